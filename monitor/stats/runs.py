@@ -1,0 +1,42 @@
+"""Array operations within runs of equal keys, in place of a loop over units."""
+
+import numpy as np
+
+
+class Runs:
+    """The runs of equal neighbours in ``keys``, which is not empty."""
+
+    def __init__(self, keys: np.ndarray) -> None:
+        self.first = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
+        self.last = np.append(self.first[1:], len(keys)) - 1
+        self.keys = keys[self.first]
+        self.sizes = self.last - self.first + 1
+
+    def spread(self, per_run: np.ndarray) -> np.ndarray:
+        return np.repeat(per_run, self.sizes, axis=0)
+
+    def counted_from(self, start: np.ndarray | int) -> np.ndarray:
+        """start, start + 1, ... in each run."""
+        return np.arange(self.last[-1] + 1) + self.spread(start - self.first)
+
+    def previous(self, values: np.ndarray, before: np.ndarray) -> np.ndarray:
+        """Each value's predecessor in its run. ``before`` holds what came before each run."""
+        shifted = np.empty_like(values)
+        shifted[1:] = values[:-1]
+        shifted[self.first] = before
+        return shifted
+
+    def running_total(self, counts: np.ndarray, before: np.ndarray) -> np.ndarray:
+        total = np.cumsum(counts)
+        return total + self.spread(before - total[self.first] + counts[self.first])
+
+    def total(self, counts: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(counts, self.first, dtype=np.int64)
+
+
+def scrambled(keys: np.ndarray, counter: np.ndarray | int) -> np.ndarray:
+    """A number in [0, 1) that looks random but depends on the key and the counter alone (the SplitMix64 mixer)."""
+    x = keys.astype(np.uint64) + np.atleast_1d(counter).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return ((x ^ (x >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
