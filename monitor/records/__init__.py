@@ -1,0 +1,1 @@
+"""Records as columns, and the ways they arrive: messages and files."""

@@ -1,0 +1,53 @@
+"""Records as columns of arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Batch:
+    unit: np.ndarray  # of str
+    group: np.ndarray  # of str, empty when there are no groups
+    time: np.ndarray  # seconds since 1970
+    cycle: np.ndarray  # a hash of the cycle's label, or 0
+    values: np.ndarray  # (record, field in Settings.fields); NaN where missing
+    position: np.ndarray  # the Kafka offset, or the line in a file
+    element: np.ndarray  # the index in a message's array, or -1
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Batch":
+        return Batch(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+    @staticmethod
+    def join(batches: Sequence["Batch"]) -> "Batch":
+        return Batch(*(np.concatenate([getattr(batch, column.name) for batch in batches]) for column in fields(Batch)))
+
+
+class Refusal(NamedTuple):
+    """A message, an element of one, or a row of a file that did not become a record."""
+
+    position: int
+    element: int
+    reason: str
+    detail: str
+
+
+REFUSAL_REASONS = (
+    "tombstone",
+    "too_large",
+    "too_deep",
+    "invalid_json",
+    "not_a_record",
+    "bad_unit",
+    "bad_group",
+    "bad_time",
+    "ambiguous_number",
+    "bad_row",
+    "too_many_units",
+    "too_many_groups",
+)

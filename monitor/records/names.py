@@ -1,0 +1,31 @@
+"""Matches configured field names with the names in the data."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+
+@lru_cache(maxsize=4096)
+def canonical(name: str) -> str:
+    """Letter case, spaces and punctuation don't count: "E1 FFlow" is E1_FFlow."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def find(name: str, available: Sequence[str]) -> list[int]:
+    """Where ``name`` stands. An exact match rules out the looser ones."""
+    exact = [at for at, candidate in enumerate(available) if candidate.strip() == name]
+    loose = canonical(name)
+    return exact or [at for at, candidate in enumerate(available) if loose and canonical(candidate) == loose]
+
+
+def flatten(record: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested objects as dotted names."""
+    flat: dict[str, Any] = {}
+    for key, value in record.items():
+        if isinstance(value, dict):
+            flat.update(flatten(value, f"{prefix}{key}."))
+        else:
+            flat[prefix + key] = value
+    return flat

@@ -1,0 +1,67 @@
+"""Numbers as people and programs write them."""
+
+import math
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "none", "nil", "-", "--", "?", "\\n"}
+)
+_BOOLEANS = {"true": 1.0, "false": 0.0}
+_SPACING = re.compile("(?<=\\d)[ \u00a0\u202f\u2009'\u2019](?=\\d{3}(?!\\d))")
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_WITH_MARK = {
+    ".": re.compile(r"[+-]?([1-9]\d{0,2}(,\d{2,3})*,\d{3}|\d*)(\.\d*)?([eE][+-]?\d+)?"),
+    ",": re.compile(r"[+-]?([1-9]\d{0,2}(\.\d{3})+|\d*)(,\d*)?([eE][+-]?\d+)?"),
+}
+
+
+class AmbiguousValue(ValueError):
+    """The text has two readings. The message names the setting that decides."""
+
+
+def parse_number(value: object, decimal: str | None) -> float:
+    """NaN for a missing value. Raises ValueError for anything that is no number."""
+    if value is None:
+        return math.nan
+    if isinstance(value, int | float | Decimal):
+        try:
+            return float(value)
+        except OverflowError:
+            return math.inf
+    if not isinstance(value, str):
+        raise ValueError(f"a {type(value).__name__} is not a number")
+    if decimal != "," or "." not in value:
+        try:
+            return float(value.replace(",", ".") if decimal == "," else value)
+        except ValueError:
+            pass
+    text = _tidy(value)
+    if text in MISSING:
+        return math.nan
+    if text in _BOOLEANS:
+        return _BOOLEANS[text]
+    if _EITHER.fullmatch(text) and decimal is None and "," in text:
+        raise AmbiguousValue(
+            f'{value!r} may have a decimal comma or a thousands comma: set records.decimal to "," or "."'
+        )
+    for mark in (",", ".") if decimal == "," else (".", ","):
+        if _WITH_MARK[mark].fullmatch(text) and any(map(str.isdigit, text)):
+            return float(text.replace("," if mark == "." else ".", "").replace(",", "."))
+    raise ValueError(f"{value[:40]!r} is not a number")
+
+
+def infer_decimal(values: Iterable[object]) -> str | None:
+    """The decimal mark that most of the telling values use."""
+    votes = {".": 0, ",": 0}
+    for text in (_tidy(value) for value in values if isinstance(value, str)):
+        marks = [mark for mark in votes if _WITH_MARK[mark].fullmatch(text)]
+        if len(marks) == 1:
+            votes[marks[0]] += 1
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def _tidy(text: str) -> str:
+    text = _SPACING.sub("", text.strip().lower().replace("\u2212", "-")).removeprefix("'")
+    return f"-{text[1:-1]}" if text.startswith("(") and text.endswith(")") else text

@@ -1,0 +1,284 @@
+"""The configuration: a TOML file, overridden by variables such as MONITOR_KAFKA__BOOTSTRAP_SERVERS."""
+
+import os
+import re
+import tomllib
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args
+from zoneinfo import ZoneInfo
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SecretStr,
+    StringConstraints,
+    ValidationError,
+    model_validator,
+)
+from pydantic_settings import BaseSettings, NoDecode, PydanticBaseSettingsSource, SettingsConfigDict, SettingsError
+
+from monitor.errors import InputError, did_you_mean
+from monitor.records.text import read_text
+
+_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
+
+
+def _duration(value: Any) -> Any:
+    if isinstance(value, str):
+        match = re.fullmatch(r"(\d+\.?\d*)\s*(ms|s|min|m|h|d|w)?", value.strip().lower())
+        if not match:
+            raise ValueError('expected seconds, or a duration such as "90s", "30m", "12h" or "7d"')
+        return float(match[1]) * _SECONDS[match[2] or "s"]
+    return value
+
+
+def _names(value: Any) -> Any:
+    if isinstance(value, str):
+        return tomllib.loads(f"names = {value}")["names"] if value.startswith('["') else [value]
+    return value
+
+
+def _joined(value: Any) -> Any:
+    return ",".join(map(str, value)) if isinstance(value, list) else value
+
+
+def _zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f'{name!r} is not a time zone such as "Europe/Paris"') from None
+    return name
+
+
+def _encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except LookupError:
+        raise ValueError(f'{name!r} is not an encoding such as "cp1250"') from None
+    return name
+
+
+Duration = Annotated[float, BeforeValidator(_duration), Field(gt=0, allow_inf_nan=False)]
+Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200)]
+Topic = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9._-]{1,200}$")]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True, validate_default=True)
+
+
+class Condition(Section):
+    above: float | None = None
+    below: float | None = None
+
+    @model_validator(mode="after")
+    def _can_hold(self) -> Self:
+        if self.above is None and self.below is None:
+            raise ValueError("give `above`, `below` or both")
+        if self.above is not None and self.below is not None and self.above >= self.below:
+            raise ValueError("no value is above `above` and below `below`")
+        return self
+
+
+class Records(Section):
+    unit: Name | None = None
+    time: Annotated[list[Name], NoDecode, BeforeValidator(_names)] = []
+    cycle: Name | None = None
+    group: Name | None = None
+    active_when: dict[Name, Condition] = {}
+    cycle_gap: Duration = 1800
+    timezone: Annotated[str, AfterValidator(_zone)] = "UTC"
+    date_order: Literal["day_first", "month_first", "year_first"] | None = None
+    epoch_unit: Literal["s", "ms", "us", "ns"] | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+class Files(Section):
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    delimiter: Annotated[str, StringConstraints(min_length=1, max_length=1)] | None = None
+    sheet: str | None = None
+
+
+class Target(Section):
+    name: Name
+    # Sorted, so that their order in the file changes no model and no state.
+    features: Annotated[list[Name], AfterValidator(sorted)] = Field(min_length=1, max_length=63)
+    alpha: float = Field(default=0.01, ge=1e-5, le=0.5)
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        if repeated := [name for name in self.fields if self.fields.count(name) > 1]:
+            raise ValueError(f"{repeated[0]!r} stands twice among the target and its features")
+        return self
+
+    @property
+    def fields(self) -> list[str]:
+        """The columns that a model of this target sees. The target comes last."""
+        return [*self.features, self.name]
+
+
+class ModelSettings(Section):
+    learner: str = "mlp"
+    parameters: dict[str, Any] = {}
+    method: Literal["calibrated", "plain"] = "calibrated"
+    n_bootstrap: int = Field(default=30, ge=2, le=1000)
+    seed: int = Field(default=0, ge=0, lt=2**32)
+
+
+class Training(Section):
+    enabled: bool = True
+    every: Duration = 7 * 86400
+    every_records: int | None = Field(default=None, ge=100)
+    warmup_records: int = Field(default=10_000, ge=100)
+    sample_records: int = Field(default=100_000, ge=1000)
+    processes: int = Field(default=1, ge=1)
+    timeout: Duration = 3600
+
+    @model_validator(mode="after")
+    def _warmup_fits(self) -> Self:
+        if self.warmup_records > self.sample_records:
+            raise ValueError("warmup_records is more than sample_records, so the warm-up could never end")
+        return self
+
+
+class Verdicts(Section):
+    false_per_1000_hours: float = Field(default=0.1, gt=0, le=1000)
+    clear_after: Duration = 1800
+    recent: Duration = 8 * 3600
+
+
+class Kafka(Section):
+    bootstrap_servers: Annotated[str, BeforeValidator(_joined)] = "127.0.0.1:9092"
+    topic: Topic = "fleet-records"
+    group_id: Topic = "fleet-monitor"
+    start_from: Literal["earliest", "latest"] = "earliest"
+    guarantee: Literal["exactly_once", "at_least_once"] = "exactly_once"
+    commit_interval: Duration = 0.5
+    session_timeout: Duration = 10
+    create_topics: bool = True
+    partitions: int = Field(default=6, ge=1)
+    replication_factor: int | None = Field(default=None, ge=1)
+    security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = "PLAINTEXT"
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    key_password: SecretStr | None = None
+    key_password_file: Path | None = None
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = "PLAIN"
+    username: str | None = None
+    password: SecretStr | None = None
+    password_file: Path | None = None
+
+    @model_validator(mode="after")
+    def _credentials_match_protocol(self) -> Self:
+        if "SASL" in self.security_protocol and not (self.username and (self.password or self.password_file)):
+            raise ValueError(f"{self.security_protocol} needs username, and password or password_file")
+        if "SASL" not in self.security_protocol and self.username:
+            raise ValueError('username needs security_protocol = "SASL_SSL" or "SASL_PLAINTEXT"')
+        if "SSL" not in self.security_protocol and (self.ca_file or self.cert_file):
+            raise ValueError('ca_file and cert_file need security_protocol = "SSL" or "SASL_SSL"')
+        return self
+
+
+class Http(Section):
+    host: str = "127.0.0.1"
+    port: int = Field(default=9350, ge=0, le=65535)
+
+
+class Limits(Section):
+    message_bytes: int = Field(default=1_000_000, ge=100, le=16_000_000)
+    nesting: int = Field(default=32, ge=2, le=200)
+    name_length: int = Field(default=200, ge=1, le=10_000)
+    groups: int = Field(default=32, ge=1)
+    units: int = Field(default=50_000, ge=1)
+    exported_units: int = Field(default=10_000, ge=0)
+    expire_after: Duration = 90 * 86400
+
+
+class Log(Section):
+    level: Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(lambda x: str(x).lower())] = "info"
+    format: Literal["text", "json"] = "text"
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(
+        env_prefix="MONITOR_", env_nested_delimiter="__", extra="forbid", hide_input_in_errors=True
+    )
+
+    records: Records = Records()
+    files: Files = Files()
+    targets: list[Target] = Field(min_length=1)
+    model: ModelSettings = ModelSettings()
+    training: Training = Training()
+    verdicts: Verdicts = Verdicts()
+    kafka: Kafka = Kafka()
+    http: Http = Http()
+    limits: Limits = Limits()
+    log: Log = Log()
+
+    @classmethod
+    def settings_customise_sources(
+        cls,
+        settings_cls: type[BaseSettings],
+        init_settings: PydanticBaseSettingsSource,
+        env_settings: PydanticBaseSettingsSource,
+        dotenv_settings: PydanticBaseSettingsSource,
+        file_secret_settings: PydanticBaseSettingsSource,
+    ) -> tuple[PydanticBaseSettingsSource, ...]:
+        return env_settings, init_settings
+
+    @model_validator(mode="after")
+    def _distinct_targets(self) -> Self:
+        names = [target.name for target in self.targets]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"the target {repeated[0]!r} is configured twice")
+        return self
+
+    @cached_property
+    def fields(self) -> list[str]:
+        """Every numeric field that is read, in the order of a Batch's columns."""
+        return list(dict.fromkeys([*(name for t in self.targets for name in t.fields), *self.records.active_when]))
+
+    def without_training(self) -> Self:
+        return self.model_copy(update={"training": self.training.model_copy(update={"enabled": False})})
+
+    def target(self, name: str) -> Target:
+        return next(target for target in self.targets if target.name == name)
+
+
+def load_settings(path: Path) -> Settings:
+    try:
+        document = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    problems = [
+        f"{name}: unknown section.{did_you_mean(match[1], Settings.model_fields)}"
+        for name in os.environ
+        if (match := re.match(r"MONITOR_([A-Z]+)__", name)) and match[1].lower() not in Settings.model_fields
+    ]
+    # BaseSettings takes such keywords as instructions to itself.
+    problems += [f"{key}: unknown key." for key in document if key.startswith("_")]
+    try:
+        if not problems:
+            return Settings(**document)
+    except ValidationError as error:
+        problems = [_describe(problem) for problem in error.errors()]
+    except SettingsError as error:
+        problems = [f"a MONITOR_ variable is not valid JSON: {error}"]
+    raise InputError("\n  ".join([f"{path} (with any MONITOR_ variables) is not a valid configuration:", *problems]))
+
+
+def _describe(problem: Any) -> str:
+    place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in problem["loc"]).lstrip(".")
+    if problem["type"] != "extra_forbidden":
+        return f"{place or 'configuration'}: {problem['msg'].removeprefix('Value error, ')}"
+    section: Any = Settings
+    for part in problem["loc"][:-1]:
+        if part in section.model_fields:
+            annotation = section.model_fields[part].annotation
+            section = (get_args(annotation) or [annotation])[-1]
+    return f"{place}: unknown key.{did_you_mean(problem['loc'][-1], section.model_fields)}"
