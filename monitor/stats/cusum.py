@@ -35,13 +35,16 @@ def false_alarm_rate(cusum: Cusum, level_sd: float, variance: float) -> float:
     return float(_WEIGHTS @ (-np.expm1(-_SPELL / run_length) / _SPELL))
 
 
-def tune(level_sd: float, variance: float, rate: float) -> Cusum:
-    """The CUSUM with at most ``rate`` false alarms per step that is quickest for a fault just clear of healthy levels."""
+def tune(level_sd: float, variance: float, rate: float, fault: float = 0.0) -> Cusum:
+    """The CUSUM with at most ``rate`` false alarms per step that is quickest to find a shift of ``fault``.
+
+    A fault that healthy levels could hide is replaced by one just clear of them.
+    """
     variance = max(variance, 1e-8)
     scale = np.sqrt(level_sd**2 + variance / _SPELL)
     candidates = [_lowest_threshold(k, level_sd, variance, rate) for k in scale * np.linspace(1, 12, 45)]
     within_a_spell = [c for c in candidates if c.threshold < _SPELL * c.reference / 4] or candidates[-1:]
-    fault = 1.5 * within_a_spell[0].reference
+    fault = max(fault, 1.5 * within_a_spell[0].reference)
     return min(within_a_spell, key=lambda c: c.threshold / max(fault - c.reference, 1e-12))
 
 

@@ -1,0 +1,1 @@
+"""From training records to an immutable Model: fitting, scoring, the promotion gate and storage."""
