@@ -1,0 +1,1 @@
+"""What is known about each unit: counts, verdicts, suspects and the training sample."""

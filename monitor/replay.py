@@ -1,0 +1,164 @@
+"""Drives one engine without Kafka: for files, the demo and the backtest."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from monitor.engine import Context, Engine, Step
+from monitor.errors import InputError
+from monitor.fleet.controls import Controls
+from monitor.fleet.learning import Coach
+from monitor.fleet.outlook import Outlook, update_outlooks
+from monitor.fleet.standings import View
+from monitor.fleet.state import TraceSize
+from monitor.fleet.suspects import Findings, investigate
+from monitor.fleet.verdicts import Change
+from monitor.model.model import Key, Model
+from monitor.model.retrain import Job, Outcome, retrain
+from monitor.model.windows import WINDOW
+from monitor.records.batch import Batch
+from monitor.settings import Settings
+
+log = logging.getLogger(__name__)
+
+WHOLE_HISTORY = TraceSize(points=600, least_rate=0.0)
+
+_REVIEW_RECORDS = 2048
+
+
+class Replay:
+    """The fleet is reviewed at fixed counts of records, so results don't depend on the sizes of the batches.
+
+    With ``drift_excuses`` off, every unit answers to the model, however many others have moved with it.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        models: Iterable[Model] = (),
+        drift_excuses: bool = True,
+        trace: TraceSize | None = None,
+        clock: Callable[[], float] | None = None,
+    ) -> None:
+        self.settings, self.engine, self.coach = settings, Engine(settings, trace), Coach(settings)
+        self.controls = Controls({model.version: model for model in models})
+        self.serving = self.controls.serving()
+        self.outlooks: dict[Key, Outlook] = {}
+        self.findings: Findings = {}
+        self.events: list[dict[str, Any]] = []
+        self.counts: Counter[tuple[str, str]] = Counter()
+        self.refused: Counter[str] = Counter()
+        self._drift_excuses = drift_excuses
+        self._records, self._reviewed, self._next_review = 0, 0, 4 * WINDOW
+        # Without a clock, the count of records tells which units were heard last.
+        self._clock = clock or (lambda: self._next_review / 1e4)
+        self._changes: list[Change] = []
+
+    def context(self, key: Key) -> Context:
+        outlook = self.outlooks.get(key)
+        if outlook and not self._drift_excuses:
+            outlook = replace(outlook, moving=None, shift=0.0, drifting=False)
+        return Context.of(self.settings, self.serving.get(key), outlook, self.coach.progress.get(key))
+
+    def feed(self, batch: Batch) -> Iterator[Step]:
+        """Between two steps, the caller may ask for the ``next_job``."""
+        while len(batch):
+            room = self._next_review - self._records
+            piece, batch = batch[:room], batch[room:]
+            step = self.engine.step(piece, self.context, self._clock())
+            self._records += len(piece)
+            self._changes += step.changes
+            step.count_statuses(self.counts)
+            for refusal in step.refusals:
+                if not self.refused[refusal.reason]:
+                    log.warning("Records are being refused: %s", refusal.detail)
+                self.refused[refusal.reason] += 1
+            for contribution in step.contributions:
+                self.coach.add(contribution)
+            if self._records == self._next_review:
+                self.review()
+            yield step
+
+    def review(self) -> None:
+        self.outlooks = update_outlooks(self.engine.summaries(), self.serving, self.outlooks, self.settings)
+        if self._drift_excuses:
+            self.events += self.coach.observe(self.outlooks, self.serving)
+        for key in self.outlooks:
+            self._changes += self.engine.excuse_drift(key, self.context(key))
+        units = sum(map(len, self.engine.groups.values()))
+        with_peers = any(model.baseline and model.baseline.peers_move_together for model in self.serving.values())
+        self._next_review = self._records + max(
+            WINDOW * min(units, 1024) // 2, 2 * WINDOW if with_peers else _REVIEW_RECORDS
+        )
+        self._reviewed = self._records
+
+    def next_job(self) -> Job | None:
+        due = self.settings.training.enabled and self._reviewed == self._records
+        return self.coach.next_job(self.outlooks, self.controls) if due else None
+
+    def finish(self, job: Job, outcome: Outcome) -> None:
+        version = max(self.controls.models, default=0) + 1
+        self.events.append(self.coach.finish(job, outcome, version))
+        if outcome.model:
+            for obsolete in self.controls.obsolete(job.key):
+                del self.controls.models[obsolete]
+            self.controls.models[version] = replace(outcome.model, version=version, created=self._clock())
+            self.serving = self.controls.serving()
+
+    def run(self, batches: Iterable[Batch], n_jobs: int = 1) -> Iterator[Step]:
+        """Feeds everything. Retraining, if it is enabled, takes no time on the records' clock."""
+        for batch in batches:
+            for step in self.feed(batch):
+                yield step
+                while job := self.next_job():
+                    self.finish(job, retrain(job, n_jobs))
+            self.investigate()
+
+    def investigate(self) -> None:
+        changes, self._changes = self._changes, []
+        self.findings, events = investigate(changes, self.findings)
+        self.events += events
+
+    def view(self) -> View:
+        return View(self.engine.snapshots(), self.findings)
+
+
+def fit_on_history(settings: Settings, batches: Iterable[Batch], n_jobs: int, now: float = 0.0) -> list[Model]:
+    """A model for each target and group. A group with too few records is left without, if another has enough."""
+    from monitor.model.fit import fit_model, healthy_part, records_needed
+
+    engine, coach = Engine(settings, TraceSize(points=1)), Coach(settings)
+    counts: Counter[tuple[str, str]] = Counter()
+    for batch in batches:
+        step = engine.step(batch, lambda key: Context(sample_share=np.inf), now)
+        if step.refusals:
+            raise InputError(f"The files have too many units or groups: {step.refusals[0].detail}.")
+        step.count_statuses(counts)
+        for contribution in step.contributions:
+            coach.add(contribution)
+    models: list[Model] = []
+    for target in settings.targets:
+        sets = {
+            key: data
+            for key, sample in sorted(coach.samples.items())
+            if key.target == target.name and (data := sample.data())
+        }
+        if not sets:
+            idle, incomplete = counts[target.name, "idle"], counts[target.name, "incomplete"]
+            raise InputError(
+                f"{target.name}: no record to learn from. {idle} are idle by records.active_when, and {incomplete} lack a value."
+            )
+        for key, data in sets.items():
+            if len(data) < records_needed(target) <= max(map(len, sets.values())):
+                log.warning("%s gets no model: it has %d records, and needs %d", key, len(data), records_needed(target))
+                continue
+            data, left_out = healthy_part(data, settings.model.seed, n_jobs)
+            if left_out:
+                log.warning("%s: left out of training, because they look faulty: %s", key, left_out)
+            model = fit_model(data, left_out, target, key.group, settings.model, n_jobs)
+            models.append(replace(model, version=len(models) + 1, created=now))
+    return models

@@ -1,0 +1,1 @@
+"""The simulated airline fleet behind the demo."""
