@@ -1,0 +1,246 @@
+"""The command line. Each command imports its work when it runs, so that `monitor --help` is quick."""
+
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from monitor.errors import InputError
+
+if TYPE_CHECKING:
+    from monitor.settings import Settings
+
+app = typer.Typer(
+    help="Finds the faulty sensor in a fleet. Results go to standard output, and logs to standard error.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+models = typer.Typer(help="List the models, and steer the learning of a running daemon.", no_args_is_help=True)
+units = typer.Typer(help="List the units, and tell a running daemon about one.", no_args_is_help=True)
+app.add_typer(models, name="models")
+app.add_typer(units, name="units")
+
+Config = Annotated[Path, typer.Option("--config", "-c", help="The TOML configuration.")]
+Files = Annotated[
+    list[Path], typer.Argument(metavar="FILE...", help="CSV, xlsx, JSON Lines or Parquet, gzipped or not.")
+]
+ModelDirectory = Annotated[Path, typer.Option("--model", metavar="DIR", help="The model's directory.")]
+OptionalModel = Annotated[Path | None, typer.Option("--model", metavar="DIR", help="A directory from `monitor fit`.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Records = Annotated[Path | None, typer.Option(metavar="OUT.csv", help="Write every record's interval and status.")]
+Report = Annotated[Path | None, typer.Option(metavar="OUT.html", help="Write a self-contained report.")]
+Target = Annotated[str | None, typer.Option(help="Only this target.")]
+Group = Annotated[str | None, typer.Option(help="Only this group.")]
+Aircraft = Annotated[int, typer.Option(min=8, max=100_000, help="The size of the fleet.")]
+Speed = Annotated[float, typer.Option(min=0.01, help="Simulated seconds in one real second.")]
+
+
+def _settings(config: Path) -> "Settings":
+    from monitor.service.logs import configure_logging
+    from monitor.settings import load_settings
+
+    configure_logging()
+    settings = load_settings(config)
+    configure_logging(settings.log.level, settings.log.format == "json")
+    return settings
+
+
+@app.command()
+def demo(aircraft: Aircraft = 40, speed: Speed = 120, seed: int = 0) -> None:
+    """Run the daemon on a simulated fleet, with no broker and no configuration."""
+    from monitor.commands.demo import run_demo
+    from monitor.simulate.airline import CONFIG
+
+    run_demo(_settings(CONFIG), aircraft, speed, abs(seed))
+
+
+@app.command()
+def init(files: Files) -> None:
+    """Print a configuration proposed from data."""
+    from monitor.commands.propose import propose
+    from monitor.service.logs import configure_logging
+
+    configure_logging()
+    sys.stdout.buffer.write(propose(files).encode())
+
+
+@app.command()
+def fit(config: Config, model: ModelDirectory, files: Files) -> None:
+    """Train on history."""
+    from monitor.commands import offline
+
+    offline.fit(_settings(config), model, files)
+
+
+@app.command()
+def score(
+    config: Config,
+    model: ModelDirectory,
+    files: Files,
+    as_json: AsJson = False,
+    records: Records = None,
+    report: Report = None,
+) -> None:
+    """Score files with a fixed model, and print the fleet's ranking."""
+    from monitor.commands import offline
+
+    offline.score(_settings(config), model, files, offline.Outputs(as_json, records, report))
+
+
+@app.command()
+def backtest(
+    config: Config,
+    files: Files,
+    model: OptionalModel = None,
+    as_json: AsJson = False,
+    records: Records = None,
+    report: Report = None,
+) -> None:
+    """Replay history in time order, retraining as the daemon would."""
+    from monitor.commands import offline
+
+    offline.backtest(_settings(config), model, files, offline.Outputs(as_json, records, report))
+
+
+@app.command()
+def run(
+    config: Config,
+    paths: Annotated[list[Path] | None, typer.Argument(metavar="[FILE...]", hidden=True)] = None,
+    model: OptionalModel = None,
+    pin: Annotated[bool, typer.Option("--pin", help="Serve the --model for good, and never retrain.")] = False,
+    files: Annotated[bool, typer.Option("--files", help="Read the files that follow, not Kafka.")] = False,
+    exit_when_done: Annotated[bool, typer.Option("--exit-when-done", help="Stop at the end of the --files.")] = False,
+) -> None:
+    """Run the daemon, on Kafka or on files."""
+    from monitor.commands import online
+
+    if files != bool(paths) or (exit_when_done and not files):
+        raise InputError("To run on files, give --files and then the files.")
+    if pin and not model:
+        raise InputError("--pin needs --model.")
+    online.run(_settings(config), model, pin, paths, exit_when_done)
+
+
+@app.command()
+def send(config: Config, files: Files) -> None:
+    """Publish the configured fields of files to the input topic, keyed by unit."""
+    from monitor.commands import online
+
+    online.send(_settings(config), files)
+
+
+@app.command()
+def simulate(config: Config, aircraft: Aircraft = 40, speed: Speed = 20, seed: int = 0) -> None:
+    """Publish the demo's simulated fleet to the input topic, until interrupted."""
+    from monitor.commands.demo import publish_simulation
+
+    publish_simulation(_settings(config), aircraft, speed, abs(seed))
+
+
+@app.command()
+def check(config: Config, model: OptionalModel = None) -> None:
+    """Check a configuration, with its broker, its topics and their latest messages."""
+    from monitor.commands import online
+
+    online.check(_settings(config), model)
+
+
+@models.command("list")
+def list_models(config: Config, model: OptionalModel = None, as_json: AsJson = False) -> None:
+    """List the models in Kafka, or in a directory."""
+    from monitor.commands import operate
+
+    operate.list_models(_settings(config), model, as_json)
+
+
+@models.command()
+def pin(config: Config, version: int) -> None:
+    """Serve this version until it is unpinned."""
+    from monitor.commands import operate
+
+    operate.pin(_settings(config), version)
+
+
+@models.command()
+def unpin(config: Config, version: Annotated[int | None, typer.Argument(help="By default, all.")] = None) -> None:
+    """Serve the newest model again."""
+    from monitor.commands import operate
+
+    operate.tell(_settings(config), "unpin", "The newest model serves.", version=version)
+
+
+@models.command()
+def rollback(config: Config, target: Target = None, group: Group = None) -> None:
+    """Withdraw the serving model, so that the one before it serves."""
+    from monitor.commands import operate
+
+    operate.rollback(_settings(config), target, group)
+
+
+@models.command()
+def pause(config: Config) -> None:
+    """Stop retraining."""
+    from monitor.commands import operate
+
+    operate.tell(_settings(config), "pause", "Learning is paused.")
+
+
+@models.command()
+def resume(config: Config) -> None:
+    """Retrain on schedule again."""
+    from monitor.commands import operate
+
+    operate.tell(_settings(config), "resume", "Learning goes on.")
+
+
+@models.command()
+def retrain(config: Config, target: Target = None, group: Group = None) -> None:
+    """Retrain now. The new model must still pass the gate."""
+    from monitor.commands import operate
+
+    operate.tell(_settings(config), "retrain", "A retrain is requested.", target=target, group=group)
+
+
+@units.command("list")
+def list_units(config: Config, as_json: AsJson = False) -> None:
+    """Rank the whole fleet, across all instances."""
+    from monitor.commands import operate
+
+    operate.list_units(_settings(config), as_json)
+
+
+@units.command()
+def repaired(config: Config, unit: str, target: Target = None) -> None:
+    """Close the unit's verdicts, and judge it anew."""
+    from monitor.commands import operate
+
+    operate.repaired(_settings(config), unit, target)
+
+
+@units.command()
+def exclude(
+    config: Config,
+    unit: str,
+    start: Annotated[
+        str | None, typer.Option("--from", help="A time as in the records. By default, the beginning.")
+    ] = None,
+    end: Annotated[str | None, typer.Option("--to", help="By default, its latest record.")] = None,
+) -> None:
+    """Leave a time range of the unit out of all future training."""
+    from monitor.commands import operate
+
+    operate.exclude(_settings(config), unit, start, end)
+
+
+def main() -> None:
+    # The matrices are small, so BLAS threads only spin. This must be said before NumPy loads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="monitor")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

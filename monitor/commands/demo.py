@@ -1,0 +1,85 @@
+"""demo and simulate."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+
+from rich.console import Group
+from rich.live import Live
+from rich.text import Text
+
+from monitor.commands.offline import processes
+from monitor.commands.online import with_broker
+from monitor.errors import InputError
+from monitor.fleet.standings import standings
+from monitor.kafka.publish import publish
+from monitor.records.batch import Batch
+from monitor.report import terminal
+from monitor.report.content import model_health
+from monitor.service.board import Board
+from monitor.service.daemon import run_daemon, until_stopped
+from monitor.service.local import run_locally
+from monitor.settings import Settings, load_settings
+from monitor.simulate.airline import CONFIG, Airline, low_accelerometer, tail
+
+_ROWS = 8
+_PRINT_SECONDS = 10  # when the output is not a terminal
+
+
+def _faulty(aircraft: int) -> tuple[int, int]:
+    return aircraft // 3, 2 * aircraft // 3
+
+
+def _airline(settings: Settings, aircraft: int, seed: int) -> Airline:
+    return Airline(settings, aircraft, seed, low_accelerometer(*_faulty(aircraft)), start=float(int(time.time())))
+
+
+async def _paced(airline: Airline, speed: float) -> AsyncIterator[Batch]:
+    seconds = max(1, min(round(speed / 4), 300))
+    while True:
+        began = time.monotonic()
+        yield await asyncio.to_thread(airline.advance, seconds)
+        await asyncio.sleep(seconds / speed - (time.monotonic() - began))
+
+
+def run_demo(settings: Settings, aircraft: int, speed: float, seed: int) -> None:
+    training = settings.training.model_copy(update={"processes": processes()})
+    board, console = Board(settings.model_copy(update={"training": training})), terminal.stdout()
+
+    def screen(address: str) -> Group:
+        entries = standings(board.views.values())[:_ROWS]
+        (health,) = model_health(settings, board.serving, board.outlooks, board.progress)
+        lines = [
+            f"A simulated fleet of {aircraft} airliners, at {speed:g} times real time. Ctrl-C stops it.",
+            f"Injected fault: {' and '.join(map(tail, _faulty(aircraft)))} have an accelerometer that reads low.",
+            f"Status page: {address}/   Metrics: {address}/metrics",
+            f"Model: {health.state}\n",
+        ]
+        heading = Text("\n".join(lines))
+        return (
+            Group(heading, terminal.ranking(entries), terminal.verdict_lines(entries))
+            if health.model
+            else Group(heading)
+        )
+
+    async def show(address: str) -> None:
+        with Live(console=console, auto_refresh=False, redirect_stderr=console.is_terminal) as live:
+            while True:
+                if console.is_terminal:
+                    live.update(screen(address), refresh=True)
+                else:
+                    console.print(screen(address), "")
+                await asyncio.sleep(1 if console.is_terminal else _PRINT_SECONDS)
+
+    async def drive(stopping: asyncio.Event, address: str) -> None:
+        showing = asyncio.create_task(show(address))
+        await until_stopped(stopping, run_locally(board, {}, _paced(_airline(settings, aircraft, seed), speed)))
+        showing.cancel()
+
+    run_daemon(board, drive)
+
+
+def publish_simulation(settings: Settings, aircraft: int, speed: float, seed: int) -> None:
+    if unknown := set(settings.fields) - set(load_settings(CONFIG).fields):
+        raise InputError(f"The simulated fleet has no {', '.join(sorted(unknown))}. Start from configs/demo.toml.")
+    with_broker(settings, publish(settings, _paced(_airline(settings, aircraft, seed), speed)))

@@ -1,0 +1,88 @@
+"""run, send and check."""
+
+import asyncio
+import logging
+from collections.abc import Coroutine, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from monitor.commands.progress import reading
+from monitor.errors import InputError
+from monitor.fleet.standings import standings
+from monitor.kafka import inspection
+from monitor.kafka.connection import BROKER_ERRORS, client_options, describe
+from monitor.kafka.publish import publish
+from monitor.model.learners import make_learner
+from monitor.model.storage import load_models
+from monitor.report.terminal import printable
+from monitor.service.board import Board
+from monitor.service.daemon import from_thread, run_daemon, until_stopped
+from monitor.service.local import run_locally
+from monitor.service.session import run_on_kafka
+from monitor.settings import ModelSettings, Settings
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+
+def with_broker(settings: Settings, work: Coroutine[Any, Any, T]) -> T:
+    try:
+        return asyncio.run(work)
+    except BROKER_ERRORS as error:
+        raise InputError(
+            f"No success with the broker at {settings.kafka.bootstrap_servers} ({describe(error)}). "
+            "Check kafka.bootstrap_servers and the security settings."
+        ) from None
+
+
+def run(
+    settings: Settings, directory: Path | None, pin: bool, paths: Sequence[Path] | None, exit_when_done: bool
+) -> None:
+    settings = settings.without_training() if pin else settings
+    # The default needs no check, and the check would load scikit-learn into the scoring process.
+    if settings.training.enabled and (settings.model.learner, settings.model.parameters) != (
+        ModelSettings().learner,
+        {},
+    ):
+        make_learner(settings.model.learner, settings.model.parameters)
+    board, seeds = Board(settings), load_models(directory, settings) if directory else {}
+    if not paths:
+        client_options(settings.kafka)
+        run_daemon(board, lambda stopping, address: run_on_kafka(board, seeds, stopping))
+        return
+
+    async def on_files(stopping: asyncio.Event, address: str) -> None:
+        with reading(settings, paths) as reader:
+            await until_stopped(stopping, run_locally(board, seeds, from_thread(reader.read(paths))))
+        board.dead_letters.update(reader.bad_rows)
+        if exit_when_done:
+            from monitor.commands.offline import print_ranking
+
+            print_ranking(standings(board.views.values()), in_json=False)
+        elif not stopping.is_set():
+            log.info("The files are scored. The results stay at %s until you stop the daemon.", address)
+            await stopping.wait()
+
+    run_daemon(board, on_files)
+
+
+def send(settings: Settings, paths: Sequence[Path]) -> None:
+    with reading(settings, paths) as reader:
+        sent = with_broker(settings, publish(settings, from_thread(reader.read(paths))))
+    print(
+        f"Sent {sent:,} records to {settings.kafka.topic}"
+        + (f"; {bad:,} rows were bad" if (bad := reader.bad_rows.total()) else "")
+    )
+
+
+def check(settings: Settings, directory: Path | None) -> None:
+    make_learner(settings.model.learner, settings.model.parameters)
+    print("The configuration is valid.", flush=True)
+    if directory:
+        load_models(directory, settings)
+        print("The model fits it.", flush=True)
+    notes, problems = with_broker(settings, inspection.check(settings))
+    print("\n".join(map(printable, notes)))
+    if problems:
+        raise InputError("\n".join(problems))

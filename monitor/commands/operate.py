@@ -1,0 +1,129 @@
+"""The `models` and `units` commands. They take effect through the commands topic."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from monitor.commands.offline import print_ranking
+from monitor.commands.online import with_broker
+from monitor.errors import InputError, did_you_mean
+from monitor.fleet.controls import Action, Command, Controls
+from monitor.fleet.standings import Standing
+from monitor.kafka.inspection import send_command, shared_now, whole_fleet
+from monitor.model.model import Model
+from monitor.model.storage import read_models
+from monitor.records.times import TimeParser, iso
+from monitor.report import terminal
+from monitor.settings import Settings
+
+
+def tell(settings: Settings, action: Action, confirmation: str, **arguments: Any) -> None:
+    command, targets = Command(action, **arguments), [target.name for target in settings.targets]
+    if command.target is not None and command.target not in targets:
+        raise InputError(f"{command.target!r} is not a configured target.{did_you_mean(command.target, targets)}")
+    with_broker(settings, send_command(settings, command))
+    print(terminal.printable(confirmation))
+
+
+def list_models(settings: Settings, directory: Path | None, as_json: bool) -> None:
+    if directory:
+        controls, refused = Controls({model.version: model for model in read_models(directory)}), {}
+    else:
+        shared = with_broker(settings, shared_now(settings))
+        controls, refused = shared.controls, shared.refused
+    serving = {model.version for model in controls.serving().values()}
+
+    def describe(model: Model) -> dict[str, Any]:
+        states = {"pinned": controls.pins, "serving": serving, "rolled back": controls.rolled_back}
+        return {
+            "version": model.version,
+            "target": model.target,
+            "group": model.group or None,
+            "state": next(
+                (
+                    state
+                    for state, own in states.items()
+                    if model.version in own and (state != "pinned" or model.version in serving)
+                ),
+                "kept",
+            ),
+            "created": iso(int(model.created)),
+            "learner": model.provenance.learner,
+            "records": model.provenance.records,
+            "units": model.provenance.units,
+            "risk_bound": float(f"{model.risk_bound:.4g}"),
+            "left_out": model.provenance.left_out,
+        }
+
+    rows = [describe(model) for _, model in sorted(controls.models.items())]
+    if as_json:
+        print(json.dumps({"models": rows, "refused": refused, "paused": controls.paused}))
+        return
+    if rows:
+        cells = (
+            [", ".join(value) if isinstance(value, list) else value or "" for value in row.values()] for row in rows
+        )
+        terminal.stdout().print(terminal.table([name.replace("_", " ").capitalize() for name in rows[0]], cells))
+    notes = [f"Model {version} is refused: {why}." for version, why in refused.items()]
+    for note in notes + ["There are no models yet."] * (not rows) + ["Learning is paused."] * controls.paused:
+        print(note)
+
+
+def pin(settings: Settings, version: int) -> None:
+    known = with_broker(settings, shared_now(settings)).controls.models
+    if version not in known:
+        raise InputError(f"There is no model {version} that fits this configuration. There are: {sorted(known)}.")
+    tell(settings, "pin", f"Model {version} of {known[version].key} serves until it is unpinned.", version=version)
+
+
+def rollback(settings: Settings, target: str | None, group: str | None) -> None:
+    controls = with_broker(settings, shared_now(settings)).controls
+    chosen = [
+        model for key, model in controls.serving().items() if Command("rollback", None, target, group).concerns(key)
+    ]
+    if len(chosen) != 1:
+        raise InputError(f"{len(chosen)} serving models match. Choose one with --target and --group.")
+    (model,) = chosen
+    controls.obey(-1, Command("rollback", model.version))
+    earlier = controls.serving().get(model.key)
+    if earlier is None:
+        raise InputError(f"Model {model.version} is the only one of {model.key}, so there is none to go back to.")
+    tell(
+        settings,
+        "rollback",
+        f"Model {model.version} is withdrawn, and model {earlier.version} serves.",
+        version=model.version,
+    )
+
+
+def list_units(settings: Settings, as_json: bool) -> None:
+    print_ranking(with_broker(settings, whole_fleet(settings)), as_json)
+
+
+def _known(settings: Settings, unit: str) -> Standing:
+    entries = {entry.unit: entry for entry in with_broker(settings, whole_fleet(settings))}
+    if unit not in entries:
+        raise InputError(f"The daemon knows no unit {unit!r}.{did_you_mean(unit, entries, most=3)}")
+    return entries[unit]
+
+
+def repaired(settings: Settings, unit: str, target: str | None) -> None:
+    _known(settings, unit)
+    tell(settings, "repaired", f"{unit} is marked as repaired, and is judged anew.", unit=unit, target=target)
+
+
+def exclude(settings: Settings, unit: str, start: str | None, end: str | None) -> None:
+    records = settings.records
+    try:
+        first, last = (
+            text and TimeParser(records.timezone, records.date_order, records.epoch_unit).parse(text)
+            for text in (start, end)
+        )
+    except ValueError as error:
+        raise InputError(f"--from or --to: {error}.") from None
+    latest = _known(settings, unit).last_time
+    since, until = first if isinstance(first, float) else None, last if isinstance(last, float) else latest
+    if since is not None and since > until:
+        raise InputError(f"--from is later than {iso(until)}, the end of the range.")
+    span = f"from {'the beginning' if since is None else iso(since)} to {iso(until)}"
+    tell(settings, "exclude", f"{unit} is left out of future training {span}.", unit=unit, start=since, end=until)

@@ -1,0 +1,1 @@
+"""Kafka as input, store and coordinator."""

@@ -1,0 +1,141 @@
+"""What all instances share: models, training progress, operators' commands and the partitions' summaries."""
+
+import asyncio
+import logging
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+from aiokafka import TopicPartition
+
+from monitor.fleet.controls import Command, Controls
+from monitor.fleet.learning import Progress
+from monitor.fleet.outlook import Summary
+from monitor.kafka.connection import PATIENCE
+from monitor.kafka.topics import Topics
+from monitor.kafka.writer import Message
+from monitor.model.codec import FormatError, pack, unpack
+from monitor.model.model import Key, Model
+from monitor.model.storage import model_from_bytes, ready_to_serve
+from monitor.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_CHUNK_BYTES = 400_000
+_MODEL_KEY = re.compile(rb"model/(\d{1,15})(?:/(\d{1,9}))?")
+
+
+@dataclass(frozen=True)
+class Manifest:
+    chunks: int
+
+
+def model_messages(model: Model) -> Iterator[Message]:
+    """The manifest comes last, so a reader never starts on a model that is still being written."""
+    data = pack(model)
+    starts = range(0, len(data), _CHUNK_BYTES)
+    for number, start in enumerate(starts):
+        yield f"model/{model.version}/{number}".encode(), data[start : start + _CHUNK_BYTES]
+    yield f"model/{model.version}".encode(), pack(Manifest(len(starts)))
+
+
+def progress_message(progress: Progress) -> Message:
+    return b"progress/" + msgspec.json.encode([progress.target, progress.group]), pack(progress)
+
+
+def summary_message(partition: int, summary: Summary | None) -> Message:
+    """None says that the partition has reported, even if it has no units."""
+    key = [partition] if summary is None else [partition, summary.target, summary.group]
+    return msgspec.json.encode(key), pack(summary)
+
+
+class Shared:
+    """Follows the models, commands and fleet topics. A message that it can't use is logged and skipped."""
+
+    def __init__(self, settings: Settings, consumer: Any) -> None:
+        self._settings, self._topics, self._consumer = settings, Topics(settings), consumer
+        self._targets = {target.name: target for target in settings.targets}
+        self._places = [
+            TopicPartition(topic, 0) for topic in (self._topics.models, self._topics.commands, self._topics.fleet)
+        ]
+        self._chunks: dict[int, dict[int, bytes]] = {}
+        self._reading = asyncio.Lock()
+        self.controls = Controls()
+        self.progress: dict[Key, Progress] = {}
+        self.summaries: dict[int, dict[Key, Summary]] = {}
+        self.chunk_counts: dict[int, int] = {}
+        self.refused: dict[int, str] = {}
+        self.newest_version = 0
+        consumer.assign(self._places)
+
+    async def catch_up(self) -> None:
+        """Reads what is committed now."""
+        ends = await asyncio.wait_for(self._consumer.end_offsets(self._places), PATIENCE)
+        async with asyncio.timeout(10 * PATIENCE):
+            while True:
+                async with self._reading:
+                    if all([await self._consumer.position(place) >= end for place, end in ends.items()]):
+                        return
+                await self.poll(50)
+
+    async def poll(self, timeout_ms: int) -> None:
+        async with self._reading:
+            for place, messages in (await self._consumer.getmany(timeout_ms=timeout_ms, max_records=500)).items():
+                for message in messages:
+                    try:
+                        await self._read(place.topic, message)
+                    except (ValueError, TypeError, msgspec.DecodeError) as error:
+                        log.error("Skipped the message at offset %d of %s: %s", message.offset, place.topic, error)
+
+    async def _read(self, topic: str, message: Any) -> None:
+        if topic == self._topics.commands:
+            command = msgspec.json.decode(message.value, type=Command)
+            if command.format > Command.format:
+                raise FormatError(f"it has format {command.format}: upgrade fleet-monitor")
+            self.controls.obey(message.offset, command)
+        elif topic == self._topics.fleet:
+            partition, *key = msgspec.json.decode(message.key)
+            own = self.summaries.setdefault(partition, {})
+            if key and message.value is None:
+                own.pop(Key(*key), None)
+            elif key and key[0] in self._targets:
+                own[Key(*key)] = unpack(message.value, Summary)
+        elif match := _MODEL_KEY.fullmatch(message.key):
+            await self._read_model(int(match[1]), match[2], message.value)
+        elif message.value is not None:
+            progress = unpack(message.value, Progress)
+            if progress.target in self._targets and self._targets[progress.target].features == progress.features:
+                self.progress[Key(progress.target, progress.group)] = progress
+
+    async def _read_model(self, version: int, chunk: bytes | None, value: bytes | None) -> None:
+        if value is None:
+            for known in (self._chunks, self.controls.models, self.chunk_counts, self.refused):
+                known.pop(version, None)
+        elif chunk is not None:
+            self._chunks.setdefault(version, {})[int(chunk)] = value
+        else:
+            self.newest_version = max(self.newest_version, version)
+            try:
+                await self._assemble(version, self._chunks.pop(version, {}), unpack(value, Manifest).chunks)
+            except FormatError as error:
+                self.refused[version] = str(error)
+                log.error("Model %d is refused, and the serving model stays: %s", version, error)
+
+    async def _assemble(self, version: int, chunks: dict[int, bytes], count: int) -> None:
+        if count > len(chunks) or any(number not in chunks for number in range(count)):
+            raise FormatError(f"it is incomplete, with {len(chunks)} of {count} chunks")
+        model = await asyncio.to_thread(model_from_bytes, b"".join(chunks[number] for number in range(count)))
+        if model.version != version:
+            raise FormatError(f"it calls itself version {model.version}")
+        self.chunk_counts[version] = count
+        target = self._targets.get(model.target)
+        if problem := model.mismatch(target) if target else "that target is not configured":
+            log.warning("Model %d of %s does not serve: %s", version, model.key, problem)
+        else:
+            self.controls.models[version] = await asyncio.to_thread(ready_to_serve, model, self._settings)
+
+    def deletion_messages(self, version: int) -> Iterator[Message]:
+        yield f"model/{version}".encode(), None
+        yield from ((f"model/{version}/{number}".encode(), None) for number in range(self.chunk_counts.get(version, 0)))

@@ -1,0 +1,1 @@
+"""The asyncio daemon: wiring, the trainer process, HTTP and metrics."""

@@ -1,0 +1,95 @@
+"""What every way of running the daemon shares: the event loop, signals and the HTTP server."""
+
+import asyncio
+import gc
+import logging
+import signal
+import sys
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from monitor.errors import InputError
+from monitor.service.board import Board
+from monitor.service.http import serving
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+Driver = Callable[[asyncio.Event, str], Coroutine[Any, Any, None]]  # gets the stop signal and the HTTP address
+
+_TICK = 0.05
+_SHUTDOWN_SECONDS = 20
+
+
+def run_daemon(board: Board, driver: Driver) -> None:
+    """Serves HTTP until the driver returns. SIGTERM and SIGINT ask it to."""
+    import uvloop
+
+    # Decoding makes many short-lived objects without cycles, and looking for cycles among them is wasted time.
+    gc.freeze()
+    gc.set_threshold(200_000, 20, 20)
+    # NumPy gives up the interpreter lock often, and must not wait 5 ms each time for a thread that renders a scrape.
+    sys.setswitchinterval(0.0002)
+    try:
+        with threadpool_limits(1):
+            uvloop.run(_serve(board, driver))
+    except* InputError as group:
+        raise first_cause(group) from None
+
+
+def first_cause(error: BaseException) -> BaseException:
+    return first_cause(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
+
+
+async def _serve(board: Board, driver: Driver) -> None:
+    stopping = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stopping.set)
+    async with serving(board) as address, asyncio.TaskGroup() as tasks:
+        log.info("Serving the status page at %s/ and metrics at %s/metrics", address, address)
+        driving = tasks.create_task(driver(stopping, address))
+        watchers = [tasks.create_task(_watch_stalls(board)), tasks.create_task(_limit_shutdown(stopping, driving))]
+        await asyncio.wait([driving])
+        for watcher in watchers:
+            watcher.cancel()
+    log.info("Stopped")
+
+
+async def _limit_shutdown(stopping: asyncio.Event, driving: asyncio.Task[None]) -> None:
+    await stopping.wait()
+    await asyncio.sleep(_SHUTDOWN_SECONDS)
+    log.warning("Stopping without a last commit. The next owner will repeat that work.")
+    driving.cancel()
+
+
+async def _watch_stalls(board: Board) -> None:
+    stalls: deque[float] = deque(maxlen=round(60 / _TICK))
+    while True:
+        before = time.monotonic()
+        await asyncio.sleep(_TICK)
+        stalls.append(max(0.0, time.monotonic() - before - _TICK))
+        board.longest_stall = max(stalls)
+
+
+async def until_stopped(stopping: asyncio.Event, work: Coroutine[Any, Any, None]) -> bool:
+    """Runs ``work``, and cancels it on a stop. True if it finished."""
+    working, stopped = asyncio.create_task(work), asyncio.create_task(stopping.wait())
+    try:
+        await asyncio.wait([working, stopped], return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        stopped.cancel()
+        if interrupted := working.cancel():
+            await asyncio.wait([working])
+    if not interrupted:
+        working.result()
+    return not interrupted
+
+
+async def from_thread(items: Iterator[T]) -> AsyncIterator[T]:
+    """Iterates in a thread, for sources that block."""
+    while (item := await asyncio.to_thread(next, items, None)) is not None:
+        yield item

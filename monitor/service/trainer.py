@@ -1,0 +1,130 @@
+"""Trains for all instances. It runs on the one that owns input partition 0."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Iterable
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+from aiokafka import TopicPartition
+
+from monitor.fleet.learning import Coach, Progress
+from monitor.fleet.sample import Contribution
+from monitor.kafka.connection import PATIENCE, new_consumer, started
+from monitor.kafka.outbox import event_message
+from monitor.kafka.shared import Shared, model_messages, progress_message
+from monitor.kafka.topics import Topics
+from monitor.kafka.writer import Message, Writer
+from monitor.model.codec import FormatError, unpack
+from monitor.model.model import Key, Model
+from monitor.model.retrain import Job, Outcome
+from monitor.service.board import Board
+from monitor.service.fit_process import FitCrashed, fit_in_child
+
+log = logging.getLogger(__name__)
+
+_RETRY_SECONDS = 5
+_LONGEST_RETRY_SECONDS = 3600
+
+
+class Trainer:
+    def __init__(self, board: Board, shared: Shared, seeds: dict[Key, Model]) -> None:
+        self._board, self._settings, self._shared, self._seeds = board, board.settings, shared, seeds
+        self._topics, self._writer, self._coach = (
+            Topics(board.settings),
+            Writer(board.settings, "trainer"),
+            Coach(board.settings),
+        )
+        self._published: dict[Key, Progress] = {}
+        self._retry_at: dict[Key, float] = {}
+
+    async def run(self) -> None:
+        """Until cancelled. It raises when a newer trainer has fenced it off."""
+        try:
+            await self._writer.start()
+            await self._shared.catch_up()
+            self._published = deepcopy(self._shared.progress)
+            self._coach = Coach(self._settings, deepcopy(self._published))
+            await self._publish_seeds()
+            self._board.is_trainer = True
+            async with started(new_consumer(self._settings.kafka)) as consumer, asyncio.TaskGroup() as tasks:
+                await self._train(consumer, tasks)
+        finally:
+            self._board.is_trainer = False
+            await self._writer.stop()
+
+    async def _train(self, consumer: Any, tasks: asyncio.TaskGroup) -> None:
+        place, coach, controls = TopicPartition(self._topics.samples, 0), self._coach, self._shared.controls
+        consumer.assign([place])
+        history = (await asyncio.wait_for(consumer.end_offsets([place]), PATIENCE))[place]
+        running: tuple[Job, asyncio.Task[Outcome]] | None = None
+        while True:
+            if messages := (await consumer.getmany(timeout_ms=300)).get(place):
+                await asyncio.to_thread(self._learn, messages)
+            if await consumer.position(place) < history:
+                continue
+            events = coach.observe(self._board.outlooks, controls.serving())
+            if running and running[1].done():
+                await self._conclude(running[0], running[1].result(), events)
+                running = None
+                continue
+            coach.retry |= {key for key, moment in self._retry_at.items() if moment < time.monotonic()}
+            # A verdict's exclusion may be among the messages not yet read.
+            up_to_date = await consumer.position(place) >= (consumer.last_stable_offset(place) or 0)
+            if (
+                not running
+                and up_to_date
+                and (job := await asyncio.to_thread(coach.next_job, self._board.outlooks, controls.copy()))
+            ):
+                self._retry_at.pop(job.key, None)
+                running = job, tasks.create_task(self._fit(job))
+            await self._publish([], events)
+
+    def _learn(self, messages: list[Any]) -> None:
+        for message in messages:
+            try:
+                self._coach.add(unpack(message.value or b"", Contribution))
+            except FormatError as error:
+                log.error("Skipped the training sample at offset %d: %s", message.offset, error)
+
+    async def _fit(self, job: Job) -> Outcome:
+        try:
+            return await fit_in_child(job, self._settings)
+        except FitCrashed as error:
+            wait = min(_RETRY_SECONDS * 4 ** min(self._coach.progress[job.key].failures, 9), _LONGEST_RETRY_SECONDS)
+            self._retry_at[job.key] = time.monotonic() + wait
+            return Outcome.failure(str(error))
+
+    async def _conclude(self, job: Job, outcome: Outcome, events: list[dict[str, Any]]) -> None:
+        version = self._shared.newest_version + 1
+        events.append(self._coach.finish(job, outcome, version))
+        model = outcome.model and replace(outcome.model, version=version, created=time.time())
+        await self._publish([model] if model else [], events)
+        self._board.decisions[job.target.name, outcome.decision.outcome] += 1
+
+    async def _publish_seeds(self) -> None:
+        """A model from --model is published once. Restarting with it later does not undo the retraining since."""
+        new = [seed for key, seed in self._seeds.items() if seed.identity not in self._coach.progress_of(key).seeds]
+        for seed in new:
+            self._coach.progress_of(seed.key).seeds.append(seed.identity)
+        await self._publish(
+            [replace(seed, version=self._shared.newest_version + n) for n, seed in enumerate(new, 1)], []
+        )
+
+    async def _publish(self, models: list[Model], events: Iterable[dict[str, Any]]) -> None:
+        messages: list[Message] = []
+        for model in models:
+            messages += await asyncio.to_thread(list, model_messages(model))
+            for version in self._shared.controls.obsolete(model.key):
+                messages += self._shared.deletion_messages(version)
+        messages += [
+            progress_message(own) for key, own in self._coach.progress.items() if own != self._published.get(key)
+        ]
+        if messages or events:
+            self._published = deepcopy(self._coach.progress)
+            parcel = await asyncio.to_thread(self._writer.parcel, self._topics.models, 0, messages)
+            await self._writer.write([self._writer.parcel(self._topics.events, 0, map(event_message, events)), parcel])
+        if models:
+            await self._shared.catch_up()

@@ -1,0 +1,154 @@
+"""One real Apache Kafka node on loopback. `python -m tools.kafka` runs it until interrupted."""
+
+import argparse
+import fcntl
+import os
+import shutil
+import socket
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+VERSION = "4.1.0"
+CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "fleet-monitor" / f"kafka-{VERSION}"
+
+_ARTIFACTS = [
+    ("org.apache.kafka", "kafka_2.13", VERSION),
+    ("org.apache.kafka", "kafka-tools", VERSION),
+    ("org.slf4j", "slf4j-simple", "1.7.36"),
+]
+_QUICK_START = [
+    "-XX:+UseSerialGC",
+    "-Xshare:auto",
+    "-XX:TieredStopAtLevel=1",
+    "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
+]
+
+
+class Unavailable(RuntimeError):
+    pass
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def libraries() -> Path:
+    """Has Maven fetch Kafka's jars, once."""
+    if not shutil.which("java"):
+        raise Unavailable("Kafka needs Java 17 or later, and there is no `java` on the PATH")
+    CACHE.mkdir(parents=True, exist_ok=True)
+    with (CACHE / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (CACHE / "libs").exists():
+            if not shutil.which("mvn"):
+                raise Unavailable("Maven fetches Kafka, and there is no `mvn` on the PATH")
+            entry = "<dependency><groupId>{}</groupId><artifactId>{}</artifactId><version>{}</version></dependency>"
+            (CACHE / "pom.xml").write_text(
+                "<project><modelVersion>4.0.0</modelVersion><groupId>local</groupId><artifactId>kafka</artifactId>"
+                f"<version>1</version><dependencies>{''.join(entry.format(*own) for own in _ARTIFACTS)}</dependencies></project>"
+            )
+            command = ["mvn", "-q", "-B", "dependency:copy-dependencies", "-DoutputDirectory=partial"]
+            result = subprocess.run(command, cwd=CACHE, capture_output=True, text=True)
+            if result.returncode:
+                raise Unavailable(f"Maven could not fetch Kafka: {result.stdout[-1000:]}")
+            (CACHE / "partial").rename(CACHE / "libs")
+    return CACHE / "libs"
+
+
+def java(main_class: str, *arguments: object) -> list[str]:
+    return ["java", "-Xmx1g", *_QUICK_START, "-cp", f"{libraries()}/*", main_class, *map(str, arguments)]
+
+
+class Broker:
+    """``listeners`` maps the names of further listeners to their protocols. Their ports are then in ``ports``."""
+
+    def __init__(
+        self,
+        directory: Path,
+        port: int | None = None,
+        listeners: dict[str, str] | None = None,
+        properties: dict[str, str] | None = None,
+        format_arguments: tuple[str, ...] = (),
+    ) -> None:
+        protocols = {"PLAINTEXT": "PLAINTEXT", "CONTROLLER": "PLAINTEXT"} | (listeners or {})
+        self.ports = {name: free_port() for name in protocols} | ({"PLAINTEXT": port} if port else {})
+        self.address = f"127.0.0.1:{self.ports['PLAINTEXT']}"
+        self._log, self._config = directory / "kafka.log", directory / "server.properties"
+        self._process: subprocess.Popen | None = None
+        settings = {
+            "process.roles": "broker,controller",
+            "node.id": "1",
+            "controller.quorum.voters": f"1@127.0.0.1:{self.ports['CONTROLLER']}",
+            "controller.listener.names": "CONTROLLER",
+            "inter.broker.listener.name": "PLAINTEXT",
+            "listeners": ",".join(f"{name}://127.0.0.1:{number}" for name, number in self.ports.items()),
+            "listener.security.protocol.map": ",".join(f"{name}:{protocol}" for name, protocol in protocols.items()),
+            "log.dirs": str(directory / "data"),
+            "auto.create.topics.enable": "false",
+            "group.initial.rebalance.delay.ms": "0",
+            "group.min.session.timeout.ms": "1000",
+            "broker.session.timeout.ms": "4000",
+            "broker.heartbeat.interval.ms": "500",
+            "offsets.topic.num.partitions": "2",
+            "offsets.topic.replication.factor": "1",
+            "transaction.state.log.num.partitions": "2",
+            "transaction.state.log.replication.factor": "1",
+            "transaction.state.log.min.isr": "1",
+        } | (properties or {})
+        self._config.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
+        storage = java(
+            "kafka.tools.StorageTool", "format", "-t", "ZmxlZXQtbW9uaXRvci0wMQ", "-c", self._config, *format_arguments
+        )
+        result = subprocess.run(storage, capture_output=True, text=True)
+        if result.returncode:
+            raise Unavailable(f"Kafka's storage could not be formatted: {result.stdout}{result.stderr}")
+
+    def start(self) -> "Broker":
+        with self._log.open("a") as log:
+            self._process = subprocess.Popen(java("kafka.Kafka", self._config), stdout=log, stderr=log)
+        deadline = time.monotonic() + 120
+        while self._process.poll() is None and time.monotonic() < deadline:
+            # The port opens early, but requests are answered only when the node is up. This one asks for API versions.
+            try:
+                with socket.create_connection(("127.0.0.1", self.ports["PLAINTEXT"]), 2) as probe:
+                    probe.sendall(bytes.fromhex("0000000a0012000000000001ffff"))
+                    if probe.recv(4):
+                        return self
+            except OSError:
+                time.sleep(0.2)
+        self.kill()
+        raise RuntimeError(f"Kafka did not start:\n{self._log.read_text()[-3000:]}")
+
+    def kill(self) -> None:
+        if self._process:
+            self._process.kill()
+            self._process.wait()
+
+    def __enter__(self) -> "Broker":
+        return self.start()
+
+    def __exit__(self, *error: object) -> None:
+        self.kill()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--port", type=int, default=9092)
+    port = parser.parse_args().port
+    try:
+        with tempfile.TemporaryDirectory() as directory, Broker(Path(directory), port) as broker:
+            print(f"Kafka {VERSION} listens on {broker.address}. Ctrl-C stops it and deletes its data.", flush=True)
+            while True:
+                time.sleep(3600)
+    except Unavailable as error:
+        raise SystemExit(str(error)) from None
+    except KeyboardInterrupt:
+        pass
+
+
+if __name__ == "__main__":
+    main()
