@@ -10,7 +10,7 @@ from monitor.commands.progress import reading
 from monitor.errors import InputError
 from monitor.fleet.standings import standings
 from monitor.kafka import inspection
-from monitor.kafka.connection import BROKER_ERRORS, client_options, describe
+from monitor.kafka.connection import BROKER_ERRORS, client_options, describe, guarded
 from monitor.kafka.publish import publish
 from monitor.model.learners import make_learner
 from monitor.model.storage import load_models
@@ -28,7 +28,7 @@ T = TypeVar("T")
 
 def with_broker(settings: Settings, work: Coroutine[Any, Any, T]) -> T:
     try:
-        return asyncio.run(work)
+        return asyncio.run(guarded(work))
     except BROKER_ERRORS as error:
         raise InputError(
             f"No success with the broker at {settings.kafka.bootstrap_servers} ({describe(error)}). "

@@ -3,10 +3,10 @@
 import asyncio
 import ssl
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient
@@ -25,6 +25,8 @@ HEADROOM = 100_000  # bytes beyond a message's value, for its key and headers
 
 _STOP_SECONDS = 3
 
+T = TypeVar("T")
+
 
 def describe(error: BaseException) -> str:
     return str(error) or type(error).__name__
@@ -34,6 +36,16 @@ def quietly(receipt: asyncio.Future[Any]) -> asyncio.Future[Any]:
     """Keeps asyncio from logging a failure of the receipt that nobody got to await."""
     receipt.add_done_callback(lambda done: done.cancelled() or done.exception())
     return receipt
+
+
+async def guarded(work: Awaitable[T]) -> T:
+    """Turns a CancelledError that leaks from aiokafka's own tasks into an error. A TaskGroup would ignore it."""
+    try:
+        return await work
+    except asyncio.CancelledError as error:
+        if (task := asyncio.current_task()) and task.cancelling():
+            raise
+        raise KafkaError("a request to the broker was cut off") from error
 
 
 def _secret(value: SecretStr | None, file: Path | None) -> str | None:
@@ -86,7 +98,7 @@ async def stop(client: Any) -> None:
         ]
         for task in filter(None, tasks):
             task.cancel()
-        with suppress(*BROKER_ERRORS):
+        with suppress(*BROKER_ERRORS, asyncio.CancelledError):
             await asyncio.wait_for((getattr(client, "client", None) or client._client).close(), _STOP_SECONDS)
         current = asyncio.current_task()
         if current and current.cancelling():

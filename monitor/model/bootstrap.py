@@ -19,6 +19,7 @@ Refit = Callable[[Sequence[np.ndarray]], np.ndarray]
 
 _REGIONS = 32
 _FOLDS = 5
+_SCARCE_ROWS = 5000  # below it, smaller folds are cheap, and what a fold takes away matters
 _CYCLES_TO_RESAMPLE = 6
 _CYCLES_TO_HOLD_OUT = 3
 _SCALE_POWERS = (0.0, 0.25, 0.5, 0.75, 1.0)
@@ -78,7 +79,7 @@ def calibrated(
 
     Each refit leaves out one fold entirely. So the same refits serve the folds and the final table.
     """
-    n_folds = int(np.clip(n_bootstrap // 3, 2, _FOLDS))
+    n_folds = int(np.clip(n_bootstrap // 3, 2, 2 * _FOLDS if len(y) < _SCARCE_ROWS else _FOLDS))
     plan = _Plan.choose(y - fitted, cycles, n_folds, rng)
     others = [np.flatnonzero(plan.fold != fold) for fold in range(plan.fold.max() + 1)]
     refit_fold = np.arange(max(n_bootstrap, 2 * len(others))) % len(others)
@@ -99,7 +100,9 @@ def calibrated(
 
     def transformed_roots(regions: Regions, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         scale, region = regions.locate(x, predicted)
-        return scale, _levels(sums, region, (y - predicted) / scale)
+        # A residual beyond all error samples is about as rare as the largest of them. Taking it as impossible would
+        # widen a small sample's intervals to the farthest tail of the convolution.
+        return scale, np.clip(_levels(sums, region, (y - predicted) / scale), 0.5 / len(y), 1 - 0.5 / len(y))
 
     by_fold = np.array([transformed_roots(*_convolve(evidence, network, power, rng)) for _, evidence, network in folds])
     scale, level = by_fold[plan.fold, :, np.arange(len(y))].T

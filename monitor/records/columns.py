@@ -41,6 +41,8 @@ class Memo(dict[Any, Any]):
 
 def label(value: Any) -> str:
     """A unit, group or cycle as text. Empty if the value can't be one."""
+    if isinstance(value, bool):  # equal to 1 or 0 as the key of a Memo
+        return str(int(value))
     if isinstance(value, float):
         return "" if not math.isfinite(value) else str(int(value) if value.is_integer() else value)
     try:

@@ -51,9 +51,9 @@ class TimeParser:
             return self._located(value)
         if isinstance(value, timedelta):
             return value.total_seconds()
-        if isinstance(value, bool) or not isinstance(value, str | int | float | date | time):
+        if not isinstance(value, str | int | float | date | time):
             return np.nan
-        text = " ".join(str(value).split())
+        text = " ".join(str(int(value) if isinstance(value, bool) else value).split())
         if compact := _COMPACT.fullmatch(text):
             text = f"{compact[1]}T{compact[2]}"
         if parts := _PARTS.fullmatch(text):

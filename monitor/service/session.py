@@ -17,6 +17,7 @@ from monitor.kafka.connection import (
     PATIENCE,
     admin_client,
     describe,
+    guarded,
     new_consumer,
     new_producer,
     quietly,
@@ -51,7 +52,7 @@ async def run_on_kafka(board: Board, seeds: dict[Key, Model], stopping: asyncio.
     while not stopping.is_set():
         began = time.monotonic()
         try:
-            await Session(board, seeds, stopping).run()
+            await guarded(Session(board, seeds, stopping).run())
         except* BROKER_ERRORS as group:
             cause = first_cause(group)
             wait = 0.5 if time.monotonic() - began > PATIENCE else min(2 * wait, 5)
@@ -84,7 +85,7 @@ class Session(ConsumerRebalanceListener):
                 return
             stack.push_async_callback(self._close_partitions)
             async with asyncio.TaskGroup() as self._tasks:
-                helpers = [self._tasks.create_task(work) for work in (self._probe(), self._follow_shared())]
+                helpers = [self._tasks.create_task(guarded(work)) for work in (self._probe(), self._follow_shared())]
                 await self._consume()
                 async with self._owning:
                     await self._commit_all()
@@ -139,13 +140,13 @@ class Session(ConsumerRebalanceListener):
         self._partitions = {number: Partition(self._settings, number, self._counts) for number in numbers}
         async with asyncio.TaskGroup() as opening:
             for partition in self._partitions.values():
-                opening.create_task(self._open(partition))
+                opening.create_task(guarded(self._open(partition)))
         if self._consumer.assignment() != places:
             return  # the group has moved on, and will tell us
         for partition in self._partitions.values():
             self._consumer.seek(partition.place, partition.position.offset)
         if 0 in numbers and self._settings.training.enabled and not self._trainer:
-            self._trainer = self._tasks.create_task(Trainer(board, self._shared, self._seeds).run())
+            self._trainer = self._tasks.create_task(guarded(Trainer(board, self._shared, self._seeds).run()))
         board.views = {number: partition.view for number, partition in self._partitions.items()}
         board.engines = {number: partition.engine for number, partition in self._partitions.items()}
         board.scope = "the whole fleet" if len(numbers) == total else f"the units of partitions {numbers} of {total}"
@@ -293,7 +294,7 @@ class Session(ConsumerRebalanceListener):
             due = overfull or time.monotonic() >= self._commit_due.get(number, 0)
             if due and partition.has_news and (running is None or _succeeded(running)):
                 self._commit_due[number] = time.monotonic() + self._settings.kafka.commit_interval
-                self._commits[number] = self._tasks.create_task(self._commit(partition))
+                self._commits[number] = self._tasks.create_task(guarded(self._commit(partition)))
 
     async def _commit(self, partition: Partition) -> None:
         outbox, board = await partition.commit(), self._board

@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BENCHMARKS := intervals papers detection faults speed
+
+.PHONY: demo test lint kafka dashboards $(BENCHMARKS:%=benchmark-%)
+
+demo: .venv/.installed
+	.venv/bin/monitor demo
+
+test: .venv/.installed-dev
+	.venv/bin/pytest -n 2 --dist loadfile
+
+lint: .venv/.installed-dev
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+kafka:
+	$(PYTHON) -m tools.kafka
+
+dashboards: .venv/.installed-dev
+	.venv/bin/python -m tools.dashboards
+
+$(BENCHMARKS:%=benchmark-%): benchmark-%: .venv/.installed-benchmarks
+	.venv/bin/python -m benchmarks.$*
+
+.venv/bin/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: try make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | .venv/bin/pip
+	.venv/bin/pip install --quiet --editable .
+	touch $@
+
+.venv/.installed-%: pyproject.toml | .venv/bin/pip
+	.venv/bin/pip install --quiet --editable '.[$*]'
+	touch $@ .venv/.installed

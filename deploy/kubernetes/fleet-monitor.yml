@@ -1,0 +1,83 @@
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: fleet-monitor
+data:
+  monitor.toml: |
+    [records]
+    unit = "tail"
+    time = "timestamp"
+
+    [[targets]]
+    name = "fuel_flow"
+    features = ["airspeed", "altitude"]
+
+    [kafka]
+    bootstrap_servers = "kafka:9092"
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: fleet-monitor
+spec:
+  replicas: 2
+  selector:
+    matchLabels: {app: fleet-monitor}
+  template:
+    metadata:
+      labels: {app: fleet-monitor}
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      terminationGracePeriodSeconds: 40
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: monitor
+          image: fleet-monitor:0.1.0  # build deploy/Dockerfile, and push it to your registry
+          args: [run, -c, /etc/fleet-monitor/monitor.toml]
+          envFrom:
+            - secretRef: {name: fleet-monitor, optional: true}  # such as MONITOR_KAFKA__PASSWORD
+          ports:
+            - {name: http, containerPort: 9350}
+          startupProbe:
+            httpGet: {path: /healthz, port: http}
+            periodSeconds: 2
+            failureThreshold: 60
+          livenessProbe:
+            httpGet: {path: /healthz, port: http}
+            timeoutSeconds: 5
+          readinessProbe:
+            httpGet: {path: /readyz, port: http}
+            timeoutSeconds: 5
+          resources:
+            # Any replica may become the trainer, whose fits take a second core.
+            requests: {cpu: 500m, memory: 1Gi}
+            limits: {cpu: "2", memory: 2Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: config, mountPath: /etc/fleet-monitor, readOnly: true}
+            - {name: tmp, mountPath: /tmp}
+      volumes:
+        - name: config
+          configMap: {name: fleet-monitor}
+        - name: tmp
+          emptyDir: {}
+---
+# Headless, so that Prometheus can find every replica, also those that are not ready.
+apiVersion: v1
+kind: Service
+metadata:
+  name: fleet-monitor
+  labels: {app: fleet-monitor}
+spec:
+  clusterIP: None
+  publishNotReadyAddresses: true
+  selector: {app: fleet-monitor}
+  ports:
+    - {name: http, port: 9350, targetPort: http}

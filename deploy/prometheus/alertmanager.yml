@@ -1,0 +1,24 @@
+route:
+  receiver: engineers
+  group_by: [alertname, job, unit]
+  group_wait: 30s
+  group_interval: 5m
+  repeat_interval: 24h
+
+receivers:
+  - name: engineers
+    webhook_configs:
+      - url: http://127.0.0.1:5001/  # replace with your pager, chat or mail
+
+inhibit_rules:
+  # While the whole fleet has moved, the model says little about any one unit.
+  - source_matchers: [alertname="FleetDrift"]
+    target_matchers: [alertname=~"FleetUnitAnomalous|FleetFlagRateFarFromAlpha"]
+    equal: [job, target]
+  # While the daemon is down or behind, what is known about units is out of date.
+  - source_matchers: [alertname=~"FleetMonitorDown|FleetLagGrowing"]
+    target_matchers: [scope="unit"]
+    equal: [job]
+  - source_matchers: [alertname="FleetMonitorDown"]
+    target_matchers: [scope="instance"]
+    equal: [job]

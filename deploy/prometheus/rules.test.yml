@@ -1,0 +1,247 @@
+# promtool test rules rules.test.yml
+rule_files: [rules.yml, rules-silent.yml]
+evaluation_interval: 1m
+
+tests:
+  - name: a verdict pages through a move to another instance, and clears at once
+    interval: 1m
+    input_series:
+      - series: 'monitor_unit_anomalous{job="fleet-monitor",instance="a",unit="N1",target="fuel"}'
+        values: 0x4 1x4 stale
+      - series: 'monitor_unit_verdict_info{job="fleet-monitor",instance="a",unit="N1",target="fuel",reason="high",suspect="rpm"}'
+        values: _x5 1x4 stale
+      - series: 'monitor_unit_anomalous{job="fleet-monitor",instance="b",unit="N1",target="fuel"}'
+        values: _x15 1x4 0x9
+      - series: 'monitor_unit_verdict_info{job="fleet-monitor",instance="b",unit="N1",target="fuel",reason="high",suspect="rpm"}'
+        values: _x15 1x4 stale
+      - series: 'monitor_unit_anomalous{job="fleet-monitor",instance="a",unit="N2",target="fuel"}'
+        values: 0x30
+    alert_rule_test:
+      - alertname: FleetUnitAnomalous
+        eval_time: 4m
+        exp_alerts: []
+      - alertname: FleetUnitAnomalous
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, unit: N1, target: fuel, severity: warning, scope: unit}
+            exp_annotations:
+              summary: "N1: fuel is anomalous (high), suspect rpm"
+              runbook: docs/runbook.md#fleetunitanomalous
+      - alertname: FleetUnitAnomalous
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, unit: N1, target: fuel, severity: warning, scope: unit}
+            exp_annotations:
+              summary: "N1: fuel is anomalous (high), suspect rpm"
+              runbook: docs/runbook.md#fleetunitanomalous
+      - alertname: FleetUnitAnomalous
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, unit: N1, target: fuel, severity: warning, scope: unit}
+            exp_annotations:
+              summary: "N1: fuel is anomalous (high), suspect rpm"
+              runbook: docs/runbook.md#fleetunitanomalous
+      - alertname: FleetUnitAnomalous
+        eval_time: 21m
+        exp_alerts: []
+
+  - name: a silent unit
+    interval: 1m
+    input_series:
+      - series: 'monitor_unit_last_heard_timestamp_seconds{job="fleet-monitor",instance="a",unit="N1",target="fuel"}'
+        values: 0x90
+      - series: 'monitor_unit_last_heard_timestamp_seconds{job="fleet-monitor",instance="a",unit="N2",target="fuel"}'
+        values: 0x90
+      - series: 'monitor_unit_last_heard_timestamp_seconds{job="fleet-monitor",instance="b",unit="N2",target="fuel"}'
+        values: 0+60x90
+    alert_rule_test:
+      - alertname: FleetUnitSilent
+        eval_time: 55m
+        exp_alerts: []
+      - alertname: FleetUnitSilent
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, unit: N1, severity: warning, scope: unit}
+            exp_annotations:
+              summary: "N1 has sent nothing for more than an hour"
+              runbook: docs/runbook.md#fleetunitsilent
+
+  - name: two instances give one drift alert
+    interval: 1m
+    input_series:
+      - series: 'monitor_fleet_drift{job="fleet-monitor",instance="a",target="fuel"}'
+        values: 0x4 1x4 0x20
+      - series: 'monitor_fleet_drift{job="fleet-monitor",instance="b",target="fuel"}'
+        values: 0x4 1x4 0x20
+    alert_rule_test:
+      - alertname: FleetDrift
+        eval_time: 3m
+        exp_alerts: []
+      - alertname: FleetDrift
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, target: fuel, severity: warning, scope: fleet}
+            exp_annotations:
+              summary: "Most of the fleet has moved away from the model of fuel"
+              runbook: docs/runbook.md#fleetdrift
+      - alertname: FleetDrift
+        eval_time: 20m
+        exp_alerts: []
+
+  - name: too many flags, across a restart, but not at alpha and not on few records
+    interval: 1m
+    input_series:
+      - series: 'monitor_records_total{job="fleet-monitor",instance="a",target="fuel",status="normal"}'
+        values: 0+9500x50 0+9500x50
+      - series: 'monitor_records_total{job="fleet-monitor",instance="a",target="fuel",status="flagged"}'
+        values: 0+500x50 0+500x50
+      - series: 'monitor_alpha{job="fleet-monitor",instance="a",target="fuel"}'
+        values: 0.01x101
+      - series: 'monitor_records_total{job="fleet-monitor",instance="a",target="oil",status="normal"}'
+        values: 0+9900x50 0+9900x50
+      - series: 'monitor_records_total{job="fleet-monitor",instance="a",target="oil",status="flagged"}'
+        values: 0+100x50 0+100x50
+      - series: 'monitor_alpha{job="fleet-monitor",instance="a",target="oil"}'
+        values: 0.01x101
+      - series: 'monitor_records_total{job="fleet-monitor",instance="a",target="rare",status="normal"}'
+        values: 0+5x50 0+5x50
+      - series: 'monitor_records_total{job="fleet-monitor",instance="a",target="rare",status="flagged"}'
+        values: 0+5x50 0+5x50
+      - series: 'monitor_alpha{job="fleet-monitor",instance="a",target="rare"}'
+        values: 0.01x101
+    alert_rule_test:
+      - alertname: FleetFlagRateFarFromAlpha
+        eval_time: 30m
+        exp_alerts: []
+      - alertname: FleetFlagRateFarFromAlpha
+        eval_time: 90m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, target: fuel, severity: warning, scope: fleet}
+            exp_annotations:
+              summary: "fuel is flagged 5 times as often as alpha"
+              runbook: docs/runbook.md#fleetflagratefarfromalpha
+
+  - name: a stale model, unless it is pinned
+    interval: 1m
+    input_series:
+      - series: 'monitor_model_age_seconds{job="fleet-monitor",instance="a",target="fuel"}'
+        values: 3887000+60x60
+      - series: 'monitor_model_pinned{job="fleet-monitor",instance="a",target="fuel"}'
+        values: 0x60
+      - series: 'monitor_model_age_seconds{job="fleet-monitor",instance="a",target="oil"}'
+        values: 3887000+60x60
+      - series: 'monitor_model_pinned{job="fleet-monitor",instance="a",target="oil"}'
+        values: 1x60
+    alert_rule_test:
+      - alertname: FleetModelStale
+        eval_time: 15m
+        exp_alerts: []
+      - alertname: FleetModelStale
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, target: fuel, severity: info, scope: daemon}
+            exp_annotations:
+              summary: "The model of fuel is more than 45 days old"
+              runbook: docs/runbook.md#fleetmodelstale
+
+  - name: the third failed fit
+    interval: 1m
+    input_series:
+      - series: 'monitor_training_consecutive_failures{job="fleet-monitor",instance="a",target="fuel"}'
+        values: 2x9 3x9 0x9
+    alert_rule_test:
+      - alertname: FleetTrainingFailing
+        eval_time: 8m
+        exp_alerts: []
+      - alertname: FleetTrainingFailing
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, target: fuel, severity: warning, scope: daemon}
+            exp_annotations:
+              summary: "The last 3 fits of fuel failed or were rejected"
+              runbook: docs/runbook.md#fleettrainingfailing
+      - alertname: FleetTrainingFailing
+        eval_time: 22m
+        exp_alerts: []
+
+  - name: new dead letters, and not a counter that restarts
+    interval: 1m
+    input_series:
+      - series: 'monitor_dead_letters_total{job="fleet-monitor",instance="a",reason="bad_time"}'
+        values: 7x9 0x9 0+5x20
+    alert_rule_test:
+      - alertname: FleetDeadLetters
+        eval_time: 19m
+        exp_alerts: []
+      - alertname: FleetDeadLetters
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, reason: bad_time, severity: warning, scope: daemon}
+            exp_annotations:
+              summary: "Input is being refused as bad_time"
+              runbook: docs/runbook.md#fleetdeadletters
+
+  - name: a lag that grows, and not one that drains
+    interval: 1m
+    input_series:
+      - series: 'monitor_consumer_lag{job="fleet-monitor",instance="a",partition="0"}'
+        values: 0+1000x40 40000-500x40
+    alert_rule_test:
+      - alertname: FleetLagGrowing
+        eval_time: 15m
+        exp_alerts: []
+      - alertname: FleetLagGrowing
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, severity: warning, scope: daemon}
+            exp_annotations:
+              summary: "The backlog has grown to 30k messages"
+              runbook: docs/runbook.md#fleetlaggrowing
+      - alertname: FleetLagGrowing
+        eval_time: 60m
+        exp_alerts: []
+
+  - name: the daemon is down only when no instance is ready
+    interval: 1m
+    input_series:
+      - series: 'monitor_ready{job="fleet-monitor",instance="a"}'
+        values: 1x4 0x24 stale
+      - series: 'monitor_ready{job="fleet-monitor",instance="b"}'
+        values: 1x19 0x9 stale
+    alert_rule_test:
+      - alertname: FleetMonitorDown
+        eval_time: 15m
+        exp_alerts: []
+      - alertname: FleetMonitorDown
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, severity: critical, scope: daemon}
+            exp_annotations:
+              summary: "No instance of fleet-monitor is ready, so the fleet is not being watched"
+              runbook: docs/runbook.md#fleetmonitordown
+      - alertname: FleetMonitorDown
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, severity: critical, scope: daemon}
+            exp_annotations:
+              summary: "No instance of fleet-monitor is ready, so the fleet is not being watched"
+              runbook: docs/runbook.md#fleetmonitordown
+
+  - name: one instance down
+    interval: 1m
+    input_series:
+      - series: 'up{job="fleet-monitor",instance="a"}'
+        values: 1x4 0x20
+      - series: 'up{job="fleet-monitor",instance="b"}'
+        values: 1 0 1x23
+    alert_rule_test:
+      - alertname: FleetMonitorInstanceDown
+        eval_time: 10m
+        exp_alerts: []
+      - alertname: FleetMonitorInstanceDown
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, instance: a, severity: warning, scope: instance}
+            exp_annotations:
+              summary: "a is down or not ready"
+              runbook: docs/runbook.md#fleetmonitorinstancedown

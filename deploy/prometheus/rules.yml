@@ -1,0 +1,102 @@
+# Recording and alerting rules. docs/runbook.md has a section for each alert.
+# All instances of one deployment share a job, and the rules drop `instance`, because units move between instances.
+groups:
+  - name: fleet-monitor
+    rules:
+      - record: job_unit_target:monitor_unit_anomalous:max
+        expr: max by (job, unit, target) (monitor_unit_anomalous)
+      # These counters belong to the process, so a partition that moves does not make them jump.
+      - record: job_target_status:monitor_records:rate5m
+        expr: sum by (job, target, status) (rate(monitor_records_total[5m]))
+      - record: job_target:monitor_records_scored:increase6h
+        expr: sum by (job, target) (increase(monitor_records_total{status=~"normal|flagged"}[6h]))
+      - record: job_target:monitor_flagged_per_alpha:ratio6h
+        expr: >
+          sum by (job, target) (increase(monitor_records_total{status="flagged"}[6h]))
+          / job_target:monitor_records_scored:increase6h
+          / max by (job, target) (monitor_alpha)
+      - record: job:monitor_consumer_lag:sum
+        expr: sum by (job) (max by (job, partition) (monitor_consumer_lag))
+
+      - alert: FleetUnitAnomalous
+        # The last value bridges a restart or a rebalance. The suspect is looked up, and is no label, so that a
+        # change of suspect does not page again.
+        expr: last_over_time(job_unit_target:monitor_unit_anomalous:max[15m]) == 1
+        labels: {severity: warning, scope: unit}
+        annotations:
+          summary: >-
+            {{ $labels.unit }}: {{ $labels.target }} is anomalous
+            {{- $series := printf "monitor_unit_verdict_info{job=%q,unit=%q,target=%q}" $labels.job $labels.unit $labels.target }}
+            {{- with printf "%s or last_over_time(%s[15m])" $series $series | query }}
+            ({{ . | first | label "reason" }}), suspect {{ . | first | label "suspect" }}
+            {{- end }}
+          runbook: docs/runbook.md#fleetunitanomalous
+
+      - alert: FleetDrift
+        expr: max by (job, target, group) (max_over_time(monitor_fleet_drift[5m])) == 1
+        labels: {severity: warning, scope: fleet}
+        annotations:
+          summary: "Most of the fleet has moved away from the model of {{ $labels.target }}"
+          runbook: docs/runbook.md#fleetdrift
+
+      - alert: FleetFlagRateFarFromAlpha
+        expr: >
+          (job_target:monitor_flagged_per_alpha:ratio6h > 3 or job_target:monitor_flagged_per_alpha:ratio6h < 1 / 3)
+          and job_target:monitor_records_scored:increase6h * max by (job, target) (monitor_alpha) > 200
+        for: 1h
+        labels: {severity: warning, scope: fleet}
+        annotations:
+          summary: '{{ $labels.target }} is flagged {{ printf "%.2g" $value }} times as often as alpha'
+          runbook: docs/runbook.md#fleetflagratefarfromalpha
+
+      - alert: FleetModelStale
+        expr: >
+          min by (job, target, group) (last_over_time(monitor_model_age_seconds[5m])) > 45 * 86400
+          unless max by (job, target, group) (last_over_time(monitor_model_pinned[5m])) == 1
+        for: 15m
+        labels: {severity: info, scope: daemon}
+        annotations:
+          summary: "The model of {{ $labels.target }} is more than 45 days old"
+          runbook: docs/runbook.md#fleetmodelstale
+
+      - alert: FleetTrainingFailing
+        expr: max by (job, target, group) (last_over_time(monitor_training_consecutive_failures[5m])) >= 3
+        labels: {severity: warning, scope: daemon}
+        annotations:
+          summary: "The last {{ $value }} fits of {{ $labels.target }} failed or were rejected"
+          runbook: docs/runbook.md#fleettrainingfailing
+
+      - alert: FleetDeadLetters
+        expr: sum by (job, reason) (increase(monitor_dead_letters_total[30m])) > 0
+        for: 5m
+        labels: {severity: warning, scope: daemon}
+        annotations:
+          summary: "Input is being refused as {{ $labels.reason }}"
+          runbook: docs/runbook.md#fleetdeadletters
+
+      - alert: FleetLagGrowing
+        expr: >
+          last_over_time(job:monitor_consumer_lag:sum[5m]) > 10000
+          and last_over_time(job:monitor_consumer_lag:sum[5m]) > last_over_time(job:monitor_consumer_lag:sum[5m] offset 10m)
+        for: 10m
+        labels: {severity: warning, scope: daemon}
+        annotations:
+          summary: "The backlog has grown to {{ humanize $value }} messages"
+          runbook: docs/runbook.md#fleetlaggrowing
+
+      - alert: FleetMonitorDown
+        # If you rename the job, rename it here and in the next rule.
+        expr: max by (job) (monitor_ready) == 0 or absent(monitor_ready{job="fleet-monitor"})
+        for: 3m
+        labels: {severity: critical, scope: daemon}
+        annotations:
+          summary: "No instance of {{ $labels.job }} is ready, so the fleet is not being watched"
+          runbook: docs/runbook.md#fleetmonitordown
+
+      - alert: FleetMonitorInstanceDown
+        expr: max by (job, instance) (up{job="fleet-monitor"} == 0 or monitor_ready == 0)
+        for: 10m
+        labels: {severity: warning, scope: instance}
+        annotations:
+          summary: "{{ $labels.instance }} is down or not ready"
+          runbook: docs/runbook.md#fleetmonitorinstancedown

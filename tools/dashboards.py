@@ -1,0 +1,184 @@
+"""Generates the Grafana dashboards. `python -m tools.dashboards` rewrites deploy/grafana/dashboards."""
+
+import json
+from pathlib import Path
+
+from grafana_foundation_sdk.builders import dashboard, prometheus, stat, table, timeseries
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+from grafana_foundation_sdk.models import dashboard as model
+from grafana_foundation_sdk.models.prometheus import PromQueryFormat
+
+DIRECTORY = Path(__file__).parent.parent / "deploy" / "grafana" / "dashboards"
+
+_SOURCE = model.DataSourceRef(type_val="prometheus", uid="${datasource}")
+_JOB = 'job="$job"'
+_TARGET = f'{_JOB},target="$target"'
+_UNIT = f'{_TARGET},unit="$unit"'
+
+
+def _panel(kind, title: str, span: int, height: int, unit: str = "none"):
+    return kind.Panel().title(title).datasource(_SOURCE).span(span).height(height).unit(unit)
+
+
+def _lines(title: str, queries: dict[str, str], unit: str = "none", span: int = 12):
+    panel = _panel(timeseries, title, span, 8, unit)
+    for name, (legend, expression) in zip("ABCD", queries.items(), strict=False):
+        panel.with_target(prometheus.Dataquery().ref_id(name).expr(expression).legend_format(legend))
+    return panel
+
+
+def _number(title: str, expression: str, unit: str = "none", alarming: bool = False):
+    steps = (
+        [model.Threshold(color="green"), model.Threshold(value=1, color="red")]
+        if alarming
+        else [model.Threshold(color="text")]
+    )
+    panel = _panel(stat, title, 6, 4, unit).no_value("none")
+    panel.thresholds(dashboard.ThresholdsConfig().mode(model.ThresholdsMode.ABSOLUTE).steps(steps))
+    return panel.with_target(prometheus.Dataquery().ref_id("A").expr(expression).instant())
+
+
+def _table(title: str, expression: str, value: str, unit: str, span: int = 12, height: int = 8):
+    link = {
+        "title": "Open the unit",
+        "url": "/d/fleet-monitor-unit?var-unit=${__value.raw:percentencode}&${job:queryparam}&${target:queryparam}&${datasource:queryparam}",
+    }
+    columns = {"excludeByName": {"Time": True}, "renameByName": {"Value": value}}
+    return (
+        _panel(table, title, span, height, unit)
+        .with_target(prometheus.Dataquery().ref_id("A").expr(expression).instant().format(PromQueryFormat.TABLE))
+        .with_transformation(model.DataTransformerConfig(id_val="organize", options=columns))
+        .override_by_name(
+            "unit",
+            [
+                model.DynamicConfigValue(id_val="links", value=[link]),
+                model.DynamicConfigValue(id_val="unit", value="string"),
+            ],
+        )
+    )
+
+
+def _verdicts(selector: str, **size: int):
+    since = f"max by (unit) (monitor_unit_anomalous_since_timestamp_seconds{{{selector}}})"
+    expression = f"1000 * max by (unit, reason, suspect) (monitor_unit_verdict_info{{{selector}}}) * on (unit) group_left {since}"
+    return _table("Open verdicts", expression, "since", "dateTimeAsIso", **size)
+
+
+def _dashboard(name: str, variables: int, panels: list):
+    board = dashboard.Dashboard(f"fleet-monitor: {name}").uid(f"fleet-monitor-{name}").tags(["fleet-monitor"])
+    board.refresh("30s").time("now-6h", "now").timezone("utc").tooltip(model.DashboardCursorSync.CROSSHAIR)
+    board.link(
+        dashboard.DashboardLink("Dashboards")
+        .type(model.DashboardLinkType.DASHBOARDS)
+        .tags(["fleet-monitor"])
+        .include_vars(True)
+        .keep_time(True)
+    )
+    board.with_variable(dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus"))
+    sources = {
+        "job": "monitor_ready",
+        "target": f"monitor_alpha{{{_JOB}}}",
+        "unit": f"monitor_unit_anomalous{{{_TARGET}}}",
+    }
+    for label, series in list(sources.items())[:variables]:
+        variable = dashboard.QueryVariable(label).datasource(_SOURCE).query(f"label_values({series}, {label})")
+        board.with_variable(
+            variable.refresh(model.VariableRefresh.ON_TIME_RANGE_CHANGED).sort(model.VariableSort.ALPHABETICAL_ASC)
+        )
+    for panel in panels:
+        board.with_panel(panel)
+    return board.build()
+
+
+def _fleet() -> list:
+    def rate(statuses: str) -> str:
+        return f'sum(rate(monitor_records_total{{{_TARGET},status=~"{statuses}"}}[$__rate_interval]))'
+
+    anomalous, ratio = (f"max by (unit) (monitor_unit_{name}{{{_TARGET}}})" for name in ("anomalous", "flagged_ratio"))
+    errors = {
+        "live error": f"max(monitor_model_live_error{{{_TARGET}}})",
+        "95% bound": f"max(monitor_model_risk_bound{{{_TARGET}}})",
+    }
+    flagged = {"flagged": f"{rate('flagged')} / {rate('normal|flagged')}", "alpha": f"max(monitor_alpha{{{_TARGET}}})"}
+    return [
+        _number("Anomalous units", f"sum({anomalous})", alarming=True),
+        _number("Units", f"count({anomalous})"),
+        _number("Fleet drift", f"max(monitor_fleet_drift{{{_TARGET}}})", "bool_yes_no", alarming=True),
+        _number("Records scored", rate("normal|flagged"), "rps"),
+        _verdicts(_TARGET),
+        _table("Most flagged recently", f"sort_desc(topk(20, {ratio}))", "flagged", "percentunit"),
+        _lines("Share flagged, the worst units", {"{{unit}}": f"topk(8, {ratio})"}, "percentunit", 24),
+        _lines("Share flagged across the fleet", flagged, "percentunit"),
+        _lines("Mean absolute error", errors),
+    ]
+
+
+def _unit() -> list:
+    def own(name: str) -> str:
+        return f"max(monitor_unit_{name}{{{_UNIT}}})"
+
+    band = _lines(
+        "Latest value at each scrape, in its interval",
+        {n: own(n) for n in ("observed", "expected", "lower", "upper")},
+        span=24,
+    )
+    fill = {"custom.fillBelowTo": "lower", "custom.fillOpacity": 15, "custom.lineWidth": 0}
+    band.override_by_name("upper", [model.DynamicConfigValue(id_val=key, value=value) for key, value in fill.items()])
+    band.override_by_name("lower", [model.DynamicConfigValue(id_val="custom.lineWidth", value=0)])
+    shares = {
+        "this unit": own("flagged_ratio"),
+        "fleet median": f"quantile(0.5, monitor_unit_flagged_ratio{{{_TARGET}}})",
+    }
+    return [
+        _number("Anomalous", own("anomalous"), "bool_yes_no", alarming=True),
+        _number("Deviation during the fault", own("deviation")),
+        _number("Cycles", own("cycles_total")),
+        _number("Last heard", f"1000 * {own('last_heard_timestamp_seconds')}", "dateTimeFromNow"),
+        _verdicts(_UNIT, span=24, height=4),
+        band,
+        _lines("Observed less expected", {"residual": f"{own('observed')} - {own('expected')}"}),
+        _lines("Share flagged recently", shares, "percentunit"),
+    ]
+
+
+def _daemon() -> list:
+    def rate(metric: str, by: str) -> str:
+        return f"sum by ({by}) (rate({metric}{{{_JOB}}}[$__rate_interval]))"
+
+    def by_model(metric: str) -> dict[str, str]:
+        return {"{{target}} {{group}}": f"max by (target, group) ({metric}{{{_JOB}}})"}
+
+    timing = {
+        "batch, p99": f"histogram_quantile(0.99, {rate('monitor_batch_duration_seconds_bucket', 'le')})",
+        "longest stall": f"max(monitor_event_loop_longest_stall_seconds{{{_JOB}}})",
+    }
+    return [
+        _number("Ready instances", f"sum(monitor_ready{{{_JOB}}})"),
+        _number("Warm-up", f"min(monitor_warmup_progress_ratio{{{_JOB}}})", "percentunit"),
+        _number("Failed fits in a row", f"max(monitor_training_consecutive_failures{{{_JOB}}})", alarming=True),
+        _number("Units not exported", f'sum(monitor_units{{{_JOB},exported="false"}})', alarming=True),
+        _lines("Records", {"{{status}}": rate("monitor_records_total", "status")}, "rps"),
+        _lines("Lag", {"partition {{partition}}": f"max by (partition) (monitor_consumer_lag{{{_JOB}}})"}, "short"),
+        _lines("Dead letters", {"{{reason}}": rate("monitor_dead_letters_total", "reason")}, "rps"),
+        _lines("Timing", timing, "s"),
+        _lines("Model version", by_model("monitor_model_version")),
+        _lines("Model age", by_model("monitor_model_age_seconds"), "s"),
+        _lines(
+            "CPU of the scoring process", {"{{instance}}": rate("process_cpu_seconds_total", "instance")}, "percentunit"
+        ),
+        _lines("Memory", {"{{instance}}": f"process_resident_memory_bytes{{{_JOB}}}"}, "bytes"),
+    ]
+
+
+def generate() -> dict[str, str]:
+    """The content of each file."""
+    boards = {"fleet": (2, _fleet()), "unit": (3, _unit()), "daemon": (1, _daemon())}
+    return {
+        f"{name}.json": json.dumps(_dashboard(name, *own), cls=JSONEncoder, indent=1, sort_keys=True) + "\n"
+        for name, own in boards.items()
+    }
+
+
+if __name__ == "__main__":
+    for name, text in generate().items():
+        (DIRECTORY / name).write_text(text)
