@@ -1,0 +1,57 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import settings
+
+from benchmarks.common import DATA
+from benchmarks.faults import QUICK, fit_quickly
+from monitor.model.storage import read_models
+from tests.support import require
+from tools.daemon import Deployment
+from tools.kafka import Broker, Unavailable, libraries
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    require(DATA.is_dir(), f"the reference data is not in {DATA} (set FLEET_DATA)")
+
+
+@pytest.fixture(scope="session")
+def kafka_installed():
+    try:
+        libraries()
+    except Unavailable as error:
+        require(False, str(error))
+
+
+@pytest.fixture(scope="session")
+def broker(request, tmp_path_factory):
+    """The address of a real broker."""
+    if address := os.environ.get("FLEET_TEST_KAFKA"):
+        yield address
+        return
+    request.getfixturevalue("kafka_installed")
+    with Broker(tmp_path_factory.mktemp("kafka")) as own:
+        yield own.address
+
+
+@pytest.fixture(scope="session")
+def model_directory(tmp_path_factory):
+    """A quick model of the simulated fleet."""
+    return fit_quickly(tmp_path_factory.mktemp("model"))
+
+
+@pytest.fixture(scope="session")
+def model(model_directory):
+    return read_models(model_directory)[0]
+
+
+@pytest.fixture
+def deployment(broker, tmp_path):
+    with Deployment(broker, tmp_path, QUICK) as own:
+        yield own

@@ -1,0 +1,90 @@
+"""The status page and the report in headless Chromium. Set FLEET_SCREENSHOTS to a directory to keep pictures."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from playwright.sync_api import sync_playwright
+
+from benchmarks.faults import QUICK, fly
+from tests.support import HOSTILE_NAMES, monitor, program, write_csv
+from tools.daemon import Daemon, write_config
+
+_OFFLINE = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+
+
+@pytest.fixture(scope="module")
+def arguments(tmp_path_factory, model_directory):
+    directory, batch = tmp_path_factory.mktemp("pages"), fly(100_000, faulty=(0,), aircraft=8)
+    names = np.array([*HOSTILE_NAMES, "N105", "N106", "N107", "N108"], object)
+    data = write_csv(
+        directory / "fleet.csv", replace(batch, unit=names[np.unique(batch.unit, return_inverse=True)[1]]), QUICK
+    )
+    return ["-c", write_config(directory / "monitor.toml", QUICK), "--model", model_directory, data]
+
+
+@pytest.fixture(scope="module")
+def daemon(arguments, tmp_path_factory):
+    own = Daemon(["run", "--files", *arguments], tmp_path_factory.mktemp("daemon"))
+    try:
+        own.wait_total("monitor_records_total", 100_000)
+        yield own
+    finally:
+        own.kill()
+
+
+@pytest.fixture
+def page(request):
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program("chromium", "chromium-browser"), args=_OFFLINE)
+        page = browser.new_page(viewport={"width": 1180, "height": 800})
+        page.requests = []
+        page.on("request", lambda own: page.requests.append(own.url))
+        yield page
+        if directory := os.environ.get("FLEET_SCREENSHOTS"):
+            page.screenshot(path=Path(directory) / f"{request.node.name}.png", full_page=True)
+        browser.close()
+
+
+def assert_shows_the_fleet(page):
+    names = page.locator("#ranking td.name").all_text_contents()
+    assert names[0] == HOSTILE_NAMES[0] and set(HOSTILE_NAMES) < set(names)
+    assert page.locator("script").count() == 0
+    assert page.locator("h1").text_content() == "1 of 8 units is anomalous"
+    assert "above expected since 2026-01-01" in page.locator("tr.anomalous").text_content()
+    assert "serving" in page.locator("#models").text_content()
+
+
+def plots(page):
+    return page.evaluate("[...document.images].filter(image => image.naturalWidth > 300).length")
+
+
+def test_status_page(page, daemon):
+    page.goto(daemon.url)
+    assert_shows_the_fleet(page)
+    assert "the whole fleet" in page.content()
+
+
+def test_unit_page(page, daemon):
+    for rank in (3, 2, 1, 0):
+        page.goto(daemon.url)
+        name = (link := page.locator("#ranking a").nth(rank)).text_content()
+        link.click()
+        page.wait_for_load_state()
+        assert (page.locator("h1").text_content(), plots(page), page.locator("script").count()) == (name, 2, 0)
+    assert page.locator(".suspects li").first.text_content() == "longitudinal_accel"
+    assert daemon.get("/?unit=nobody")[0] == 404
+
+
+def test_names_stay_text_in_metric_labels(daemon):
+    assert set(HOSTILE_NAMES) < {sample.labels["unit"] for sample in daemon.samples("monitor_unit_anomalous")}
+
+
+def test_report(page, arguments, tmp_path):
+    monitor("score", *arguments, "--report", tmp_path / "report.html")
+    page.goto((tmp_path / "report.html").as_uri())
+    assert_shows_the_fleet(page)
+    assert plots(page) == 1 + 2 * 8
+    assert [url for url in page.requests if not url.startswith("data:")] == [page.url]
