@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 
+import numpy as np
 from joblib import Parallel, delayed
 
 from benchmarks.common import CORES, changed, configured, print_table
@@ -21,12 +22,21 @@ def history(settings: Settings, size: int, seed: int, hours: float = 2, fault=No
 
 
 def run(replay: Replay, airline: Airline, hours: float) -> Counter:
-    """Returns the records by unit and status."""
+    """Returns the records by whether they are of the first aircraft, and by status."""
     counts = Counter()
     for step in replay.run(airline.batches(hours)):
         for scored in step.scored:
-            for status in (Status.NORMAL, Status.FLAGGED):
-                counts.update((unit, status) for unit in step.batch.unit[scored.rows[scored.scores.status == status]])
+            first = step.batch.unit[scored.rows] == tail(0)
+            for own in (True, False):
+                counts.update(
+                    dict(
+                        zip(
+                            ((own, status) for status in Status),
+                            np.bincount(scored.scores.status[first == own]).tolist(),
+                            strict=False,
+                        )
+                    )
+                )
     return counts
 
 
@@ -78,10 +88,7 @@ def slow_drift(settings: Settings, size: int, seed: int, retrains: int, step: fl
     while len(events(replay, "model_decision")) < retrains:
         run(replay, airline, hours / 4)
     counts = run(replay, airline, 0.9 * hours)
-    flagged, normal = (
-        sum(n for (unit, own), n in counts.items() if own == status and unit != drifting)
-        for status in (Status.FLAGGED, Status.NORMAL)
-    )
+    flagged, normal = counts[False, Status.FLAGGED], counts[False, Status.NORMAL]
     verdicts = events(replay, "verdict_opened")
     found = [event for event in verdicts if event["unit"] == drifting]
     return {
@@ -103,13 +110,14 @@ def fleet_wide_shift(settings: Settings, size: int, seed: int, hours: float) -> 
 
     airline.fault = shift
     run(replay, airline, hours)
-    counts = Counter(status for _, status in run(replay, airline, 0.25).elements())
+    counts = run(replay, airline, 0.25)
+    flagged, normal = counts[False, Status.FLAGGED], counts[False, Status.NORMAL]
     return {
         "Drift signals": len(events(replay, "drift_started")),
         "Ended": len(events(replay, "drift_ended")),
         "New models": sum(event["outcome"] == "promoted" for event in events(replay, "model_decision")),
         "Units with a verdict": len({event["unit"] for event in events(replay, "verdict_opened")}),
-        "Flagged afterwards / alpha": round(counts[Status.FLAGGED] / counts.total() / settings.targets[0].alpha, 2),
+        "Flagged afterwards / alpha": round(flagged / (flagged + normal) / settings.targets[0].alpha, 2),
     }
 
 

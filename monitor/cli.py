@@ -1,6 +1,8 @@
 """The command line. Each command imports its work when it runs, so that `monitor --help` is quick."""
 
+import io
 import os
+import signal
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -116,6 +118,7 @@ def run(
     exit_when_done: Annotated[bool, typer.Option("--exit-when-done", help="Stop at the end of the --files.")] = False,
 ) -> None:
     """Run the daemon, on Kafka or on files."""
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # until the daemon is up and has work to finish
     from monitor.commands import online
 
     if files != bool(paths) or (exit_when_done and not files):
@@ -239,6 +242,8 @@ def exclude(
 def main() -> None:
     # The matrices are small, so BLAS threads only spin. This must be said before NumPy loads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a unit's name may not fit the locale
     try:
         app(prog_name="monitor")
     except InputError as error:

@@ -150,7 +150,8 @@ def fit_on_history(settings: Settings, batches: Iterable[Batch], n_jobs: int, no
         if not sets:
             idle, incomplete = counts[target.name, "idle"], counts[target.name, "incomplete"]
             raise InputError(
-                f"{target.name}: no record to learn from. {idle} are idle by records.active_when, and {incomplete} lack a value."
+                f"{target.name}: no record to learn from. {idle} are idle by records.active_when, and "
+                f"{incomplete} lack a value."
             )
         for key, data in sets.items():
             if len(data) < records_needed(target) <= max(map(len, sets.values())):

@@ -93,7 +93,7 @@ class Records(Section):
     cycle_gap: Duration = 1800
     timezone: Annotated[str, AfterValidator(_zone)] = "UTC"
     date_order: Literal["day_first", "month_first", "year_first"] | None = None
-    epoch_unit: Literal["s", "ms", "us", "ns"] | None = None
+    epoch_unit: Literal["s", "ms", "us", "ns", "spreadsheet"] | None = None
     decimal: Literal[".", ","] | None = None
 
 

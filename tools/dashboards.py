@@ -41,7 +41,8 @@ def _number(title: str, expression: str, unit: str = "none", alarming: bool = Fa
 def _table(title: str, expression: str, value: str, unit: str, span: int = 12, height: int = 8):
     link = {
         "title": "Open the unit",
-        "url": "/d/fleet-monitor-unit?var-unit=${__value.raw:percentencode}&${job:queryparam}&${target:queryparam}&${datasource:queryparam}",
+        "url": "/d/fleet-monitor-unit?var-unit=${__value.raw:percentencode}"
+        "&${job:queryparam}&${target:queryparam}&${datasource:queryparam}",
     }
     columns = {"excludeByName": {"Time": True}, "renameByName": {"Value": value}}
     return (
@@ -60,7 +61,8 @@ def _table(title: str, expression: str, value: str, unit: str, span: int = 12, h
 
 def _verdicts(selector: str, **size: int):
     since = f"max by (unit) (monitor_unit_anomalous_since_timestamp_seconds{{{selector}}})"
-    expression = f"1000 * max by (unit, reason, suspect) (monitor_unit_verdict_info{{{selector}}}) * on (unit) group_left {since}"
+    verdicts = f"max by (unit, reason, suspect) (monitor_unit_verdict_info{{{selector}}})"
+    expression = f"1000 * {verdicts} * on (unit) group_left {since}"
     return _table("Open verdicts", expression, "since", "dateTimeAsIso", **size)
 
 

@@ -47,9 +47,10 @@ def libraries() -> Path:
             if not shutil.which("mvn"):
                 raise Unavailable("Maven fetches Kafka, and there is no `mvn` on the PATH")
             entry = "<dependency><groupId>{}</groupId><artifactId>{}</artifactId><version>{}</version></dependency>"
+            dependencies = "".join(entry.format(*artifact) for artifact in _ARTIFACTS)
             (CACHE / "pom.xml").write_text(
                 "<project><modelVersion>4.0.0</modelVersion><groupId>local</groupId><artifactId>kafka</artifactId>"
-                f"<version>1</version><dependencies>{''.join(entry.format(*own) for own in _ARTIFACTS)}</dependencies></project>"
+                f"<version>1</version><dependencies>{dependencies}</dependencies></project>"
             )
             command = ["mvn", "-q", "-B", "dependency:copy-dependencies", "-DoutputDirectory=partial"]
             result = subprocess.run(command, cwd=CACHE, capture_output=True, text=True)

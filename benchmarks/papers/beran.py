@@ -95,7 +95,7 @@ def main(plots: Path | None) -> None:
         for (cell, paper), own in zip(TABLE_1.items(), ours, strict=True)
     ]
     gap = np.abs(ours - list(TABLE_1.values())).max()
-    title = f"Beran, Table 1: coverage at level 0.9, ours (paper's). Largest gap {gap:.4f}, standard errors up to {error:.4f}"
+    title = f"Beran, Table 1: coverage, ours (paper's). Largest gap {gap:.4f}, standard errors up to {error:.4f}"
     print_table(title, ["n", "theta", "Uncalibrated", "Bootstrap", "Analytic"], rows)
     runs = {n: [normal_multipliers(n, 20_000, seed) for seed in range(5)] for n in (5, 10, 30)}
     rows = [[n, *(with_error([run[name] for run in own]) for name in own[0])] for n, own in runs.items()]

@@ -1,9 +1,8 @@
 """The yardstick: a getmany loop that only decodes messages to arrays. It prints its CPU seconds.
 
-It has the daemon's fetch sizes, event loop and collector settings, so that none of those counts in the daemon's favour.
+It has the daemon's fetch sizes, event loop and memory settings, so that none of those counts in the daemon's favour.
 """
 
-import gc
 import sys
 import time
 from operator import attrgetter
@@ -12,6 +11,8 @@ import msgspec
 import numpy as np
 import uvloop
 from aiokafka import AIOKafkaConsumer
+
+from monitor.service.daemon import tune_memory
 
 
 async def drain(broker: str, topic: str, records: int, fields: list[str]) -> float:
@@ -22,7 +23,7 @@ async def drain(broker: str, topic: str, records: int, fields: list[str]) -> flo
     async with AIOKafkaConsumer(topic, bootstrap_servers=broker, auto_offset_reset="earliest", **sizes) as consumer:
         began = time.process_time()
         while records:
-            for messages in (await consumer.getmany(timeout_ms=100)).values():
+            for messages in (await consumer.getmany(timeout_ms=100, max_records=20_000)).values():
                 rows = [decode(message.value) for message in messages]
                 columns = [
                     np.fromiter(map(attrgetter(name), rows), float if name != "unit" else object, len(rows))
@@ -33,6 +34,5 @@ async def drain(broker: str, topic: str, records: int, fields: list[str]) -> flo
 
 
 if __name__ == "__main__":
-    gc.freeze()
-    gc.set_threshold(200_000, 20, 20)
+    tune_memory()
     print(uvloop.run(drain(sys.argv[1], sys.argv[2], int(sys.argv[3]), sys.argv[4:])))

@@ -85,7 +85,8 @@ def _ratios(repeats: int) -> None:
         1000,
         repeats,
     )
-    compare("300 refits / 30", _ours(x, y, groups, n_bootstrap=300).predict_interval, usual.predict_interval, "≥ 0.9")
+    many, few_refits = (_ours(x, y, groups, n_bootstrap=count) for count in (100, 10))
+    compare("100 refits / 10", many.predict_interval, few_refits.predict_interval, "≥ 0.9")
     rng = np.random.default_rng(0)
     tenfold = (
         np.tile(x, (10, 1)) + rng.normal(0, 0.01 * x.std(0), (10 * len(x), x.shape[1])),

@@ -116,7 +116,8 @@ def _targets(names: list[str], table: np.ndarray, warnings: list[str]) -> list[t
     for first, second in np.argwhere(np.triu(copies)):
         original, copy = (second, first) if second in targets else (first, second)
         warnings.append(
-            f"{names[copy]} is just a copy of {names[original]}. As its feature it would hide every fault, so it is not one."
+            f"{names[copy]} is just a copy of {names[original]}. As its feature it would hide every fault, so "
+            "it is not one."
         )
     return [(names[at], [names[feature] for feature in fits[at][0]], 1 - fits[at][1]) for at in targets]
 

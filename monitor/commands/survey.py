@@ -25,7 +25,8 @@ _MOST_FILES = 12
 _CHUNKS = 5
 _ROWS = 24_000
 _NAMES = {
-    "unit": "unit|tail|registration|aircraft|turbine|asset|vehicle|truck|machine|device|serial|vin|engine|pump|station|name|id",
+    "unit": "unit|tail|registration|aircraft|turbine|asset|vehicle|truck|machine|device|"
+    "serial|vin|engine|pump|station|name|id",
     "cycle": "cycle|flight|trip|drive|run|leg|session|sortie",
     "time": "time|timestamp|ts|datetime|date|epoch|utc|unix|t",
 }

@@ -17,7 +17,7 @@ from monitor.settings import Settings
 _QUORUM = 16
 _MOST_READINGS = 200
 _ACTIVE_RECORDS_PER_UNIT = 20
-_MOVED = 0.6  # of the level that counts as evidence against one unit
+_MOVED = 0.35  # of the level that counts as evidence against one unit
 _ACTIVE_SECONDS = 60
 
 READING = np.dtype(
@@ -75,6 +75,9 @@ def summarise(units: Units, group: str) -> list[Summary]:
         readings["heard_at"], readings["time"] = units.roster["heard_at"][slots], units.roster["last_time"][slots]
         for name in ("window_end", "level", "running"):
             readings[name] = state.evidence[name][slots]
+        # A parked unit's last windows are all landing, which says little about the model as a whole.
+        parked = ~readings["active"]
+        readings["running"][parked] = state.evidence["slow_running"][slots[parked]]
         readings["model"] = np.where(state.evidence["model_windows"][slots] >= 2, state.evidence["model"][slots], 0)
         summaries.append(Summary(target, group, len(units), int(state.tally["eligible"].sum()), readings))
     return summaries
@@ -102,7 +105,7 @@ def combine(summaries: Sequence[Summary], model: Model | None, previous: Outlook
     detectors = model.detectors(settings.verdicts.false_per_1000_hours, settings.target(model.target).alpha)
     limit = _MOVED * detectors.level[:, 0].max()
     moved = {"outside": outside > 0.5, "high": level > limit, "low": level < -limit}
-    moved["noisy"] = surprise > _MOVED * detectors.noise.reference
+    moved["noisy"] = surprise > 2 * _MOVED * detectors.noise.reference
     shares = {way: float(np.average(mask, weights=weight)) for way, mask in moved.items()}
     way, n = max(shares, key=shares.__getitem__), float(weight.sum())
     # The fewer the units, the more of them must agree: all of 3 or 4, 7 of 9, 11 of 16.

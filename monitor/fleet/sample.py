@@ -100,7 +100,7 @@ class Sample:
         if not self._rows:
             self._parts = []
         elif self._unsorted_rows or len(self._parts) > 1:
-            data = TrainingSet.join(self._parts)
+            data = TrainingSet.concatenate(self._parts).ordered()
             if len(data) > self._size:
                 stretches, priority = _priorities(data)
                 order = np.argsort(priority, kind="stable")

@@ -86,6 +86,7 @@ def evidence_type(n_fields: int) -> np.dtype:
             ("window_end", "<f8"),
             ("level", "<f4"),  # of the latest window
             ("running", "<f4", (4,)),  # level, volatility surprise, share outside, absolute error
+            ("slow_running", "<f4", (4,)),  # the same over about a cycle
             ("volatility", "<f4", (VOLATILITY_LAGS,)),
             ("history_cycle", "<i8"),
             ("history_length", "<i8"),

@@ -23,7 +23,7 @@ _HYSTERESIS = 0.7
 _FEWEST_CALM_WINDOWS = 12
 _MOST_RELAPSES = 3
 _DEVIATION_MEMORY = 128
-_RUNNING_MEMORY = 3
+_RUNNING_MEMORY = {"running": 4, "slow_running": 64}
 _REASON_OF_CHANNEL = np.array(
     [REASONS.index(r) for r in ("stuck", "outside", "high", "low", "noisy", "stuck", "noisy")]
 )
@@ -112,7 +112,7 @@ class Judge:
     def judge(
         self, windows: Windows, runs: Runs, count: np.ndarray, time: np.ndarray, cycle: np.ndarray, values: np.ndarray
     ) -> list[Change]:
-        """The arrays have one entry a record. All units' first windows go together, then their second ones, and so on."""
+        """The arrays have one entry a record. All units' first windows go together, then their second, and so on."""
         changes = []
         if len(windows.last_record):
             owner = np.searchsorted(runs.last, windows.last_record)
@@ -233,9 +233,10 @@ class Judge:
         rows["model_windows"] = rows["model_windows"] * same_model + 1
         rows["model"], rows["window_end"] = self._model.version, window["end"]
         rows["level"] = np.nan_to_num(window["running"][:, 0])
-        running = rows["running"] * same_model[:, None]
-        step = (window["running"] - running) / np.minimum(rows["model_windows"], _RUNNING_MEMORY)[:, None]
-        rows["running"] = running + np.where(np.isnan(step), 0, step)
+        for name, memory in _RUNNING_MEMORY.items():
+            running = rows[name] * same_model[:, None]
+            step = (window["running"] - running) / np.minimum(rows["model_windows"], memory)[:, None]
+            rows[name] = running + np.where(np.isnan(step), 0, step)
 
     def _decide(self, rows: np.ndarray, slots: np.ndarray, last: np.ndarray, end: np.ndarray) -> list[Change]:
         each, evidence, was_open = np.arange(len(rows)), rows["evidence"], rows["reason"] > 0

@@ -125,7 +125,8 @@ async def admin_client(kafka: Kafka) -> AsyncIterator[AIOKafkaAdminClient]:
 
 
 def new_producer(kafka: Kafka, **options: Any) -> AIOKafkaProducer:
-    defaults = {"enable_idempotence": True, "compression_type": "lz4", "max_batch_size": 500_000}
+    # aiokafka compresses on the event loop, and its lz4 is the slow, high-compression kind.
+    defaults = {"enable_idempotence": True, "compression_type": "snappy", "max_batch_size": 500_000}
     return AIOKafkaProducer(**client_options(kafka) | defaults | options)
 
 

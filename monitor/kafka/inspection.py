@@ -110,7 +110,8 @@ def _check_messages(
         example = next(refusal for refusal in refusals if refusal.reason == reason)
         field = {"bad_unit": settings.records.unit, "bad_time": " ".join(settings.records.time)}.get(reason)
         hint = did_you_mean(field, keys) if field and field not in keys else ""
-        line = f"{count} would be dead letters ({reason}), such as offset {messages[example.position].offset}: {example.detail}.{hint}"
+        offset = messages[example.position].offset
+        line = f"{count} would be dead letters ({reason}), such as offset {offset}: {example.detail}.{hint}"
         (problems if len(refusals) > 0.1 * (len(batch) + len(refusals)) else notes).append(line)
     for name, column in zip(settings.fields, batch.values.T, strict=True):
         if len(column) and np.isnan(column).all():

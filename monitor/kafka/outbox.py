@@ -111,13 +111,17 @@ class Outbox:
         for contribution in self.contributions:
             by_key.setdefault((contribution.target, contribution.group), []).append(contribution)
         for own in by_key.values():
-            data = TrainingSet.join([contribution.data for contribution in own])
+            data = TrainingSet.concatenate([contribution.data for contribution in own])
             names = max(map(len, data.units), default=0) * 4 * len(data.units)
             pieces = 1 + (data.rows.nbytes + names) // _SAMPLE_BYTES
             for rows in np.array_split(np.arange(len(data)), pieces) if len(data) else ():
                 yield (
                     None,
-                    pack(replace(own[0], data=data if pieces == 1 else TrainingSet.join([data[rows]]), exclusions=[])),
+                    pack(
+                        replace(
+                            own[0], data=data if pieces == 1 else TrainingSet.concatenate([data[rows]]), exclusions=[]
+                        )
+                    ),
                 )
             exclusions = [exclusion for contribution in own for exclusion in contribution.exclusions]
             for start in range(0, len(exclusions), 200):

@@ -75,7 +75,8 @@ class Partition:
             self.position = replace(self.position, offset=offset, last_request=stored.last_request)
             if stored.partitions != self.position.partitions:
                 log.warning(
-                    "Partition %d: the input has more partitions now, so units may move. Counts stay, and evidence starts anew",
+                    "Partition %d: the input has more partitions now, so units may move. Counts stay, and "
+                    "evidence starts anew",
                     self.place.partition,
                 )
                 self.outbox.changes += self.engine.restart_evidence("repartitioned")

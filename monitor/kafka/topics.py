@@ -32,7 +32,10 @@ class Spec:
         options = "".join(f" --config {key}={value}" for key, value in self.config.items())
         if settings.kafka.replication_factor:
             options += f" --replication-factor {settings.kafka.replication_factor}"
-        return f"kafka-topics.sh --bootstrap-server BROKER --create --topic {self.name} --partitions {self.partitions}{options}"
+        return (
+            f"kafka-topics.sh --bootstrap-server BROKER --create --topic {self.name} --partitions "
+            f"{self.partitions}{options}"
+        )
 
 
 class Topics:
@@ -79,7 +82,7 @@ class Topics:
         ]
 
     async def ensure(self, admin: Any, only_input: bool = False) -> dict[str, int]:
-        """Creates what is missing, and returns the partition counts. Raises InputError with the commands if it may not."""
+        """Creates what is missing, and returns the partition counts. If it may not, InputError has the commands."""
         counts = await self.partition_counts(admin)
         missing = [spec for spec in self.missing(counts) if spec.name == self.input or not only_input]
         if missing:
@@ -138,7 +141,8 @@ class Topics:
         problems = []
         if counts.get(self.state, 0) > counts.get(self.input, 1 << 30):
             problems.append(
-                f"{self.input} has fewer partitions than {self.state}, whose units would be lost. Use a new kafka.group_id."
+                f"{self.input} has fewer partitions than {self.state}, whose units would be lost. Use a new "
+                "kafka.group_id."
             )
         elif counts.get(self.state, 1 << 30) < counts.get(self.input, 0):
             problems.append(self._too_few_partitions(counts[self.input]))

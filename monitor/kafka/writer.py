@@ -52,7 +52,7 @@ class Writer:
         return Parcel(topic, partition, batches)
 
     async def write(self, parcels: Sequence[Parcel], offsets: dict[TopicPartition, int] | None = None) -> None:
-        """All or nothing. Without transactions the parcels are written in order, so the last one can vouch for the rest.
+        """All or nothing. Without transactions the parcels are written in order, so the last vouches for the rest.
 
         After an error the outcome is unknown, and the writer must not be used again.
         """

@@ -16,7 +16,7 @@ VOLATILITY_LAGS = 24
 _FEWEST_STRETCHES = 4
 _CHANNELS_SHARING_THE_RATE = 4
 _OWN_BIAS_STRETCHES = 8
-_SERIES_TO_SEE_TAILS = 100
+_UNITS_TO_SEE_TAILS = 20
 _SHORTEST_EVIDENCE_SECONDS = 600
 _SMALLEST_LEVEL_SD = 0.15
 _FAULT_TO_FIND = 0.6  # noise scales
@@ -115,7 +115,7 @@ def measure_baseline(data: TrainingSet, held_out: Residuals, fitted: Residuals |
         return None
 
     count = data.rows["count"][windows.last_record]
-    series = np.cumsum((np.diff(unit, prepend=-1) != 0) | (np.abs(np.diff(count, prepend=0)) > STRETCH))
+    series = unit.astype(np.int64) << 32 | np.cumsum(np.abs(np.diff(count, prepend=0)) > STRETCH)
     fleet_wide = _spread(windows.level - windows.level.mean(), series, 0.0, _SMALLEST_LEVEL_SD)
     # Held-out models exaggerate a unit's bias, since they have seen less of that unit than the serving one has.
     served = windows_of(fitted) if fitted else windows
@@ -147,7 +147,10 @@ def measure_baseline(data: TrainingSet, held_out: Residuals, fitted: Residuals |
 def _spread(
     values: np.ndarray, series: np.ndarray, mean: float | None = None, smallest_sd: float = 0.0, floor: float = 0.0
 ) -> Spread:
-    """Splits the variance of stretch means into what lasts and what does not. ``series`` labels unbroken windows."""
+    """Splits the variance of stretch means into what lasts and what does not.
+
+    ``series`` labels unbroken runs of windows, and has the unit in its upper 32 bits.
+    """
     present = ~np.isnan(values)
     if present.sum() < STRETCH_WINDOWS:
         return Spread(0.0, 1.0, 1.0, floor, np.zeros(0))
@@ -167,9 +170,13 @@ def _spread(
     products = np.concatenate([(tamed[lag:] * tamed[:-lag])[series[lag:] == series[:-lag]] for lag in lags])
     lasting = float(np.clip(products.mean(), 0, total)) if len(products) >= 30 else total
     variance = max(STRETCH_WINDOWS * (total - lasting), within)
-    if len(runs.keys) >= _SERIES_TO_SEE_TAILS:
-        # A model errs most in rare conditions, which makes the tails heavier than a Gaussian's.
-        lasting += max(0.0, float(np.quantile(np.abs(means), 0.99) / 2.576) ** 2 - total)
+    units = Runs(series[stretches.first] >> 32)
+    if len(units.keys) >= _UNITS_TO_SEE_TAILS:
+        # A model errs most in rare conditions, which makes the tails heavier than a Gaussian's. The worst unit does
+        # not count, since it may be a faulty one that the screening missed.
+        worst = np.argmax(np.add.reduceat(means**2, units.first))
+        others = means[units.spread(np.arange(len(units.keys)) != worst)]
+        lasting += max(0.0, float(np.quantile(np.abs(others), 0.99) / 2.576) ** 2 - total)
     # The spread comes from few independent spells, and an estimate that is too low costs far more than one too high.
     spells = np.ceil(runs.sizes / (16 * STRETCH_WINDOWS)).sum()
     level_sd = max(np.sqrt(lasting) * (1 + 1 / np.sqrt(2 * spells) + 6 / spells**2), smallest_sd)
@@ -203,7 +210,7 @@ def _volatility(series: np.ndarray, unit: np.ndarray) -> tuple[VolatilityModel |
 
 
 def _frozen_limits(frozen: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """Three times the longest healthy freeze. A field that often stands still, such as a pitch angle, is never stuck."""
+    """Three times the longest healthy freeze. A field that often stands still, such as a blade, is never stuck."""
     limits = np.full(frozen.shape[1], np.inf)
     for at in np.flatnonzero(frozen.mean(axis=0) < 0.05):
         spells = Runs(2 * unit + frozen[:, at])

@@ -16,19 +16,20 @@ _CORRECTION_SD = 1.0  # of a plausible correction, in standard deviations of the
 class CrossCheck:
     networks: list[Network]  # one a field, from the other fields
     scale: np.ndarray  # of each network's held-out residuals
-    whitening: np.ndarray  # makes the mean residuals of a healthy stretch uncorrelated, with variance 1
+    whitening: np.ndarray  # makes the signature of a healthy stretch uncorrelated, with variance 1
     sd: np.ndarray
+    usual_load: float  # the mean of the target
     roughness: np.ndarray  # each field's mean step between kept records
 
-    def mean_residuals(self, values: np.ndarray) -> np.ndarray:
-        """(..., record, field) to (..., field)."""
+    def _signature(self, values: np.ndarray, load: np.ndarray) -> np.ndarray:
+        """(..., record, field) to the mean of the records' terms."""
         flat = values.reshape(-1, values.shape[-1])
         predicted = [network.predict(np.delete(flat, at, axis=1)) for at, network in enumerate(self.networks)]
-        return bounded((flat - np.column_stack(predicted)) / self.scale).reshape(values.shape).mean(axis=-2)
+        return terms(((flat - np.column_stack(predicted)) / self.scale).reshape(values.shape), load).mean(axis=-2)
 
     def misfit_after_correction(self, values: np.ndarray) -> np.ndarray:
         """For each field, the chi-square that remains after its best gain or offset correction."""
-        n_fields = values.shape[1]
+        n_fields, load = values.shape[1], (values[:, -1] - self.usual_load) / self.sd[-1]
         field = np.tile(np.arange(n_fields), 2)
         gains = values / (np.sqrt(np.mean(values**2, axis=0)) + 1e-30)
         shapes = np.concatenate([gains, np.ones_like(values)], axis=1).T * self.sd[field, None]
@@ -36,7 +37,7 @@ class CrossCheck:
         def misfit(size: np.ndarray) -> np.ndarray:
             corrected = np.repeat(values[None], len(field), axis=0)
             corrected[np.arange(len(field)), :, field] += size[:, None] * shapes
-            return self.mean_residuals(corrected) @ self.whitening
+            return self._signature(corrected, load) @ self.whitening
 
         size, prior = np.zeros(len(field)), _CORRECTION_SD**-2
         residual = misfit(size)
@@ -54,9 +55,10 @@ class CrossCheck:
         return mean_step(np.diff(values, axis=0)) / self.roughness
 
 
-def bounded(z: np.ndarray) -> np.ndarray:
-    """Tames outliers, yet keeps a slope far out, which the search for a correction needs."""
-    return _CLIP / 2 * np.arcsinh(2 * z / _CLIP)
+def terms(z: np.ndarray, load: np.ndarray) -> np.ndarray:
+    """Each field's residual, and how it goes with the load: faults that look alike on average often differ in that."""
+    tamed = _CLIP / 2 * np.arcsinh(2 * z / _CLIP)  # unlike clipping, it keeps the slope that the search needs
+    return np.concatenate([tamed, tamed * np.clip(load, -2, 2)[:, None]], axis=-1)
 
 
 def mean_step(steps: np.ndarray) -> np.ndarray:

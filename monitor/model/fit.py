@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from monitor.errors import InputError
 from monitor.model.baseline import measure_baseline
-from monitor.model.cross_check import KEPT_EVERY, CrossCheck, bounded, mean_step
+from monitor.model.cross_check import KEPT_EVERY, CrossCheck, mean_step, terms
 from monitor.model.estimator import BootstrapIntervalRegressor
 from monitor.model.learners import make_learner
 from monitor.model.mlp import ScaledMLP, train_network
@@ -108,13 +108,16 @@ def _fit_cross_check(data: TrainingSet, together: np.ndarray, seed: int, n_jobs:
     residuals, sd = np.column_stack(columns), values.std(axis=0)
     sd[sd == 0] = 1.0
     scale = np.maximum(np.abs(residuals).mean(axis=0), 1e-3 * sd)
-    pieces = Runs(piece)
-    means = np.add.reduceat(bounded(residuals / scale), pieces.first) / pieces.sizes[:, None]
+    pieces, usual_load = Runs(piece), float(values[:, -1].mean())
+    means = (
+        np.add.reduceat(terms(residuals / scale, (values[:, -1] - usual_load) / sd[-1]), pieces.first)
+        / pieces.sizes[:, None]
+    )
     spread = np.maximum(np.sqrt(np.mean(means**2, axis=0)), 0.05)
-    correlation = ledoit_wolf(means / spread, assume_centered=True)[0] + 0.02 * np.eye(len(sd))
+    correlation = ledoit_wolf(means / spread, assume_centered=True)[0] + 0.02 * np.eye(len(spread))
     whitening = np.linalg.inv(np.linalg.cholesky(correlation)).T / spread[:, None]
     roughness = np.maximum(mean_step(values[KEPT_EVERY:] - values[:-KEPT_EVERY]), 2e-3 * sd)
-    return CrossCheck(list(networks), scale, whitening, sd, roughness)
+    return CrossCheck(list(networks), scale, whitening, sd, usual_load, roughness)
 
 
 def _fit_sensor(values: np.ndarray, at: int, fold: np.ndarray, seed: int) -> tuple[Network, np.ndarray]:
@@ -122,6 +125,6 @@ def _fit_sensor(values: np.ndarray, at: int, fold: np.ndarray, seed: int) -> tup
     x, y = np.delete(values, at, axis=1), values[:, at]
     residuals = np.empty(len(y))
     for k in np.unique(fold):
-        network = train_network(x[fold != k], y[fold != k], (24,), 0.05, 900, seed)
+        network = train_network(x[fold != k], y[fold != k], (24,), 0.05, 720, seed)
         residuals[fold == k] = y[fold == k] - network.predict(x[fold == k])
-    return train_network(x, y, (24,), 0.05, 900, seed), residuals
+    return train_network(x, y, (24,), 0.05, 720, seed), residuals

@@ -24,7 +24,7 @@ class TrainingSet:
         return len(self.rows)
 
     def __getitem__(self, rows: np.ndarray) -> "TrainingSet":
-        return TrainingSet(self.units, self.rows[rows])
+        return TrainingSet(self.units, _opaque(self.rows)[rows].view(self.rows.dtype))
 
     @property
     def values(self) -> np.ndarray:
@@ -42,29 +42,34 @@ class TrainingSet:
         return self.rows["unit"] == (self.units.index(name) if name in self.units else -1)
 
     def cycles(self) -> np.ndarray:
-        """A number for each cycle. Like ``stretches``, it needs the order that ``join`` gives."""
+        """A number for each cycle. Like ``stretches``, it needs the order that ``ordered`` gives."""
         return _numbered(self.rows["unit"], self.rows["cycle"])
 
     def stretches(self) -> np.ndarray:
         return _numbered(self.rows["unit"], self.rows["epoch"], self.rows["count"] // STRETCH)
 
     @staticmethod
-    def join(parts: Sequence["TrainingSet"]) -> "TrainingSet":
-        """Ordered by unit name and then by arrival, without rows that were delivered twice."""
-        used = [np.unique(part.rows["unit"], return_inverse=True) for part in parts]
-        names = [[part.units[code] for code in codes] for part, (codes, _) in zip(parts, used, strict=True)]
-        units = sorted(set().union(*names))
+    def concatenate(parts: Sequence["TrainingSet"]) -> "TrainingSet":
+        """With the names of the units that have rows, sorted."""
+        used = [np.flatnonzero(np.bincount(part.rows["unit"])).tolist() for part in parts]
+        units = sorted({part.units[code] for part, codes in zip(parts, used, strict=True) for code in codes})
         index = {name: code for code, name in enumerate(units)}
-        rows = np.concatenate([part.rows for part in parts])
+        rows = np.concatenate([_opaque(part.rows) for part in parts]).view(parts[0].rows.dtype)
         rows["unit"] = np.concatenate(
-            [
-                np.array([index[name] for name in own], int)[inverse]
-                for own, (_, inverse) in zip(names, used, strict=True)
-            ]
+            [np.array([index.get(name, -1) for name in part.units], int)[part.rows["unit"]] for part in parts]
         )
-        rows = rows[np.lexsort((rows["count"], rows["epoch"], rows["unit"]))]
-        distinct = np.diff(_numbered(rows["unit"], rows["count"], rows["time"]), prepend=-1) > 0
-        return TrainingSet(units, rows[distinct])
+        return TrainingSet(units, rows)
+
+    def ordered(self) -> "TrainingSet":
+        """By unit and then by arrival, without rows that were delivered twice."""
+        order = np.lexsort((self.rows["count"], self.rows["unit"].astype(np.int64) << 32 | self.rows["epoch"]))
+        distinct = np.diff(_numbered(*(self.rows[name][order] for name in ("unit", "count", "time"))), prepend=-1) > 0
+        return self[order[distinct]]
+
+
+def _opaque(rows: np.ndarray) -> np.ndarray:
+    """NumPy copies structured rows field by field, and these whole."""
+    return rows.view(f"V{rows.itemsize}")
 
 
 def _numbered(*keys: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ STRETCH = STRETCH_WINDOWS * WINDOW  # the neighbouring records that the training
 
 _SCORED, _FLAGGED, _LEVEL, _RESIDUAL, _ERROR, _PAIRS, _ROUGHNESS, _EXPECTED = range(8)
 _SUMS = 8
-LEVEL_CLIP = 4.0  # noise scales; one wild reading should not move a window
+_LINEAR_LEVELS = 4.0  # noise scales
 _STEP_CLIP = 20.0
 
 
@@ -118,7 +118,7 @@ def fill_windows(
     residual = np.where(known, scored.residual, 0)
     terms = np.empty((_SUMS, len(z)))
     terms[_SCORED], terms[_FLAGGED], terms[_PAIRS] = known, scored.flagged, pair
-    terms[_LEVEL] = np.where(known, np.clip(z, -LEVEL_CLIP, LEVEL_CLIP), 0)
+    terms[_LEVEL] = np.where(known, _tamed(z), 0)
     terms[_RESIDUAL], terms[_ERROR] = residual, np.abs(residual)
     terms[_ROUGHNESS] = np.where(pair, np.clip(step, -_STEP_CLIP, _STEP_CLIP) ** 2, 0)
     terms[_EXPECTED] = np.where(known, values[:, -1] - residual, 0)
@@ -150,6 +150,14 @@ def fill_windows(
         values[runs.last],
     )
     return windows
+
+
+def _tamed(z: np.ndarray) -> np.ndarray:
+    """One wild reading should not move a window, yet a gross fault must stand out from any healthy level."""
+    far = np.flatnonzero(np.abs(z) > _LINEAR_LEVELS)
+    tamed = z.copy()
+    tamed[far] = np.sign(z[far]) * (_LINEAR_LEVELS + np.log1p(np.abs(z[far]) - _LINEAR_LEVELS))
+    return tamed
 
 
 def _bits(flags: np.ndarray) -> np.ndarray:

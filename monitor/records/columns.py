@@ -39,6 +39,10 @@ class Memo(dict[Any, Any]):
         return np.fromiter(map(self.__getitem__, values), dtype, len(values))
 
 
+def _all_none(column: Column) -> bool:
+    return isinstance(column, list) and column[:1] == [None] and column.count(None) == len(column)
+
+
 def label(value: Any) -> str:
     """A unit, group or cycle as text. Empty if the value can't be one."""
     if isinstance(value, bool):  # equal to 1 or 0 as the key of a Memo
@@ -86,7 +90,7 @@ class Converter:
         columns: Mapping[str, Column],
         unit: Column,
         moment: Column,
-        cycle: Column | None,
+        cycle: Column,
         position: np.ndarray,
         element: np.ndarray,
     ) -> Converted:
@@ -94,15 +98,17 @@ class Converter:
         n, records = len(position), self._settings.records
         problems: dict[int, tuple[str, str]] = {}
         unreadable: dict[int, tuple[str, str]] = {}
-        values = np.empty((n, len(self._settings.fields)))
-        for at, name in enumerate(self._settings.fields):
-            values[:, at] = self._numbers(name, columns[name], problems, unreadable)
-        values[np.abs(values) > _LARGEST_VALUE] = np.nan
+        values = np.array([self._numbers(name, columns[name], problems, unreadable) for name in self._settings.fields])
+        values = np.ascontiguousarray(values.T)
+        if not -_LARGEST_VALUE <= values.min(initial=0) <= values.max(initial=0) <= _LARGEST_VALUE:
+            values[np.abs(values) > _LARGEST_VALUE] = np.nan
         batch = Batch(
             self._labels("unit", unit, problems),
-            self._labels("group", columns[records.group], problems) if records.group else np.full(n, "", object),
+            self._labels("group", columns[records.group], problems)
+            if records.group
+            else np.broadcast_to(np.array("", object), n),
             self._seconds(moment, problems),
-            np.zeros(n, np.int64) if cycle is None else self._cycles.column(cycle, np.int64),
+            np.zeros(n, np.int64) if _all_none(cycle) else self._cycles.column(cycle, np.int64),
             values,
             position,
             element,
@@ -133,7 +139,7 @@ class Converter:
 
     def _labels(self, kind: str, column: Column, problems: dict[int, tuple[str, str]]) -> np.ndarray:
         names = self._names.column(column, object)
-        if not all(names):
+        if not all(names.tolist()):
             longest = self._settings.limits.name_length
             for row in np.flatnonzero(names == "").tolist():
                 cause = f"longer than limits.name_length ({longest})" if label(column[row]) else "missing"

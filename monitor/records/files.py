@@ -15,7 +15,7 @@ from monitor.records.batch import Batch, Refusal
 from monitor.records.columns import Column, Converter, Memo, join_time, stable_hash
 from monitor.records.numbers import infer_decimal
 from monitor.records.tables import CHUNK_ROWS, Chunk, read_chunks
-from monitor.records.times import infer_date_order
+from monitor.records.times import infer_date_order, look_like_spreadsheet_days
 from monitor.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -91,7 +91,12 @@ class FileReader:
         settings = self._settings
         step = len(first.lines) // 500 + 1
         decimal = infer_decimal(chain.from_iterable(first.columns[name][::step] for name in settings.fields))
-        order = None
+        order, records = None, settings.records
+        if records.time and not records.epoch_unit and look_like_spreadsheet_days(self._times(first)[:200]):
+            raise InputError(
+                f"{path}: times such as {self._times(first)[0]} may be a spreadsheet's day numbers or seconds: "
+                'set records.epoch_unit to "spreadsheet" or "s".'
+            )
         if settings.records.time and not settings.records.date_order:
             order = infer_date_order(self._times(first))
             if order is None and re.match(r"\s*\d\d?[/-]", str(next(filter(None, self._times(first)), ""))):

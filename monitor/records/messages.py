@@ -2,8 +2,10 @@
 
 import json
 import re
+import struct
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from itertools import chain, starmap
 from operator import attrgetter
 from typing import Any
 
@@ -19,6 +21,7 @@ from monitor.settings import Settings
 TIME_FIELD, CYCLE_FIELD = "_time", "_cycle"
 
 _STRING = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"?', re.DOTALL)
+_CACHED_BYTES = 200_000  # of messages at a time, so that their objects stay in the processor's cache
 _Label = str | int | float | None
 
 
@@ -40,6 +43,9 @@ class MessageDecoder:
         self._numeric = {name for name in settings.fields if name not in labels}
         self._layout = _Layout(types, optional)
         self._decode = msgspec.json.Decoder(self._layout.struct | list[self._layout.struct]).decode  # type: ignore[name-defined]
+        # "?" takes any object, and so skips the labels.
+        codes = "".join("d" if name in self._numeric else "?" for name in self._layout.getters)
+        self._packer = None if any("." in name for name in types) else struct.Struct("=" + codes)
         self._matches: dict[tuple[str, ...], list[str]] = {}
 
     def decode(
@@ -51,21 +57,13 @@ class MessageDecoder:
     ) -> Converted:
         """``keys`` and ``timestamps`` (in seconds) give one entry a message, and stand in for unconfigured fields."""
         refusals: list[Refusal] = []
-        admitted = self._admit(values, positions, refusals)
-        decoded: list[Any] = []
-        lenient: dict[int, list[int]] = {}  # message -> the elements that were kept
-        remaining = map(self._decode, admitted)
-        while len(decoded) < len(admitted):
-            try:
-                decoded.extend(remaining)
-            except (ValueError, RecursionError, msgspec.DecodeError):
-                at = len(decoded)
-                kept = self._decode_leniently(admitted[at], int(positions[at]), refusals)
-                decoded.append(list(kept.values()))
-                lenient[at] = list(kept)
-
-        rows, message, element = _unpack(decoded, lenient)
-        columns = {name: self._column(name, rows) for name in self._layout.getters}
+        glimpse = values[:: len(values) // 20 + 1]
+        size = max(1, _CACHED_BYTES * len(glimpse) // (1 + sum(len(value or b"") + 100 for value in glimpse)))
+        starts = range(0, len(values) or 1, size)
+        parts = [self._decode_part(values[at : at + size], positions[at : at + size], refusals) for at in starts]
+        columns = {name: _joined([own[name] for own, _, _ in parts]) for name in self._layout.getters}
+        message = np.concatenate([start + part[1] for start, part in zip(starts, parts, strict=True)])
+        element = np.concatenate([part[2] for part in parts])
         records = self._settings.records
         unit = columns[records.unit] if records.unit else np.fromiter(keys(), object, len(values))[message]
         if len(records.time) > 1:
@@ -83,6 +81,37 @@ class MessageDecoder:
         converted = self._converter.convert(columns, unit, moment, cycle, positions[message], element)
         converted.refusals = sorted(refusals + converted.refusals)
         return converted
+
+    def _decode_part(
+        self, values: Sequence[bytes | None], positions: np.ndarray, refusals: list[Refusal]
+    ) -> tuple[dict[str, Column], np.ndarray, np.ndarray]:
+        """The raw columns, and each record's message and element."""
+        admitted = self._admit(values, positions, refusals)
+        decoded: list[Any] = []
+        lenient: dict[int, list[int]] = {}  # message -> the elements that were kept
+        remaining = map(self._decode, admitted)
+        while len(decoded) < len(admitted):
+            try:
+                decoded.extend(remaining)
+            except (ValueError, RecursionError, msgspec.DecodeError):
+                at = len(decoded)
+                kept = self._decode_leniently(admitted[at], int(positions[at]), refusals)
+                decoded.append(list(kept.values()))
+                lenient[at] = list(kept)
+        rows, message, element = _unpack(decoded, lenient)
+        numbers = self._all_numbers(rows) if self._packer else {}
+        others = {name: self._column(name, rows) for name in self._layout.getters if name not in numbers}
+        return numbers | others, message, element
+
+    def _all_numbers(self, rows: list[Any]) -> dict[str, Column]:
+        """Reads flat records that have all their numbers in one pass, three times as fast as column by column."""
+        assert self._packer is not None
+        try:
+            packed = b"".join(starmap(self._packer.pack, map(msgspec.structs.astuple, rows)))
+        except (struct.error, OverflowError):
+            return {}
+        table = np.frombuffer(packed, [(name, "f8" if name in self._numeric else "?") for name in self._layout.getters])
+        return {name: table[name] for name in self._numeric}
 
     def _column(self, name: str, rows: list[Any]) -> Column:
         getter = self._layout.getters[name]
@@ -190,6 +219,12 @@ class _Layout:
         return self.struct(**leaves, **branches)
 
 
+def _joined(parts: list[Any]) -> Column:
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.concatenate(parts)
+    return list(chain.from_iterable(part.tolist() if isinstance(part, np.ndarray) else part for part in parts))
+
+
 def _parse(value: bytes) -> Any:
     try:
         return msgspec.json.decode(value)
@@ -223,7 +258,7 @@ def _maybe_deeper(values: list[bytes], sizes: np.ndarray, limit: int) -> np.ndar
     opening = np.flatnonzero(folded == ord("{"))
     ends = np.cumsum(sizes)
     opened_by_end = np.searchsorted(opening, ends)
-    if np.diff(opened_by_end, prepend=0).max(initial=0) <= limit:
+    if max(opened_by_end[:1].sum(), (opened_by_end[1:] - opened_by_end[:-1]).max(initial=0)) <= limit:
         return np.empty(0, int)
     closing = np.flatnonzero(folded == ord("}"))
     message = np.searchsorted(ends, opening, side="right")

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 
@@ -63,5 +64,8 @@ def infer_decimal(values: Iterable[object]) -> str | None:
 
 
 def _tidy(text: str) -> str:
-    text = _SPACING.sub("", text.strip().lower().replace("\u2212", "-")).removeprefix("'")
+    text = unicodedata.normalize("NFKC", text).strip().lower().replace("\u2212", "-")
+    text = _SPACING.sub("", text).removeprefix("'")
+    if text[-1:] == "-" and text[-2:-1].isdigit():
+        return f"-{text[:-1]}"
     return f"-{text[1:-1]}" if text.startswith("(") and text.endswith(")") else text

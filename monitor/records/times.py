@@ -12,6 +12,7 @@ from monitor.records.numbers import AmbiguousValue, parse_number
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _EARLIEST, _LATEST = -62135510400.0, 253402214400.0  # the years 1 and 9999
+_SPREADSHEET_EPOCH = 25569  # the day number of 1970-01-01
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _DATE = re.compile(r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{1,2})(?!\d)\.?[,T_ ]*(.*)", re.IGNORECASE)
 _CLOCK = re.compile(
@@ -31,9 +32,13 @@ class TimeParser:
 
     def numbers(self, values: np.ndarray) -> np.ndarray:
         """Seconds, from a count of seconds to nanoseconds. NaN where that is no date."""
-        size = np.abs(values)
-        guessed = np.select([size < 1e11, size < 1e14, size < 1e17], [1.0, 1e3, 1e6], 1e9)
-        seconds = values / (_PER_SECOND[self.epoch_unit] if self.epoch_unit else guessed)
+        if self.epoch_unit == "spreadsheet":
+            seconds = np.round((np.clip(values, -1e9, 1e9) - _SPREADSHEET_EPOCH) * 86400, 3)
+        elif self.epoch_unit:
+            seconds = values / _PER_SECOND[self.epoch_unit]
+        else:
+            size = np.abs(values)
+            seconds = values / np.select([size < 1e11, size < 1e14, size < 1e17], [1.0, 1e3, 1e6], 1e9)
         return np.where((seconds > _EARLIEST) & (seconds < _LATEST), seconds, np.nan)
 
     def parse(self, value: object) -> float:
@@ -139,6 +144,13 @@ def infer_date_order(values: Iterable[object]) -> str | None:
     """The order shown by the first date that has only one reading."""
     matches = (_DATE.fullmatch(value.strip()) for value in values if isinstance(value, str))
     return next((order for match in matches if match and (order := _evident_order(match))), None)
+
+
+def look_like_spreadsheet_days(values: Iterable[object]) -> bool:
+    """Day numbers of this era whose fractions are too long for a logger's count of seconds."""
+    texts = [text for value in values if (text := str(value).strip())]
+    in_era = all(re.fullmatch(r"[3-5]\d{4}([.,]\d+)?", text) for text in texts)
+    return in_era and any(10 < len(text) < 19 and not re.search("0000|9999", text[6:]) for text in texts)
 
 
 def iso(seconds: float) -> str:

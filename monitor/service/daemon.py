@@ -1,8 +1,10 @@
 """What every way of running the daemon shares: the event loop, signals and the HTTP server."""
 
 import asyncio
+import ctypes
 import gc
 import logging
+import platform
 import signal
 import sys
 import time
@@ -29,9 +31,7 @@ def run_daemon(board: Board, driver: Driver) -> None:
     """Serves HTTP until the driver returns. SIGTERM and SIGINT ask it to."""
     import uvloop
 
-    # Decoding makes many short-lived objects without cycles, and looking for cycles among them is wasted time.
-    gc.freeze()
-    gc.set_threshold(200_000, 20, 20)
+    tune_memory()
     # NumPy gives up the interpreter lock often, and must not wait 5 ms each time for a thread that renders a scrape.
     sys.setswitchinterval(0.0002)
     try:
@@ -39,6 +39,17 @@ def run_daemon(board: Board, driver: Driver) -> None:
             uvloop.run(_serve(board, driver))
     except* InputError as group:
         raise first_cause(group) from None
+
+
+def tune_memory() -> None:
+    # Decoding makes many short-lived objects without cycles, and looking for cycles among them is wasted time.
+    gc.freeze()
+    gc.set_threshold(200_000, 20, 20)
+    if platform.libc_ver()[0] == "glibc":
+        # By default every fetch buffer goes back to the kernel, and is faulted in again page by page.
+        mallopt, trim_threshold, mmap_threshold, arenas = ctypes.CDLL(None).mallopt, -1, -3, -8
+        for option, value in ((trim_threshold, 96 << 20), (mmap_threshold, 32 << 20), (arenas, 1)):
+            mallopt(option, value)
 
 
 def first_cause(error: BaseException) -> BaseException:

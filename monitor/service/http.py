@@ -77,7 +77,8 @@ async def serving(board: Board) -> AsyncIterator[str]:
                 await web.TCPSite(runner, options.host, options.port).start()
             except OSError as error:
                 raise InputError(
-                    f"Cannot listen on {options.host}:{options.port} ({error.strerror}). Set http.port or MONITOR_HTTP__PORT."
+                    f"Cannot listen on {options.host}:{options.port} ({error.strerror}). Set http.port or "
+                    "MONITOR_HTTP__PORT."
                 ) from None
             yield f"http://{f'[{options.host}]' if ':' in options.host else options.host}:{runner.addresses[0][1]}"
         finally:

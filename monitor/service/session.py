@@ -11,7 +11,7 @@ from typing import Any
 from aiokafka import ConsumerRebalanceListener, TopicPartition
 
 from monitor.engine import Context
-from monitor.fleet.outlook import update_outlooks
+from monitor.fleet.outlook import Outlook, update_outlooks
 from monitor.kafka.connection import (
     BROKER_ERRORS,
     PATIENCE,
@@ -204,7 +204,7 @@ class Session(ConsumerRebalanceListener):
             await asyncio.sleep(0.05)
             return []
         partitions = self._partitions
-        fetched = await self._consumer.getmany(timeout_ms=50, max_records=100_000)
+        fetched = await self._consumer.getmany(timeout_ms=50, max_records=20_000)
         return list(fetched.items()) if partitions is self._partitions else []
 
     def _hold_input_for_first_model(self) -> None:
@@ -212,7 +212,9 @@ class Session(ConsumerRebalanceListener):
         first_fit = not self._board.serving and any(
             own.fitting and not own.failures for own in self._shared.progress.values()
         )
-        (self._consumer.pause if first_fit else self._consumer.resume)(*self._consumer.assignment())
+        (self._consumer.pause if first_fit and self._settings.training.enabled else self._consumer.resume)(
+            *self._consumer.assignment()
+        )
 
     async def _score(self, partition: Partition | None, messages: list[Any]) -> None:
         for batch in _batches(messages) if partition else ():
@@ -226,9 +228,17 @@ class Session(ConsumerRebalanceListener):
 
     def _context(self, key: Key) -> Context:
         board = self._board
-        return Context.of(
-            self._settings, board.serving.get(key), board.outlooks.get(key), self._shared.progress.get(key)
+        # Until every partition has reported, a guess at the fleet's size keeps the training samples from flooding.
+        outlook = board.outlooks.get(key) or Outlook(
+            units=self._units_held() * self._counts[self._topics.input] // self._busy_partitions()
         )
+        return Context.of(self._settings, board.serving.get(key), outlook, self._shared.progress.get(key))
+
+    def _units_held(self) -> int:
+        return sum(len(units) for partition in self._partitions.values() for units in partition.engine.groups.values())
+
+    def _busy_partitions(self) -> int:
+        return max(1, sum(bool(partition.engine.groups) for partition in self._partitions.values()))
 
     async def _follow_shared(self) -> None:
         while True:
@@ -257,8 +267,7 @@ class Session(ConsumerRebalanceListener):
     async def _review(self) -> None:
         """Updates the view of the whole fleet: often by the clock, and in a backlog by the records."""
         now, board = time.monotonic(), self._board
-        units = sum(len(own) for partition in self._partitions.values() for own in partition.engine.groups.values())
-        if now < self._review_due and self._unreviewed < _REVIEW_RECORDS_PER_UNIT * max(units, 100):
+        if now < self._review_due and self._unreviewed < _REVIEW_RECORDS_PER_UNIT * max(self._units_held(), 100):
             return
         self._unreviewed, self._review_due = 0, now + _REVIEW_SECONDS
         own = {number: partition.engine.summaries() for number, partition in self._partitions.items()}

@@ -38,8 +38,8 @@ def cross_fitted_level(
         norm.ppf(np.clip(calibrated_level(roots, levels), 1e-6, 1 - 1e-6))
         for roots in (held_out, folds_on_all, final_on_all)
     )
-    # Beyond the range of a region's error samples, its roots are all 0 or 1 and their differences mean nothing.
-    measured = np.maximum(np.abs(folds), np.abs(final)) < norm.ppf(1 - max(2 / len(held_out), 1e-5))
+    # Beyond the range of a region's error samples, its roots are all at their limit and their differences mean nothing.
+    measured = np.maximum(np.abs(folds), np.abs(final)) < norm.ppf(1 - max(0.6 / len(held_out), 1e-5))
     correction = np.interp(levels, levels[measured], (final - folds)[measured]) if measured.any() else 0.0
     return norm.cdf(np.sort(tested + correction))
 

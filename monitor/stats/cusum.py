@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 _SPELL = 128  # steps
-_LEVELS = np.linspace(-8, 8, 321)
+_LEVELS = np.linspace(-8, 8, 161)
 _WEIGHTS = np.diff(ndtr(np.r_[-np.inf, (_LEVELS[1:] + _LEVELS[:-1]) / 2, np.inf]))
 
 
@@ -21,7 +21,7 @@ class Cusum:
     threshold: float
 
 
-def average_run_length(drift: np.ndarray, threshold: float, variance: float) -> np.ndarray:
+def average_run_length(drift: np.ndarray, threshold: np.ndarray, variance: float) -> np.ndarray:
     """Siegmund's approximation of the steps until an alarm. ``variance`` is the long-run variance of a step."""
     barrier = threshold / np.sqrt(variance) + 1.166
     x = np.clip(2 * drift / np.sqrt(variance) * barrier, -500, None)
@@ -29,10 +29,10 @@ def average_run_length(drift: np.ndarray, threshold: float, variance: float) -> 
     return 2 * barrier**2 * (np.expm1(-x) + x) / x**2
 
 
-def false_alarm_rate(cusum: Cusum, level_sd: float, variance: float) -> float:
-    """Alarms per step on healthy series. A spell gives one alarm at most."""
-    run_length = average_run_length(level_sd * _LEVELS - cusum.reference, cusum.threshold, variance)
-    return float(_WEIGHTS @ (-np.expm1(-_SPELL / run_length) / _SPELL))
+def false_alarm_rates(references: np.ndarray, thresholds: np.ndarray, level_sd: float, variance: float) -> np.ndarray:
+    """Alarms per step on healthy series, for several CUSUMs. A spell gives one alarm at most."""
+    run_length = average_run_length(level_sd * _LEVELS - references[:, None], thresholds[:, None], variance)
+    return (_WEIGHTS * -np.expm1(-_SPELL / run_length)).sum(axis=1) / _SPELL
 
 
 def tune(level_sd: float, variance: float, rate: float, fault: float = 0.0) -> Cusum:
@@ -41,21 +41,17 @@ def tune(level_sd: float, variance: float, rate: float, fault: float = 0.0) -> C
     A fault that healthy levels could hide is replaced by one just clear of them.
     """
     variance = max(variance, 1e-8)
-    scale = np.sqrt(level_sd**2 + variance / _SPELL)
-    candidates = [_lowest_threshold(k, level_sd, variance, rate) for k in scale * np.linspace(1, 12, 45)]
-    within_a_spell = [c for c in candidates if c.threshold < _SPELL * c.reference / 4] or candidates[-1:]
-    fault = max(fault, 1.5 * within_a_spell[0].reference)
-    return min(within_a_spell, key=lambda c: c.threshold / max(fault - c.reference, 1e-12))
-
-
-def _lowest_threshold(reference: float, level_sd: float, variance: float, rate: float) -> Cusum:
-    low, high = 1e-3 * reference, 1e4 * reference
-    for _ in range(24):
-        middle = np.sqrt(low * high)
-        low, high = (
-            (middle, high) if false_alarm_rate(Cusum(reference, middle), level_sd, variance) > rate else (low, middle)
-        )
-    return Cusum(float(reference), float(high))
+    references = np.sqrt(level_sd**2 + variance / _SPELL) * np.linspace(1, 12, 45)
+    low, thresholds = 1e-3 * references, 1e4 * references
+    for _ in range(14):
+        middle = np.sqrt(low * thresholds)
+        too_many = false_alarm_rates(references, middle, level_sd, variance) > rate
+        low, thresholds = np.where(too_many, middle, low), np.where(too_many, thresholds, middle)
+    within_a_spell = thresholds < _SPELL * references / 4
+    within_a_spell[-1] = True
+    references, thresholds = references[within_a_spell], thresholds[within_a_spell]
+    best = np.argmin(thresholds / np.maximum(max(fault, 1.5 * references[0]) - references, 1e-12))
+    return Cusum(float(references[best]), float(thresholds[best]))
 
 
 def largest_excursion(values: np.ndarray, reference: float) -> float:

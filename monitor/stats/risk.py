@@ -63,7 +63,7 @@ def risk_difference_bound(
     n_bootstrap: int = 500,
     length: int | None = None,
 ) -> RiskBound:
-    """An upper bound on the risk of ``learn`` less that of ``learn_other`` (section 5). Below zero, the first is better.
+    """An upper bound on the risk of ``learn`` less that of ``learn_other`` (section 5). Below zero, it is better.
 
     Both are refitted and tested on the same blocks, so that what they have in common cancels.
     """
