@@ -179,12 +179,13 @@ def main() -> None:
     parser.add_argument("--only", choices=["real", "simulated"])
     parser.add_argument("--seed", type=int, default=0, help="of the fits to real data")
     parser.add_argument("--seeds", type=int, default=3, help="the number of simulated fleets")
+    parser.add_argument("--refits", type=int, default=30, help="for the simulated fleets; fewer is quicker")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
     if arguments.only != "simulated":
         real_data(arguments.seed)
     if arguments.only != "real":
-        simulated_trials.print_all(arguments.seeds)
+        simulated_trials.print_all(arguments.seeds, arguments.refits)
 
 
 if __name__ == "__main__":

@@ -121,12 +121,12 @@ def fleet_wide_shift(settings: Settings, size: int, seed: int, hours: float) -> 
     }
 
 
-def _quietly(trial, *arguments) -> dict:
+def _quietly(trial, refits: int, *arguments) -> dict:
     logging.disable(logging.WARNING)
-    return trial(DEFAULTS, *arguments)
+    return trial(changed(DEFAULTS, model={"n_bootstrap": refits}), *arguments)
 
 
-def print_all(seeds: int) -> None:
+def print_all(seeds: int, refits: int) -> None:
     trials = [
         ("330 aircraft, two with a bad accelerometer, 6 hours", two_bad_accelerometers, 330, 6),
         ("330 healthy aircraft, 48 hours", healthy_fleet, 330, 48),
@@ -134,7 +134,7 @@ def print_all(seeds: int) -> None:
         ("100 aircraft, all shifted by 5%, 2 hours", fleet_wide_shift, 100, 2),
     ]
     for title, trial, size, length in trials:
-        results = Parallel(CORES)(delayed(_quietly)(trial, size, seed, length) for seed in range(seeds))
+        results = Parallel(CORES)(delayed(_quietly)(trial, refits, size, seed, length) for seed in range(seeds))
         print_table(
             f"Simulated: {title}", ["Seed", *results[0]], ([seed, *row.values()] for seed, row in enumerate(results))
         )

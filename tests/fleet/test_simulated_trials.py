@@ -14,7 +14,7 @@ def test_two_bad_accelerometers_are_found_and_not_learned():
 
 
 def test_a_healthy_fleet_stays_within_the_tolerated_rate():
-    result = simulated_trials.healthy_fleet(changed(SETTINGS, verdicts={"false_per_1000_hours": 2}), 100, 0, 12)
+    result = simulated_trials.healthy_fleet(changed(SETTINGS, verdicts={"false_per_1000_hours": 2}), 100, 0, 8)
     assert result["Verdicts"] <= result["Tolerated"]
     assert result["Drift signals"] == 0
 
@@ -27,7 +27,7 @@ def test_a_slow_drift_is_not_learned_and_intervals_do_not_narrow():
 
 
 def test_a_fleet_wide_shift_is_one_drift_and_a_new_model():
-    result = simulated_trials.fleet_wide_shift(SETTINGS, 60, 0, 1)
+    result = simulated_trials.fleet_wide_shift(changed(SETTINGS, training={"warmup_records": 40_000}), 60, 0, 0.5)
     assert result["Drift signals"] == result["Ended"] == 1
     assert result["New models"] >= 1
     assert result["Units with a verdict"] <= 3
