@@ -92,6 +92,7 @@ def _compare(disturbed: dict, reference: dict) -> str:
             f"{name}: {len(disturbed[name])} against {len(expected)}, first {different[:1]}"
         )
     verdicts = sum(entry["verdict"] == "anomalous" for entry in reference["units"])
+    assert verdicts, "the undisturbed run has no verdict"
     return f"equal: {', '.join(f'{len(items):,} {name}' for name, items in reference.items())}, {verdicts} verdicts"
 
 

@@ -15,6 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import msgspec
+from aiokafka.errors import KafkaError
 from aiokafka.partitioner import DefaultPartitioner
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -211,5 +212,8 @@ class Deployment:
 
     def committed(self) -> int:
         """The sum of the group's offsets: the messages consumed, if they were not written in transactions."""
-        offsets = self.admin(lambda admin: admin.list_consumer_group_offsets(self.settings.kafka.group_id))
+        try:
+            offsets = self.admin(lambda admin: admin.list_consumer_group_offsets(self.settings.kafka.group_id))
+        except KafkaError:
+            return 0  # a new or restarted broker has no group coordinator for a moment
         return sum(max(own.offset, 0) for own in offsets.values())

@@ -78,6 +78,7 @@ def evidence_type(n_fields: int) -> np.dtype:
             ("relapses", "<i1"),
             ("since", "<f8"),
             ("opened_window", "<i8"),
+            ("references", "<f4", (len(Channel),)),  # while a verdict is open, the lowest since it opened
             ("calm_windows", "<i8"),
             ("deviation", "<f8"),
             ("deviation_windows", "<i4"),

@@ -209,7 +209,9 @@ class Judge:
 
     def _accumulate(self, rows: np.ndarray, window: dict[str, np.ndarray]) -> None:
         evidence, is_open, most = rows["evidence"], (rows["reason"] > 0)[:, None], 1 / self._detectors.shortest
-        excess = window["value"] - window["reference"] * np.where(is_open, _HYSTERESIS, 1)
+        # A new model with wider limits is no repair, so an open verdict keeps the limits that opened it.
+        rows["references"] = np.where(is_open, np.fmin(rows["references"], window["reference"]), window["reference"])
+        excess = window["value"] - np.where(is_open, _HYSTERESIS * rows["references"], window["reference"])
         step = np.where(np.isnan(excess) | window["held"], 0, np.clip(excess / window["threshold"], -most, most))
         rows["rising_since"] = np.where(evidence == 0, window["start"][:, None], rows["rising_since"])
         evidence[:] = np.where(window["held"] & ~is_open, 0, np.clip(evidence + 1.0001 * step, 0, _MOST_EVIDENCE))

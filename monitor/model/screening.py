@@ -49,7 +49,7 @@ def _held_out_residuals(
     x, y, folds = data.x, data.y, np.unique(fold)
     training = [trusted & (fold != k) for k in folds]
     jobs = [
-        delayed(train_network)(x[rows], y[rows], (32, 32), 0.05, 1200, int(rng.integers(2**31))) for rows in training
+        delayed(train_network)(x[rows], y[rows], (32, 32), 0.05, 1800, int(rng.integers(2**31))) for rows in training
     ]
     residuals = np.empty(len(y))
     for k, network in zip(folds, Parallel(n_jobs)(jobs), strict=True):

@@ -149,7 +149,9 @@ def test_the_recent_window_forgets_and_the_totals_do_not(model):
 def test_a_verdict_says_why_since_when_and_which_sensor(model, sensor, change, reason):
     batch = one_unit()
     (entry,), replay = score(QUICK, [model], [altered(batch, sensor, change, start=6000)])
-    assert (entry.verdict, entry.reason, entry.suspects[0]) == ("anomalous", reason, sensor)
+    assert (entry.verdict, entry.reason) == ("anomalous", reason)
+    # An airspeed that reads low explains extra fuel just as well, so there both are named.
+    assert sensor in entry.suspects[: 2 if (sensor, reason) == ("fuel_flow", "high") else 1]
     assert abs(entry.since - batch.time[6000]) < 900
     assert Counter(event["type"] for event in replay.events)["verdict_opened"] == 1
 

@@ -160,7 +160,7 @@ def test_a_changed_configuration_restarts_only_the_changed_target(deployment, mo
     assert second.stop() == 0
     deployment.reconfigure(targets=[fuel | {"features": ["airspeed"]}])
     third = deployment.start()
-    deployment.send(batch[60_000:])
+    deployment.produce(as_messages(batch[60_000:], QUICK))
     third.wait_total("monitor_records_total", 1000)
     assert third.total("monitor_unit_scored_total") == 0
     assert "configuration of a target has changed" in third.log

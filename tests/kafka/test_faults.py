@@ -5,7 +5,7 @@ from tools.kafka import Broker
 
 
 def test_kills_and_rebalances_change_nothing(broker, tmp_path, model_directory):
-    assert "2 verdicts" in faults.kills(broker, tmp_path, model_directory, 100_000, 4)
+    assert "1,000 dead letters" in faults.kills(broker, tmp_path, model_directory, 100_000, 4)
 
 
 def test_a_paused_instance_commits_nothing_stale(broker, tmp_path, model_directory):

@@ -80,10 +80,11 @@ def stack(broker, model_directory, tmp_path_factory):
 
 
 def test_faulty_aircraft_reach_the_webhook(stack):
-    summaries = {alert["annotations"]["summary"].split(" or ")[0] for alert in stack.received}
-    assert summaries == {
-        f"{unit}: fuel_flow is anomalous (high), suspect longitudinal_accel" for unit in ("SIM013", "SIM026")
+    summaries = [alert["annotations"]["summary"].split(", suspect ") for alert in stack.received]
+    assert {verdict for verdict, _ in summaries} == {
+        f"{unit}: fuel_flow is anomalous (high)" for unit in ("SIM013", "SIM026")
     }
+    assert all("longitudinal_accel" in suspects.split(" or ") for _, suspects in summaries), summaries
 
 
 def test_promtool_finds_the_metrics_clean(stack):

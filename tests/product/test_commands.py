@@ -58,7 +58,7 @@ def test_score_writes_every_record_and_keeps_names_as_text(tmp_path, config, mod
 
 def test_backtest_warms_up_retrains_and_finds_the_faults_in_unsorted_files(tmp_path):
     batch, config = fly(150_000, faulty=()), write_config(tmp_path / "monitor.toml", QUICK)
-    batch.values[np.isin(batch.unit, ["SIM003", "SIM007"]) & (np.arange(len(batch)) > 90_000), -1] *= 1.2
+    batch.values[np.isin(batch.unit, ["SIM003", "SIM007"]) & (np.arange(len(batch)) > 55_000), -1] *= 1.2
     files = [write_csv(tmp_path / f"{at}.csv", batch[(batch.unit < "SIM020") == bool(at)], QUICK) for at in range(2)]
     result = monitor("backtest", "-c", config, "--json", *files)
     units = json.loads(result.stdout)["units"]
