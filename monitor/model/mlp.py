@@ -1,4 +1,4 @@
-"""The default learner: a small MLP on scaled inputs, trained by scikit-learn and kept as arrays."""
+"""The default learner: a small MLP on scaled inputs, kept as arrays."""
 
 import warnings
 from typing import Any
@@ -10,9 +10,12 @@ from sklearn.neural_network import MLPRegressor
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from monitor.model.adam import BATCH, Trainer
 from monitor.model.network import Network
 
-_BATCH = 256
+Layers = tuple[list[np.ndarray], list[np.ndarray]]  # weights and biases
+
+_RATES = (1e-2, 7e-3, 5e-3, 3e-3, 1e-3, 3e-4)
 _FULL_BATCH_ROWS = 1500
 _NOISY_DATA = 0.005  # unexplained variance from which the full penalty applies
 
@@ -32,32 +35,37 @@ def train_network(
     else:
         y_mean, y_scale = y.mean(axis=0), _positive(y.std(axis=0), y.mean(axis=0))
         goal = (y - y_mean) / y_scale
-    inputs, goal = (x - x_mean) / x_scale, goal if goal.shape[1] > 1 else goal[:, 0]
-    mlp = MLPRegressor(
-        loss="poisson" if log_mean else "squared_error", hidden_layer_sizes=hidden, alpha=penalty, random_state=seed
+    inputs = (x - x_mean) / x_scale
+    train = _full_batch if len(x) <= _FULL_BATCH_ROWS else _anneal
+    weights, biases = (
+        [_without_subnormals(array) for array in arrays]
+        for arrays in train(inputs, goal, hidden, penalty, steps, seed, log_mean)
     )
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        if len(x) <= _FULL_BATCH_ROWS:
-            mlp.set_params(solver="lbfgs", max_iter=max(steps // 25, 10)).fit(inputs, goal)
-        else:
-            _anneal(mlp, inputs.astype(np.float32), goal.astype(np.float32), steps, seed)
-    weights, biases = ([_without_subnormals(array) for array in arrays] for arrays in (mlp.coefs_, mlp.intercepts_))
     return Network(x_mean, x_scale, weights, biases, y_mean, y_scale)
 
 
-def _anneal(mlp: MLPRegressor, inputs: np.ndarray, goal: np.ndarray, steps: int, seed: int) -> None:
-    rng, penalty = np.random.default_rng(seed), mlp.alpha
-    mlp.set_params(batch_size=_BATCH, warm_start=True, max_iter=1, shuffle=False)
-    # Short stages also restart Adam before its moments for dead units decay into slow subnormal numbers.
-    for rate in (1e-2, 7e-3, 5e-3, 3e-3, 1e-3, 3e-4):
-        rows = rng.integers(len(inputs), size=max(steps // 6, 1) * _BATCH)
-        mlp.set_params(learning_rate_init=rate).fit(inputs[rows], goal[rows])
-        if mlp.loss == "squared_error":
-            # The best penalty is proportional to the noise variance. A fixed one would underfit clean data.
-            error = np.mean((mlp.predict(inputs[rows[:4096]]) - goal[rows[:4096]]) ** 2)
-            mlp.set_params(alpha=penalty * min(1.0, float(error) / _NOISY_DATA))
-        mlp.coefs_ = [_without_subnormals(weight) for weight in mlp.coefs_]
+def _full_batch(
+    x: np.ndarray, y: np.ndarray, hidden: tuple[int, ...], penalty: float, steps: int, seed: int, log_mean: bool
+) -> Layers:
+    loss, iterations = "poisson" if log_mean else "squared_error", max(steps // 25, 10)
+    mlp = MLPRegressor(loss, hidden, solver="lbfgs", alpha=penalty, max_iter=iterations, random_state=seed)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        mlp.fit(x, y if y.shape[1] > 1 else y[:, 0])
+    return mlp.coefs_, mlp.intercepts_
+
+
+def _anneal(
+    x: np.ndarray, y: np.ndarray, hidden: tuple[int, ...], penalty: float, steps: int, seed: int, log_mean: bool
+) -> Layers:
+    rng, share = np.random.default_rng(seed), 1.0
+    trainer = Trainer((x.shape[1], *hidden, y.shape[1]), log_mean, rng)
+    for rate in _RATES:
+        batches = rng.integers(len(x), size=(max(steps // len(_RATES), 1), BATCH))
+        error = trainer.train(x, y, batches, rate, share * penalty)
+        # The best penalty is proportional to the noise variance. A fixed one would underfit clean data.
+        share = 1.0 if log_mean else min(1.0, error / _NOISY_DATA)
+    return trainer.weights, trainer.biases
 
 
 def _positive(sd: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -70,7 +78,7 @@ def _without_subnormals(array: np.ndarray) -> np.ndarray:
 
 
 class ScaledMLP(RegressorMixin, BaseEstimator):
-    """``MLPRegressor`` on standardised inputs and target. ``alpha`` is its largest weight penalty."""
+    """A ReLU network on standardised inputs and target. ``alpha`` is its largest weight penalty."""
 
     def __init__(
         self,

@@ -1,14 +1,37 @@
 """A fitted multilayer perceptron as plain arrays, so that scoring and stored models need no scikit-learn."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
-# BLAS picks its kernel by matrix shape, and kernels round differently. With one fixed shape, a row's result does not
-# depend on the batch that it came in.
-_TILE = 128
-_ROWS_IN_CACHE = 16 * _TILE
+_ROWS_IN_CACHE = 2048
 _INPUT_LIMIT = 1e6
+
+
+def _tiles(rows: np.ndarray, width: int) -> np.ndarray:
+    """Shape (tile, field, record): records run along the last axis, where NumPy's loops are fast."""
+    padded = np.zeros((-(-len(rows) // width) * width, rows.shape[1]), np.float32)
+    padded[: len(rows)] = rows
+    return padded.reshape(-1, width, rows.shape[1]).transpose(0, 2, 1)
+
+
+@cache
+def _tile_width(shapes: tuple[tuple[int, ...], ...]) -> int:
+    """The most records that can share a matrix product without their place in it changing their result.
+
+    A record's result must not depend on its batch. But BLAS rounds differently for each shape of matrix, and on some
+    processors for each part of one.
+    """
+    rng = np.random.default_rng(0)
+
+    def even(width: int, depth: int) -> bool:
+        weight, rows = rng.normal(size=shapes[depth]).astype(np.float32), rng.normal(size=(32, shapes[depth][0]))
+        tiles = _tiles(rows.repeat(width, axis=0), width)
+        product = weight.T @ (tiles.copy() if depth else tiles)
+        return bool((product == product[:, :, :1]).all())
+
+    return next(width for width in (128, 16, 8, 1) if all(even(width, depth) for depth in range(len(shapes))))
 
 
 @dataclass(frozen=True)
@@ -24,19 +47,17 @@ class Network:
 
     def outputs(self, x: np.ndarray) -> np.ndarray:
         """Shape (rows, outputs)."""
-        result = np.empty((len(x), len(self.output_mean)))
+        result, width = np.empty((len(x), len(self.output_mean))), _tile_width(tuple(w.shape for w in self.weights))
+        biases = [bias[:, None].repeat(width, axis=1) for bias in self.biases]
         for start in range(0, len(x), _ROWS_IN_CACHE):
             rows = x[start : start + _ROWS_IN_CACHE]
-            layer = np.zeros((-(-len(rows) // _TILE) * _TILE, x.shape[1]), np.float32)
-            layer[: len(rows)] = np.clip((rows - self.input_mean) / self.input_scale, -_INPUT_LIMIT, _INPUT_LIMIT)
-            # Records run along the last axis, where NumPy's loops are fast.
-            tiles = layer.reshape(-1, _TILE, x.shape[1]).transpose(0, 2, 1)
-            for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            tiles = _tiles(np.clip((rows - self.input_mean) / self.input_scale, -_INPUT_LIMIT, _INPUT_LIMIT), width)
+            for depth, (weight, bias) in enumerate(zip(self.weights, biases, strict=True)):
                 if depth:
-                    np.maximum(tiles, 0, out=tiles)
+                    np.maximum(tiles, np.zeros(tiles.shape[1:], np.float32), out=tiles)  # faster than with a scalar
                 tiles = weight.T @ tiles
-                tiles += bias[:, None]
-            result[start : start + len(rows)] = tiles.transpose(0, 2, 1).reshape(len(layer), -1)[: len(rows)]
+                tiles += bias
+            result[start : start + len(rows)] = tiles.transpose(0, 2, 1).reshape(-1, result.shape[1])[: len(rows)]
         return result * self.output_scale + self.output_mean
 
     def predict(self, x: np.ndarray) -> np.ndarray:
