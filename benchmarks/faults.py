@@ -26,7 +26,7 @@ from monitor.simulate.airline import Airline, low_accelerometer
 from tools.daemon import Daemon, Deployment, as_messages, wait_for
 from tools.kafka import Broker
 
-QUICK = configured("demo", model={"n_bootstrap": 6, "parameters": {"steps": 1200}})
+QUICK = configured("demo", model={"n_bootstrap": 6, "parameters": {"steps": 1200}}, training={"warmup_records": 40_000})
 AIRCRAFT = 40
 
 _MALFORMED = [

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 
 from rich.console import Group
 from rich.live import Live
@@ -34,12 +34,12 @@ def _airline(settings: Settings, aircraft: int, seed: int) -> Airline:
     return Airline(settings, aircraft, seed, low_accelerometer(*_faulty(aircraft)), start=float(int(time.time())))
 
 
-async def _paced(airline: Airline, speed: float) -> AsyncIterator[Batch]:
+async def _paced(airline: Airline, speed: float, hurry: Callable[[], bool] = lambda: False) -> AsyncIterator[Batch]:
     seconds = max(1, min(round(speed / 4), 300))
     while True:
         began = time.monotonic()
         yield await asyncio.to_thread(airline.advance, seconds)
-        await asyncio.sleep(seconds / speed - (time.monotonic() - began))
+        await asyncio.sleep(0 if hurry() else seconds / speed - (time.monotonic() - began))
 
 
 def run_demo(settings: Settings, aircraft: int, speed: float, seed: int) -> None:
@@ -73,7 +73,8 @@ def run_demo(settings: Settings, aircraft: int, speed: float, seed: int) -> None
 
     async def drive(stopping: asyncio.Event, address: str) -> None:
         showing = asyncio.create_task(show(address))
-        await until_stopped(stopping, run_locally(board, {}, _paced(_airline(settings, aircraft, seed), speed)))
+        flights = _paced(_airline(settings, aircraft, seed), speed, hurry=lambda: not board.serving)
+        await until_stopped(stopping, run_locally(board, {}, flights))
         showing.cancel()
 
     run_daemon(board, drive)

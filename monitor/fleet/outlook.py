@@ -55,6 +55,7 @@ class Outlook:
     moving: str | None = None  # the way in which most units differ from the model
     shift: float = 0.0
     drifting: bool = False
+    witnesses: float = 0.0  # the units that were judged when most were last seen to move
 
 
 def recently_heard(units: Units) -> tuple[np.ndarray, np.ndarray]:
@@ -98,19 +99,22 @@ def combine(summaries: Sequence[Summary], model: Model | None, previous: Outlook
     readings = readings[readings["model"] == model.version]
     level, surprise, outside, error = readings["running"].astype(float).T
     weight, ends = readings["weight"], readings["window_end"]
-    # One broken sensor must not carry the fleet's error over the bound.
-    live_error = float(np.average(np.minimum(error, np.quantile(error, 0.9, method="lower")), weights=weight))
+    live_error = _tamed_mean(error, weight)
     now = float(np.quantile(ends, 0.5, method="higher"))
     common = common_level(readings["level"][np.abs(ends - now) <= PEER_REACH * model.baseline.window_seconds])
     detectors = model.detectors(settings.verdicts.false_per_1000_hours, settings.target(model.target).alpha)
-    limit = _MOVED * detectors.level[:, 0].max()
-    moved = {"outside": outside > 0.5, "high": level > limit, "low": level < -limit}
+    # Healthy units wander a little, both ways. That must not make a majority of a faulty minority that has moved far.
+    limit = max(_MOVED * detectors.level[:, 0].max(), abs(_tamed_mean(level, weight)) / 2)
+    way_of_level = np.sign(level) * (np.abs(level) > limit)
+    moved = {"outside": outside > 0.5, "high": way_of_level, "low": -way_of_level}
     moved["noisy"] = surprise > 2 * _MOVED * detectors.noise.reference
-    shares = {way: float(np.average(mask, weights=weight)) for way, mask in moved.items()}
+    shares = {way: float(np.average(votes, weights=weight)) for way, votes in moved.items()}
     way, n = max(shares, key=shares.__getitem__), float(weight.sum())
     # The fewer the units, the more of them must agree: all of 3 or 4, 7 of 9, 11 of 16.
     most = n >= np.clip(model.provenance.units, 3, _QUORUM) and shares[way] >= 0.5 + 0.75 / np.sqrt(n)
-    lingers = previous.model == model.version and previous.drifting and shares[previous.moving or way] >= 1 / 3
+    # A drift ends less readily than it begins, unless it was seen in only the part of the fleet that reported first.
+    enough = 1 / 3 if n <= 1.5 * previous.witnesses else 0.5
+    lingers = previous.model == model.version and previous.drifting and shares[previous.moving or way] > enough
     moving = previous.moving if lingers else way if most else None
     assert moving in REASONS
     return Outlook(
@@ -124,7 +128,14 @@ def combine(summaries: Sequence[Summary], model: Model | None, previous: Outlook
         moving,
         float(np.median(level)) if moving in ("high", "low") else 0.0,
         bool(lingers or (most and (way == "outside" or live_error > model.risk_bound))),
+        n if most else previous.witnesses,
     )
+
+
+def _tamed_mean(values: np.ndarray, weight: np.ndarray) -> float:
+    """A mean that one broken sensor can't carry away."""
+    most = np.quantile(np.abs(values), 0.9, method="lower")
+    return float(np.average(np.clip(values, -most, most), weights=weight))
 
 
 def _clock(times: np.ndarray, previous: float | None) -> float:

@@ -11,6 +11,7 @@ from typing import Any
 from aiokafka import TopicPartition
 
 from monitor.fleet.learning import Coach, Progress
+from monitor.fleet.outlook import Outlook
 from monitor.fleet.sample import Contribution
 from monitor.kafka.connection import PATIENCE, new_consumer, started
 from monitor.kafka.outbox import event_message
@@ -25,6 +26,7 @@ from monitor.service.fit_process import FitCrashed, fit_in_child
 
 log = logging.getLogger(__name__)
 
+_DRIFT_CONFIRMATION_SECONDS = 3
 _RETRY_SECONDS = 5
 _LONGEST_RETRY_SECONDS = 3600
 
@@ -39,6 +41,7 @@ class Trainer:
         )
         self._published: dict[Key, Progress] = {}
         self._retry_at: dict[Key, float] = {}
+        self._drift_seen_at: dict[Key, float] = {}
 
     async def run(self) -> None:
         """Until cancelled. It raises when a newer trainer has fenced it off."""
@@ -65,7 +68,7 @@ class Trainer:
                 await asyncio.to_thread(self._learn, messages)
             if await consumer.position(place) < history:
                 continue
-            events = coach.observe(self._board.outlooks, controls.serving())
+            events = coach.observe(self._confirmed_outlooks(), controls.serving())
             if running and running[1].done():
                 await self._conclude(running[0], running[1].result(), events)
                 running = None
@@ -81,6 +84,13 @@ class Trainer:
                 self._retry_at.pop(job.key, None)
                 running = job, tasks.create_task(self._fit(job))
             await self._publish([], events)
+
+    def _confirmed_outlooks(self) -> dict[Key, Outlook]:
+        """Leaves out a drift that has only just appeared, since some partitions may be a moment behind the others."""
+        outlooks, now = self._board.outlooks, time.monotonic()
+        self._drift_seen_at = {key: self._drift_seen_at.get(key, now) for key, own in outlooks.items() if own.drifting}
+        fresh = {key for key, moment in self._drift_seen_at.items() if now - moment < _DRIFT_CONFIRMATION_SECONDS}
+        return {key: own for key, own in outlooks.items() if key not in fresh}
 
     def _learn(self, messages: list[Any]) -> None:
         for message in messages:

@@ -7,7 +7,7 @@ from benchmarks.common import changed
 from benchmarks.faults import QUICK, fly
 from monitor.engine import Context, Engine
 from monitor.fleet.controls import Command, Controls
-from monitor.fleet.outlook import update_outlooks
+from monitor.fleet.outlook import Outlook, update_outlooks
 from monitor.fleet.sample import Sample
 from monitor.model.gate import judge, most_recent
 from monitor.model.model import Key
@@ -141,3 +141,19 @@ def test_drift_is_the_same_however_units_are_spread(model, shifted, drifting):
 
     assert outlook(batch[moved]).drifting is (shifted >= 16)
     assert outlook(batch).drifting is outlook(batch[moved], batch[~moved]).drifting is drifting
+
+
+def test_a_large_faulty_minority_is_no_drift(model):
+    batch, replay = fly(70_000, faulty=()), Replay(QUICK.without_training(), [model])
+    batch.values[batch.unit < "SIM016", -1] *= 1.1
+    assert not any(own.drifting for _ in replay.run([batch]) for own in replay.outlooks.values())
+    assert len(replay.findings) >= 14
+
+
+@pytest.mark.parametrize(("witnesses", "lingers"), [(16, False), (40, True)])
+def test_a_drift_seen_in_the_first_partition_to_report_does_not_linger(model, witnesses, lingers):
+    batch, engine = fly(20_000, faulty=()), Engine(QUICK)
+    batch.values[batch.unit < "SIM015", -1] *= 1.3
+    engine.step(batch, lambda key: Context(model), 0)
+    before = Outlook(model=model.version, moving="high", drifting=True, witnesses=witnesses)
+    assert update_outlooks(engine.summaries(), {KEY: model}, {KEY: before}, QUICK)[KEY].drifting is lingers
