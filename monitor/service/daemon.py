@@ -37,8 +37,10 @@ def run_daemon(board: Board, driver: Driver) -> None:
     try:
         with threadpool_limits(1):
             uvloop.run(_serve(board, driver))
-    except* InputError as group:
-        raise first_cause(group) from None
+    except ExceptionGroup as group:  # before Python 3.11.4, except* wraps what it raises in another group
+        if refused := group.subgroup(InputError):
+            raise first_cause(refused) from None
+        raise
 
 
 def tune_memory() -> None:
