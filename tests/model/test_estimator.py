@@ -21,7 +21,7 @@ def line(n, seed, noise=lambda x: 0.3):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(("learner", "method"), [(None, "calibrated"), (Ridge(), "plain")])
+@pytest.mark.parametrize(("learner", "method"), [(ScaledMLP(steps=600), "calibrated"), (Ridge(), "plain")])
 def test_passes_scikit_learns_checks(learner, method):
     results = check_estimator(BootstrapIntervalRegressor(learner, method, n_bootstrap=2))
     assert sum(result["status"] == "passed" for result in results) > 40
