@@ -78,10 +78,10 @@ class Bench:
             wait_for(lambda: all("Ready" in daemon.log for daemon in daemons), "readiness", pause=0.005)
             processes, began = [psutil.Process(daemon.process.pid) for daemon in daemons], time.perf_counter()
             cpu, memory, fitting = -sum(sum(process.cpu_times()[:2]) for process in processes), 0, []
-            while deployment.committed() < backlog.messages:
+            while (done := deployment.committed() / backlog.messages) < 1:
                 memory = max(memory, processes[0].memory_info().rss)
                 fitting.append(bool(processes[0].children()))
-                time.sleep(0.1)
+                time.sleep(1 if done < 0.85 else 0.1)  # asking takes enough CPU to slow the daemon beside it
             cpu, wall = cpu + sum(sum(process.cpu_times()[:2]) for process in processes), time.perf_counter() - began
             stall = daemons[0].total("monitor_event_loop_longest_stall_seconds")
             result = {
@@ -107,7 +107,7 @@ class Bench:
                     daemon.get("/metrics")
 
             threading.Thread(target=scrape, daemon=True).start()
-            wait_for(lambda: deployment.committed() == backlog.messages, "the backlog", 300)
+            wait_for(lambda: deployment.committed() == backlog.messages, "the backlog", 300, 1)
             done.set()
             return daemon.total("monitor_event_loop_longest_stall_seconds")
 

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Coroutine, Iterator, Sequence
+from collections.abc import Coroutine, Sequence
 from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from typing import Any
@@ -30,11 +30,11 @@ from monitor.model.model import Key, Model
 from monitor.records.messages import MessageDecoder
 from monitor.service.board import Board
 from monitor.service.daemon import first_cause, until_stopped
+from monitor.service.pacing import MOST_BYTES, Pacer, give_way
 from monitor.service.trainer import Trainer
 
 log = logging.getLogger(__name__)
 
-_BATCH_BYTES = 4_000_000
 _UNCOMMITTED_RECORDS = 500_000
 _PROBE_SECONDS = 2
 _PROBE_PATIENCE = 8
@@ -76,6 +76,7 @@ class Session(ConsumerRebalanceListener):
         self._owning = asyncio.Lock()  # held while partitions are used, so that a rebalance waits for the batch
         self._trainer: asyncio.Task[None] | None = None
         self._unreviewed, self._review_due = 0, 0.0
+        self._pacer = Pacer()
         self._summarised: dict[int, tuple[int, set[Key]]] = {}
 
     async def run(self) -> None:
@@ -106,8 +107,8 @@ class Session(ConsumerRebalanceListener):
             session_timeout_ms=int(1000 * kafka.session_timeout),
             heartbeat_interval_ms=int(100 * kafka.session_timeout),
             rebalance_timeout_ms=int(1000 * PATIENCE),
-            max_partition_fetch_bytes=_BATCH_BYTES,
-            fetch_max_bytes=4 * _BATCH_BYTES,
+            max_partition_fetch_bytes=MOST_BYTES,
+            fetch_max_bytes=4 * MOST_BYTES,
             fetch_max_wait_ms=100,
         )
         await stack.enter_async_context(started(self._consumer))
@@ -205,6 +206,7 @@ class Session(ConsumerRebalanceListener):
             return []
         partitions = self._partitions
         fetched = await self._consumer.getmany(timeout_ms=50, max_records=20_000)
+        await give_way()
         return list(fetched.items()) if partitions is self._partitions else []
 
     def _hold_input_for_first_model(self) -> None:
@@ -217,14 +219,14 @@ class Session(ConsumerRebalanceListener):
         )
 
     async def _score(self, partition: Partition | None, messages: list[Any]) -> None:
-        for batch in _batches(messages) if partition else ():
+        for batch in self._pacer.batches(messages) if partition else ():
             assert partition is not None
             before, unkeyed = partition.outbox.records, partition.unkeyed_units
             with self._board.batch_seconds.time():
                 partition.process(batch, self._decoder, self._context)
             self._unreviewed += partition.outbox.records - before
             self._board.unkeyed_units += partition.unkeyed_units - unkeyed
-            await asyncio.sleep(0)  # heartbeats, commits and scrapes get their turn
+            await give_way()
 
     def _context(self, key: Key) -> Context:
         board = self._board
@@ -346,11 +348,3 @@ async def _all(work: list[Coroutine[Any, Any, None]]) -> None:
     for result in await asyncio.gather(*work, return_exceptions=True):
         if result is not None:
             raise result
-
-
-def _batches(messages: list[Any]) -> Iterator[list[Any]]:
-    """Pieces that hold up the event loop for tens of milliseconds at most. A compressed fetch can be much larger."""
-    glimpse = messages[:: len(messages) // 50 + 1]
-    size = max(1, _BATCH_BYTES * len(glimpse) // sum(max(message.serialized_value_size, 150) for message in glimpse))
-    pieces = -(-len(messages) // size)
-    return (messages[at * len(messages) // pieces : (at + 1) * len(messages) // pieces] for at in range(pieces))
