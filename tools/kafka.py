@@ -4,6 +4,7 @@ import argparse
 import fcntl
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import tempfile
@@ -140,6 +141,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--port", type=int, default=9092)
     port = parser.parse_args().port
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # or the broker would outlive us
     try:
         with tempfile.TemporaryDirectory() as directory, Broker(Path(directory), port) as broker:
             print(f"Kafka {VERSION} listens on {broker.address}. Ctrl-C stops it and deletes its data.", flush=True)
