@@ -1,6 +1,7 @@
 """Turns columns of raw values into a Batch. Messages and files share this, so the same forms work in both."""
 
 import math
+import struct
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -41,6 +42,20 @@ class Memo(dict[Any, Any]):
 
 def _all_none(column: Column) -> bool:
     return isinstance(column, list) and column[:1] == [None] and column.count(None) == len(column)
+
+
+def read_plain_numbers(column: Column, decimal: str | None) -> Column:
+    """An array, unless some value needs a closer look."""
+    if isinstance(column, np.ndarray):
+        return column
+    with suppress(struct.error, OverflowError):
+        numbers = np.empty(len(column))
+        struct.pack_into(f"{len(column)}d", numbers.data, 0, *column)  # three times as fast as fromiter
+        return numbers
+    if decimal != ",":
+        with suppress(ValueError, TypeError, OverflowError):
+            return np.fromiter(column, float, len(column))  # also takes None and plain text
+    return column
 
 
 def label(value: Any) -> str:
@@ -122,11 +137,8 @@ class Converter:
     def _numbers(
         self, name: str, column: Column, problems: dict[int, tuple[str, str]], unreadable: dict[int, tuple[str, str]]
     ) -> np.ndarray:
-        if isinstance(column, np.ndarray):
-            return column
-        if self._decimal != ",":
-            with suppress(ValueError, TypeError, OverflowError):
-                return np.fromiter(column, float, len(column))
+        if isinstance(plain := read_plain_numbers(column, self._decimal), np.ndarray):
+            return plain
         numbers = np.full(len(column), np.nan)
         for row, value in enumerate(column):
             try:
@@ -149,9 +161,11 @@ class Converter:
     def _seconds(self, column: Column, problems: dict[int, tuple[str, str]]) -> np.ndarray:
         if isinstance(column, np.ndarray):
             seconds = column
-        elif set(map(type, column)) <= {int, float} and (counts := np.array(column)).dtype.kind in "if":
+        elif set(map(type, column)) <= {int, float} and isinstance(
+            counts := read_plain_numbers(column, None), np.ndarray
+        ):
             # Fourteen digits may be a date and time written without separators, which the loop below tells apart.
-            seconds = np.where((counts > 1e13) & (counts < 1e14), np.nan, self._clock.numbers(counts.astype(float)))
+            seconds = np.where((counts > 1e13) & (counts < 1e14), np.nan, self._clock.numbers(counts))
         else:
             seconds = self._times.column(column, float)
         for row in np.flatnonzero(np.isnan(seconds)).tolist():

@@ -2,18 +2,16 @@
 
 import json
 import re
-import struct
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from itertools import chain, starmap
-from operator import attrgetter
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from operator import iadd
 from typing import Any
 
 import msgspec
 import numpy as np
 
 from monitor.records.batch import Refusal
-from monitor.records.columns import Column, Converted, Converter, join_time
+from monitor.records.columns import Column, Converted, Converter, join_time, read_plain_numbers
 from monitor.records.names import find, flatten
 from monitor.settings import Settings
 
@@ -43,9 +41,6 @@ class MessageDecoder:
         self._numeric = {name for name in settings.fields if name not in labels}
         self._layout = _Layout(types, optional)
         self._decode = msgspec.json.Decoder(self._layout.struct | list[self._layout.struct]).decode  # type: ignore[name-defined]
-        # "?" takes any object, and so skips the labels.
-        codes = "".join("d" if name in self._numeric else "?" for name in self._layout.getters)
-        self._packer = None if any("." in name for name in types) else struct.Struct("=" + codes)
         self._matches: dict[tuple[str, ...], list[str]] = {}
 
     def decode(
@@ -61,7 +56,7 @@ class MessageDecoder:
         size = max(1, _CACHED_BYTES * len(glimpse) // (1 + sum(len(value or b"") + 100 for value in glimpse)))
         starts = range(0, len(values) or 1, size)
         parts = [self._decode_part(values[at : at + size], positions[at : at + size], refusals) for at in starts]
-        columns = {name: _joined([own[name] for own, _, _ in parts]) for name in self._layout.getters}
+        columns = {name: _joined([own[name] for own, _, _ in parts]) for name in self._layout.names}
         message = np.concatenate([start + part[1] for start, part in zip(starts, parts, strict=True)])
         element = np.concatenate([part[2] for part in parts])
         records = self._settings.records
@@ -99,26 +94,12 @@ class MessageDecoder:
                 decoded.append(list(kept.values()))
                 lenient[at] = list(kept)
         rows, message, element = _unpack(decoded, lenient)
-        numbers = self._all_numbers(rows) if self._packer else {}
-        others = {name: self._column(name, rows) for name in self._layout.getters if name not in numbers}
-        return numbers | others, message, element
-
-    def _all_numbers(self, rows: list[Any]) -> dict[str, Column]:
-        """Reads flat records that have all their numbers in one pass, three times as fast as column by column."""
-        assert self._packer is not None
-        try:
-            packed = b"".join(starmap(self._packer.pack, map(msgspec.structs.astuple, rows)))
-        except (struct.error, OverflowError):
-            return {}
-        table = np.frombuffer(packed, [(name, "f8" if name in self._numeric else "?") for name in self._layout.getters])
-        return {name: table[name] for name in self._numeric}
-
-    def _column(self, name: str, rows: list[Any]) -> Column:
-        getter = self._layout.getters[name]
-        if name in self._numeric and self._settings.records.decimal != ",":
-            with suppress(ValueError, TypeError, OverflowError):
-                return np.fromiter(map(getter, rows), float, len(rows))
-        return list(map(getter, rows))
+        # Numbers are converted here, so that their objects are freed while they are still in the cache.
+        columns = {
+            name: read_plain_numbers(column, self._settings.records.decimal) if name in self._numeric else column
+            for name, column in self._layout.columns(rows)
+        }
+        return columns, message, element
 
     def _admit(self, values: Sequence[bytes | None], positions: np.ndarray, refusals: list[Refusal]) -> list[bytes]:
         """The messages, with an empty array in place of each one that is past a limit."""
@@ -166,14 +147,14 @@ class MessageDecoder:
         keys = tuple(record)
         matches = self._matches.get(keys)
         if matches is None:
-            found = (find(name, keys) if name[0] != "_" else [] for name in self._layout.getters)
+            found = (find(name, keys) if name[0] != "_" else [] for name in self._layout.names)
             matches = [
-                keys[at[0]] if len(at) == 1 else name for name, at in zip(self._layout.getters, found, strict=True)
+                keys[at[0]] if len(at) == 1 else name for name, at in zip(self._layout.names, found, strict=True)
             ]
             if len(self._matches) < 256 and sum(map(len, keys)) < 20_000:
                 self._matches[keys] = matches
         values = (record.get(key) for key in matches)
-        return {name: None if isinstance(v, list) else v for name, v in zip(self._layout.getters, values, strict=True)}
+        return {name: None if isinstance(v, list) else v for name, v in zip(self._layout.names, values, strict=True)}
 
 
 def decode_messages(decoder: MessageDecoder, messages: Sequence[Any], positions: np.ndarray) -> Converted:
@@ -194,24 +175,31 @@ class _Layout:
         self._branches: dict[str, tuple[str, _Layout]] = {}
         nested: dict[str, dict[str, Any]] = {}
         fields: list[Any] = []
-        rename, self.paths = {}, {}
+        rename, self.names = {}, list(types)
         for name, kind in types.items():
             head, _, rest = name.partition(".")
             if rest and head not in types:
                 nested.setdefault(head, {})[rest] = kind
                 continue
-            attribute = self.paths[name] = self._leaves[name] = f"field{len(fields)}"
+            attribute = self._leaves[name] = f"field{len(fields)}"
             rename[attribute] = name
             fields.append((attribute, kind, None) if name in optional else (attribute, kind))
         for head, inner_types in nested.items():
             attribute, inner = f"field{len(fields)}", _Layout(inner_types)
             self._branches[head], rename[attribute] = (attribute, inner), head
-            self.paths |= {f"{head}.{rest}": f"{attribute}.{path}" for rest, path in inner.paths.items()}
             fields.append((attribute, inner.struct))
         # msgspec refuses names with these characters. Such a field is then found on the lenient path.
         rename = {key: key if re.search(r'["\\\x00-\x1f]', name) else name for key, name in rename.items()}
         self.struct: Any = msgspec.defstruct("Record", fields, rename=rename, kw_only=True, gc=False)
-        self.getters = {name: attrgetter(path) for name, path in self.paths.items()}
+
+    def columns(self, rows: list[Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
+        """Slicing one list of all the cells is much faster than reading each attribute of each row."""
+        cells: list[Any] = reduce(iadd, map(msgspec.structs.astuple, rows), [])
+        width = len(self._leaves) + len(self._branches)
+        for at, name in enumerate(self._leaves):
+            yield prefix + name, cells[at::width]
+        for at, (head, (_, inner)) in enumerate(self._branches.items(), len(self._leaves)):
+            yield from inner.columns(cells[at::width], f"{prefix}{head}.")
 
     def build(self, record: dict[str, Any], prefix: str = "") -> Any:
         leaves = {attribute: record[prefix + name] for name, attribute in self._leaves.items()}
@@ -222,7 +210,7 @@ class _Layout:
 def _joined(parts: list[Any]) -> Column:
     if all(isinstance(part, np.ndarray) for part in parts):
         return np.concatenate(parts)
-    return list(chain.from_iterable(part.tolist() if isinstance(part, np.ndarray) else part for part in parts))
+    return reduce(iadd, (part.tolist() if isinstance(part, np.ndarray) else part for part in parts), [])
 
 
 def _parse(value: bytes) -> Any:
@@ -246,7 +234,8 @@ def _unpack(decoded: list[Any], lenient: dict[int, list[int]]) -> tuple[list[Any
         counts[at], done = len(decoded[at]), at + 1
     rows += decoded[done:]
     message, starts = np.repeat(np.arange(len(decoded)), counts), np.cumsum(counts) - counts
-    element = np.where(np.isin(message, arrays), np.arange(len(rows)) - starts[message], -1)
+    element = np.arange(len(rows)) - starts[message]
+    element[np.delete(starts, arrays)] = -1
     for at, kept in lenient.items():
         element[starts[at] : starts[at] + len(kept)] = kept
     return rows, message, element
