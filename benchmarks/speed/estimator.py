@@ -109,7 +109,7 @@ def _contenders(x, y, groups, alpha: float) -> dict[str, Callable]:
     split = SplitConformalRegressor(learner, 1 - alpha).conformalize(x[calibrate], y[calibrate])
     smaller = ScaledMLP(random_state=0).fit(x[fit], y[fit])
     sizes = np.abs(y - smaller.predict(x))[fit | scale] + 1e-3
-    difficulty = _Exponential().fit(x[fit | scale], np.log(sizes))
+    difficulty = _Exponential(random_state=0).fit(x[fit | scale], np.log(sizes))
     score = ResidualNormalisedScore(difficulty, prefit=True)
     normalised = SplitConformalRegressor(learner, 1 - alpha, score).conformalize(x[calibrate], y[calibrate])
     neighbours = DifficultyEstimator().fit(x[~calibrate], residuals=(y - learner.predict(x))[~calibrate], scaler=True)
