@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from monitor.fleet.standings import Standing, standings
-from monitor.model.model import Model
-from monitor.records.batch import Batch
-from monitor.records.files import FileReader
+from monitor.ingest.batch import Batch
+from monitor.ingest.files import FileReader
+from monitor.model import Model
 from monitor.replay import Replay
+from monitor.report.standings import Standing, standings
 from monitor.settings import Settings, load_settings
 
 ROOT = Path(__file__).parent.parent

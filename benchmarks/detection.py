@@ -23,12 +23,12 @@ from benchmarks.common import (
     score,
     with_column,
 )
-from monitor.fleet.standings import Standing
-from monitor.model.baseline import VOLATILITY_LAGS
-from monitor.model.model import Model, Status
-from monitor.model.windows import WINDOW
-from monitor.records.batch import Batch
+from monitor.detect.baseline import VOLATILITY_LAGS
+from monitor.detect.windows import WINDOW
+from monitor.ingest.batch import Batch
+from monitor.model import Model, Status
 from monitor.replay import fit_on_history
+from monitor.report.standings import Standing
 from monitor.stats.volatility import realized_volatility
 
 FLIGHTS, WIND = configured("flights"), configured("wind")

@@ -18,11 +18,11 @@ import psutil
 from aiokafka import TopicPartition
 
 from benchmarks.common import changed, configured
+from monitor.ingest.batch import Batch
 from monitor.kafka.connection import new_consumer, started
-from monitor.model.storage import save_models
-from monitor.records.batch import Batch
 from monitor.replay import fit_on_history
 from monitor.simulate.airline import Airline, low_accelerometer
+from monitor.store.models import save_models
 from tools.daemon import Daemon, Deployment, as_messages, wait_for
 from tools.kafka import Broker
 

@@ -6,8 +6,8 @@ import time
 import numpy as np
 
 from benchmarks.common import CORES, SUMMER, WINTER, configured, flight_fold, print_table, read
-from monitor.model.model import Model, Status
-from monitor.records.batch import Batch
+from monitor.ingest.batch import Batch
+from monitor.model import Model, Status
 from monitor.replay import fit_on_history
 from monitor.settings import Settings
 from monitor.stats.intervals import interval_score

@@ -7,9 +7,9 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from benchmarks.common import CORES, changed, configured, print_table
-from monitor.fleet.standings import standings
-from monitor.model.model import Model, Status
+from monitor.model import Model, Status
 from monitor.replay import Replay, fit_on_history
+from monitor.report.standings import standings
 from monitor.settings import ModelSettings, Settings, Training
 from monitor.simulate.airline import Airline, low_accelerometer, tail
 

@@ -63,8 +63,8 @@ def demo(aircraft: Aircraft = 40, speed: Speed = 120, seed: int = 0) -> None:
 @app.command()
 def init(files: Files) -> None:
     """Print a configuration proposed from data."""
-    from monitor.commands.propose import propose
     from monitor.service.logs import configure_logging
+    from monitor.training.propose import propose
 
     configure_logging()
     sys.stdout.buffer.write(propose(files).encode())

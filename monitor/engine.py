@@ -6,19 +6,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from monitor.fleet.counting import advance, count_scored
-from monitor.fleet.learning import Progress
-from monitor.fleet.outlook import Outlook, Summary, recently_heard, summarise
-from monitor.fleet.sample import Contribution, Exclusion, draw_lots
-from monitor.fleet.standings import Snapshot
-from monitor.fleet.state import REASONS, TraceSize, Units
-from monitor.fleet.verdicts import Change, Judge, start_afresh
-from monitor.model.model import STATUS_NAMES, Key, Model, Scores, Status
-from monitor.model.training_set import TrainingSet, row_type
-from monitor.model.windows import Residuals, fill_windows
-from monitor.records.batch import Batch, Refusal
+from monitor.detect.counting import advance, count_scored
+from monitor.detect.outlook import Outlook, Summary, recently_heard, summarise
+from monitor.detect.verdicts import Change, Judge, start_afresh
+from monitor.detect.windows import Residuals, fill_windows
+from monitor.ingest.batch import Batch, Refusal
+from monitor.model import STATUS_NAMES, Key, Model, Scores, Status
+from monitor.report.standings import Snapshot
 from monitor.settings import Settings, Target
+from monitor.state import REASONS, TraceSize, Units
 from monitor.stats.runs import Runs
+from monitor.training.sample import Contribution, Exclusion, draw_lots
+from monitor.training.schedule import Progress
+from monitor.training.training_set import TrainingSet, row_type
 
 _EXCLUSION_MARGIN_WINDOWS = 128
 _YOUNG_VERDICT_SECONDS = 3 * 3600

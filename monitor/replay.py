@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from monitor.detect.outlook import Outlook, update_outlooks
+from monitor.detect.verdicts import Change
+from monitor.detect.windows import WINDOW
+from monitor.diagnose.suspects import Findings, investigate
 from monitor.engine import Context, Engine, Step
 from monitor.errors import InputError
-from monitor.fleet.controls import Controls
-from monitor.fleet.learning import Coach
-from monitor.fleet.outlook import Outlook, update_outlooks
-from monitor.fleet.standings import View
-from monitor.fleet.state import TraceSize
-from monitor.fleet.suspects import Findings, investigate
-from monitor.fleet.verdicts import Change
-from monitor.model.model import Key, Model
-from monitor.model.retrain import Job, Outcome, retrain
-from monitor.model.windows import WINDOW
-from monitor.records.batch import Batch
+from monitor.ingest.batch import Batch
+from monitor.model import Key, Model
+from monitor.report.standings import View
 from monitor.settings import Settings
+from monitor.state import TraceSize
+from monitor.training.controls import Controls
+from monitor.training.retrain import Job, Outcome, retrain
+from monitor.training.schedule import Scheduler
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ class Replay:
         trace: TraceSize | None = None,
         clock: Callable[[], float] | None = None,
     ) -> None:
-        self.settings, self.engine, self.coach = settings, Engine(settings, trace), Coach(settings)
+        self.settings, self.engine, self.scheduler = settings, Engine(settings, trace), Scheduler(settings)
         self.controls = Controls({model.version: model for model in models})
         self.serving = self.controls.serving()
         self.outlooks: dict[Key, Outlook] = {}
@@ -62,7 +62,7 @@ class Replay:
         outlook = self.outlooks.get(key)
         if outlook and not self._drift_excuses:
             outlook = replace(outlook, moving=None, shift=0.0, drifting=False)
-        return Context.of(self.settings, self.serving.get(key), outlook, self.coach.progress.get(key))
+        return Context.of(self.settings, self.serving.get(key), outlook, self.scheduler.progress.get(key))
 
     def feed(self, batch: Batch) -> Iterator[Step]:
         """Between two steps, the caller may ask for the ``next_job``."""
@@ -78,7 +78,7 @@ class Replay:
                     log.warning("Records are being refused: %s", refusal.detail)
                 self.refused[refusal.reason] += 1
             for contribution in step.contributions:
-                self.coach.add(contribution)
+                self.scheduler.add(contribution)
             if self._records == self._next_review:
                 self.review()
             yield step
@@ -86,7 +86,7 @@ class Replay:
     def review(self) -> None:
         self.outlooks = update_outlooks(self.engine.summaries(), self.serving, self.outlooks, self.settings)
         if self._drift_excuses:
-            self.events += self.coach.observe(self.outlooks, self.serving)
+            self.events += self.scheduler.observe(self.outlooks, self.serving)
         for key in self.outlooks:
             self._changes += self.engine.excuse_drift(key, self.context(key))
         units = sum(map(len, self.engine.groups.values()))
@@ -98,11 +98,11 @@ class Replay:
 
     def next_job(self) -> Job | None:
         due = self.settings.training.enabled and self._reviewed == self._records
-        return self.coach.next_job(self.outlooks, self.controls) if due else None
+        return self.scheduler.next_job(self.outlooks, self.controls) if due else None
 
     def finish(self, job: Job, outcome: Outcome) -> None:
         version = max(self.controls.models, default=0) + 1
-        self.events.append(self.coach.finish(job, outcome, version))
+        self.events.append(self.scheduler.finish(job, outcome, version))
         if outcome.model:
             for obsolete in self.controls.obsolete(job.key):
                 del self.controls.models[obsolete]
@@ -129,9 +129,9 @@ class Replay:
 
 def fit_on_history(settings: Settings, batches: Iterable[Batch], n_jobs: int, now: float = 0.0) -> list[Model]:
     """A model for each target and group. A group with too few records is left without, if another has enough."""
-    from monitor.model.fit import fit_model, healthy_part, records_needed
+    from monitor.training.fit import fit_model, healthy_part, records_needed
 
-    engine, coach = Engine(settings, TraceSize(points=1)), Coach(settings)
+    engine, scheduler = Engine(settings, TraceSize(points=1)), Scheduler(settings)
     counts: Counter[tuple[str, str]] = Counter()
     for batch in batches:
         step = engine.step(batch, lambda key: Context(sample_share=np.inf), now)
@@ -139,12 +139,12 @@ def fit_on_history(settings: Settings, batches: Iterable[Batch], n_jobs: int, no
             raise InputError(f"The files have too many units or groups: {step.refusals[0].detail}.")
         step.count_statuses(counts)
         for contribution in step.contributions:
-            coach.add(contribution)
+            scheduler.add(contribution)
     models: list[Model] = []
     for target in settings.targets:
         sets = {
             key: data
-            for key, sample in sorted(coach.samples.items())
+            for key, sample in sorted(scheduler.samples.items())
             if key.target == target.name and (data := sample.data())
         }
         if not sets:

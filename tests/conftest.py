@@ -7,7 +7,7 @@ from hypothesis import settings
 
 from benchmarks.common import DATA
 from benchmarks.faults import QUICK, fit_quickly
-from monitor.model.storage import read_models
+from monitor.store.models import read_models
 from tests.support import require
 from tools.daemon import Deployment
 from tools.kafka import Broker, Unavailable, libraries

@@ -5,7 +5,7 @@ import subprocess
 import numpy as np
 import pytest
 
-from monitor.records.messages import MessageDecoder
+from monitor.ingest.messages import MessageDecoder
 from monitor.settings import Settings
 from tools.daemon import MONITOR
 

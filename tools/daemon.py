@@ -19,10 +19,10 @@ from aiokafka.errors import KafkaError
 from aiokafka.partitioner import DefaultPartitioner
 from prometheus_client.parser import text_string_to_metric_families
 
+from monitor.ingest.batch import Batch
 from monitor.kafka.connection import admin_client, new_producer, read_all, started
 from monitor.kafka.publish import as_records
 from monitor.kafka.topics import Topics
-from monitor.records.batch import Batch
 from monitor.settings import Settings, load_settings
 from tools.kafka import free_port
 

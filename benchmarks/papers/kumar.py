@@ -10,7 +10,7 @@ from sklearn.ensemble import ExtraTreesRegressor
 from benchmarks.common import CORES, print_table
 from benchmarks.papers import with_error
 from monitor import BootstrapIntervalRegressor
-from monitor.model.learners import make_learner
+from monitor.intervals.learners import make_learner
 from monitor.stats.intervals import anomalies
 
 NOISE = 0.1

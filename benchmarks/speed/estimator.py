@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import CORES, FLIGHTS, configured, flight_fold, print_table, read
 from benchmarks.intervals import active
 from monitor import BootstrapIntervalRegressor
-from monitor.model.mlp import ScaledMLP
+from monitor.intervals.mlp import ScaledMLP
 from monitor.stats.intervals import anomalies, interval_score
 
 SETTINGS = configured("flights")

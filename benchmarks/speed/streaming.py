@@ -18,8 +18,8 @@ from aiokafka import TopicPartition
 from benchmarks.common import CORES, FLIGHTS, changed, configured, flight_fold, print_table, read
 from benchmarks.intervals import active
 from monitor.kafka.connection import new_consumer, new_producer, started
-from monitor.model.storage import save_models
 from monitor.replay import fit_on_history
+from monitor.store.models import save_models
 from tools.daemon import MONITOR, Daemon, Deployment, wait_for
 from tools.kafka import Broker
 

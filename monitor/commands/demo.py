@@ -11,14 +11,14 @@ from rich.text import Text
 from monitor.commands.offline import processes
 from monitor.commands.online import with_broker
 from monitor.errors import InputError
-from monitor.fleet.standings import standings
+from monitor.ingest.batch import Batch
 from monitor.kafka.publish import publish
-from monitor.records.batch import Batch
 from monitor.report import terminal
 from monitor.report.content import model_health
-from monitor.service.board import Board
+from monitor.report.standings import standings
 from monitor.service.daemon import run_daemon, until_stopped
 from monitor.service.local import run_locally
+from monitor.service.status import DaemonStatus
 from monitor.settings import Settings, load_settings
 from monitor.simulate.airline import CONFIG, Airline, low_accelerometer, tail
 
@@ -44,11 +44,11 @@ async def _paced(airline: Airline, speed: float, hurry: Callable[[], bool] = lam
 
 def run_demo(settings: Settings, aircraft: int, speed: float, seed: int) -> None:
     training = settings.training.model_copy(update={"processes": processes()})
-    board, console = Board(settings.model_copy(update={"training": training})), terminal.stdout()
+    status, console = DaemonStatus(settings.model_copy(update={"training": training})), terminal.stdout()
 
     def screen(address: str) -> Group:
-        entries = standings(board.views.values())[:_ROWS]
-        (health,) = model_health(settings, board.serving, board.outlooks, board.progress)
+        entries = standings(status.views.values())[:_ROWS]
+        (health,) = model_health(settings, status.serving, status.outlooks, status.progress)
         lines = [
             f"A simulated fleet of {aircraft} airliners, at {speed:g} times real time. Ctrl-C stops it.",
             f"Injected fault: {' and '.join(map(tail, _faulty(aircraft)))} have an accelerometer that reads low.",
@@ -73,11 +73,11 @@ def run_demo(settings: Settings, aircraft: int, speed: float, seed: int) -> None
 
     async def drive(stopping: asyncio.Event, address: str) -> None:
         showing = asyncio.create_task(show(address))
-        flights = _paced(_airline(settings, aircraft, seed), speed, hurry=lambda: not board.serving)
-        await until_stopped(stopping, run_locally(board, {}, flights))
+        flights = _paced(_airline(settings, aircraft, seed), speed, hurry=lambda: not status.serving)
+        await until_stopped(stopping, run_locally(status, {}, flights))
         showing.cancel()
 
-    run_daemon(board, drive)
+    run_daemon(status, drive)
 
 
 def publish_simulation(settings: Settings, aircraft: int, speed: float, seed: int) -> None:

@@ -15,17 +15,17 @@ from joblib import cpu_count
 
 from monitor.commands.progress import reading
 from monitor.errors import InputError
-from monitor.fleet.standings import Standing, as_json
-from monitor.model.learners import make_learner
-from monitor.model.model import STATUS_NAMES
-from monitor.model.storage import load_models, save_models
-from monitor.records.files import in_time_order
+from monitor.ingest.files import in_time_order
+from monitor.intervals.learners import make_learner
+from monitor.model import STATUS_NAMES
 from monitor.replay import WHOLE_HISTORY, Replay, fit_on_history
 from monitor.report import terminal
 from monitor.report.content import Fleet, model_health
 from monitor.report.flag_rates import FlagRates
 from monitor.report.records_csv import RecordsFile
+from monitor.report.standings import Standing, as_json
 from monitor.settings import Settings
+from monitor.store.models import load_models, save_models
 
 log = logging.getLogger(__name__)
 
@@ -90,7 +90,7 @@ def _replay(replay: Replay, paths: Sequence[Path], by_time: bool, outputs: Outpu
                 rates.add(step)
         replay.review()
         replay.investigate()
-        health = model_health(settings, replay.serving, replay.outlooks, replay.coach.progress)
+        health = model_health(settings, replay.serving, replay.outlooks, replay.scheduler.progress)
         fleet = Fleet(settings, [replay.view()], health, f"the units in {len(paths)} file{'s' * (len(paths) > 1)}")
         if report:
             from monitor.report import pages

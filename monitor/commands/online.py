@@ -8,18 +8,18 @@ from typing import Any, TypeVar
 
 from monitor.commands.progress import reading
 from monitor.errors import InputError
-from monitor.fleet.standings import standings
+from monitor.intervals.learners import make_learner
 from monitor.kafka import inspection
 from monitor.kafka.connection import BROKER_ERRORS, client_options, describe, guarded
 from monitor.kafka.publish import publish
-from monitor.model.learners import make_learner
-from monitor.model.storage import load_models
+from monitor.report.standings import standings
 from monitor.report.terminal import printable
-from monitor.service.board import Board
 from monitor.service.daemon import from_thread, run_daemon, until_stopped
 from monitor.service.local import run_locally
 from monitor.service.session import run_on_kafka
+from monitor.service.status import DaemonStatus
 from monitor.settings import ModelSettings, Settings
+from monitor.store.models import load_models
 
 log = logging.getLogger(__name__)
 
@@ -46,25 +46,25 @@ def run(
         {},
     ):
         make_learner(settings.model.learner, settings.model.parameters)
-    board, seeds = Board(settings), load_models(directory, settings) if directory else {}
+    status, seeds = DaemonStatus(settings), load_models(directory, settings) if directory else {}
     if not paths:
         client_options(settings.kafka)
-        run_daemon(board, lambda stopping, address: run_on_kafka(board, seeds, stopping))
+        run_daemon(status, lambda stopping, address: run_on_kafka(status, seeds, stopping))
         return
 
     async def on_files(stopping: asyncio.Event, address: str) -> None:
         with reading(settings, paths) as reader:
-            await until_stopped(stopping, run_locally(board, seeds, from_thread(reader.read(paths))))
-        board.dead_letters.update(reader.bad_rows)
+            await until_stopped(stopping, run_locally(status, seeds, from_thread(reader.read(paths))))
+        status.dead_letters.update(reader.bad_rows)
         if exit_when_done:
             from monitor.commands.offline import print_ranking
 
-            print_ranking(standings(board.views.values()), in_json=False)
+            print_ranking(standings(status.views.values()), in_json=False)
         elif not stopping.is_set():
             log.info("The files are scored. The results stay at %s until you stop the daemon.", address)
             await stopping.wait()
 
-    run_daemon(board, on_files)
+    run_daemon(status, on_files)
 
 
 def send(settings: Settings, paths: Sequence[Path]) -> None:

@@ -7,14 +7,14 @@ from typing import Any
 from monitor.commands.offline import print_ranking
 from monitor.commands.online import with_broker
 from monitor.errors import InputError, did_you_mean
-from monitor.fleet.controls import Action, Command, Controls
-from monitor.fleet.standings import Standing
+from monitor.ingest.times import TimeParser, iso
 from monitor.kafka.inspection import send_command, shared_now, whole_fleet
-from monitor.model.model import Model
-from monitor.model.storage import read_models
-from monitor.records.times import TimeParser, iso
+from monitor.model import Model
 from monitor.report import terminal
+from monitor.report.standings import Standing
 from monitor.settings import Settings
+from monitor.store.models import read_models
+from monitor.training.controls import Action, Command, Controls
 
 
 def tell(settings: Settings, action: Action, confirmation: str, **arguments: Any) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from monitor.records.files import FileReader, check_exist
+from monitor.ingest.files import FileReader, check_exist
 from monitor.settings import Settings
 
 

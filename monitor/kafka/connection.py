@@ -14,8 +14,8 @@ from aiokafka.errors import KafkaError
 from pydantic import SecretStr
 
 from monitor.errors import InputError
-from monitor.records.text import read_text
 from monitor.settings import Kafka
+from monitor.text import read_text
 
 # What a broker that is away, slow or has fenced us off raises. Starting over cures all of them.
 BROKER_ERRORS = (KafkaError, TimeoutError, OSError)

@@ -10,16 +10,16 @@ from aiokafka import TopicPartition
 
 from monitor.engine import Context, Engine
 from monitor.errors import InputError, did_you_mean
-from monitor.fleet.controls import Command
-from monitor.fleet.standings import Standing, View, standings
+from monitor.ingest.columns import label
+from monitor.ingest.messages import MessageDecoder, decode_messages
+from monitor.ingest.names import flatten
 from monitor.kafka.connection import PATIENCE, admin_client, new_consumer, new_producer, started
 from monitor.kafka.partition import read_state
 from monitor.kafka.shared import Shared
 from monitor.kafka.topics import Topics
-from monitor.records.columns import label
-from monitor.records.messages import MessageDecoder, decode_messages
-from monitor.records.names import flatten
+from monitor.report.standings import Standing, View, standings
 from monitor.settings import Settings
+from monitor.training.controls import Command
 
 _SAMPLED_MESSAGES = 200  # from each partition
 

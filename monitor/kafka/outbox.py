@@ -8,17 +8,17 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from monitor.detect.verdicts import Change
 from monitor.engine import Step
-from monitor.fleet.events import EVENT_FORMAT
-from monitor.fleet.sample import Contribution
-from monitor.fleet.verdicts import Change
+from monitor.events import EVENT_FORMAT
+from monitor.ingest.batch import Refusal
+from monitor.ingest.messages import elements
+from monitor.ingest.times import iso_array
 from monitor.kafka.writer import Message
-from monitor.model.codec import pack
-from monitor.model.model import Status
-from monitor.model.training_set import TrainingSet
-from monitor.records.batch import Refusal
-from monitor.records.messages import elements
-from monitor.records.times import iso_array
+from monitor.model import Status
+from monitor.store.codec import pack
+from monitor.training.sample import Contribution
+from monitor.training.training_set import TrainingSet
 
 _SAMPLE_BYTES = 300_000
 _LONGEST_KEY = 10_000

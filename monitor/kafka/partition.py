@@ -11,21 +11,21 @@ from typing import Any
 import numpy as np
 from aiokafka import TopicPartition
 
+from monitor.diagnose.suspects import Findings, investigate
 from monitor.engine import Context, Engine
 from monitor.errors import InputError
-from monitor.fleet.controls import Controls
-from monitor.fleet.standings import View
-from monitor.fleet.suspects import Findings, investigate
-from monitor.kafka.checkpoint import Checkpoint, Position, Restored, compact, restore
+from monitor.ingest.columns import label
+from monitor.ingest.messages import MessageDecoder, decode_messages
 from monitor.kafka.connection import read_all
 from monitor.kafka.outbox import Outbox, event_message
 from monitor.kafka.topics import Topics
 from monitor.kafka.writer import Parcel, Writer
-from monitor.model.codec import FormatError
-from monitor.model.model import Key
-from monitor.records.columns import label
-from monitor.records.messages import MessageDecoder, decode_messages
+from monitor.model import Key
+from monitor.report.standings import View
 from monitor.settings import Settings
+from monitor.store.checkpoint import Checkpoint, Position, Restored, compact, restore
+from monitor.store.codec import FormatError
+from monitor.training.controls import Controls
 
 log = logging.getLogger(__name__)
 

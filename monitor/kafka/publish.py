@@ -6,11 +6,11 @@ from typing import Any
 
 import msgspec
 
+from monitor.ingest.batch import Batch
+from monitor.ingest.messages import CYCLE_FIELD, TIME_FIELD
+from monitor.ingest.times import iso_array
 from monitor.kafka.connection import PATIENCE, admin_client, new_producer, started
 from monitor.kafka.topics import Topics
-from monitor.records.batch import Batch
-from monitor.records.messages import CYCLE_FIELD, TIME_FIELD
-from monitor.records.times import iso_array
 from monitor.settings import Settings
 
 

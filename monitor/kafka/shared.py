@@ -10,16 +10,16 @@ from typing import Any
 import msgspec
 from aiokafka import TopicPartition
 
-from monitor.fleet.controls import Command, Controls
-from monitor.fleet.learning import Progress
-from monitor.fleet.outlook import Summary
+from monitor.detect.outlook import Summary
 from monitor.kafka.connection import PATIENCE
 from monitor.kafka.topics import Topics
 from monitor.kafka.writer import Message
-from monitor.model.codec import FormatError, pack, unpack
-from monitor.model.model import Key, Model
-from monitor.model.storage import model_from_bytes, ready_to_serve
+from monitor.model import Key, Model
 from monitor.settings import Settings
+from monitor.store.codec import FormatError, pack, unpack
+from monitor.store.models import model_from_bytes, ready_to_serve
+from monitor.training.controls import Command, Controls
+from monitor.training.schedule import Progress
 
 log = logging.getLogger(__name__)
 

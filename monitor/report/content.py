@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
+from monitor.detect.outlook import Outlook
 from monitor.engine import Engine
-from monitor.fleet.learning import Progress, warmup_records
-from monitor.fleet.outlook import Outlook
-from monitor.fleet.standings import Standing, View, standings
-from monitor.model.model import Key, Model
+from monitor.model import Key, Model
+from monitor.report.standings import Standing, View, standings
 from monitor.settings import Settings
+from monitor.training.schedule import Progress, warmup_records
 
 _A_YEAR = 365 * 86400
 

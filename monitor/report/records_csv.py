@@ -6,9 +6,9 @@ from typing import TextIO
 import numpy as np
 
 from monitor.engine import Step
-from monitor.model.model import STATUS_NAMES
-from monitor.records.columns import Memo
-from monitor.records.times import iso_array
+from monitor.ingest.columns import Memo
+from monitor.ingest.times import iso_array
+from monitor.model import STATUS_NAMES
 from monitor.settings import Settings
 
 _COLUMNS = ["unit", "time", "target", "observed", "expected", "lower", "upper", "status"]

@@ -8,8 +8,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from monitor.fleet.standings import Standing
 from monitor.report.content import sentence
+from monitor.report.standings import Standing
 
 
 def printable(text: str) -> str:

@@ -15,8 +15,9 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from monitor.errors import InputError
-from monitor.service.board import Board
 from monitor.service.http import serving
+from monitor.service.status import DaemonStatus
+from monitor.stats.compiled import compile_all
 
 log = logging.getLogger(__name__)
 
@@ -27,16 +28,17 @@ _TICK = 0.05
 _SHUTDOWN_SECONDS = 20
 
 
-def run_daemon(board: Board, driver: Driver) -> None:
+def run_daemon(status: DaemonStatus, driver: Driver) -> None:
     """Serves HTTP until the driver returns. SIGTERM and SIGINT ask it to."""
     import uvloop
 
+    compile_all()
     tune_memory()
     # NumPy gives up the interpreter lock often, and must not wait 5 ms each time for a thread that renders a scrape.
     sys.setswitchinterval(0.0002)
     try:
         with threadpool_limits(1):
-            uvloop.run(_serve(board, driver))
+            uvloop.run(_serve(status, driver))
     except ExceptionGroup as group:  # before Python 3.11.4, except* wraps what it raises in another group
         if refused := group.subgroup(InputError):
             raise first_cause(refused) from None
@@ -58,14 +60,14 @@ def first_cause(error: BaseException) -> BaseException:
     return first_cause(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
 
 
-async def _serve(board: Board, driver: Driver) -> None:
+async def _serve(status: DaemonStatus, driver: Driver) -> None:
     stopping = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stopping.set)
-    async with serving(board) as address, asyncio.TaskGroup() as tasks:
+    async with serving(status) as address, asyncio.TaskGroup() as tasks:
         log.info("Serving the status page at %s/ and metrics at %s/metrics", address, address)
         driving = tasks.create_task(driver(stopping, address))
-        watchers = [tasks.create_task(_watch_stalls(board)), tasks.create_task(_limit_shutdown(stopping, driving))]
+        watchers = [tasks.create_task(_watch_stalls(status)), tasks.create_task(_limit_shutdown(stopping, driving))]
         await asyncio.wait([driving])
         for watcher in watchers:
             watcher.cancel()
@@ -79,13 +81,13 @@ async def _limit_shutdown(stopping: asyncio.Event, driving: asyncio.Task[None]) 
     driving.cancel()
 
 
-async def _watch_stalls(board: Board) -> None:
+async def _watch_stalls(status: DaemonStatus) -> None:
     stalls: deque[float] = deque(maxlen=round(60 / _TICK))
     while True:
         before = time.monotonic()
         await asyncio.sleep(_TICK)
         stalls.append(max(0.0, time.monotonic() - before - _TICK))
-        board.longest_stall = max(stalls)
+        status.longest_stall = max(stalls)
 
 
 async def until_stopped(stopping: asyncio.Event, work: Coroutine[Any, Any, None]) -> bool:

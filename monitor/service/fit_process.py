@@ -8,10 +8,10 @@ import sys
 import threading
 from contextlib import suppress
 
-from monitor.model.codec import FormatError, pack, unpack
-from monitor.model.retrain import Job, Outcome, retrain
-from monitor.model.storage import ready_to_serve
 from monitor.settings import Settings
+from monitor.store.codec import FormatError, pack, unpack
+from monitor.store.models import ready_to_serve
+from monitor.training.retrain import Job, Outcome, retrain
 
 
 class FitCrashed(Exception):

@@ -9,10 +9,10 @@ from typing import TypeVar
 from aiohttp import web
 
 from monitor.errors import InputError
-from monitor.fleet.standings import as_json, standings
 from monitor.report.content import Fleet, model_health, unit_traces
-from monitor.service.board import Board
+from monitor.report.standings import as_json, standings
 from monitor.service.metrics import daemon_metrics, unit_metrics
+from monitor.service.status import DaemonStatus
 
 T = TypeVar("T")
 
@@ -22,33 +22,33 @@ _PAGE_HEADERS = {
 
 
 class _Routes:
-    def __init__(self, board: Board, renderer: ThreadPoolExecutor) -> None:
-        self._board, self._renderer = board, renderer
+    def __init__(self, status: DaemonStatus, renderer: ThreadPoolExecutor) -> None:
+        self._status, self._renderer = status, renderer
 
     async def _render(self, work: Callable[[], T]) -> T:
         return await asyncio.get_running_loop().run_in_executor(self._renderer, work)
 
     async def metrics(self, request: web.Request) -> web.Response:
-        views, own = list(self._board.views.values()), daemon_metrics(self._board)
-        units = await self._render(lambda: unit_metrics(views, self._board.settings.limits.exported_units))
+        views, own = list(self._status.views.values()), daemon_metrics(self._status)
+        units = await self._render(lambda: unit_metrics(views, self._status.settings.limits.exported_units))
         return web.Response(body=own + units, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
     async def healthz(self, request: web.Request) -> web.Response:
         return web.Response(text="ok\n")
 
     async def readyz(self, request: web.Request) -> web.Response:
-        reason = self._board.not_ready
+        reason = self._status.not_ready
         return web.Response(text=f"{reason or 'ok'}\n", status=503 if reason else 200)
 
     async def units(self, request: web.Request) -> web.Response:
-        views = list(self._board.views.values())
+        views = list(self._status.views.values())
         return web.Response(body=await self._render(lambda: as_json(standings(views))), content_type="application/json")
 
     async def page(self, request: web.Request) -> web.Response:
-        board, unit = self._board, request.query.get("unit", "").strip() or None
-        health = model_health(board.settings, board.serving, board.outlooks, board.progress, board.pinned)
-        fleet = Fleet(board.settings, list(board.views.values()), health, board.scope, board.not_ready)
-        traces = unit_traces(board.engines.values(), unit) if unit else {}
+        status, unit = self._status, request.query.get("unit", "").strip() or None
+        health = model_health(status.settings, status.serving, status.outlooks, status.progress, status.pinned)
+        fleet = Fleet(status.settings, list(status.views.values()), health, status.scope, status.not_ready)
+        traces = unit_traces(status.engines.values(), unit) if unit else {}
 
         def render() -> tuple[str, bool]:
             from monitor.report.pages import status_page, unit_page
@@ -60,11 +60,11 @@ class _Routes:
 
 
 @asynccontextmanager
-async def serving(board: Board) -> AsyncIterator[str]:
+async def serving(status: DaemonStatus) -> AsyncIterator[str]:
     """Yields the address."""
-    options = board.settings.http
+    options = status.settings.http
     with ThreadPoolExecutor(1, "http") as renderer:
-        routes, app = _Routes(board, renderer), web.Application()
+        routes, app = _Routes(status, renderer), web.Application()
         paths = {"/": routes.page, "/metrics": routes.metrics, "/api/units": routes.units}
         app.add_routes(
             web.get(path, handler)

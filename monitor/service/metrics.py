@@ -7,12 +7,12 @@ from time import time
 from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from monitor.fleet.learning import warmup_records
-from monitor.fleet.standings import Standing, View, standings
-from monitor.model.gate import OUTCOMES
-from monitor.model.model import STATUS_NAMES, Key
-from monitor.records.batch import REFUSAL_REASONS
-from monitor.service.board import Board
+from monitor.ingest.batch import REFUSAL_REASONS
+from monitor.model import STATUS_NAMES, Key
+from monitor.report.standings import Standing, View, standings
+from monitor.service.status import DaemonStatus
+from monitor.training.gate import OUTCOMES
+from monitor.training.schedule import warmup_records
 
 _UNIT_METRICS: list[tuple[str, str, str, Callable[[Standing], float | None]]] = [
     ("scored_total", "counter", "Records scored.", lambda s: s.scored),
@@ -63,8 +63,8 @@ def unit_metrics(views: list[View], most_units: int) -> bytes:
     return "".join(lines).encode()
 
 
-def daemon_metrics(board: Board) -> bytes:
-    return generate_latest(_Collector(board))
+def daemon_metrics(daemon: DaemonStatus) -> bytes:
+    return generate_latest(_Collector(daemon))
 
 
 def _gauge(
@@ -85,8 +85,8 @@ def _counter(name: str, text: str, labels: tuple[str, ...], samples: Iterable[tu
 
 
 class _Collector:
-    def __init__(self, board: Board) -> None:
-        self._board = board
+    def __init__(self, daemon: DaemonStatus) -> None:
+        self._daemon = daemon
 
     def collect(self) -> Iterator[Metric]:
         yield from self._stream()
@@ -94,24 +94,26 @@ class _Collector:
         yield from _PROCESS.collect()
 
     def _stream(self) -> Iterator[Metric]:
-        board, targets = self._board, self._board.settings.targets
+        daemon, targets = self._daemon, self._daemon.settings.targets
         # Every series starts at zero, so that rate() sees its first increase.
         statuses = [(target.name, status) for target in targets for status in STATUS_NAMES]
-        yield _counter("records", "Records committed.", ("target", "status"), ((k, board.records[k]) for k in statuses))
+        yield _counter(
+            "records", "Records committed.", ("target", "status"), ((k, daemon.records[k]) for k in statuses)
+        )
         yield _counter(
             "dead_letters",
             "Messages and records refused.",
             ("reason",),
-            (([r], board.dead_letters[r]) for r in REFUSAL_REASONS),
+            (([r], daemon.dead_letters[r]) for r in REFUSAL_REASONS),
         )
         yield _counter(
-            "unkeyed_units", "New units whose message key was not their name.", (), [((), board.unkeyed_units)]
+            "unkeyed_units", "New units whose message key was not their name.", (), [((), daemon.unkeyed_units)]
         )
-        yield _counter("expired_units", "Units forgotten after a long silence.", (), [((), board.expired_units)])
+        yield _counter("expired_units", "Units forgotten after a long silence.", (), [((), daemon.expired_units)])
         yield _counter(
-            "reconnects", "Times that the daemon started over with the broker.", (), [((), board.reconnects)]
+            "reconnects", "Times that the daemon started over with the broker.", (), [((), daemon.reconnects)]
         )
-        yield _gauge("ready", "1 when /readyz succeeds.", (), [((), board.not_ready is None)])
+        yield _gauge("ready", "1 when /readyz succeeds.", (), [((), daemon.not_ready is None)])
         yield _gauge(
             "alpha",
             "The share of healthy records that should be flagged.",
@@ -122,37 +124,37 @@ class _Collector:
             "consumer_lag",
             "Input messages not yet scored.",
             ("partition",),
-            (([str(p)], lag) for p, lag in board.lag.items()),
+            (([str(p)], lag) for p, lag in daemon.lag.items()),
         )
         yield _gauge(
             "event_loop_longest_stall_seconds",
             "The longest that the event loop was held up in the last minute.",
             (),
-            [((), board.longest_stall)],
+            [((), daemon.longest_stall)],
         )
-        for family in board.batch_seconds.collect():
+        for family in daemon.batch_seconds.collect():
             family.samples = [sample for sample in family.samples if not sample.name.endswith("_created")]
             yield family
 
     def _models(self) -> Iterator[Metric]:
-        board, settings, labels = self._board, self._board.settings, Key._fields
-        models, outlooks, progress = board.serving.items(), board.outlooks.items(), board.progress.items()
+        daemon, settings, labels = self._daemon, self._daemon.settings, Key._fields
+        models, outlooks, progress = daemon.serving.items(), daemon.outlooks.items(), daemon.progress.items()
         keys = {
-            *board.serving,
-            *board.progress,
+            *daemon.serving,
+            *daemon.progress,
             *(() if settings.records.group else (Key(t.name, "") for t in settings.targets)),
         }
 
         def warmup(key: Key) -> float:
-            held = board.progress[key].sample_records if key in board.progress else 0
-            return 1 if key in board.serving else min(1, held / warmup_records(settings, key.target))
+            held = daemon.progress[key].sample_records if key in daemon.progress else 0
+            return 1 if key in daemon.serving else min(1, held / warmup_records(settings, key.target))
 
         outcomes = [(target.name, outcome) for target in settings.targets for outcome in OUTCOMES]
         yield _gauge(
             "model_version",
             "The serving model; 0 for none.",
             labels,
-            ((k, board.serving[k].version if k in board.serving else 0) for k in keys),
+            ((k, daemon.serving[k].version if k in daemon.serving else 0) for k in keys),
         )
         yield _gauge(
             "model_age_seconds", "Time since it was fitted.", labels, ((k, time() - m.created) for k, m in models)
@@ -161,7 +163,7 @@ class _Collector:
             "model_pinned",
             "1 if it will not be replaced.",
             labels,
-            ((k, k in board.pinned or not settings.training.enabled) for k, _ in models),
+            ((k, k in daemon.pinned or not settings.training.enabled) for k, _ in models),
         )
         yield _gauge(
             "model_risk_bound",
@@ -182,7 +184,7 @@ class _Collector:
             ((k, o.drifting) for k, o in outlooks),
         )
         yield _gauge(
-            "models_refused", "Stored models that are corrupt, partial or too new.", (), [((), board.refused_models)]
+            "models_refused", "Stored models that are corrupt, partial or too new.", (), [((), daemon.refused_models)]
         )
         yield _gauge(
             "warmup_progress_ratio",
@@ -190,8 +192,8 @@ class _Collector:
             labels,
             ((k, warmup(k)) for k in keys),
         )
-        yield _gauge("trainer", "1 on the instance that trains.", (), [((), board.is_trainer)])
-        yield _gauge("training_paused", "1 while an operator has paused learning.", (), [((), board.paused)])
+        yield _gauge("trainer", "1 on the instance that trains.", (), [((), daemon.is_trainer)])
+        yield _gauge("training_paused", "1 while an operator has paused learning.", (), [((), daemon.paused)])
         yield _gauge("training_in_progress", "1 during a fit.", labels, ((k, p.fitting) for k, p in progress))
         yield _gauge(
             "training_sample_records",
@@ -206,5 +208,8 @@ class _Collector:
             ((k, p.failures) for k, p in progress),
         )
         yield _counter(
-            "training_decisions", "Fits by outcome.", ("target", "outcome"), ((k, board.decisions[k]) for k in outcomes)
+            "training_decisions",
+            "Fits by outcome.",
+            ("target", "outcome"),
+            ((k, daemon.decisions[k]) for k in outcomes),
         )

@@ -10,8 +10,9 @@ from typing import Any
 
 from aiokafka import ConsumerRebalanceListener, TopicPartition
 
+from monitor.detect.outlook import Outlook, update_outlooks
 from monitor.engine import Context
-from monitor.fleet.outlook import Outlook, update_outlooks
+from monitor.ingest.messages import MessageDecoder
 from monitor.kafka.connection import (
     BROKER_ERRORS,
     PATIENCE,
@@ -26,11 +27,10 @@ from monitor.kafka.connection import (
 from monitor.kafka.partition import Partition
 from monitor.kafka.shared import Shared, summary_message
 from monitor.kafka.topics import Topics
-from monitor.model.model import Key, Model
-from monitor.records.messages import MessageDecoder
-from monitor.service.board import Board
+from monitor.model import Key, Model
 from monitor.service.daemon import first_cause, until_stopped
 from monitor.service.pacing import MOST_BYTES, Pacer, give_way
+from monitor.service.status import DaemonStatus
 from monitor.service.trainer import Trainer
 
 log = logging.getLogger(__name__)
@@ -46,29 +46,29 @@ class Repartitioned(OSError):
     """The input has more partitions than when the session began."""
 
 
-async def run_on_kafka(board: Board, seeds: dict[Key, Model], stopping: asyncio.Event) -> None:
+async def run_on_kafka(status: DaemonStatus, seeds: dict[Key, Model], stopping: asyncio.Event) -> None:
     """Returns when ``stopping`` is set. Only InputError and bugs get out."""
     wait = 0.5
     while not stopping.is_set():
         began = time.monotonic()
         try:
-            await guarded(Session(board, seeds, stopping).run())
+            await guarded(Session(status, seeds, stopping).run())
         except* BROKER_ERRORS as group:
             cause = first_cause(group)
             wait = 0.5 if time.monotonic() - began > PATIENCE else min(2 * wait, 5)
-            board.not_ready = (
-                f"no session with the broker at {board.settings.kafka.bootstrap_servers}: {describe(cause)}"
+            status.not_ready = (
+                f"no session with the broker at {status.settings.kafka.bootstrap_servers}: {describe(cause)}"
             )
-            board.reconnects += 1
-            log.warning("%s. Retrying in %g s.", board.not_ready, wait)
+            status.reconnects += 1
+            log.warning("%s. Retrying in %g s.", status.not_ready, wait)
         with suppress(TimeoutError):
             await asyncio.wait_for(stopping.wait(), wait)
 
 
 class Session(ConsumerRebalanceListener):
-    def __init__(self, board: Board, seeds: dict[Key, Model], stopping: asyncio.Event) -> None:
-        self._board, self._settings, self._seeds, self._stopping = board, board.settings, seeds, stopping
-        self._topics, self._decoder = Topics(board.settings), MessageDecoder(board.settings)
+    def __init__(self, status: DaemonStatus, seeds: dict[Key, Model], stopping: asyncio.Event) -> None:
+        self._status, self._settings, self._seeds, self._stopping = status, status.settings, seeds, stopping
+        self._topics, self._decoder = Topics(status.settings), MessageDecoder(status.settings)
         self._partitions: dict[int, Partition] = {}
         self._commits: dict[int, asyncio.Task[None]] = {}
         self._commit_due: dict[int, float] = {}
@@ -100,7 +100,7 @@ class Session(ConsumerRebalanceListener):
         self._shared = Shared(self._settings, await stack.enter_async_context(started(new_consumer(kafka))))
         await self._shared.catch_up()
         self._adopt_shared()
-        self._herald = await stack.enter_async_context(started(new_producer(kafka, enable_idempotence=False)))
+        self._summary_producer = await stack.enter_async_context(started(new_producer(kafka, enable_idempotence=False)))
         self._consumer = new_consumer(
             kafka,
             group_id=kafka.group_id,
@@ -113,7 +113,7 @@ class Session(ConsumerRebalanceListener):
         )
         await stack.enter_async_context(started(self._consumer))
         self._consumer.subscribe([self._topics.input], listener=self)
-        self._board.not_ready = "joining the consumer group"
+        self._status.not_ready = "joining the consumer group"
 
     async def on_partitions_revoked(self, revoked: Sequence[TopicPartition]) -> None:
         async with self._owning:
@@ -129,12 +129,12 @@ class Session(ConsumerRebalanceListener):
         self._assigned = set(assigned)
 
     async def _open_partitions(self, places: set[TopicPartition]) -> None:
-        board, numbers = self._board, sorted(place.partition for place in places)
+        status, numbers = self._status, sorted(place.partition for place in places)
         total = self._counts[self._topics.input]
         if any(number >= total for number in numbers):
             raise Repartitioned("the input topic has more partitions now")
-        board.not_ready = "restoring unit state"
-        board.views = {number: view for number, view in board.views.items() if number in numbers}
+        status.not_ready = "restoring unit state"
+        status.views = {number: view for number, view in status.views.items() if number in numbers}
         if 0 not in numbers and self._trainer:
             self._trainer.cancel()
             self._trainer = None
@@ -147,11 +147,11 @@ class Session(ConsumerRebalanceListener):
         for partition in self._partitions.values():
             self._consumer.seek(partition.place, partition.position.offset)
         if 0 in numbers and self._settings.training.enabled and not self._trainer:
-            self._trainer = self._tasks.create_task(guarded(Trainer(board, self._shared, self._seeds).run()))
-        board.views = {number: partition.view for number, partition in self._partitions.items()}
-        board.engines = {number: partition.engine for number, partition in self._partitions.items()}
-        board.scope = "the whole fleet" if len(numbers) == total else f"the units of partitions {numbers} of {total}"
-        board.not_ready, board.lag, self._summarised = None, {}, {}
+            self._trainer = self._tasks.create_task(guarded(Trainer(status, self._shared, self._seeds).run()))
+        status.views = {number: partition.view for number, partition in self._partitions.items()}
+        status.engines = {number: partition.engine for number, partition in self._partitions.items()}
+        status.scope = "the whole fleet" if len(numbers) == total else f"the units of partitions {numbers} of {total}"
+        status.not_ready, status.lag, self._summarised = None, {}, {}
         log.info("Ready, with the partitions %s of %s", numbers, self._topics.input)
 
     async def _open(self, partition: Partition) -> None:
@@ -181,8 +181,8 @@ class Session(ConsumerRebalanceListener):
         await asyncio.gather(*(partition.close() for partition in closing.values()))
 
     def _show_nothing(self) -> None:
-        board = self._board
-        board.views, board.engines, board.lag, board.outlooks, board.not_ready = {}, {}, {}, {}, "disconnected"
+        status = self._status
+        status.views, status.engines, status.lag, status.outlooks, status.not_ready = {}, {}, {}, {}, "disconnected"
 
     async def _consume(self) -> None:
         while not self._stopping.is_set():
@@ -211,7 +211,7 @@ class Session(ConsumerRebalanceListener):
 
     def _hold_input_for_first_model(self) -> None:
         """Records are better left waiting in Kafka than counted as no_model."""
-        first_fit = not self._board.serving and any(
+        first_fit = not self._status.serving and any(
             own.fitting and not own.failures for own in self._shared.progress.values()
         )
         (self._consumer.pause if first_fit and self._settings.training.enabled else self._consumer.resume)(
@@ -222,19 +222,19 @@ class Session(ConsumerRebalanceListener):
         for batch in self._pacer.batches(messages) if partition else ():
             assert partition is not None
             before, unkeyed = partition.outbox.records, partition.unkeyed_units
-            with self._board.batch_seconds.time():
+            with self._status.batch_seconds.time():
                 partition.process(batch, self._decoder, self._context)
             self._unreviewed += partition.outbox.records - before
-            self._board.unkeyed_units += partition.unkeyed_units - unkeyed
+            self._status.unkeyed_units += partition.unkeyed_units - unkeyed
             await give_way()
 
     def _context(self, key: Key) -> Context:
-        board = self._board
+        status = self._status
         # Until every partition has reported, a guess at the fleet's size keeps the training samples from flooding.
-        outlook = board.outlooks.get(key) or Outlook(
+        outlook = status.outlooks.get(key) or Outlook(
             units=self._units_held() * self._counts[self._topics.input] // self._busy_partitions()
         )
-        return Context.of(self._settings, board.serving.get(key), outlook, self._shared.progress.get(key))
+        return Context.of(self._settings, status.serving.get(key), outlook, self._shared.progress.get(key))
 
     def _units_held(self) -> int:
         return sum(len(units) for partition in self._partitions.values() for units in partition.engine.groups.values())
@@ -249,7 +249,7 @@ class Session(ConsumerRebalanceListener):
             await asyncio.sleep(0)
 
     def _adopt_shared(self) -> None:
-        board, shared = self._board, self._shared
+        status, shared = self._status, self._shared
         unpublished = {
             key: seed
             for key, seed in self._seeds.items()
@@ -261,14 +261,14 @@ class Session(ConsumerRebalanceListener):
         }
         serving = shared.controls.serving() | unpublished
         for key, model in serving.items():
-            if key not in board.serving or board.serving[key].version != model.version:
+            if key not in status.serving or status.serving[key].version != model.version:
                 log.info("%s: serving model %d", key, model.version)
-        board.serving, board.pinned, board.paused = serving, set(shared.controls.pinned()), shared.controls.paused
-        board.progress, board.refused_models = shared.progress, len(shared.refused)
+        status.serving, status.pinned, status.paused = serving, set(shared.controls.pinned()), shared.controls.paused
+        status.progress, status.refused_models = shared.progress, len(shared.refused)
 
     async def _review(self) -> None:
         """Updates the view of the whole fleet: often by the clock, and in a backlog by the records."""
-        now, board = time.monotonic(), self._board
+        now, status = time.monotonic(), self._status
         if now < self._review_due and self._unreviewed < _REVIEW_RECORDS_PER_UNIT * max(self._units_held(), 100):
             return
         self._unreviewed, self._review_due = 0, now + _REVIEW_SECONDS
@@ -277,12 +277,12 @@ class Session(ConsumerRebalanceListener):
         # Part of the fleet could look like drift where the whole does not.
         if (others | own).keys() >= set(range(self._counts[self._topics.input])):
             summaries = [summary for known in (others | own).values() for summary in known]
-            board.outlooks = update_outlooks(summaries, board.serving, board.outlooks, self._settings)
+            status.outlooks = update_outlooks(summaries, status.serving, status.outlooks, self._settings)
         for number, partition in self._partitions.items():
             partition.obey(self._shared.controls)
-            for key in board.outlooks:
+            for key in status.outlooks:
                 partition.outbox.changes += partition.engine.excuse_drift(key, self._context(key))
-            if board.lag.get(number) == 0:  # a unit may be silent only because its records are waiting
+            if status.lag.get(number) == 0:  # a unit may be silent only because its records are waiting
                 partition.expire()
             await self._announce(partition, own[number])
 
@@ -293,7 +293,9 @@ class Session(ConsumerRebalanceListener):
         messages = [summary_message(number, own) for own in (*summaries, None)]
         gone = [own for key, own in self._shared.summaries.get(number, {}).items() if key not in keys]
         for key, value, *_ in [*messages, *((summary_message(number, own)[0], None) for own in gone)]:
-            quietly(await self._herald.send(self._topics.fleet, value, key, partition=0))  # the next one replaces it
+            quietly(
+                await self._summary_producer.send(self._topics.fleet, value, key, partition=0)
+            )  # the next one replaces it
         self._summarised[number] = partition.position.offset, keys
 
     async def _start_commits(self) -> None:
@@ -308,11 +310,11 @@ class Session(ConsumerRebalanceListener):
                 self._commits[number] = self._tasks.create_task(guarded(self._commit(partition)))
 
     async def _commit(self, partition: Partition) -> None:
-        outbox, board = await partition.commit(), self._board
-        board.views[partition.place.partition] = partition.view
-        board.records.update(outbox.counts)
-        board.dead_letters.update(outbox.refused)
-        board.expired_units += len(outbox.gone)
+        outbox, status = await partition.commit(), self._status
+        status.views[partition.place.partition] = partition.view
+        status.records.update(outbox.counts)
+        status.dead_letters.update(outbox.refused)
+        status.expired_units += len(outbox.gone)
         if self._settings.kafka.guarantee == "at_least_once" and partition.committed:
             with suppress(*BROKER_ERRORS):  # only for other tools: the state holds the offset that counts
                 await asyncio.wait_for(self._consumer.commit({partition.place: partition.committed.offset}), 1)
@@ -326,12 +328,12 @@ class Session(ConsumerRebalanceListener):
     async def _probe(self) -> None:
         """Measures the lag. It also notices a broker that is away, which the consumer would wait for in silence."""
         while True:
-            places = [partition.place for partition in self._partitions.values()] if not self._board.not_ready else []
+            places = [partition.place for partition in self._partitions.values()] if not self._status.not_ready else []
             async with asyncio.timeout(_PROBE_PATIENCE):
                 (described,) = await self._admin.describe_topics([self._topics.input])
                 ends = await self._consumer.end_offsets(places) if places else {}
                 owned = [place for place in ends if place in self._consumer.assignment()]
-                self._board.lag = {
+                self._status.lag = {
                     place.partition: max(0, ends[place] - await self._consumer.position(place)) for place in owned
                 }
             if len(described["partitions"]) > self._counts[self._topics.input]:

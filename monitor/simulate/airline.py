@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from scipy.signal import lfilter
 
-from monitor.records.batch import Batch
+from monitor.ingest.batch import Batch
 from monitor.settings import Settings
 
 CONFIG = Path(__file__).with_name("demo.toml")

@@ -11,7 +11,7 @@ import yaml
 from pydantic import BaseModel
 
 from benchmarks.common import ROOT
-from monitor.records.batch import REFUSAL_REASONS
+from monitor.ingest.batch import REFUSAL_REASONS
 from monitor.settings import Http, Settings, Target, load_settings
 from tests.support import program
 from tools import dashboards

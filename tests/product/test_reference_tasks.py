@@ -8,8 +8,8 @@ import pytest
 
 from benchmarks import detection
 from benchmarks.common import DATA, FLIGHTS, ROOT, SUMMER, WINTER, configured, flight_fold, read, score
-from monitor.model.storage import read_models
 from monitor.stats.intervals import interval_score
+from monitor.store.models import read_models
 from tests.support import monitor
 from tools.daemon import Deployment, write_config
 

@@ -1,0 +1,1 @@
+"""Evidence, what healthy looks like, verdicts and drift."""

@@ -1,1 +1,0 @@
-"""What is known about each unit: counts, verdicts, suspects and the training sample."""

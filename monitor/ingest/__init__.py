@@ -1,0 +1,1 @@
+"""Files and messages to a Batch: formats, values, and assembling records from readings."""

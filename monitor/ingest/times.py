@@ -1,0 +1,163 @@
+"""Times as people and programs write them, and as this program does."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from monitor.ingest.numbers import AmbiguousValue, parse_number
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_EARLIEST, _LATEST = -62135510400.0, 253402214400.0  # the years 1 and 9999
+_SPREADSHEET_EPOCH = 25569  # the day number of 1970-01-01
+_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_DATE = re.compile(r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{1,2})(?!\d)\.?[,T_ ]*(.*)", re.IGNORECASE)
+_CLOCK = re.compile(
+    r"(?:(\d{1,2})[:.h](\d\d)(?:[:.](\d\d)([.,]\d+)?)?\s*(?:([ap])\.?m\.?)?)?"
+    r"\s*(z|utc|gmt)?\s*(?:([+-])(\d{1,2}):?(\d\d)?)?",
+    re.IGNORECASE,
+)
+_PARTS = re.compile(r"(\d{4}) (\d\d?) (\d\d?)(?: (\d\d?))?(?: (\d\d?))?(?: (\d\d?))?")  # a column for each
+_COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d[0-5]\d[0-5]\d)")
+
+
+@dataclass(frozen=True)
+class TimeParser:
+    timezone: str = "UTC"
+    date_order: str | None = None
+    epoch_unit: str | None = None
+
+    def numbers(self, values: np.ndarray) -> np.ndarray:
+        """Seconds, from a count of seconds to nanoseconds. NaN where that is no date."""
+        if self.epoch_unit == "spreadsheet":
+            seconds = np.round((np.clip(values, -1e9, 1e9) - _SPREADSHEET_EPOCH) * 86400, 3)
+        elif self.epoch_unit:
+            seconds = values / _PER_SECOND[self.epoch_unit]
+        else:
+            size = np.abs(values)
+            seconds = values / np.select([size < 1e11, size < 1e14, size < 1e17], [1.0, 1e3, 1e6], 1e9)
+        return np.where((seconds > _EARLIEST) & (seconds < _LATEST), seconds, np.nan)
+
+    def parse(self, value: object) -> float:
+        """Seconds since 1970. Raises ValueError with the cause."""
+        try:
+            seconds = self._seconds(value)
+        except OverflowError:
+            seconds = np.nan
+        if not _EARLIEST < seconds < _LATEST:
+            raise ValueError("the time is missing" if value in (None, "") else f"{str(value)[:40]!r} is not a time")
+        return seconds
+
+    def _seconds(self, value: object) -> float:
+        if isinstance(value, datetime):
+            return self._located(value)
+        if isinstance(value, timedelta):
+            return value.total_seconds()
+        if not isinstance(value, str | int | float | date | time):
+            return np.nan
+        text = " ".join(str(int(value) if isinstance(value, bool) else value).split())
+        if compact := _COMPACT.fullmatch(text):
+            text = f"{compact[1]}T{compact[2]}"
+        if parts := _PARTS.fullmatch(text):
+            text = "{}-{}-{} {}:{:0>2}:{:0>2}".format(*parts.groups("0"))
+        if text[4:5] == "-" or text[8:9] == "T":
+            try:
+                return self._located(datetime.fromisoformat(text))
+            except ValueError:
+                pass
+        if match := _DATE.fullmatch(text):
+            return self._on_day(self._day(match), match[5])
+        if ":" in text[:3] and _CLOCK.fullmatch(text):
+            return self._on_day(_EPOCH.date(), text)
+        try:
+            return float(self.numbers(np.array(parse_number(text, "."))))
+        except ValueError:
+            return self._with_month_name(text)
+
+    def _day(self, match: re.Match[str]) -> date:
+        order = _evident_order(match) or self.date_order
+        if len(match[1]) < 4 and self.date_order:
+            order = self.date_order
+        first, middle, last = int(match[1]), int(match[3]), int(match[4])
+        if order is None and first != middle:
+            raise AmbiguousValue(
+                f"{match[0]!r} may have the day or the month first: "
+                'set records.date_order to "day_first" or "month_first"'
+            )
+        orders = {"year_first": (first, middle, last), "month_first": (last, first, middle)}
+        year, month, day = orders.get(order or "", (last, middle, first))
+        try:
+            return date(year if year > 99 else year + (2000 if year < 70 else 1900), month, day)
+        except ValueError:
+            raise ValueError(f"{match[0][:40]!r} is not a date when read as {order}") from None
+
+    def _on_day(self, day: date, clock: str) -> float:
+        match = _CLOCK.fullmatch(clock)
+        if not match:
+            return np.nan
+        hour, minute, second = (int(part or 0) for part in match.group(1, 2, 3))
+        if match[5]:
+            hour = hour % 12 + 12 * (match[5].lower() == "p")
+        if (hour, minute, second) > (24, 0, 0) or minute > 59 or second > 60:
+            return np.nan
+        zone = UTC if match[6] or match[7] else None
+        moment = datetime.combine(day, time(), zone) + timedelta(hours=hour, minutes=minute, seconds=second)
+        offset = (int(match[8] or 0) * 3600 + int(match[9] or 0) * 60) * (-1 if match[7] == "-" else 1)
+        return self._located(moment) - offset + float((match[4] or "0").replace(",", "."))
+
+    def _with_month_name(self, text: str) -> float:
+        from dateutil import parser
+
+        def only_utc(name: str | None, offset: int | None) -> int | None:
+            if name and offset is None:
+                raise ValueError(name)  # abbreviations such as CST name several zones
+            return offset
+
+        if len(text) > 60 or not re.search(r"[A-Za-z]{3}", text):
+            return np.nan
+        try:
+            # A part that the text leaves out would be taken from the default, so two defaults must agree.
+            first, second = (
+                parser.parse(text, default=default, dayfirst=True, tzinfos=only_utc)
+                for default in (datetime(2000, 1, 1), datetime(2004, 3, 2))
+            )
+            return self._located(first) if first == second else np.nan
+        except (ValueError, ArithmeticError):
+            return np.nan
+
+    def _located(self, moment: datetime) -> float:
+        return (moment if moment.tzinfo else moment.replace(tzinfo=ZoneInfo(self.timezone))).timestamp()
+
+
+def _evident_order(match: re.Match[str]) -> str | None:
+    if len(match[1]) == 4:
+        return "year_first"
+    if int(match[3]) > 12:
+        return "month_first"
+    return "day_first" if int(match[1]) > 12 or match[2] == "." else None
+
+
+def infer_date_order(values: Iterable[object]) -> str | None:
+    """The order shown by the first date that has only one reading."""
+    matches = (_DATE.fullmatch(value.strip()) for value in values if isinstance(value, str))
+    return next((order for match in matches if match and (order := _evident_order(match))), None)
+
+
+def look_like_spreadsheet_days(values: Iterable[object]) -> bool:
+    """Day numbers of this era whose fractions are too long for a logger's count of seconds."""
+    texts = [text for value in values if (text := str(value).strip())]
+    in_era = all(re.fullmatch(r"[3-5]\d{4}([.,]\d+)?", text) for text in texts)
+    return in_era and any(10 < len(text) < 19 and not re.search("0000|9999", text[6:]) for text in texts)
+
+
+def iso(seconds: float) -> str:
+    return (_EPOCH + timedelta(seconds=float(seconds))).isoformat().replace("+00:00", "Z")
+
+
+def iso_array(seconds: np.ndarray) -> np.ndarray:
+    moments = np.rint(seconds * 1e6).astype("datetime64[us]")
+    whole, fractional = (np.datetime_as_string(moments, unit, timezone="UTC") for unit in ("s", "us"))
+    return np.where(seconds % 1 == 0, whole, fractional)

@@ -1,0 +1,1 @@
+"""The estimator, its learners, the bootstrap and its cache."""

@@ -1,1 +1,0 @@
-"""Records as columns, and the ways they arrive: messages and files."""

@@ -1,0 +1,45 @@
+"""What the driver knows and HTTP shows. Only the event loop writes to it."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from prometheus_client import Histogram
+
+from monitor.detect.outlook import Outlook
+from monitor.engine import Engine
+from monitor.model import Key, Model
+from monitor.report.standings import View
+from monitor.settings import Settings
+from monitor.training.schedule import Progress
+
+
+def _batch_histogram() -> Histogram:
+    buckets = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5)
+    return Histogram(
+        "monitor_batch_duration_seconds", "Time to decode and score one batch.", buckets=buckets, registry=None
+    )
+
+
+@dataclass
+class DaemonStatus:
+    settings: Settings
+    not_ready: str | None = "starting"  # the reason
+    scope: str = "the whole fleet"
+    views: dict[int, View] = field(default_factory=dict)  # by partition, as last committed
+    engines: dict[int, Engine] = field(default_factory=dict)  # for the plots
+    serving: dict[Key, Model] = field(default_factory=dict)
+    pinned: set[Key] = field(default_factory=set)
+    paused: bool = False
+    outlooks: dict[Key, Outlook] = field(default_factory=dict)
+    progress: dict[Key, Progress] = field(default_factory=dict)
+    is_trainer: bool = False
+    lag: dict[int, int] = field(default_factory=dict)
+    records: Counter[tuple[str, str]] = field(default_factory=Counter)
+    dead_letters: Counter[str] = field(default_factory=Counter)
+    decisions: Counter[tuple[str, str]] = field(default_factory=Counter)
+    refused_models: int = 0
+    unkeyed_units: int = 0
+    expired_units: int = 0
+    reconnects: int = 0
+    longest_stall: float = 0.0
+    batch_seconds: Histogram = field(default_factory=_batch_histogram)

@@ -1,0 +1,67 @@
+"""Compiles loops over records with Numba, for work in which each record depends on the one before it.
+
+Such a loop reads like the rule that it implements, and gives the same result however its input is cut into batches.
+Numba's cache notices changes to one file only, so a compiled function and its ``inlined`` helpers share a file.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_ALL: list["Compiled"] = []
+
+
+def array(dtype: Any, dimensions: int = 1) -> Any:
+    """The type of a writable array argument with any strides. A structured ``dtype`` gives named fields."""
+    return numba.types.Array(numba.from_dtype(np.dtype(dtype)), dimensions, "A")
+
+
+def scalar(dtype: Any) -> Any:
+    return numba.from_dtype(np.dtype(dtype))
+
+
+class Compiled:
+    """A function with fixed argument types, so that it is compiled once and never again in mid-stream."""
+
+    def __init__(self, function: Callable[..., Any], argument_types: tuple[Any, ...]) -> None:
+        self._function = function
+        self._argument_types = argument_types
+        self.__doc__ = function.__doc__
+
+    @cached_property
+    def machine_code(self) -> Callable[..., Any]:
+        compile_with = {"nogil": True, "error_model": "numpy"}
+        try:
+            return numba.njit([self._argument_types], cache=True, **compile_with)(self._function)
+        except (RuntimeError, OSError):  # no directory for the cache is writable
+            return numba.njit([self._argument_types], **compile_with)(self._function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.machine_code(*arguments)
+
+
+def compiled(*argument_types: Any) -> Callable[[Callable[..., Any]], Compiled]:
+    """Decorates a function. Each type comes from ``array`` or ``scalar``."""
+
+    def decorate(function: Callable[..., Any]) -> Compiled:
+        _ALL.append(Compiled(function, argument_types))
+        return _ALL[-1]
+
+    return decorate
+
+
+def inlined(function: Function) -> Function:
+    """Decorates a helper that compiled functions call. It stays an ordinary function for other callers."""
+    return register_jitable(error_model="numpy")(function)
+
+
+def compile_all() -> None:
+    """Compiles what has been imported, or loads it from the cache. Left to its first use, that would stall scoring."""
+    for function in _ALL:
+        _ = function.machine_code

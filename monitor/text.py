@@ -1,0 +1,68 @@
+"""Opens text however it was saved: gzipped, with a byte-order mark, in UTF-16 or in a Windows code page."""
+
+import codecs
+import gzip
+import io
+import logging
+from hashlib import blake2b
+from pathlib import Path
+from typing import BinaryIO, TextIO, cast
+
+from monitor.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("monitor.cp1252", _as_windows_1252)
+
+
+def open_bytes(path: Path) -> io.BufferedReader:
+    try:
+        return path.open("rb")
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+
+
+def decompressed(file: BinaryIO) -> BinaryIO:
+    magic = file.read(2)
+    file.seek(0)
+    return cast(BinaryIO, gzip.GzipFile(fileobj=file)) if magic == b"\x1f\x8b" else file
+
+
+def as_text(stream: BinaryIO, name: str, encoding: str | None = None) -> TextIO:
+    """A byte-order mark decides, then ``encoding``. Otherwise it is UTF-8, and bytes that aren't are Windows-1252."""
+    head = stream.read(1 << 20)
+    stream.seek(0)
+    encoding = next((marked for mark, marked in _MARKS if head.startswith(mark)), encoding)
+    if encoding is None and head[:200].count(0) > len(head[:200]) // 4 and b"\0\0\0" not in head[:200]:
+        encoding = "utf-16-le" if head[1:200:2].count(0) > head[0:200:2].count(0) else "utf-16-be"
+    if encoding is None:
+        try:
+            codecs.getincrementaldecoder("utf-8")().decode(head)
+        except UnicodeDecodeError:
+            log.warning(
+                "%s is not UTF-8, so it is read as Windows-1252. Set files.encoding for another code page.", name
+            )
+    return io.TextIOWrapper(stream, encoding or "utf-8", "replace" if encoding else "monitor.cp1252", newline="")
+
+
+def read_text(path: Path) -> str:
+    with open_bytes(path) as file:
+        return as_text(io.BytesIO(file.read()), str(path)).read().replace("\r\n", "\n").replace("\r", "\n")
+
+
+def stable_hash(text: str) -> int:
+    return int.from_bytes(blake2b(text.encode(errors="replace"), digest_size=8).digest(), "little", signed=True)

@@ -1,0 +1,78 @@
+"""Operators' commands, and which model serves as a result."""
+
+from copy import copy
+from dataclasses import dataclass, field
+from typing import Literal
+
+from monitor.model import Key, Model
+from monitor.training.sample import Exclusion
+
+KEPT_VERSIONS = 5
+
+Action = Literal["pin", "unpin", "rollback", "pause", "resume", "retrain", "repaired", "exclude"]
+
+
+@dataclass(frozen=True)
+class Command:
+    action: Action
+    version: int | None = None
+    target: str | None = None  # None is every target
+    group: str | None = None
+    unit: str | None = None
+    start: float | None = None
+    end: float | None = None
+    format: int = 1
+
+    def concerns(self, key: Key) -> bool:
+        return self.target in (None, key.target) and self.group in (None, key.group)
+
+
+@dataclass
+class Controls:
+    """The commands so far and the stored models. Every instance reads both in the same order."""
+
+    models: dict[int, Model] = field(default_factory=dict)
+    pins: list[int] = field(default_factory=list)
+    rolled_back: set[int] = field(default_factory=set)
+    paused: bool = False
+    exclusions: list[Exclusion] = field(default_factory=list)
+    requests: list[tuple[int, Command]] = field(default_factory=list)  # to be done once, with their numbers
+
+    def copy(self) -> "Controls":
+        return Controls(*map(copy, vars(self).values()))
+
+    def obey(self, number: int, command: Command) -> None:
+        match command.action:
+            case "pin" if command.version is not None:
+                self.pins.append(command.version)
+                self.rolled_back.discard(command.version)
+            case "unpin":
+                self.pins = [version for version in self.pins if command.version not in (None, version)]
+            case "rollback" if command.version is not None:
+                self.rolled_back.add(command.version)
+                self.pins = [version for version in self.pins if version != command.version]
+            case "pause" | "resume":
+                self.paused = command.action == "pause"
+            case "exclude" if command.unit is not None:
+                start = -float("inf") if command.start is None else command.start
+                self.exclusions.append(
+                    Exclusion(command.unit, start, float("inf") if command.end is None else command.end)
+                )
+            case "retrain" | "repaired":
+                self.requests.append((number, command))
+
+    def requested(self, action: Action, after: int) -> list[tuple[int, Command]]:
+        return [(number, command) for number, command in self.requests if command.action == action and number > after]
+
+    def pinned(self) -> dict[Key, Model]:
+        return {self.models[version].key: self.models[version] for version in self.pins if version in self.models}
+
+    def serving(self) -> dict[Key, Model]:
+        newest = {model.key: model for version, model in sorted(self.models.items()) if version not in self.rolled_back}
+        return newest | self.pinned()
+
+    def obsolete(self, key: Key) -> list[int]:
+        """The versions to delete when one more is added for ``key``."""
+        own = sorted(version for version, model in self.models.items() if model.key == key)
+        needed = {model.version for model in self.serving().values()}
+        return [version for version in own[: 1 - KEPT_VERSIONS] if version not in needed]

@@ -1,0 +1,130 @@
+"""Fits one Model to a TrainingSet."""
+
+import logging
+
+import numpy as np
+from joblib import Parallel, delayed
+from sklearn.covariance import ledoit_wolf
+from threadpoolctl import threadpool_limits
+
+from monitor.detect.baseline import measure_baseline
+from monitor.detect.windows import STRETCH, Residuals
+from monitor.diagnose.cross_check import KEPT_EVERY, CrossCheck, mean_step, terms
+from monitor.errors import InputError
+from monitor.intervals.estimator import BootstrapIntervalRegressor
+from monitor.intervals.learners import make_learner
+from monitor.intervals.mlp import ScaledMLP, train_network
+from monitor.intervals.network import Network
+from monitor.intervals.skops_learner import dump_learner
+from monitor.model import Key, Model, Provenance
+from monitor.settings import ModelSettings, Target
+from monitor.stats.intervals import rows_needed
+from monitor.stats.resampling import deal_folds
+from monitor.stats.runs import Runs
+from monitor.store.models import checked
+from monitor.training.screening import faulty_units, wild_rows
+from monitor.training.training_set import TrainingSet
+
+log = logging.getLogger(__name__)
+
+_FEWEST_RECORDS = 50
+_UNITS_TO_RESAMPLE = 20
+_OUTSIDE_MARGIN = 0.5  # of the training range
+
+
+def records_needed(target: Target) -> int:
+    return max(rows_needed(target.alpha), _FEWEST_RECORDS)
+
+
+def healthy_part(data: TrainingSet, seed: int, n_jobs: int) -> tuple[TrainingSet, list[str]]:
+    """The data without wild readings and faulty units, and those units' names."""
+    if len(data) < _FEWEST_RECORDS:
+        return data, []
+    data = data[~wild_rows(data.values)]
+    with threadpool_limits(1, "blas"):
+        faulty = faulty_units(data, np.random.default_rng(seed), n_jobs)
+    return data[~np.isin(data.rows["unit"], faulty)], sorted(data.units[code] for code in faulty)
+
+
+def fit_model(
+    data: TrainingSet, left_out: list[str], target: Target, group: str, options: ModelSettings, n_jobs: int
+) -> Model:
+    """``data`` and ``left_out`` come from ``healthy_part``."""
+    key = Key(target.name, group)
+    if len(data) < records_needed(target):
+        raise InputError(
+            f"{key}: alpha {target.alpha:g} needs at least {records_needed(target)} active, complete records, "
+            f"and there are {len(data)}. Give more data, raise alpha, or check records.active_when."
+        )
+    x, y, cycles = data.x, data.y, data.cycles()
+    if np.ptp(y) == 0:
+        raise InputError(f"{key} is {y[0]:g} in every training record, so there is nothing to learn.")
+    n_units = len(np.unique(data.rows["unit"]))
+    # With enough units, all of a unit's cycles are held out together, so that its own bias counts as error.
+    together = data.rows["unit"] if n_units >= _UNITS_TO_RESAMPLE else cycles
+    learner = make_learner(options.learner, options.parameters)
+    estimator = BootstrapIntervalRegressor(learner, options.method, options.n_bootstrap, options.seed, n_jobs)
+    try:
+        table, risk, held_out = estimator._fit(x, y, together)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{key}: the learner {options.learner!r} could not be fitted: {error}") from None
+    residual = y - held_out.predicted
+    flagged = np.abs(held_out.level - 0.5) > (1 - target.alpha) / 2
+    low, high = np.quantile(x, [0.001, 0.999], axis=0)
+    margin = _OUTSIDE_MARGIN * (high - low)
+    rounding = 1e-6 * np.abs(x).max(axis=0)  # the sample holds float32
+    fitted = estimator.estimator_
+    own_residual = y - (predicted := estimator.predict(x))
+    overfits = risk.training_error < 0.8 * np.abs(residual).mean()
+    own = None if overfits else Residuals(own_residual, own_residual / table.regions.locate(x, predicted)[0], flagged)
+    model = Model(
+        target.name,
+        group,
+        target.features,
+        target.alpha,
+        fitted.network_ if isinstance(fitted, ScaledMLP) else None,
+        None if isinstance(fitted, ScaledMLP) else dump_learner(fitted),
+        table,
+        np.minimum(low - margin, x.min(axis=0) - rounding),
+        np.maximum(high + margin, x.max(axis=0) + rounding),
+        risk.training_error,
+        risk.bound,
+        measure_baseline(data, Residuals(residual, residual / held_out.scale, flagged), own),
+        _fit_cross_check(data, together, options.seed, n_jobs),
+        Provenance(options.learner, options.method, len(data), int(cycles.max()) + 1, n_units, left_out),
+    )
+    if model.baseline is None:
+        log.warning("%s: too few records for verdicts, which stay unknown. Intervals and flags work.", key)
+    return checked(model)
+
+
+def _fit_cross_check(data: TrainingSet, together: np.ndarray, seed: int, n_jobs: int) -> CrossCheck:
+    values, rng = data.values, np.random.default_rng(seed)
+    piece = np.arange(len(values)) // min(STRETCH, len(values) // 12)
+    fold = deal_folds(together if len(np.unique(together)) >= 3 else piece, 3, rng)
+    with threadpool_limits(1, "blas"):
+        jobs = [delayed(_fit_sensor)(values, at, fold, seed) for at in range(values.shape[1])]
+        networks, columns = zip(*Parallel(n_jobs)(jobs), strict=True)
+    residuals, sd = np.column_stack(columns), values.std(axis=0)
+    sd[sd == 0] = 1.0
+    scale = np.maximum(np.abs(residuals).mean(axis=0), 1e-3 * sd)
+    pieces, usual_load = Runs(piece), float(values[:, -1].mean())
+    means = (
+        np.add.reduceat(terms(residuals / scale, (values[:, -1] - usual_load) / sd[-1]), pieces.first)
+        / pieces.sizes[:, None]
+    )
+    spread = np.maximum(np.sqrt(np.mean(means**2, axis=0)), 0.05)
+    correlation = ledoit_wolf(means / spread, assume_centered=True)[0] + 0.02 * np.eye(len(spread))
+    whitening = np.linalg.inv(np.linalg.cholesky(correlation)).T / spread[:, None]
+    roughness = np.maximum(mean_step(values[KEPT_EVERY:] - values[:-KEPT_EVERY]), 2e-3 * sd)
+    return CrossCheck(list(networks), scale, whitening, sd, usual_load, roughness)
+
+
+def _fit_sensor(values: np.ndarray, at: int, fold: np.ndarray, seed: int) -> tuple[Network, np.ndarray]:
+    """A network that predicts one field from the others, and its held-out residuals."""
+    x, y = np.delete(values, at, axis=1), values[:, at]
+    residuals = np.empty(len(y))
+    for k in np.unique(fold):
+        network = train_network(x[fold != k], y[fold != k], (24,), 0.05, 720, seed)
+        residuals[fold == k] = y[fold == k] - network.predict(x[fold == k])
+    return train_network(x, y, (24,), 0.05, 720, seed), residuals

@@ -1,0 +1,85 @@
+"""Decides whether a retrained model replaces the serving one, on recent cycles that it has not seen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from monitor.detect.windows import WINDOW
+from monitor.model import Model
+from monitor.stats.forecast_comparison import spa_p_value
+from monitor.stats.intervals import anomalies, interval_score
+from monitor.stats.runs import Runs
+from monitor.training.training_set import TrainingSet
+
+_HELD_OUT_SHARE = 0.15
+_FLAG_RATE_TOLERANCE = 1.5
+_BOUND_TOLERANCE = 1.5
+_SPA_LEVEL = 0.05
+_NEGLIGIBLE = 0.02  # a share of the interval score
+
+
+@dataclass(frozen=True)
+class Decision:
+    outcome: str  # one of OUTCOMES
+    detail: str
+    figures: dict[str, float]
+
+
+OUTCOMES = ("promoted", "rejected_calibration", "rejected_bound", "rejected_spa", "failed")
+
+
+def most_recent(data: TrainingSet) -> np.ndarray:
+    """A mask of the rows to hold out: the newest cycles, or the newest stretches where cycles are few or long."""
+    labels = data.cycles()
+    if np.bincount(labels).max() > 0.2 * len(data):
+        labels = data.stretches()
+    runs = Runs(labels)
+    newest_first = np.lexsort((data.rows["time"][runs.last], data.rows["epoch"][runs.last]))[::-1]
+    enough = int(np.searchsorted(np.cumsum(runs.sizes[newest_first]), _HELD_OUT_SHARE * len(data))) + 1
+    return np.isin(labels, runs.keys[newest_first[: min(enough, len(newest_first) - 1)]])
+
+
+def judge(candidate: Model, serving: Model, held_out: TrainingSet, alpha: float, seed: int) -> Decision:
+    x, y = held_out.x, held_out.y
+    _, lower, upper, _ = candidate.intervals(x, alpha)
+    old_expected, old_lower, old_upper, _ = serving.intervals(x, alpha)
+    flagged = anomalies(y, lower, upper)
+    least, most = _flag_rate_range(flagged, held_out, np.random.default_rng(seed))
+    window = np.arange(len(y)) // min(WINDOW, max(1, len(y) // 30))
+    new_loss, old_loss = (
+        np.bincount(window, interval_score(y, low, high, alpha)) / np.bincount(window)
+        for low, high in ((lower, upper), (old_lower, old_upper))
+    )
+    # Retrains differ a little by chance. With enough records any difference is significant, and a model would age.
+    p_value = spa_p_value(new_loss, old_loss * (1 + _NEGLIGIBLE), seed, replicates=1000)
+    # A serving model that has drifted past its own bound sets no standard.
+    allowed = _BOUND_TOLERANCE * max(serving.risk_bound, float(np.abs(y - old_expected).mean()))
+    figures = {
+        "held_out_records": float(len(y)),
+        "flagged": float(flagged.mean()),
+        "flagged_at_least": least,
+        "flagged_at_most": most,
+        "risk_bound": candidate.risk_bound,
+        "risk_bound_allowed": allowed,
+        "interval_score": float(new_loss.mean()),
+        "serving_interval_score": float(old_loss.mean()),
+        "spa_p_value": p_value,
+    }
+    miscalibrated = least > alpha * _FLAG_RATE_TOLERANCE or most < alpha / _FLAG_RATE_TOLERANCE
+    if miscalibrated and candidate.provenance.method == "calibrated":
+        return Decision("rejected_calibration", f"it flags {flagged.mean():.2%} at alpha {alpha:g}", figures)
+    if candidate.risk_bound > allowed:
+        return Decision("rejected_bound", f"its error bound {candidate.risk_bound:.4g} is above {allowed:.4g}", figures)
+    if p_value < _SPA_LEVEL:
+        return Decision("rejected_spa", f"the serving model is better (p = {p_value:.3f})", figures)
+    return Decision("promoted", "it passed the gate", figures)
+
+
+def _flag_rate_range(flagged: np.ndarray, data: TrainingSet, rng: np.random.Generator) -> tuple[float, float]:
+    """A 99% range for the true rate. Flags come in bursts, so whole stretches are resampled."""
+    pieces = Runs(data.stretches())
+    counts, n = pieces.total(flagged), len(pieces.sizes)
+    drawn = rng.integers(n, size=(2000, n))
+    least, most = np.quantile(counts[drawn].sum(axis=1) / pieces.sizes[drawn].sum(axis=1), [0.005, 0.995])
+    # A bootstrap can't see bursts that happen to be absent, so the upper end allows for some.
+    return float(least), float(most + WINDOW / len(flagged))

@@ -1,0 +1,79 @@
+"""The records that a fit learns from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from monitor.detect.windows import STRETCH
+
+_LABELS = [("unit", "<i4"), ("cycle", "<i8"), ("count", "<i8"), ("epoch", "<i4"), ("time", "<f8"), ("draw", "<f4")]
+
+
+def row_type(n_fields: int) -> np.dtype:
+    """``count`` numbers a unit's eligible records, ``epoch`` the training rounds, and ``draw`` is the stretch's lot."""
+    return np.dtype([*_LABELS, ("values", "<f4", (n_fields,))])
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    units: list[str]
+    rows: np.ndarray  # of row_type; "unit" indexes units, and the target is the last value
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, rows: np.ndarray) -> "TrainingSet":
+        return TrainingSet(self.units, _opaque(self.rows)[rows].view(self.rows.dtype))
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.rows["values"].astype(float)
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.rows["values"][:, :-1].astype(float)
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.rows["values"][:, -1].astype(float)
+
+    def of_unit(self, name: str) -> np.ndarray:
+        return self.rows["unit"] == (self.units.index(name) if name in self.units else -1)
+
+    def cycles(self) -> np.ndarray:
+        """A number for each cycle. Like ``stretches``, it needs the order that ``ordered`` gives."""
+        return _numbered(self.rows["unit"], self.rows["cycle"])
+
+    def stretches(self) -> np.ndarray:
+        return _numbered(self.rows["unit"], self.rows["epoch"], self.rows["count"] // STRETCH)
+
+    @staticmethod
+    def concatenate(parts: Sequence["TrainingSet"]) -> "TrainingSet":
+        """With the names of the units that have rows, sorted."""
+        used = [np.flatnonzero(np.bincount(part.rows["unit"])).tolist() for part in parts]
+        units = sorted({part.units[code] for part, codes in zip(parts, used, strict=True) for code in codes})
+        index = {name: code for code, name in enumerate(units)}
+        rows = np.concatenate([_opaque(part.rows) for part in parts]).view(parts[0].rows.dtype)
+        rows["unit"] = np.concatenate(
+            [np.array([index.get(name, -1) for name in part.units], int)[part.rows["unit"]] for part in parts]
+        )
+        return TrainingSet(units, rows)
+
+    def ordered(self) -> "TrainingSet":
+        """By unit and then by arrival, without rows that were delivered twice."""
+        order = np.lexsort((self.rows["count"], self.rows["unit"].astype(np.int64) << 32 | self.rows["epoch"]))
+        distinct = np.diff(_numbered(*(self.rows[name][order] for name in ("unit", "count", "time"))), prepend=-1) > 0
+        return self[order[distinct]]
+
+
+def _opaque(rows: np.ndarray) -> np.ndarray:
+    """NumPy copies structured rows field by field, and these whole."""
+    return rows.view(f"V{rows.itemsize}")
+
+
+def _numbered(*keys: np.ndarray) -> np.ndarray:
+    changes = np.zeros(len(keys[0]), bool)
+    for key in keys:
+        changes[1:] |= key[1:] != key[:-1]
+    return np.cumsum(changes)

@@ -1,0 +1,159 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks.common import changed
+from benchmarks.faults import QUICK, fly
+from monitor.detect.outlook import Outlook, update_outlooks
+from monitor.detect.windows import STRETCH
+from monitor.engine import Context, Engine
+from monitor.model import Key
+from monitor.replay import Replay
+from monitor.training.controls import Command, Controls
+from monitor.training.gate import judge, most_recent
+from monitor.training.retrain import Outcome
+from monitor.training.sample import Sample
+
+KEY = Key("fuel_flow", "")
+
+
+def sample_of(batch, model=None, size=20_000):
+    sample, engine = Sample(size), Engine(QUICK)
+    for start in range(0, len(batch), 5000):
+        for own in engine.step(
+            batch[start : start + 5000], lambda key: Context(model, sample_share=np.inf), 0
+        ).contributions:
+            sample.add(own)
+    return sample.data()
+
+
+def test_the_sample_is_bounded_fair_and_keeps_stretches():
+    batch = fly(200_000, faulty=(), aircraft=20)
+    chatty = replace(batch, unit=np.where(batch.unit < "SIM012", "chatty", batch.unit))
+    data = sample_of(chatty[np.argsort(batch.unit, kind="stable")])
+    assert 19_000 < len(data) <= 20_000
+    assert data.of_unit("chatty").mean() < 1.3 / 9
+    assert np.mean(np.bincount(data.stretches()) == STRETCH) > 0.8
+
+
+def test_no_unit_dominates_a_sample_that_is_not_full():
+    batch = fly(40_000, faulty=(), aircraft=20)
+    data = sample_of(replace(batch, unit=np.where(batch.unit < "SIM012", "chatty", batch.unit)), size=100_000)
+    assert data.of_unit("chatty").mean() < 0.3
+
+
+def test_the_sample_drops_a_faulty_unit_from_before_its_fault_and_keeps_flagged_records(model):
+    batch = fly(60_000, faulty=(), aircraft=5)
+    start = np.quantile(batch.time, 0.75)
+    batch.values[(batch.unit == "SIM000") & (batch.time > start), -1] *= 1.1
+    data, everything = sample_of(batch, model, 100_000), sample_of(batch, None, 100_000)
+    assert start - 7200 < data.rows["time"][data.of_unit("SIM000")].max() < start - 1800
+    healthy = data[~data.of_unit("SIM000")]
+    assert len(healthy) == (~everything.of_unit("SIM000")).sum()
+    assert (model.score(healthy.values, 0.01).status == 1).sum() > 50
+
+
+def test_the_gate(model):
+    data = sample_of(fly(150_000, seed=5, faulty=()), size=100_000)
+    recent = most_recent(data)
+    assert 0.14 < recent.mean() < 0.2
+    assert data.rows["time"][recent].mean() > data.rows["time"][~recent].mean()
+
+    def widened(factor):
+        return replace(model, table=replace(model.table, quantiles=factor * model.table.quantiles))
+
+    def outcome(candidate, serving=model):
+        return judge(candidate, serving, data, 0.05, 0).outcome
+
+    assert outcome(model) == "promoted"
+    assert outcome(widened(0.6)) == outcome(widened(2)) == "rejected_calibration"
+    assert outcome(replace(model, risk_bound=3 * model.risk_bound)) == "rejected_bound"
+    blunt = replace(
+        model.table, regions=replace(model.table.regions, log_scale_range=(np.log(1.15 * model.training_error),) * 2)
+    )
+    assert outcome(replace(model, table=blunt)) == "rejected_spa"
+
+
+def jobs_of(settings, model, batch, *commands):
+    """The record count and the cause of each fit. None is run, and each counts as failed."""
+    replay, jobs, seen = Replay(settings, [model]), [], 0
+    for number, command in enumerate(commands):
+        replay.controls.obey(number, command)
+    for step in replay.feed(batch):
+        seen += len(step.batch)
+        if job := replay.next_job():
+            jobs.append((seen, job))
+            replay.finish(job, Outcome.failure("not run"))
+    assert replay.serving[KEY] is model
+    return jobs
+
+
+def test_the_schedule_follows_the_fleets_clock_and_not_one_units(model):
+    settings, batch = (
+        changed(QUICK, training={"every": "30m", "warmup_records": 2000}),
+        fly(60_000, faulty=(), aircraft=8),
+    )
+    wrong = replace(batch, time=batch.time + 3e8 * ((batch.unit == "SIM003") & (np.arange(len(batch)) > 20_000)))
+    right, skewed = ([seen for seen, _ in jobs_of(settings, model, own)] for own in (batch, wrong))
+    assert len(right) >= 3
+    assert np.diff(batch.time[np.array(right) - 1]) == pytest.approx(2000, abs=250)  # the next review after 30 minutes
+    assert skewed == right
+
+
+def test_operators_steer_the_schedule(model):
+    settings, batch = changed(QUICK, training={"every_records": 10_000}), fly(40_000, faulty=(), aircraft=8)
+
+    def causes(*commands):
+        return [job.cause for _, job in jobs_of(settings, model, batch, *commands)]
+
+    assert causes() == causes(Command("pause"), Command("resume")) == ["count"] * 3
+    assert causes(Command("pause")) == causes(Command("pin", model.version)) == []
+    assert causes(Command("pause"), Command("retrain")) == ["request"]
+    middle = np.median(batch.time)
+    data = jobs_of(settings, model, batch, Command("exclude", unit="SIM001", end=middle))[-1][1].data
+    assert data.rows["time"][data.of_unit("SIM001")].min() > middle
+
+
+def test_pins_and_rollbacks_choose_the_serving_model(model):
+    controls = Controls({version: replace(model, version=version) for version in range(1, 7)})
+
+    def serving_after(*command):
+        controls.obey(0, Command(*command))
+        return controls.serving()[KEY].version
+
+    assert [serving_after("rollback", 6), serving_after("pin", 1)] == [5, 1]
+    assert controls.obsolete(KEY) == [2]
+    assert serving_after("unpin") == 5
+
+
+@pytest.mark.parametrize(("shifted", "drifting"), [(10, False), (36, True)])
+def test_drift_is_the_same_however_units_are_spread(model, shifted, drifting):
+    batch = fly(20_000, faulty=())
+    moved = batch.unit < f"SIM{shifted:03d}"
+    batch.values[moved, -1] *= 1.08
+
+    def outlook(*parts):
+        engines = [Engine(QUICK) for _ in parts]
+        for engine, part in zip(engines, parts, strict=True):
+            engine.step(part, lambda key: Context(model), 0)
+        return update_outlooks([own for engine in engines for own in engine.summaries()], {KEY: model}, {}, QUICK)[KEY]
+
+    assert outlook(batch[moved]).drifting is (shifted >= 16)
+    assert outlook(batch).drifting is outlook(batch[moved], batch[~moved]).drifting is drifting
+
+
+def test_a_large_faulty_minority_is_no_drift(model):
+    batch, replay = fly(70_000, faulty=()), Replay(QUICK.without_training(), [model])
+    batch.values[batch.unit < "SIM016", -1] *= 1.1
+    assert not any(own.drifting for _ in replay.run([batch]) for own in replay.outlooks.values())
+    assert len(replay.findings) >= 14
+
+
+@pytest.mark.parametrize(("witnesses", "lingers"), [(16, False), (40, True)])
+def test_a_drift_seen_in_the_first_partition_to_report_does_not_linger(model, witnesses, lingers):
+    batch, engine = fly(20_000, faulty=()), Engine(QUICK)
+    batch.values[batch.unit < "SIM015", -1] *= 1.3
+    engine.step(batch, lambda key: Context(model), 0)
+    before = Outlook(model=model.version, moving="high", drifting=True, witnesses=witnesses)
+    assert update_outlooks(engine.summaries(), {KEY: model}, {KEY: before}, QUICK)[KEY].drifting is lingers
