@@ -17,16 +17,17 @@ import numpy as np
 import psutil
 from aiokafka import TopicPartition
 
-from benchmarks.common import changed, configured
+from benchmarks.common import changed
 from monitor.ingest.batch import Batch
 from monitor.kafka.connection import new_consumer, started
 from monitor.replay import fit_on_history
+from monitor.settings import load_settings
 from monitor.simulate.airline import Airline, low_accelerometer
 from monitor.store.models import save_models
 from tools.daemon import Daemon, Deployment, as_messages, wait_for
 from tools.kafka import Broker
 
-QUICK = configured("demo", model={"n_bootstrap": 6, "parameters": {"steps": 1200}}, training={"warmup_records": 40_000})
+QUICK = load_settings(Path(__file__).with_name("quick.toml"))
 AIRCRAFT = 40
 
 _MALFORMED = [

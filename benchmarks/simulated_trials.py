@@ -6,14 +6,15 @@ from collections import Counter
 import numpy as np
 from joblib import Parallel, delayed
 
-from benchmarks.common import CORES, changed, configured, print_table
+from benchmarks.common import CORES, changed, print_table
+from benchmarks.faults import QUICK
 from monitor.model import Model, Status
 from monitor.replay import Replay, fit_on_history
 from monitor.report.standings import standings
 from monitor.settings import ModelSettings, Settings, Training
 from monitor.simulate.airline import Airline, low_accelerometer, tail
 
-DEFAULTS = configured("demo", model=ModelSettings().model_dump(), training=Training().model_dump())
+DEFAULTS = changed(QUICK, model=ModelSettings().model_dump(), training=Training().model_dump())
 
 
 def history(settings: Settings, size: int, seed: int, hours: float = 2, fault=None) -> tuple[Airline, list[Model]]:

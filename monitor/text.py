@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import logging
+from datetime import UTC, datetime, timedelta
 from hashlib import blake2b
 from pathlib import Path
 from typing import BinaryIO, TextIO, cast
@@ -12,6 +13,7 @@ from monitor.errors import InputError
 
 log = logging.getLogger(__name__)
 
+_A_YEAR = 365 * 86400
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -66,3 +68,10 @@ def read_text(path: Path) -> str:
 
 def stable_hash(text: str) -> int:
     return int.from_bytes(blake2b(text.encode(errors="replace"), digest_size=8).digest(), "little", signed=True)
+
+
+def when(seconds: float) -> str:
+    """Times in the first year of 1970 come from row numbers or from a logger's own count."""
+    if 0 <= seconds < _A_YEAR:
+        return f"second {seconds:,.0f}"
+    return f"{datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=seconds):%Y-%m-%d %H:%M} UTC"

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
 from functools import cached_property
 
 import numpy as np
@@ -12,9 +11,8 @@ from monitor.engine import Engine
 from monitor.model import Key, Model
 from monitor.report.standings import Standing, View, standings
 from monitor.settings import Settings
+from monitor.text import when
 from monitor.training.schedule import Progress, warmup_records
-
-_A_YEAR = 365 * 86400
 
 
 @dataclass(frozen=True)
@@ -92,13 +90,6 @@ def unit_traces(engines: Iterable[Engine], unit: str) -> dict[str, np.ndarray]:
             points = np.concatenate([traces.get(target, points[:0]), points[points["upper"] > points["lower"]]])
             traces[target] = points[np.argsort(points["time"], kind="stable")]
     return traces
-
-
-def when(seconds: float) -> str:
-    """Times in the first year of 1970 come from row numbers or from a logger's own count."""
-    if 0 <= seconds < _A_YEAR:
-        return f"second {seconds:,.0f}"
-    return f"{datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=seconds):%Y-%m-%d %H:%M} UTC"
 
 
 def sentence(entry: Standing) -> str:
