@@ -8,12 +8,13 @@ import numpy as np
 
 from monitor.detect.counting import advance
 from monitor.detect.outlook import Summary, summarise
+from monitor.detect.traces import TraceSize
 from monitor.detect.verdicts import Change, start_afresh
 from monitor.ingest.batch import Batch, Refusal
 from monitor.model import STATUS_NAMES, Key, Model, Scores, Status
-from monitor.report.standings import Snapshot
+from monitor.schemas import UNIT_STATE
 from monitor.settings import Settings
-from monitor.state import TraceSize, Units
+from monitor.state import Snapshot, Units
 from monitor.stats.runs import Runs
 from monitor.training.sample import Contribution
 from monitor.watch import Context, TargetRecords, excuse_drift, rows_where, watch
@@ -55,7 +56,7 @@ class Engine:
 
     def units(self, group: str) -> Units:
         if group not in self.groups:
-            self.groups[group] = Units(self.settings, self._trace)
+            self.groups[group] = Units(self.settings, [*UNIT_STATE, self._trace.schema])
         return self.groups[group]
 
     def step(self, batch: Batch, context: Callable[[Key], Context], now: float) -> Step:
@@ -154,7 +155,7 @@ class Engine:
         changes = []
         for group, units in self.groups.items():
             slots = range(len(units)) if unit is None else [units.slots[unit]] if unit in units.slots else []
-            for name in units.targets if target is None else units.targets.keys() & {target}:
+            for name in units.targets if target is None else {target}.intersection(units.targets):
                 changes += start_afresh(units, Key(name, group), slots, cause)
         return changes
 

@@ -14,6 +14,7 @@ from monitor.intervals.interval_table import IntervalTable
 from monitor.intervals.network import Network
 from monitor.intervals.skops_learner import load_learner
 from monitor.settings import Target
+from monitor.state import Key as Key
 from monitor.stats.intervals import anomalies, rows_needed
 
 
@@ -27,16 +28,6 @@ class Status(IntEnum):
 
 
 STATUS_NAMES = [status.name.lower() for status in Status]
-
-
-class Key(NamedTuple):
-    """What a model is for."""
-
-    target: str
-    group: str
-
-    def __str__(self) -> str:
-        return f"{self.target} in group {self.group!r}" if self.group else self.target
 
 
 class Scores(NamedTuple):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from monitor.detect.outlook import Outlook, update_outlooks
+from monitor.detect.traces import TraceSize
 from monitor.detect.verdicts import Change
 from monitor.detect.windows import WINDOW
 from monitor.diagnose.suspects import Findings, investigate
@@ -18,7 +19,6 @@ from monitor.ingest.batch import Batch
 from monitor.model import Key, Model
 from monitor.report.standings import View
 from monitor.settings import Settings
-from monitor.state import TraceSize
 from monitor.training.controls import Controls
 from monitor.training.retrain import Job, Outcome, retrain
 from monitor.training.schedule import Scheduler

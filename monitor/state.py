@@ -1,165 +1,247 @@
-"""The state of one group's units, as arrays with a row (a slot) for each unit.
+"""What the monitor remembers about each unit: tables of named columns, and small documents.
 
-The row types are stored in the state topic. A change to one needs a new codec.FORMAT and a migration.
+A stage declares a ``TableSchema`` or a ``DocumentSchema`` in its own file and lists it in monitor/schemas.py. The
+store then commits and restores it by name. docs/storage.md says when a change needs a migration.
 """
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from enum import IntEnum
 from itertools import repeat
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
+import numpy.typing as npt
 
-from monitor.detect.baseline import VOLATILITY_LAGS
-from monitor.detect.windows import open_window_fields
 from monitor.settings import Settings
 from monitor.text import stable_hash
 
-RECENT_BUCKETS = 8
-HISTORY_CYCLES = 16
+T = TypeVar("T")
 
 
-class Channel(IntEnum):
-    """The kinds of evidence. Where several are conclusive, the first gives the reason."""
+class Key(NamedTuple):
+    """One target in one group, which is what a model is for."""
 
-    FROZEN = 0
-    OUTSIDE = 1
-    HIGH = 2
-    LOW = 3
-    NOISY = 4
-    QUIET = 5
-    FLAGGED = 6
+    target: str
+    group: str
 
-
-REASONS = [None, "high", "low", "noisy", "stuck", "outside"]
-
-ROSTER = np.dtype(
-    [
-        ("hash", "<i8"),
-        ("records", "<i8"),
-        ("cycles", "<i8"),
-        ("labels", "<i8", (2,)),  # of the last two cycles, newest first
-        ("last_time", "<f8"),
-        ("last_step", "<f8"),
-        ("operating_ms", "<i8"),
-        ("heard", "<i8"),  # the group's record count at the unit's last record
-        ("heard_at", "<f8"),  # the driver's clock then
-    ]
-)
-POINT = np.dtype([("time", "<f8"), ("observed", "<f4"), ("expected", "<f4"), ("lower", "<f4"), ("upper", "<f4")])
-CYCLE = np.dtype([("start", "<f8"), ("scored", "<u4"), ("flagged", "<u4"), ("residual", "<f4")])
-
-
-def tally_type(n_fields: int) -> np.dtype:
-    """What changes with every record."""
-    return np.dtype(
-        [
-            ("scored", "<i8"),
-            ("flagged", "<i8"),
-            ("latest", "<f8", (4,)),  # observed, expected, lower, upper
-            ("bucket", "<i8"),
-            ("recent_scored", "<u4", (RECENT_BUCKETS,)),
-            ("recent_flagged", "<u4", (RECENT_BUCKETS,)),
-            ("epoch", "<i8"),
-            ("epoch_start", "<i8"),
-            *open_window_fields(n_fields),
-        ]
-    )
-
-
-def evidence_type(n_fields: int) -> np.dtype:
-    """What changes when a window closes."""
-    return np.dtype(
-        [
-            ("windows", "<i8"),
-            ("evidence", "<f4", (len(Channel),)),
-            ("rising_since", "<f8", (len(Channel),)),
-            ("reason", "<i1"),  # indexes REASONS; 0 is no open verdict
-            ("channel", "<i1"),
-            ("relapses", "<i1"),
-            ("since", "<f8"),
-            ("opened_window", "<i8"),
-            ("references", "<f4", (len(Channel),)),  # while a verdict is open, the lowest since it opened
-            ("calm_windows", "<i8"),
-            ("deviation", "<f8"),
-            ("deviation_windows", "<i4"),
-            ("model", "<i8"),  # the version behind the running values below
-            ("model_windows", "<i8"),
-            ("window_end", "<f8"),
-            ("level", "<f4"),  # of the latest window
-            ("running", "<f4", (4,)),  # level, volatility surprise, share outside, absolute error
-            ("slow_running", "<f4", (4,)),  # the same over about a cycle
-            ("volatility", "<f4", (VOLATILITY_LAGS,)),
-            ("history_cycle", "<i8"),
-            ("history_length", "<i8"),
-            ("history", CYCLE, (HISTORY_CYCLES,)),
-            ("frozen_windows", "<u4", (n_fields,)),
-        ]
-    )
+    def __str__(self) -> str:
+        return f"{self.target} in group {self.group!r}" if self.group else self.target
 
 
 @dataclass(frozen=True)
-class TraceSize:
-    """The plots show a random choice of ``points`` records. ``least_rate`` above 0 favours the recent ones."""
+class Column:
+    """A number, or an array of ``shape`` numbers, for each unit.
 
-    points: int = 160
-    least_rate: float = 1 / 16
+    ``default`` is the value for a new unit, and for a unit that was stored before the column existed. ``labels`` names
+    the entries along the first axis, such as the fields, so that each follows its name when the configuration changes.
+    """
+
+    name: str
+    dtype: npt.DTypeLike
+    shape: tuple[int, ...] = ()
+    default: float = 0
+    labels: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if self.labels and self.shape[:1] != (len(self.labels),):
+            raise ValueError(f"the column {self.name} has {len(self.labels)} labels, but the shape {self.shape}")
 
 
-def _grown(rows: np.ndarray, capacity: int) -> np.ndarray:
-    bigger = np.zeros((capacity, *rows.shape[1:]), rows.dtype)
-    bigger[: len(rows)] = rows
-    return bigger
+def row_type(columns: Iterable[Column]) -> np.dtype:
+    """The type of a table's ``rows``, for the signature of a compiled loop."""
+    return np.dtype([(column.name, column.dtype, column.shape) for column in columns], align=True)
 
 
-class TargetState:
-    def __init__(self, n_fields: int, trace: TraceSize) -> None:
-        self.tally = np.zeros(0, tally_type(n_fields))
-        self.evidence = np.zeros(0, evidence_type(n_fields))
-        self.trace = np.zeros((0, trace.points), POINT)  # not stored
-        self.kept: dict[int, np.ndarray] = {}  # records of units under suspicion
-        self.evidence_changed = np.zeros(0, bool)
-        self.kept_changed: set[int] = set()
+def default_rows(columns: Sequence[Column], count: int) -> np.ndarray:
+    rows = np.zeros(count, row_type(columns))
+    for column in columns:
+        if column.default != 0:
+            rows[column.name] = column.default
+    return rows
+
+
+def _no_settings(settings: Settings, target: str) -> object:
+    return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Schema:
+    """What tables and documents have in common.
+
+    Attributes:
+        name: Identifies it in the store, so it never changes.
+        per_target: Whether each target has its own. If not, the ``target`` given to the functions is "".
+        meaning: Returns the settings without which the values mean nothing, as plain lists, strings and numbers. When
+            its result changes, the stored values are dropped. No other setting drops any.
+        version: Rises when stored values need converting. See monitor/store/migrations.py.
+        stored: False for what only lives in memory.
+    """
+
+    name: str
+    per_target: bool = False
+    meaning: Callable[[Settings, str], object] = _no_settings
+    version: int = 1
+    stored: bool = True
+
+    def targets(self, settings: Settings) -> list[str]:
+        return [target.name for target in settings.targets] if self.per_target else [""]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableSchema(Schema):
+    """``columns`` is a list, or a function of the settings and the target's name that returns one."""
+
+    columns: Sequence[Column] | Callable[[Settings, str], Sequence[Column]]
+
+    def columns_for(self, settings: Settings, target: str) -> Sequence[Column]:
+        return self.columns(settings, target) if callable(self.columns) else self.columns
+
+
+@dataclass(frozen=True, kw_only=True)
+class DocumentSchema(Schema, Generic[T]):
+    """For what few units have, or what has no fixed size.
+
+    ``type`` is anything that msgspec can decode, and may hold NumPy arrays. A field with a default can be added freely.
+    """
+
+    type: type[T]
+
+
+class Table:
+    """``rows`` is an aligned structured array, indexed by slot.
+
+    It has spare rows at its end, and is replaced when units come or go, so don't keep it beyond one step.
+    """
+
+    def __init__(self, schema: TableSchema, columns: Sequence[Column]) -> None:
+        self.schema = schema
+        self.columns = columns
+        self.rows = default_rows(columns, 0)
+
+    def reset(self, slots: np.ndarray | Sequence[int]) -> None:
+        """Gives these units the defaults again."""
+        self.rows[slots] = default_rows(self.columns, 1)
+
+    def grow(self, capacity: int) -> None:
+        bigger = default_rows(self.columns, capacity)
+        as_bytes(bigger)[: len(self.rows)] = as_bytes(self.rows)
+        self.rows = bigger
+
+
+def as_bytes(rows: np.ndarray) -> np.ndarray:
+    """A (row, byte) view. NumPy copies structured arrays field by field, which is several times slower."""
+    return rows.view(np.uint8).reshape(len(rows), rows.itemsize)
+
+
+ROSTER = TableSchema(
+    name="roster",
+    columns=[
+        Column("hash", "i8"),  # of the unit's name
+        Column("records", "i8"),
+        Column("cycles", "i8"),
+        Column("labels", "i8", (2,)),  # of the last two cycles, newest first
+        Column("last_time", "f8"),
+        Column("last_step", "f8"),
+        Column("operating_ms", "i8"),
+        Column("heard", "i8"),  # the group's record count at the unit's last record
+        Column("heard_at", "f8"),  # the driver's clock then
+    ],
+)
 
 
 class Units:
-    def __init__(self, settings: Settings, trace: TraceSize) -> None:
+    """The state of one group's units. A unit's slot is its row in every table.
+
+    A commit looks only at the rows of the units marked in ``changed``. The engine marks every unit that has a record in
+    the batch; whoever alters the rows of another unit marks that one.
+    """
+
+    def __init__(self, settings: Settings, schemas: Iterable[Schema]) -> None:
         self.names: list[str] = []
         self.slots: dict[str, int] = {}
-        self.roster = np.zeros(0, ROSTER)
+        self.targets = [target.name for target in settings.targets]
         self.changed = np.zeros(0, bool)
-        self.targets = {target.name: TargetState(len(target.fields), trace) for target in settings.targets}
         self.records = 0
+        # Both are keyed by the schema's name and the target.
+        self.tables: dict[tuple[str, str], Table] = {}
+        self.shelves: dict[tuple[str, str], dict[int, Any]] = {}
+        for schema in (ROSTER, *schemas):
+            for target in schema.targets(settings):
+                if isinstance(schema, TableSchema):
+                    self.tables[schema.name, target] = Table(schema, schema.columns_for(settings, target))
+                else:
+                    self.shelves[schema.name, target] = {}
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def table(self, schema: TableSchema, target: str = "") -> Table:
+        return self.tables[schema.name, target]
+
+    def documents(self, schema: DocumentSchema[T], target: str = "") -> dict[int, T]:
+        """By slot. Set, replace or delete entries, but never alter a document: other threads may be reading it."""
+        return self.shelves[schema.name, target]
+
+    @property
+    def roster(self) -> np.ndarray:
+        return self.table(ROSTER).rows
 
     def find(self, names: np.ndarray) -> np.ndarray:
         """Slots, or -1."""
         return np.fromiter(map(self.slots.get, names, repeat(-1)), np.int32, len(names))
 
+    def reserve(self, capacity: int) -> None:
+        """Makes room for this many units in all."""
+        if capacity > len(self.changed):
+            self.changed = np.pad(self.changed, (0, capacity - len(self.changed)))
+            for table in self.tables.values():
+                table.grow(capacity)
+
     def add(self, name: str) -> int:
-        slot = self.slots[name] = len(self.names)
+        slot = len(self.names)
+        if slot == len(self.changed):
+            self.reserve(slot + max(16, slot // 4))
         self.names.append(name)
-        if slot == len(self.roster):
-            capacity = slot + max(16, slot // 2)
-            self.roster, self.changed = _grown(self.roster, capacity), _grown(self.changed, capacity)
-            for state in self.targets.values():
-                state.tally, state.evidence = _grown(state.tally, capacity), _grown(state.evidence, capacity)
-                state.trace, state.evidence_changed = (
-                    _grown(state.trace, capacity),
-                    _grown(state.evidence_changed, capacity),
-                )
+        self.slots[name] = slot
         self.roster["hash"][slot] = stable_hash(name)
+        self.changed[slot] = True
         return slot
 
     def remove(self, slots: np.ndarray) -> None:
+        """Forgets some units. The others get new slots."""
         staying = np.delete(np.arange(len(self)), slots)
-        moved = {old: new for new, old in enumerate(staying.tolist())}
+        new_slots = {old: new for new, old in enumerate(staying.tolist())}
         self.names = [self.names[slot] for slot in staying]
         self.slots = {name: slot for slot, name in enumerate(self.names)}
-        self.roster, self.changed = self.roster[staying], self.changed[staying]
-        for state in self.targets.values():
-            state.tally, state.evidence = state.tally[staying], state.evidence[staying]
-            state.trace, state.evidence_changed = state.trace[staying], state.evidence_changed[staying]
-            state.kept = {moved[slot]: records for slot, records in state.kept.items() if slot in moved}
-            state.kept_changed = {moved[slot] for slot in state.kept_changed if slot in moved}
+        self.changed = self.changed[staying]
+        for table in self.tables.values():
+            table.rows = table.rows.take(staying)
+        for place, documents in self.shelves.items():
+            self.shelves[place] = {new_slots[slot]: own for slot, own in documents.items() if slot in new_slots}
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A copy of one target's stored state in one group. Other threads may read it while scoring goes on."""
+
+    key: Key
+    names: list[str]
+    tables: dict[tuple[str, str], np.ndarray]
+    shelves: dict[tuple[str, str], dict[int, Any]]
+
+    @staticmethod
+    def take(units: Units, group: str) -> list["Snapshot"]:
+        names = list(units.names)
+        tables = {
+            place: as_bytes(table.rows[: len(units)]).copy().view(table.rows.dtype)[:, 0]
+            for place, table in units.tables.items()
+            if table.schema.stored
+        }
+        shelves = {place: dict(documents) for place, documents in units.shelves.items()}
+        return [Snapshot(Key(target, group), names, tables, shelves) for target in units.targets]
+
+    def rows(self, schema: TableSchema) -> np.ndarray:
+        return self.tables[schema.name, self.key.target if schema.per_target else ""]
+
+    def documents(self, schema: DocumentSchema[T]) -> dict[int, T]:
+        return self.shelves[schema.name, self.key.target if schema.per_target else ""]

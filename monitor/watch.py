@@ -6,11 +6,13 @@ import numpy as np
 
 from monitor.detect.counting import count_scored
 from monitor.detect.outlook import Outlook, recently_heard
+from monitor.detect.tables import REASONS, TargetState
+from monitor.detect.traces import TraceSize
 from monitor.detect.verdicts import Change, Judge, start_afresh
 from monitor.detect.windows import Residuals, fill_windows
 from monitor.model import Key, Model, Scores, Status
 from monitor.settings import Settings, Target
-from monitor.state import REASONS, TraceSize, Units
+from monitor.state import Units
 from monitor.stats.runs import Runs
 from monitor.training.sample import Contribution, Exclusion, draw_lots
 from monitor.training.schedule import Progress
@@ -72,7 +74,7 @@ def watch(
     """Scores active, complete records and folds them into their units."""
     model = context.model
     target = settings.target(key.target)
-    state, runs, observed = units.targets[key.target], Runs(records.slot), records.values[:, -1]
+    state, runs, observed = TargetState(units, key.target), Runs(records.slot), records.values[:, -1]
     if model:
         scores = model.score(records.values, target.alpha)
     else:
@@ -113,7 +115,7 @@ def _contribute(
     changes: list[Change],
     context: Context,
 ) -> Contribution | None:
-    tally = units.targets[key.target].tally
+    tally = TargetState(units, key.target).tally
     lot, offered = draw_lots(tally, runs, units.roster["hash"][runs.keys], count, context.epoch, context.sample_share)
     at = np.flatnonzero(offered & healthy)
     exclusions = [_exclusion(change) for change in changes if change.kind == "opened"]
@@ -133,7 +135,7 @@ def excuse_drift(units: Units, key: Key, context: Context, settings: Settings) -
     outlook = context.outlook
     if not (units and model and model.baseline and outlook.drifting and outlook.model == model.version):
         return []
-    slots, rows = recently_heard(units)[0], units.targets[key.target].evidence
+    slots, rows = recently_heard(units)[0], TargetState(units, key.target).evidence
     slots = slots[rows["reason"][slots] == REASONS.index(outlook.moving)]
     young = rows["windows"][slots] - rows["opened_window"][slots] <= max(
         8, _YOUNG_VERDICT_SECONDS / model.baseline.window_seconds

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from monitor.detect.tables import RECENT_BUCKETS, TargetState
+from monitor.detect.traces import TraceSize
 from monitor.model import Scores, Status
 from monitor.settings import Settings
-from monitor.state import RECENT_BUCKETS, TargetState, TraceSize
 from monitor.stats.runs import Runs, scrambled
 
 _LONGEST_STEP = 86400

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from monitor.detect.peers import PEER_REACH, common_level
+from monitor.detect.tables import REASONS, TargetState
 from monitor.model import Key, Model
 from monitor.settings import Settings
-from monitor.state import REASONS, Units
+from monitor.state import Units
 
 _QUORUM = 16
 _MOST_READINGS = 200
@@ -70,7 +71,8 @@ def summarise(units: Units, group: str) -> list[Summary]:
     slots, active = recently_heard(units)
     step = -(-len(slots) // _MOST_READINGS) or 1
     slots, summaries = slots[::step], []
-    for target, state in units.targets.items():
+    for target in units.targets:
+        state = TargetState(units, target)
         readings = np.zeros(len(slots), READING)
         readings["active"], readings["weight"] = active[::step], step
         readings["heard_at"], readings["time"] = units.roster["heard_at"][slots], units.roster["last_time"][slots]

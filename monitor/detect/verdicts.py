@@ -7,11 +7,12 @@ import numpy as np
 
 from monitor.detect.outlook import Outlook
 from monitor.detect.peers import PEER_REACH
+from monitor.detect.tables import HISTORY_CYCLES, REASONS, Channel, TargetState
 from monitor.detect.windows import WINDOW, Windows
 from monitor.diagnose.cross_check import KEPT_EVERY
 from monitor.model import Key, Model
 from monitor.settings import Settings
-from monitor.state import HISTORY_CYCLES, REASONS, Channel, TargetState, Units
+from monitor.state import Units
 from monitor.stats.runs import Runs
 
 _KEPT_WINDOWS = 32
@@ -56,7 +57,7 @@ def _describe(
 
 def start_afresh(units: Units, key: Key, slots: Sequence[int] | np.ndarray, cause: str) -> list[Change]:
     """Forgets the evidence about some units, and closes their verdicts. Their counts stay."""
-    state, slots = units.targets[key.target], np.asarray(slots, int)
+    state, slots = TargetState(units, key.target), np.asarray(slots, int)
     closing = slots[state.evidence["reason"][slots] > 0]
     times = units.roster["last_time"]
     changes = [_describe("closed", key, units.names[s], state.evidence[s], float(times[s]), cause) for s in closing]
@@ -71,7 +72,7 @@ def start_afresh(units: Units, key: Key, slots: Sequence[int] | np.ndarray, caus
         "frozen_windows",
     ):
         state.evidence[name][slots] = 0
-    state.evidence_changed[slots] = True
+    units.changed[slots] = True
     _drop_kept(state, slots)
     return changes
 
@@ -79,7 +80,6 @@ def start_afresh(units: Units, key: Key, slots: Sequence[int] | np.ndarray, caus
 def _drop_kept(state: TargetState, slots: np.ndarray) -> None:
     for slot in state.kept.keys() & slots.tolist() if state.kept else ():
         del state.kept[slot]
-        state.kept_changed.add(slot)
 
 
 def _windows_to_review(open_for: np.ndarray) -> np.ndarray:
@@ -101,7 +101,7 @@ class Judge:
         assert model.baseline is not None
         self._units, self._state, self._model, self._baseline = (
             units,
-            units.targets[model.target],
+            TargetState(units, model.target),
             model,
             model.baseline,
         )
@@ -138,7 +138,6 @@ class Judge:
             slot, new = int(slots[at]), values[first[at] + -count[first[at]] % KEPT_EVERY : last[at] + 1 : KEPT_EVERY]
             if len(new):
                 kept[slot] = np.concatenate([kept[slot], new], dtype=np.float32)[-_KEPT_RECORDS:]
-                self._state.kept_changed.add(slot)
 
     def _tabulate(
         self, windows: Windows, slot: np.ndarray, end: np.ndarray, cycle: np.ndarray
@@ -190,13 +189,11 @@ class Judge:
         active = (rows["reason"] > 0) | (rows["evidence"] >= 1).any(axis=1)
         changes = self._decide(rows, slots, last, window["end"]) if active.any() else []
         self._state.evidence.put(slots, rows)
-        self._state.evidence_changed[slots] = True
         if self._state.kept or rows["evidence"].max() > _SUSPICION or active.any():
             watched = _watched(rows, slice(None))
             _drop_kept(self._state, slots[~watched])
             for slot in set(slots[watched].tolist()) - self._state.kept.keys():
                 self._state.kept[slot] = np.empty((0, len(self._baseline.frozen_limit)), np.float32)
-                self._state.kept_changed.add(slot)
         return changes
 
     def _follow_volatility(self, rows: np.ndarray, window: dict[str, np.ndarray]) -> None:

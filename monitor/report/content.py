@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from monitor.detect.outlook import Outlook
+from monitor.detect.tables import EVIDENCE
+from monitor.detect.traces import TRACE
 from monitor.engine import Engine
 from monitor.model import Key, Model
 from monitor.report.standings import Standing, View, standings
@@ -41,7 +43,7 @@ class Fleet:
         """The CYCLE rows of one unit, or of all, in time order."""
         snapshots = [own for view in self.views for own in view.snapshots if own.key.target == target]
         parts = [
-            own.evidence["history"][slice(None) if unit is None else own.names.index(unit)].ravel()
+            own.rows(EVIDENCE)["history"][slice(None) if unit is None else own.names.index(unit)].ravel()
             for own in snapshots
             if unit is None or unit in own.names
         ]
@@ -85,8 +87,8 @@ def unit_traces(engines: Iterable[Engine], unit: str) -> dict[str, np.ndarray]:
     """Copies of the unit's POINT rows by target, in time order."""
     traces: dict[str, np.ndarray] = {}
     for units in (units for engine in engines for units in engine.groups.values() if unit in units.slots):
-        for target, state in units.targets.items():
-            points = state.trace[units.slots[unit]]
+        for target in units.targets:
+            points = units.table(TRACE, target).rows["points"][units.slots[unit]]
             points = np.concatenate([traces.get(target, points[:0]), points[points["upper"] > points["lower"]]])
             traces[target] = points[np.argsort(points["time"], kind="stable")]
     return traces

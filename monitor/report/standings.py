@@ -6,34 +6,12 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
+from monitor.detect.tables import EVIDENCE, REASONS, TALLY
 from monitor.diagnose.suspects import Findings
 from monitor.ingest.times import iso
-from monitor.model import Key
-from monitor.state import REASONS, Units
+from monitor.state import ROSTER, Snapshot
 
 _WINDOWS_TO_JUDGE = 8
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """One target's rows in one group. Other threads may read it while scoring goes on."""
-
-    key: Key
-    names: list[str]
-    roster: np.ndarray
-    tally: np.ndarray
-    evidence: np.ndarray
-
-    @staticmethod
-    def take(units: Units, group: str) -> list["Snapshot"]:
-        def copy(rows: np.ndarray) -> np.ndarray:
-            return rows[: len(units)].view(np.uint8).copy().view(rows.dtype)  # NumPy would copy field by field
-
-        names, roster = list(units.names), copy(units.roster)
-        return [
-            Snapshot(Key(target, group), names, roster, copy(state.tally), copy(state.evidence))
-            for target, state in units.targets.items()
-        ]
 
 
 @dataclass(frozen=True)
@@ -88,7 +66,7 @@ def standings(views: Iterable[View]) -> list[Standing]:
 
 
 def _entries(snapshot: Snapshot, findings: Findings) -> list[Standing]:
-    key, roster, tally, evidence = snapshot.key, snapshot.roster, snapshot.tally, snapshot.evidence
+    key, roster, tally, evidence = snapshot.key, snapshot.rows(ROSTER), snapshot.rows(TALLY), snapshot.rows(EVIDENCE)
     counts = [
         roster["cycles"],
         tally["scored"],

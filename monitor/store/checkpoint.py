@@ -17,13 +17,13 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from monitor.detect.tables import EVIDENCE, KEPT, TALLY, TargetState
 from monitor.detect.verdicts import Change
 from monitor.diagnose.suspects import Finding, Findings
 from monitor.engine import Engine
 from monitor.model import Key
-from monitor.report.standings import Snapshot
 from monitor.settings import Settings
-from monitor.state import ROSTER
+from monitor.state import ROSTER, Snapshot
 from monitor.store.codec import FORMAT, FormatError, NewerFormat, pack, unpack
 from monitor.text import stable_hash
 
@@ -59,14 +59,10 @@ class Checkpoint:
         self.snapshots = engine.snapshots()
         self._changed: dict[Key, tuple[np.ndarray, np.ndarray, dict[int, np.ndarray | None]]] = {}
         for group, units in engine.groups.items():
-            for target, state in units.targets.items():
-                kept = {slot: state.kept.get(slot) for slot in state.kept_changed}
-                self._changed[Key(target, group)] = (
-                    np.flatnonzero(units.changed),
-                    np.flatnonzero(state.evidence_changed),
-                    kept,
-                )
-                state.evidence_changed[:], state.kept_changed = False, set()
+            for target in units.targets:
+                slots = np.flatnonzero(units.changed)
+                kept = {slot: units.documents(KEPT, target).get(slot) for slot in slots.tolist()}
+                self._changed[Key(target, group)] = (slots, slots, kept)
             units.changed[:] = False
 
     def messages(self, findings_before: Findings, findings: Findings, position: Position) -> Iterator[Pair]:
@@ -90,8 +86,8 @@ class Checkpoint:
         (target, group), names = snapshot.key, snapshot.names
         counted, judged, kept = self._changed[snapshot.key]
         for kind, slots, tables in (
-            ("tally", counted, (snapshot.roster, snapshot.tally)),
-            ("evidence", judged, (snapshot.evidence,)),
+            ("tally", counted, (snapshot.rows(ROSTER), snapshot.rows(TALLY))),
+            ("evidence", judged, (snapshot.rows(EVIDENCE),)),
         ):
             raw = [table.view(np.uint8).reshape(-1, table.itemsize)[slots] for table in tables]
             rows = np.hstack([np.full((len(slots), 1), FORMAT, np.uint8), *raw])
@@ -155,10 +151,11 @@ def _restore_one(restored: Restored, kind: str, key: Key, unit: str, value: byte
     if value[0] > FORMAT or kind not in _KINDS:
         raise NewerFormat(f"it has format {value[0]}, and this release reads up to {FORMAT}: upgrade fleet-monitor")
     units = restored.engine.units(key.group)
-    slot, state = units.slots[unit] if unit in units.slots else units.add(unit), units.targets[key.target]
+    slot = units.slots[unit] if unit in units.slots else units.add(unit)
+    state = TargetState(units, key.target)
     if kind == "tally":
-        (units.roster[slot],) = np.frombuffer(value, ROSTER, 1, 1)
-        (state.tally[slot],) = np.frombuffer(value, state.tally.dtype, offset=1 + ROSTER.itemsize)
+        (units.roster[slot],) = np.frombuffer(value, units.roster.dtype, 1, 1)
+        (state.tally[slot],) = np.frombuffer(value, state.tally.dtype, offset=1 + units.roster.itemsize)
     elif kind == "evidence":
         (state.evidence[slot],) = np.frombuffer(value, state.evidence.dtype, offset=1)
     else:
