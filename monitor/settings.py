@@ -1,5 +1,6 @@
 """The configuration: a TOML file, overridden by variables such as MONITOR_KAFKA__BOOTSTRAP_SERVERS."""
 
+import logging
 import os
 import re
 import tomllib
@@ -22,7 +23,12 @@ from pydantic import (
 from pydantic_settings import BaseSettings, NoDecode, PydanticBaseSettingsSource, SettingsConfigDict, SettingsError
 
 from monitor.errors import InputError, did_you_mean
-from monitor.text import read_text
+from monitor.text import canonical, read_text
+
+log = logging.getLogger(__name__)
+
+# A target with `memory` has one average of each feature for each of these. ingest/memory.py gives their lengths.
+MEMORY_SPANS = ("short", "medium", "long")
 
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 
@@ -40,6 +46,13 @@ def _names(value: Any) -> Any:
     if isinstance(value, str):
         return tomllib.loads(f"names = {value}")["names"] if value.startswith('["') else [value]
     return value
+
+
+def _numbers(value: Any) -> Any:
+    """A list, from one number or from the text of a variable."""
+    if isinstance(value, str):
+        return [part for part in value.strip("[] ").split(",") if part.strip()]
+    return value if isinstance(value, list | tuple) else [value]
 
 
 def _joined(value: Any) -> Any:
@@ -63,6 +76,9 @@ def _encoding(name: str) -> str:
 
 
 Duration = Annotated[float, BeforeValidator(_duration), Field(gt=0, allow_inf_nan=False)]
+Hold = Annotated[float, BeforeValidator(_duration), Field(ge=0, allow_inf_nan=False)]
+Number = Annotated[float, Field(allow_inf_nan=False)]
+Codes = Annotated[list[Number], NoDecode, BeforeValidator(_numbers)]
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200)]
 Topic = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9._-]{1,200}$")]
 
@@ -95,6 +111,32 @@ class Records(Section):
     date_order: Literal["day_first", "month_first", "year_first"] | None = None
     epoch_unit: Literal["s", "ms", "us", "ns", "spreadsheet"] | None = None
     decimal: Literal[".", ","] | None = None
+    hold: Hold | None = None
+    missing: Codes = []
+    signal: Name | None = None
+    value: Name | None = None
+    close_after: Duration = 10
+
+    @model_validator(mode="after")
+    def _signal_has_value(self) -> Self:
+        if (self.signal is None) != (self.value is None):
+            raise ValueError("give both `signal` and `value`: the fields that hold a reading's name and its value")
+        return self
+
+
+class FieldSettings(Section):
+    """A `[fields.NAME]` section."""
+
+    hold: Hold | None = None
+    missing: Codes = []
+    min: Number | None = None
+    max: Number | None = None
+
+    @model_validator(mode="after")
+    def _range_is_not_empty(self) -> Self:
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError("`min` is more than `max`")
+        return self
 
 
 class Files(Section):
@@ -103,11 +145,16 @@ class Files(Section):
     sheet: str | None = None
 
 
+def average_name(field: str, span: str) -> str:
+    return f"{field} ({span} average)"
+
+
 class Target(Section):
     name: Name
     # Sorted, so that their order in the file changes no model and no state.
     features: Annotated[list[Name], AfterValidator(sorted)] = Field(min_length=1, max_length=63)
     alpha: float = Field(default=0.01, ge=1e-5, le=0.5)
+    memory: bool = False
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
@@ -117,8 +164,19 @@ class Target(Section):
 
     @property
     def fields(self) -> list[str]:
-        """The columns that a model of this target sees. The target comes last."""
+        """The fields that are read for this target: its features, then itself."""
         return [*self.features, self.name]
+
+    @property
+    def inputs(self) -> list[str]:
+        """The model's input columns: the features, then with `memory` their averages, span by span."""
+        spans = MEMORY_SPANS if self.memory else ()
+        return [*self.features, *(average_name(feature, span) for span in spans for feature in self.features)]
+
+    @property
+    def input_fields(self) -> list[str]:
+        """For each of the ``inputs``, the field that it is or that it averages."""
+        return self.features * (len(self.inputs) // len(self.features))
 
 
 class ModelSettings(Section):
@@ -206,10 +264,16 @@ class Log(Section):
 
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(
-        env_prefix="MONITOR_", env_nested_delimiter="__", extra="forbid", hide_input_in_errors=True
+        env_prefix="MONITOR_",
+        env_prefix_target="all",
+        env_nested_delimiter="__",
+        extra="forbid",
+        hide_input_in_errors=True,
+        serialize_by_alias=True,
     )
 
     records: Records = Records()
+    field_sections: dict[Name, FieldSettings] = Field(default={}, alias="fields")
     files: Files = Files()
     targets: list[Target] = Field(min_length=1)
     model: ModelSettings = ModelSettings()
@@ -243,6 +307,43 @@ class Settings(BaseSettings):
         """Every numeric field that is read, in the order of a Batch's columns."""
         return list(dict.fromkeys([*(name for t in self.targets for name in t.fields), *self.records.active_when]))
 
+    @property
+    def label_fields(self) -> list[str]:
+        """The fields that say whose record it is, and from when."""
+        records = self.records
+        return [name for name in (records.unit, records.group, records.cycle, *records.time) if name]
+
+    def field(self, name: str) -> FieldSettings:
+        """The field's section. Several spellings of its name add up, since variables arrive in lower case."""
+        keys: dict[str, Any] = {}
+        for spelling, section in self.field_sections.items():
+            if self._is_spelling(spelling, name):
+                keys |= {
+                    key: getattr(section, key) for key in section.model_dump(exclude_defaults=True, by_alias=False)
+                }
+        return FieldSettings().model_copy(update=keys)
+
+    def _is_spelling(self, spelling: str, name: str) -> bool:
+        """As with columns, an exact match rules out the looser ones."""
+        if spelling in self.fields or spelling in self.label_fields:
+            return spelling == name
+        return canonical(spelling) == canonical(name)
+
+    def unused_field_sections(self) -> list[str]:
+        used = [*self.fields, *self.label_fields, self.records.signal or "", self.records.value or ""]
+        return [own for own in self.field_sections if not any(self._is_spelling(own, name) for name in used)]
+
+    def hold(self, name: str) -> float:
+        """For how many seconds a reading of the field stands in for later ones."""
+        own = self.field(name).hold
+        return own if own is not None else self.records.hold or 0.0
+
+    @property
+    def assembles(self) -> bool:
+        """Whether records are put together from readings. Otherwise a row is a record."""
+        holds = [self.records.hold, *(section.hold for section in self.field_sections.values())]
+        return self.records.signal is not None or any(hold is not None for hold in holds)
+
     def without_training(self) -> Self:
         return self.model_copy(update={"training": self.training.model_copy(update={"enabled": False})})
 
@@ -255,30 +356,46 @@ def load_settings(path: Path) -> Settings:
         document = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
-    problems = [
-        f"{name}: unknown section.{did_you_mean(match[1], Settings.model_fields)}"
-        for name in os.environ
-        if (match := re.match(r"MONITOR_([A-Z]+)__", name)) and match[1].lower() not in Settings.model_fields
-    ]
+    problems = _unknown_variables()
     # BaseSettings takes such keywords as instructions to itself.
     problems += [f"{key}: unknown key." for key in document if key.startswith("_")]
     try:
         if not problems:
-            return Settings(**document)
+            settings = Settings(**document)
     except ValidationError as error:
         problems = [_describe(problem) for problem in error.errors()]
     except SettingsError as error:
         problems = [f"a MONITOR_ variable is not valid JSON: {error}"]
-    raise InputError("\n  ".join([f"{path} (with any MONITOR_ variables) is not a valid configuration:", *problems]))
+    if problems:
+        heading = f"{path} (with any MONITOR_ variables) is not a valid configuration:"
+        raise InputError("\n  ".join([heading, *problems]))
+    for name in settings.unused_field_sections():
+        log.warning("[fields.%s] has no effect: nothing uses that field.%s", name, did_you_mean(name, settings.fields))
+    return settings
+
+
+def _keys(section: type[BaseModel]) -> dict[str, Any]:
+    """The section's keys as users write them, with their types."""
+    return {field.alias or name: field.annotation for name, field in section.model_fields.items()}
+
+
+def _unknown_variables() -> list[str]:
+    problems = []
+    for name in os.environ:
+        match = re.match(r"MONITOR_([A-Z]+)__", name)
+        if match and match[1].lower() not in _keys(Settings):
+            problems.append(f"{name}: unknown section.{did_you_mean(match[1], _keys(Settings))}")
+    return problems
 
 
 def _describe(problem: Any) -> str:
+    """One of pydantic's errors, in the words of the configuration."""
+    *parents, last = problem["loc"] or [""]
     place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in problem["loc"]).lstrip(".")
     if problem["type"] != "extra_forbidden":
         return f"{place or 'configuration'}: {problem['msg'].removeprefix('Value error, ')}"
-    section: Any = Settings
-    for part in problem["loc"][:-1]:
-        if part in section.model_fields:
-            annotation = section.model_fields[part].annotation
-            section = (get_args(annotation) or [annotation])[-1]
-    return f"{place}: unknown key.{did_you_mean(problem['loc'][-1], section.model_fields)}"
+    kind: Any = Settings
+    for part in parents:
+        # A list or a dict leads to the type of its entries.
+        kind = get_args(kind)[-1] if get_args(kind) else _keys(kind)[part]
+    return f"{place}: unknown key.{did_you_mean(last, _keys(kind))}"

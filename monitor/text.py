@@ -4,7 +4,10 @@ import codecs
 import gzip
 import io
 import logging
+import re
+import unicodedata
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from hashlib import blake2b
 from pathlib import Path
 from typing import BinaryIO, TextIO, cast
@@ -64,6 +67,12 @@ def as_text(stream: BinaryIO, name: str, encoding: str | None = None) -> TextIO:
 def read_text(path: Path) -> str:
     with open_bytes(path) as file:
         return as_text(io.BytesIO(file.read()), str(path)).read().replace("\r\n", "\n").replace("\r", "\n")
+
+
+@lru_cache(maxsize=4096)
+def canonical(name: str) -> str:
+    """A field's name without its letter case, spaces and punctuation, which don't count: "E1 FFlow" is E1_FFlow."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def stable_hash(text: str) -> int:

@@ -45,6 +45,10 @@ def test_variables_override_single_keys(load, monkeypatch):
         (TARGET + "alpah = 0.1", r"targets\[0\].alpah: unknown key. Did you mean 'alpha'"),
         (TARGET + "[kafak]", "Did you mean 'kafka'"),
         (TARGET + "[records]\nactive_when = { x = { abve = 1 } }", "Did you mean 'above'"),
+        (TARGET + "[fields.x]\nmx = 1", "fields.x.mx: unknown key. Did you mean 'max'"),
+        (TARGET + "[fields.x]\nmin = 2\nmax = 1", "fields.x: `min` is more than `max`"),
+        (TARGET + "[field.x]", "Did you mean 'fields'"),
+        (TARGET + '[records]\nsignal = "tag"', "give both `signal` and `value`"),
         (TARGET + "alpha = 5", r"targets\[0\].alpha"),
         (TARGET.replace('["x"]', '["y"]'), "stands twice"),
         (TARGET * 2, "configured twice"),
@@ -65,3 +69,19 @@ def test_a_misspelt_variable_is_an_error_that_hides_its_value(load, monkeypatch,
     with pytest.raises(InputError, match="Did you mean") as error:
         load(TARGET)
     assert "hunter2" not in str(error.value)
+
+
+def test_a_field_has_its_own_settings_under_any_spelling(load, monkeypatch):
+    monkeypatch.setenv("MONITOR_FIELDS__X__HOLD", "1h")
+    monkeypatch.setenv("MONITOR_RECORDS__MISSING", "65535, -1")
+    monkeypatch.setenv("FIELDS", "another program's")
+    settings = load(TARGET + '[records]\nhold = "2s"\n[fields.X]\nmissing = -9\nmin = 0')
+    assert (settings.hold("x"), settings.hold("y")) == (3600, 2)
+    assert (settings.field("x").missing, settings.field("x").min, settings.field("y").min) == ([-9], 0, None)
+    assert settings.records.missing == [65535, -1]
+    assert type(settings)(**settings.model_dump()).field("x") == settings.field("x")
+
+
+def test_a_section_for_a_field_that_nothing_uses_is_pointed_out(load, caplog):
+    load(TARGET + "[fields.xx]\nmin = 0")
+    assert "[fields.xx] has no effect: nothing uses that field. Did you mean 'x'" in caplog.text

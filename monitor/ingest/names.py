@@ -1,16 +1,9 @@
 """Matches configured field names with the names in the data."""
 
-import re
-import unicodedata
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from typing import Any
 
-
-@lru_cache(maxsize=4096)
-def canonical(name: str) -> str:
-    """Letter case, spaces and punctuation don't count: "E1 FFlow" is E1_FFlow."""
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+from monitor.text import canonical
 
 
 def find(name: str, available: Sequence[str]) -> list[int]:

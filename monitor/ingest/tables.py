@@ -17,10 +17,10 @@ import numpy as np
 
 from monitor.errors import InputError, did_you_mean
 from monitor.ingest.batch import Refusal
-from monitor.ingest.names import canonical, find, flatten
+from monitor.ingest.names import find, flatten
 from monitor.ingest.numbers import parse_number
 from monitor.settings import Files
-from monitor.text import as_text, decompressed, open_bytes
+from monitor.text import as_text, canonical, decompressed, open_bytes
 
 CHUNK_ROWS = 20_000
 _HEADER_SEARCH_ROWS = 200

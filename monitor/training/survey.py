@@ -13,11 +13,11 @@ import numpy as np
 from monitor.errors import InputError
 from monitor.ingest.columns import join_time, label
 from monitor.ingest.files import check_exist
-from monitor.ingest.names import canonical
 from monitor.ingest.numbers import MISSING, AmbiguousValue, infer_decimal, parse_number
 from monitor.ingest.tables import read_chunks
 from monitor.ingest.times import TimeParser, infer_date_order
 from monitor.settings import Files
+from monitor.text import canonical
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from pydantic import BaseModel
 
 from benchmarks.common import ROOT
 from monitor.ingest.batch import REFUSAL_REASONS
-from monitor.settings import Http, Settings, Target, load_settings
+from monitor.settings import FieldSettings, Http, Settings, Target, load_settings
 from tests.support import program
 from tools import dashboards
 
@@ -68,6 +68,7 @@ def test_the_settings_reference_is_complete():
         name: field.default for name, field in Settings.model_fields.items() if isinstance(field.default, BaseModel)
     }
     sections["targets"] = Target(name="y", features=["x"])
+    sections["fields"] = FieldSettings()
     rows = dict(re.findall(r"^\| `(\w+\.\w+)` \| (.*?) ?\|", (DOCS / "settings.md").read_text(), re.MULTILINE))
     assert set(rows) == {f"{name}.{key}" for name, section in sections.items() for key in type(section).model_fields}
     for place, default in rows.items():
