@@ -205,7 +205,7 @@ def _convolve(
 
 
 def _quantiles(sums: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    return sums[:, np.rint(levels * (sums.shape[1] - 1)).astype(int)]
+    return sums[:, np.rint(levels * (sums.shape[1] - 1)).astype(int)].astype(float)
 
 
 def _levels(sums: np.ndarray, region: np.ndarray, scaled_errors: np.ndarray) -> np.ndarray:
@@ -213,7 +213,7 @@ def _levels(sums: np.ndarray, region: np.ndarray, scaled_errors: np.ndarray) -> 
     levels = np.empty(len(region))
     for index, sample in enumerate(sums):
         here = region == index
-        levels[here] = np.searchsorted(sample, scaled_errors[here]) / len(sample)
+        levels[here] = np.searchsorted(sample, scaled_errors[here].astype(sample.dtype)) / len(sample)
     return levels
 
 
@@ -234,7 +234,9 @@ def _risk(
     for predictions, rows in zip(refits, resamples, strict=True):
         loss = np.abs(y - predictions)
         unseen = np.ones(len(y), bool)
-        unseen[rows] = len(np.unique(rows)) == len(y)
+        unseen[rows] = False
+        if not unseen.any():
+            unseen[:] = True  # a handful of rows can all be drawn
         counts, totals = np.bincount(block[unseen]), np.bincount(block[unseen], loss[unseen])
         present = np.flatnonzero(counts)
         drawn = rng.choice(present, (10, len(present)))

@@ -1,19 +1,18 @@
 """The public scikit-learn estimator."""
 
-from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin, clone
-from sklearn.utils import _safe_indexing, check_array, check_consistent_length, check_random_state, get_tags
-from sklearn.utils.parallel import Parallel, delayed
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import check_array, check_consistent_length, check_random_state, get_tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 from threadpoolctl import threadpool_limits
 
 from monitor.intervals import bootstrap
 from monitor.intervals.interval_table import IntervalTable
 from monitor.intervals.mlp import ScaledMLP
+from monitor.intervals.refits import Refits
 from monitor.stats.intervals import rows_needed
 
 _FEWEST_ROWS = 8
@@ -72,7 +71,31 @@ class BootstrapIntervalRegressor(RegressorMixin, BaseEstimator):
         ``groups`` labels rows that belong together, such as one flight's. Without it, dependent rows should be in time
         order.
         """
-        self._fit(X, y, groups)
+        if self.method not in ("calibrated", "plain"):
+            raise ValueError(f"method must be 'calibrated' or 'plain', got {self.method!r}.")
+        if not isinstance(self.n_bootstrap, Integral) or self.n_bootstrap < 2:
+            raise ValueError(f"n_bootstrap must be a whole number of at least 2, got {self.n_bootstrap!r}.")
+        y = check_array(validate_data(self, y=y, y_numeric=True), ensure_2d=False, dtype=np.float64, input_name="y")
+        X = self._checked(X, reset=True)
+        check_consistent_length(X, y, groups)
+        if len(y) < _FEWEST_ROWS:
+            raise ValueError(f"A bootstrap needs at least {_FEWEST_ROWS} rows, got n_samples={len(y)}.")
+        rng = np.random.default_rng(check_random_state(self.random_state).randint(2**31 - 1))
+        refits = Refits(ScaledMLP() if self.estimator is None else self.estimator, X, y, rng, self.n_jobs)
+        cycles = None if groups is None else np.unique(np.asarray(groups), return_inverse=True)[1]
+
+        # Threads only slow products of such small matrices.
+        with threadpool_limits(1, "blas"):
+            self.estimator_ = refits.on_all_rows()
+            fitted = np.ravel(self.estimator_.predict(X))
+            x = self._numeric(X, reset=True)
+            if self.method == "plain":
+                result = bootstrap.plain(x, y, fitted, refits, self.n_bootstrap, rng)
+            else:
+                result = bootstrap.calibrated(x, y, fitted, cycles, refits, self.n_bootstrap, rng)
+        self._table = result.table
+        self._n_rows = len(y)
+        self.risk_bound_ = result.risk.bound
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -92,36 +115,6 @@ class BootstrapIntervalRegressor(RegressorMixin, BaseEstimator):
         X = self._checked(X)
         predicted = np.ravel(self.estimator_.predict(X))
         return np.column_stack(self._table.lookup(self._numeric(X), predicted, alpha)[:2])
-
-    def _fit(self, X: Any, y: Any, groups: Any) -> bootstrap.Bootstrap:
-        if self.method not in ("calibrated", "plain"):
-            raise ValueError(f"method must be 'calibrated' or 'plain', got {self.method!r}.")
-        if not isinstance(self.n_bootstrap, Integral) or self.n_bootstrap < 2:
-            raise ValueError(f"n_bootstrap must be a whole number of at least 2, got {self.n_bootstrap!r}.")
-        y = check_array(validate_data(self, y=y, y_numeric=True), ensure_2d=False, dtype=np.float64, input_name="y")
-        X = self._checked(X, reset=True)
-        check_consistent_length(X, y, groups)
-        if len(y) < _FEWEST_ROWS:
-            raise ValueError(f"A bootstrap needs at least {_FEWEST_ROWS} rows, got n_samples={len(y)}.")
-        rng = np.random.default_rng(check_random_state(self.random_state).randint(2**31 - 1))
-        learner = ScaledMLP() if self.estimator is None else self.estimator
-
-        def refit(row_sets: Sequence[np.ndarray]) -> np.ndarray:
-            jobs = [delayed(_refit)(_seeded(learner, rng), X, y, rows) for rows in row_sets]
-            return np.array(Parallel(self.n_jobs)(jobs))
-
-        # Threads only slow products of such small matrices.
-        with threadpool_limits(1, "blas"):
-            self.estimator_ = _seeded(learner, rng).fit(X, y)
-            fitted = np.ravel(self.estimator_.predict(X))
-            x = self._numeric(X, reset=True)
-            if self.method == "plain":
-                result = bootstrap.plain(x, y, fitted, refit, self.n_bootstrap, rng)
-            else:
-                cycles = None if groups is None else np.unique(np.asarray(groups), return_inverse=True)[1]
-                result = bootstrap.calibrated(x, y, fitted, cycles, refit, self.n_bootstrap, rng)
-        self._table, self._n_rows, self.risk_bound_ = result.table, len(y), result.risk.bound
-        return result
 
     def _checked(self, X: Any, reset: bool = False) -> Any:
         """A data frame goes to the learner as it is, because a pipeline may select its columns by name."""
@@ -146,13 +139,3 @@ class BootstrapIntervalRegressor(RegressorMixin, BaseEstimator):
         if self.estimator is not None:
             tags.input_tags.allow_nan = get_tags(self.estimator).input_tags.allow_nan
         return tags
-
-
-def _seeded(learner: Any, rng: np.random.Generator) -> Any:
-    copy = clone(learner)
-    unseeded = [name for name, value in copy.get_params().items() if name.endswith("random_state") and value is None]
-    return copy.set_params(**{name: int(rng.integers(2**31)) for name in unseeded})
-
-
-def _refit(learner: Any, X: Any, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return np.ravel(learner.fit(_safe_indexing(X, rows), y[rows]).predict(X))

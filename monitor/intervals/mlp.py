@@ -1,4 +1,4 @@
-"""The default learner: a small MLP on scaled inputs, kept as arrays."""
+"""Trains a small multilayer perceptron on scaled inputs, and keeps it as plain arrays."""
 
 import warnings
 from typing import Any
@@ -10,14 +10,16 @@ from sklearn.neural_network import MLPRegressor
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from monitor.intervals.adam import BATCH, Trainer
+from monitor.intervals import adam
+from monitor.intervals.adam import Layers
 from monitor.intervals.network import Network
 
-Layers = tuple[list[np.ndarray], list[np.ndarray]]  # weights and biases
-
-_RATES = (1e-2, 7e-3, 5e-3, 3e-3, 1e-3, 3e-4)
-_FULL_BATCH_ROWS = 1500
-_NOISY_DATA = 0.005  # unexplained variance from which the full penalty applies
+_RATES = (1e-2, 7e-3, 5e-3, 3e-3, 1e-3, 3e-4)  # each for an equal share of the steps: explore, then settle
+_BATCH = 128  # half the cost of 256, and intervals as good on the reference tasks
+_PENALTY_BATCH = 256  # ``penalty`` weighs the squared weights against the loss of so many records
+_FULL_BATCH_ROWS = 1500  # up to here, minibatches would only repeat the rows, and L-BFGS fits better
+_STEPS_PER_ITERATION = 25  # of Adam, for one of L-BFGS
+_NOISY_DATA = 0.005  # the unexplained share of the variance from which the full penalty applies
 
 
 def train_network(
@@ -25,29 +27,40 @@ def train_network(
 ) -> Network:
     """Trains for a fixed number of steps, so that the time hardly grows with the rows.
 
-    With ``log_mean``, ``y`` is not negative, and the outputs are the logarithms of its conditional means.
+    ``x`` is (record, input), and ``y`` is (record,) or (record, output). With ``log_mean``, ``y`` is not negative, and
+    the outputs are the logarithms of its conditional means.
     """
     y = y.reshape(len(y), -1)
-    x_mean, x_scale = x.mean(axis=0), _positive(x.std(axis=0), x.mean(axis=0))
+    inputs, x_mean, x_scale = standardised(x)
     if log_mean:
         size = np.maximum(y.mean(axis=0), 1e-150)
-        goal, y_mean, y_scale = y / size, np.log(size), np.ones(y.shape[1])
+        goal = y / size
+        y_mean = np.log(size)
+        y_scale = np.ones(y.shape[1])
     else:
-        y_mean, y_scale = y.mean(axis=0), _positive(y.std(axis=0), y.mean(axis=0))
-        goal = (y - y_mean) / y_scale
-    inputs = (x - x_mean) / x_scale
+        goal, y_mean, y_scale = standardised(y)
     train = _full_batch if len(x) <= _FULL_BATCH_ROWS else _anneal
-    weights, biases = (
-        [_without_subnormals(array) for array in arrays]
-        for arrays in train(inputs, goal, hidden, penalty, steps, seed, log_mean)
-    )
+    weights, biases = train(inputs, goal, hidden, penalty, steps, seed, log_mean)
+    weights = [_without_subnormals(weight) for weight in weights]
+    biases = [_without_subnormals(bias) for bias in biases]
     return Network(x_mean, x_scale, weights, biases, y_mean, y_scale)
+
+
+def standardised(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The columns with mean 0 and variance 1, their means, and what they were divided by: 1 for a constant."""
+    mean = np.einsum("ij->j", columns) / len(columns)  # several times as fast as a sum over the first axis
+    centred = columns - mean
+    sd = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(columns))
+    scale = np.where(sd > 1e-10 * np.abs(mean), sd, 1.0)
+    centred /= scale
+    return centred, mean, scale
 
 
 def _full_batch(
     x: np.ndarray, y: np.ndarray, hidden: tuple[int, ...], penalty: float, steps: int, seed: int, log_mean: bool
 ) -> Layers:
-    loss, iterations = "poisson" if log_mean else "squared_error", max(steps // 25, 10)
+    loss = "poisson" if log_mean else "squared_error"
+    iterations = max(steps // _STEPS_PER_ITERATION, 10)
     mlp = MLPRegressor(loss, hidden, solver="lbfgs", alpha=penalty, max_iter=iterations, random_state=seed)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -58,18 +71,19 @@ def _full_batch(
 def _anneal(
     x: np.ndarray, y: np.ndarray, hidden: tuple[int, ...], penalty: float, steps: int, seed: int, log_mean: bool
 ) -> Layers:
-    rng, share = np.random.default_rng(seed), 1.0
-    trainer = Trainer((x.shape[1], *hidden, y.shape[1]), log_mean, rng)
+    rng = np.random.default_rng(seed)
+    x = np.ascontiguousarray(x, np.float32)
+    y = np.ascontiguousarray(y, np.float32)
+    layers = adam.random_layers((x.shape[1], *hidden, y.shape[1]), rng)
+    full_penalty = penalty * _BATCH / _PENALTY_BATCH
+    share = 1.0
     for rate in _RATES:
-        batches = rng.integers(len(x), size=(max(steps // len(_RATES), 1), BATCH))
-        error = trainer.train(x, y, batches, rate, share * penalty)
-        # The best penalty is proportional to the noise variance. A fixed one would underfit clean data.
-        share = 1.0 if log_mean else min(1.0, error / _NOISY_DATA)
-    return trainer.weights, trainer.biases
-
-
-def _positive(sd: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    return np.where(sd > 1e-12 * np.abs(mean), sd, 1.0)
+        batches = rng.integers(len(x), size=(max(steps // len(_RATES), 1), _BATCH))
+        layers, error = adam.train(layers, x, y, batches, rate, share * full_penalty, log_mean)
+        if not log_mean:
+            # The best penalty is proportional to the noise variance. A fixed one would underfit clean data.
+            share = min(1.0, error / _NOISY_DATA)
+    return layers
 
 
 def _without_subnormals(array: np.ndarray) -> np.ndarray:

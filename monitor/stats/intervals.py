@@ -55,7 +55,11 @@ def sampled_convolutions(
     Every error is used equally often, so that the tails, which the errors dominate, carry little sampling noise.
     """
     repeated = np.tile(errors, -(-_CONVOLUTION_DRAWS // len(errors)))
-    return np.sort(repeated + np.outer(weights, rng.choice(deviations, len(repeated))), axis=1)
+    # Single precision sorts twice as fast, and is ample for scaled errors.
+    sums = np.outer(weights.astype(np.float32), rng.choice(deviations, len(repeated)).astype(np.float32))
+    sums += repeated.astype(np.float32)
+    sums.sort(axis=1)
+    return sums
 
 
 def interval_score(y: np.ndarray, lower: np.ndarray, upper: np.ndarray, alpha: float) -> np.ndarray:

@@ -3,7 +3,7 @@
 import logging
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, parallel_config
 from sklearn.covariance import ledoit_wolf
 from threadpoolctl import threadpool_limits
 
@@ -11,10 +11,11 @@ from monitor.detect.baseline import measure_baseline
 from monitor.detect.windows import STRETCH, Residuals
 from monitor.diagnose.cross_check import KEPT_EVERY, CrossCheck, mean_step, terms
 from monitor.errors import InputError
-from monitor.intervals.estimator import BootstrapIntervalRegressor
+from monitor.intervals import bootstrap
 from monitor.intervals.learners import make_learner
 from monitor.intervals.mlp import ScaledMLP, train_network
 from monitor.intervals.network import Network
+from monitor.intervals.refits import Refits
 from monitor.intervals.skops_learner import dump_learner
 from monitor.model import Key, Model, Provenance
 from monitor.settings import ModelSettings, Target
@@ -56,16 +57,27 @@ def fit_model(
             f"{key}: alpha {target.alpha:g} needs at least {records_needed(target)} active, complete records, "
             f"and there are {len(data)}. Give more data, raise alpha, or check records.active_when."
         )
-    x, y, cycles = data.x, data.y, data.cycles()
+    x = data.features
+    y = data.observed
+    cycles = data.cycles()
     if np.ptp(y) == 0:
         raise InputError(f"{key} is {y[0]:g} in every training record, so there is nothing to learn.")
     n_units = len(np.unique(data.rows["unit"]))
     # With enough units, all of a unit's cycles are held out together, so that its own bias counts as error.
     together = data.rows["unit"] if n_units >= _UNITS_TO_RESAMPLE else cycles
     learner = make_learner(options.learner, options.parameters)
-    estimator = BootstrapIntervalRegressor(learner, options.method, options.n_bootstrap, options.seed, n_jobs)
+    rng = np.random.default_rng(options.seed)
+    refits = Refits(learner, x, y, rng, n_jobs)
     try:
-        table, risk, held_out = estimator._fit(x, y, together)
+        with threadpool_limits(1, "blas"), parallel_config("threading"):
+            fitted = refits.on_all_rows()
+            predicted = np.ravel(fitted.predict(x))
+            if options.method == "plain":
+                table, risk, held_out = bootstrap.plain(x, y, predicted, refits, options.n_bootstrap, rng)
+            else:
+                table, risk, held_out = bootstrap.calibrated(
+                    x, y, predicted, together, refits, options.n_bootstrap, rng
+                )
     except (ValueError, TypeError) as error:
         raise InputError(f"{key}: the learner {options.learner!r} could not be fitted: {error}") from None
     residual = y - held_out.predicted
@@ -73,8 +85,7 @@ def fit_model(
     low, high = np.quantile(x, [0.001, 0.999], axis=0)
     margin = _OUTSIDE_MARGIN * (high - low)
     rounding = 1e-6 * np.abs(x).max(axis=0)  # the sample holds float32
-    fitted = estimator.estimator_
-    own_residual = y - (predicted := estimator.predict(x))
+    own_residual = y - predicted
     overfits = risk.training_error < 0.8 * np.abs(residual).mean()
     own = None if overfits else Residuals(own_residual, own_residual / table.regions.locate(x, predicted)[0], flagged)
     model = Model(
@@ -104,7 +115,7 @@ def _fit_cross_check(data: TrainingSet, together: np.ndarray, seed: int, n_jobs:
     fold = deal_folds(together if len(np.unique(together)) >= 3 else piece, 3, rng)
     with threadpool_limits(1, "blas"):
         jobs = [delayed(_fit_sensor)(values, at, fold, seed) for at in range(values.shape[1])]
-        networks, columns = zip(*Parallel(n_jobs)(jobs), strict=True)
+        networks, columns = zip(*Parallel(n_jobs, prefer="threads")(jobs), strict=True)
     residuals, sd = np.column_stack(columns), values.std(axis=0)
     sd[sd == 0] = 1.0
     scale = np.maximum(np.abs(residuals).mean(axis=0), 1e-3 * sd)

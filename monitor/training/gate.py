@@ -40,7 +40,7 @@ def most_recent(data: TrainingSet) -> np.ndarray:
 
 
 def judge(candidate: Model, serving: Model, held_out: TrainingSet, alpha: float, seed: int) -> Decision:
-    x, y = held_out.x, held_out.y
+    x, y = held_out.features, held_out.observed
     _, lower, upper, _ = candidate.intervals(x, alpha)
     old_expected, old_lower, old_upper, _ = serving.intervals(x, alpha)
     flagged = anomalies(y, lower, upper)

@@ -46,13 +46,13 @@ def faulty_units(data: TrainingSet, rng: np.random.Generator, n_jobs: int) -> np
 def _held_out_residuals(
     data: TrainingSet, fold: np.ndarray, trusted: np.ndarray, rng: np.random.Generator, n_jobs: int
 ) -> np.ndarray:
-    x, y, folds = data.x, data.y, np.unique(fold)
+    x, y, folds = data.features, data.observed, np.unique(fold)
     training = [trusted & (fold != k) for k in folds]
     jobs = [
         delayed(train_network)(x[rows], y[rows], (32, 32), 0.05, 1800, int(rng.integers(2**31))) for rows in training
     ]
     residuals = np.empty(len(y))
-    for k, network in zip(folds, Parallel(n_jobs)(jobs), strict=True):
+    for k, network in zip(folds, Parallel(n_jobs, prefer="threads")(jobs), strict=True):
         residuals[fold == k] = y[fold == k] - network.predict(x[fold == k])
     return residuals
 
@@ -64,9 +64,9 @@ def _oddness(data: TrainingSet, residuals: np.ndarray) -> np.ndarray:
     owner = Runs(data.rows["unit"][pieces.first])
     parts = np.split(residuals, pieces.first[1:])
     steps = np.split(np.abs(np.diff(residuals, prepend=residuals[0])), pieces.first[1:])
-    tiny = 1e-9 * (np.abs(data.y).mean() or 1.0)
+    tiny = 1e-9 * (np.abs(data.observed).mean() or 1.0)
     bias, noise = np.array([np.median(part) for part in parts]), np.log([np.median(part) + tiny for part in steps])
-    frozen = np.array([np.ptp(part) == 0 for part in np.split(data.y, pieces.first[1:])]) & (
+    frozen = np.array([np.ptp(part) == 0 for part in np.split(data.observed, pieces.first[1:])]) & (
         pieces.sizes >= STRETCH // 2
     )
     oddness = np.zeros(len(owner.keys))

@@ -31,11 +31,13 @@ class TrainingSet:
         return self.rows["values"].astype(float)
 
     @property
-    def x(self) -> np.ndarray:
+    def features(self) -> np.ndarray:
+        """The model's inputs, shape (record, input)."""
         return self.rows["values"][:, :-1].astype(float)
 
     @property
-    def y(self) -> np.ndarray:
+    def observed(self) -> np.ndarray:
+        """The target's readings."""
         return self.rows["values"][:, -1].astype(float)
 
     def of_unit(self, name: str) -> np.ndarray:
