@@ -7,6 +7,7 @@ import tomllib
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
+from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo
 
 from pydantic import (
@@ -55,6 +56,19 @@ def _numbers(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _one_or_several(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _web_address(url: str) -> str:
+    parts = urlsplit(url)
+    if parts.username or parts.password:
+        raise ValueError("give the credentials as registry_username and registry_password, so that no log shows them")
+    if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0 or "," in url:
+        raise ValueError('expected one address, such as "https://registry.example.com"')
+    return url.rstrip("/")
+
+
 def _joined(value: Any) -> Any:
     return ",".join(map(str, value)) if isinstance(value, list) else value
 
@@ -100,12 +114,19 @@ class Condition(Section):
         return self
 
 
+class Match(Section):
+    """A condition of `records.keep_when`."""
+
+    equals: Annotated[list[str | int | float | bool], BeforeValidator(_one_or_several)] = Field(min_length=1)
+
+
 class Records(Section):
     unit: Name | None = None
     time: Annotated[list[Name], NoDecode, BeforeValidator(_names)] = []
     cycle: Name | None = None
     group: Name | None = None
     active_when: dict[Name, Condition] = {}
+    keep_when: dict[Name, Match] = {}
     cycle_gap: Duration = 1800
     timezone: Annotated[str, AfterValidator(_zone)] = "UTC"
     date_order: Literal["day_first", "month_first", "year_first"] | None = None
@@ -127,6 +148,9 @@ class Records(Section):
 class FieldSettings(Section):
     """A `[fields.NAME]` section."""
 
+    model_config = ConfigDict(serialize_by_alias=True)
+
+    sources: Annotated[list[Name], NoDecode, BeforeValidator(_names)] = Field(default=[], alias="from")
     hold: Hold | None = None
     missing: Codes = []
     min: Number | None = None
@@ -143,6 +167,32 @@ class Files(Section):
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     delimiter: Annotated[str, StringConstraints(min_length=1, max_length=1)] | None = None
     sheet: str | None = None
+
+
+class Messages(Section):
+    format: Literal["auto", "json", "avro", "protobuf", "influx"] = "auto"
+    root: Name | None = None
+    schema_file: Path | None = None
+    message_type: Name | None = None
+    registry_url: Annotated[str, AfterValidator(_web_address)] | None = None
+    registry_username: str | None = None
+    registry_password: SecretStr | None = None
+    registry_password_file: Path | None = None
+    registry_ca_file: Path | None = None
+    registry_cert_file: Path | None = None
+    registry_key_file: Path | None = None
+
+    @model_validator(mode="after")
+    def _schemas_have_one_source(self) -> Self:
+        if self.registry_url and self.schema_file:
+            raise ValueError("give registry_url or schema_file, and not both")
+        if self.format in ("avro", "protobuf") and not (self.registry_url or self.schema_file):
+            raise ValueError(f'format = "{self.format}" needs registry_url or schema_file')
+        if self.format in ("json", "influx") and self.schema_file:
+            raise ValueError(f'format = "{self.format}" takes no schema_file')
+        if bool(self.registry_username) != bool(self.registry_password or self.registry_password_file):
+            raise ValueError("registry_username goes with registry_password or registry_password_file")
+        return self
 
 
 def average_name(field: str, span: str) -> str:
@@ -275,6 +325,7 @@ class Settings(BaseSettings):
     records: Records = Records()
     field_sections: dict[Name, FieldSettings] = Field(default={}, alias="fields")
     files: Files = Files()
+    messages: Messages = Messages()
     targets: list[Target] = Field(min_length=1)
     model: ModelSettings = ModelSettings()
     training: Training = Training()
@@ -330,7 +381,8 @@ class Settings(BaseSettings):
         return canonical(spelling) == canonical(name)
 
     def unused_field_sections(self) -> list[str]:
-        used = [*self.fields, *self.label_fields, self.records.signal or "", self.records.value or ""]
+        records = self.records
+        used = [*self.fields, *self.label_fields, *records.keep_when, records.signal or "", records.value or ""]
         return [own for own in self.field_sections if not any(self._is_spelling(own, name) for name in used)]
 
     def hold(self, name: str) -> float:

@@ -70,7 +70,7 @@ def test_the_settings_reference_is_complete():
     sections["targets"] = Target(name="y", features=["x"])
     sections["fields"] = FieldSettings()
     rows = dict(re.findall(r"^\| `(\w+\.\w+)` \| (.*?) ?\|", (DOCS / "settings.md").read_text(), re.MULTILINE))
-    assert set(rows) == {f"{name}.{key}" for name, section in sections.items() for key in type(section).model_fields}
+    assert set(rows) == {f"{name}.{key}" for name, section in sections.items() for key in section.model_dump()}
     for place, default in rows.items():
         name, key = place.split(".")
         if default.startswith("`"):
