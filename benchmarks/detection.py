@@ -26,7 +26,8 @@ from benchmarks.common import (
 from monitor.detect.baseline import VOLATILITY_LAGS
 from monitor.detect.windows import WINDOW
 from monitor.ingest.batch import Batch
-from monitor.model import Model, Status
+from monitor.intervals.scores import Status
+from monitor.model import Model
 from monitor.replay import fit_on_history
 from monitor.report.standings import Standing
 from monitor.stats.volatility import realized_volatility
@@ -136,7 +137,7 @@ def wind_table(models: list[Model]) -> None:
 
 
 def _log_volatility(model: Model, values: np.ndarray) -> np.ndarray:
-    scores = model.score(values, model.alpha)
+    scores = model.score(values[:, :-1], values[:, -1], model.alpha)
     z = ((values[:, -1] - scores.expected) / scores.scale)[scores.status <= Status.FLAGGED]
     return np.log(realized_volatility(np.clip(np.diff(z), -20, 20), WINDOW) / WINDOW + 1e-6)
 

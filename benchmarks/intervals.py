@@ -7,7 +7,8 @@ import numpy as np
 
 from benchmarks.common import CORES, SUMMER, WINTER, configured, flight_fold, print_table, read
 from monitor.ingest.batch import Batch
-from monitor.model import Model, Status
+from monitor.intervals.scores import Status
+from monitor.model import Model
 from monitor.replay import fit_on_history
 from monitor.settings import Settings
 from monitor.stats.intervals import interval_score
@@ -20,7 +21,7 @@ def active(settings: Settings, batch: Batch) -> Batch:
 
 def evaluate(tests: list[tuple[Model, np.ndarray]], alpha: float) -> list[float]:
     """The percentages scored and flagged, and the interval score, over models with their active test records."""
-    scores = [model.score(values, alpha) for model, values in tests]
+    scores = [model.score(values[:, :-1], values[:, -1], alpha) for model, values in tests]
     status, _, lower, upper, _ = (np.concatenate(column) for column in zip(*scores, strict=True))
     y, scored = np.concatenate([values[:, -1] for _, values in tests]), status <= Status.FLAGGED
     return [100 * scored.mean(), 100 * status[scored].mean(), interval_score(y, lower, upper, alpha)[scored].mean()]

@@ -8,7 +8,8 @@ from joblib import Parallel, delayed
 
 from benchmarks.common import CORES, changed, print_table
 from benchmarks.faults import QUICK
-from monitor.model import Model, Status
+from monitor.intervals.scores import Status
+from monitor.model import Model
 from monitor.replay import Replay, fit_on_history
 from monitor.report.standings import standings
 from monitor.settings import ModelSettings, Settings, Training

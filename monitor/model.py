@@ -1,10 +1,9 @@
 """The immutable Model that the engine scores with."""
 
-from dataclasses import dataclass
-from enum import IntEnum
+from dataclasses import dataclass, field
 from functools import cached_property
 from hashlib import blake2b
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,36 +11,13 @@ from monitor.detect.baseline import Baseline, Detectors
 from monitor.diagnose.cross_check import CrossCheck
 from monitor.intervals.interval_table import IntervalTable
 from monitor.intervals.network import Network
+from monitor.intervals.scores import STATUS_NAMES as STATUS_NAMES
+from monitor.intervals.scores import Scores as Scores
+from monitor.intervals.scores import Status as Status
 from monitor.intervals.skops_learner import load_learner
 from monitor.settings import Target
 from monitor.state import Key as Key
 from monitor.stats.intervals import anomalies, rows_needed
-
-
-class Status(IntEnum):
-    NORMAL = 0
-    FLAGGED = 1
-    IDLE = 2
-    INCOMPLETE = 3
-    OUTSIDE = 4
-    NO_MODEL = 5
-
-
-STATUS_NAMES = [status.name.lower() for status in Status]
-
-
-class Scores(NamedTuple):
-    """Per record. The numbers are NaN unless it was scored."""
-
-    status: np.ndarray
-    expected: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    scale: np.ndarray
-
-    @classmethod
-    def unscored(cls, status: np.ndarray) -> "Scores":
-        return cls(status, *np.full((4, len(status)), np.nan))
 
 
 @dataclass(frozen=True)
@@ -72,6 +48,7 @@ class Model:
     provenance: Provenance
     version: int = 1
     created: float = 0.0
+    unit_offsets: dict[str, float] = field(default_factory=dict)  # in the target's units
 
     @property
     def key(self) -> Key:
@@ -109,19 +86,35 @@ class Model:
         """(record, feature): far outside the training range."""
         return (x < self.input_low) | (x > self.input_high)
 
-    def intervals(self, x: np.ndarray, alpha: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Expected values, lower ends, upper ends and noise scales."""
-        expected = np.ravel(self.learner.predict(x))
-        return expected, *self.table.lookup(x, expected, alpha)
+    def predict(self, features: np.ndarray) -> np.ndarray:
+        """What the fleet's median unit would read. ``features`` is (record, input)."""
+        return np.ravel(self.learner.predict(features))
 
-    def score(self, values: np.ndarray, alpha: float) -> Scores:
-        """``values`` are complete records: the features, then the target."""
-        x, beyond = values[:, :-1], self.outside(values[:, :-1])
-        outside = beyond.any(axis=1) if beyond.any() else None
-        numbers = self.intervals(x if outside is None else np.clip(x, self.input_low, self.input_high), alpha)
-        status = anomalies(values[:, -1], numbers[1], numbers[2]).astype(np.int8)
-        if outside is not None:
-            status[outside] = Status.OUTSIDE
-            for column in numbers:
-                column[outside] = np.nan
+    def intervals(
+        self, features: np.ndarray, alpha: float, offsets: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Expected values, lower ends, upper ends and noise scales. The arguments are those of ``score``."""
+        predicted = self.predict(features)
+        lower, upper, scale = self.table.lookup(features, predicted, alpha)
+        if offsets is None:
+            return predicted, lower, upper, scale
+        shift = np.where(np.isnan(offsets), 0.0, offsets)
+        return predicted + shift, lower + shift, upper + shift, scale
+
+    def score(
+        self, features: np.ndarray, observed: np.ndarray, alpha: float, offsets: np.ndarray | None = None
+    ) -> Scores:
+        """Scores complete records: ``features`` is (record, input), and ``observed`` the target's readings.
+
+        ``offsets`` has, for each record, its unit's offset from the fleet, or NaN if it is unknown. None knows none.
+        """
+        beyond = self.outside(features)
+        if not beyond.any():
+            expected, lower, upper, scale = self.intervals(features, alpha, offsets)
+            return Scores(anomalies(observed, lower, upper).astype(np.int8), expected, lower, upper, scale)
+        status, *numbers = self.score(np.clip(features, self.input_low, self.input_high), observed, alpha, offsets)
+        outside = beyond.any(axis=1)
+        status[outside] = Status.OUTSIDE
+        for column in numbers:
+            column[outside] = np.nan
         return Scores(status, *numbers)

@@ -10,7 +10,8 @@ from monitor.detect.tables import REASONS, TargetState
 from monitor.detect.traces import TraceSize
 from monitor.detect.verdicts import Change, Judge, start_afresh
 from monitor.detect.windows import Residuals, fill_windows
-from monitor.model import Key, Model, Scores, Status
+from monitor.intervals.scores import Scores, Status
+from monitor.model import Key, Model
 from monitor.settings import Settings, Target
 from monitor.state import Units
 from monitor.stats.runs import Runs
@@ -76,7 +77,7 @@ def watch(
     target = settings.target(key.target)
     state, runs, observed = TargetState(units, key.target), Runs(records.slot), records.values[:, -1]
     if model:
-        scores = model.score(records.values, target.alpha)
+        scores = model.score(records.values[:, :-1], observed, target.alpha)
     else:
         scores = Scores.unscored(np.full(len(observed), Status.NO_MODEL, np.int8))
     at = rows_where(scores.status <= Status.FLAGGED)

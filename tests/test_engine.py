@@ -13,7 +13,8 @@ from benchmarks.common import changed, score, with_column
 from benchmarks.faults import QUICK, fly
 from monitor.diagnose.suspects import investigate
 from monitor.engine import Context, Engine
-from monitor.model import Key, Status
+from monitor.intervals.scores import Status
+from monitor.model import Key
 from monitor.replay import fit_on_history
 from monitor.report.standings import View, as_json, standings
 from monitor.store.checkpoint import Checkpoint, Position, compact, restore

@@ -17,7 +17,7 @@ from monitor.commands.progress import reading
 from monitor.errors import InputError
 from monitor.ingest.files import in_time_order
 from monitor.intervals.learners import make_learner
-from monitor.model import STATUS_NAMES
+from monitor.intervals.scores import STATUS_NAMES
 from monitor.replay import WHOLE_HISTORY, Replay, fit_on_history
 from monitor.report import terminal
 from monitor.report.content import Fleet, model_health

@@ -4,7 +4,7 @@ import numpy as np
 
 from monitor.detect.tables import RECENT_BUCKETS, TargetState
 from monitor.detect.traces import TraceSize
-from monitor.model import Scores, Status
+from monitor.intervals.scores import Scores, Status
 from monitor.settings import Settings
 from monitor.stats.runs import Runs, scrambled
 

@@ -14,8 +14,8 @@ from monitor.events import EVENT_FORMAT
 from monitor.ingest.batch import Refusal
 from monitor.ingest.messages import elements
 from monitor.ingest.times import iso_array
+from monitor.intervals.scores import Status
 from monitor.kafka.writer import Message
-from monitor.model import Status
 from monitor.store.codec import pack
 from monitor.training.sample import Contribution
 from monitor.training.training_set import TrainingSet

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from monitor.engine import Step
-from monitor.model import Status
+from monitor.intervals.scores import Status
 from monitor.settings import Settings
 from monitor.stats.intervals import anomalies
 

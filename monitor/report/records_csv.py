@@ -8,7 +8,7 @@ import numpy as np
 from monitor.engine import Step
 from monitor.ingest.columns import Memo
 from monitor.ingest.times import iso_array
-from monitor.model import STATUS_NAMES
+from monitor.intervals.scores import STATUS_NAMES
 from monitor.settings import Settings
 
 _COLUMNS = ["unit", "time", "target", "observed", "expected", "lower", "upper", "status"]

@@ -8,7 +8,8 @@ from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from monitor.ingest.batch import REFUSAL_REASONS
-from monitor.model import STATUS_NAMES, Key
+from monitor.intervals.scores import STATUS_NAMES
+from monitor.model import Key
 from monitor.report.standings import Standing, View, standings
 from monitor.service.status import DaemonStatus
 from monitor.training.gate import OUTCOMES

@@ -18,7 +18,7 @@ from monitor.intervals.network import Network
 from monitor.intervals.refits import Refits
 from monitor.intervals.skops_learner import dump_learner
 from monitor.model import Key, Model, Provenance
-from monitor.settings import ModelSettings, Target
+from monitor.settings import ModelSettings, Settings, Target
 from monitor.stats.intervals import rows_needed
 from monitor.stats.resampling import deal_folds
 from monitor.stats.runs import Runs
@@ -35,6 +35,21 @@ _OUTSIDE_MARGIN = 0.5  # of the training range
 
 def records_needed(target: Target) -> int:
     return max(rows_needed(target.alpha), _FEWEST_RECORDS)
+
+
+def fit_models(sets: dict[Key, TrainingSet], settings: Settings, n_jobs: int) -> list[Model]:
+    """A model for each set, in their order. They share ``n_jobs`` threads: nearly all the work frees the GIL."""
+    together = min(n_jobs, len(sets))
+
+    def fit(key: Key, data: TrainingSet) -> Model:
+        threads = n_jobs // together
+        data, left_out = healthy_part(data, settings.model.seed, threads)
+        if left_out:
+            log.warning("%s: left out of training, because they look faulty: %s", key, left_out)
+        return fit_model(data, left_out, settings.target(key.target), key.group, settings.model, threads)
+
+    with threadpool_limits(1, "blas"):
+        return list(Parallel(together, prefer="threads")(delayed(fit)(key, data) for key, data in sets.items()))
 
 
 def healthy_part(data: TrainingSet, seed: int, n_jobs: int) -> tuple[TrainingSet, list[str]]:

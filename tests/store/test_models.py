@@ -23,8 +23,8 @@ def test_every_learner_is_fitted_stored_and_scores(name):
     settings = small(model={"learner": name, "n_bootstrap": 4})
     batch = decode(settings, messages).batch
     (model,) = fit_on_history(settings, [batch[:300]], 1)
-    scores = model_from_bytes(pack(model)).score(batch.values[300:], 0.2)
-    assert np.array_equal(scores.lower, model.score(batch.values[300:], 0.2).lower)
+    scores = model_from_bytes(pack(model)).score(x[300:, None], 4 * x[300:] + noise[300:], 0.2)
+    assert np.array_equal(scores.lower, model.score(x[300:, None], 4 * x[300:] + noise[300:], 0.2).lower)
     assert 0.05 < scores.status.mean() < 0.35
     assert np.mean(scores.upper - scores.lower) < 1.4
 

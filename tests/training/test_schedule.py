@@ -51,7 +51,7 @@ def test_the_sample_drops_a_faulty_unit_from_before_its_fault_and_keeps_flagged_
     assert start - 7200 < data.rows["time"][data.of_unit("SIM000")].max() < start - 1800
     healthy = data[~data.of_unit("SIM000")]
     assert len(healthy) == (~everything.of_unit("SIM000")).sum()
-    assert (model.score(healthy.values, 0.01).status == 1).sum() > 50
+    assert (model.score(healthy.features, healthy.observed, 0.01).status == 1).sum() > 50
 
 
 def test_the_gate(model):
