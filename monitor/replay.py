@@ -20,13 +20,16 @@ from monitor.model import Key, Model
 from monitor.report.standings import View
 from monitor.settings import Settings
 from monitor.training.controls import Controls
+from monitor.training.loop import Crash, TrainingLoop
 from monitor.training.retrain import Job, Outcome, retrain
 from monitor.training.schedule import Scheduler
+from monitor.training.training_set import TrainingSet
 
 log = logging.getLogger(__name__)
 
 WHOLE_HISTORY = TraceSize(points=600, least_rate=0.0)
 
+# A review costs about as much as scoring this many records.
 _REVIEW_RECORDS = 2048
 
 
@@ -44,7 +47,8 @@ class Replay:
         trace: TraceSize | None = None,
         clock: Callable[[], float] | None = None,
     ) -> None:
-        self.settings, self.engine, self.scheduler = settings, Engine(settings, trace), Scheduler(settings)
+        self.settings = settings
+        self.engine = Engine(settings, trace)
         self.controls = Controls({model.version: model for model in models})
         self.serving = self.controls.serving()
         self.outlooks: dict[Key, Outlook] = {}
@@ -53,10 +57,14 @@ class Replay:
         self.counts: Counter[tuple[str, str]] = Counter()
         self.refused: Counter[str] = Counter()
         self._drift_excuses = drift_excuses
-        self._records, self._reviewed, self._next_review = 0, 0, 4 * WINDOW
+        self._records = 0
+        self._last_review = 0
+        self._next_review = 4 * WINDOW
         # Without a clock, the count of records tells which units were heard last.
         self._clock = clock or (lambda: self._next_review / 1e4)
         self._changes: list[Change] = []
+        self.scheduler = Scheduler(settings)
+        self.training = TrainingLoop(self.scheduler, self._clock)
 
     def context(self, key: Key) -> Context:
         outlook = self.outlooks.get(key)
@@ -68,7 +76,8 @@ class Replay:
         """Between two steps, the caller may ask for the ``next_job``."""
         while len(batch):
             room = self._next_review - self._records
-            piece, batch = batch[:room], batch[room:]
+            piece = batch[:room]
+            batch = batch[room:]
             step = self.engine.step(piece, self.context, self._clock())
             self._records += len(piece)
             self._changes += step.changes
@@ -84,29 +93,40 @@ class Replay:
             yield step
 
     def review(self) -> None:
+        """Updates the view of the whole fleet."""
         self.outlooks = update_outlooks(self.engine.summaries(), self.serving, self.outlooks, self.settings)
         if self._drift_excuses:
-            self.events += self.scheduler.observe(self.outlooks, self.serving)
+            self._take_turn(may_fit=False)
         for key in self.outlooks:
             self._changes += self.engine.excuse_drift(key, self.context(key))
+        self._last_review = self._records
+        self._next_review = self._records + self._records_between_reviews()
+
+    def _records_between_reviews(self) -> int:
+        """Half a window of each unit, so that a drift is seen before it gives verdicts."""
         units = sum(map(len, self.engine.groups.values()))
         with_peers = any(model.baseline and model.baseline.peers_move_together for model in self.serving.values())
-        self._next_review = self._records + max(
-            WINDOW * min(units, 1024) // 2, 2 * WINDOW if with_peers else _REVIEW_RECORDS
-        )
-        self._reviewed = self._records
+        fewest = 2 * WINDOW if with_peers else _REVIEW_RECORDS
+        return max(WINDOW * min(units, 1024) // 2, fewest)
 
     def next_job(self) -> Job | None:
-        due = self.settings.training.enabled and self._reviewed == self._records
-        return self.scheduler.next_job(self.outlooks, self.controls) if due else None
+        """The fit that is due. Its result goes to ``finish``."""
+        if self.settings.training.enabled and self._last_review == self._records:
+            return self._take_turn(may_fit=True)
+        return None
 
-    def finish(self, job: Job, outcome: Outcome) -> None:
-        version = max(self.controls.models, default=0) + 1
-        self.events.append(self.scheduler.finish(job, outcome, version))
-        if outcome.model:
-            for obsolete in self.controls.obsolete(job.key):
-                del self.controls.models[obsolete]
-            self.controls.models[version] = replace(outcome.model, version=version, created=self._clock())
+    def _take_turn(self, may_fit: bool) -> Job | None:
+        job = self.training.turn(self.outlooks, self.controls, may_fit)
+        self.events += self.training.take_events()
+        return job
+
+    def finish(self, result: Outcome | Crash) -> None:
+        model = self.training.finish(result, version=max(self.controls.models, default=0) + 1)
+        self.events += self.training.take_events()
+        if model:
+            for version in self.controls.obsolete(model.key):
+                del self.controls.models[version]
+            self.controls.models[model.version] = model
             self.serving = self.controls.serving()
 
     def run(self, batches: Iterable[Batch], n_jobs: int = 1) -> Iterator[Step]:
@@ -115,11 +135,12 @@ class Replay:
             for step in self.feed(batch):
                 yield step
                 while job := self.next_job():
-                    self.finish(job, retrain(job, n_jobs))
+                    self.finish(retrain(job, n_jobs))
             self.investigate()
 
     def investigate(self) -> None:
-        changes, self._changes = self._changes, []
+        changes = self._changes
+        self._changes = []
         self.findings, events = investigate(changes, self.findings)
         self.events += events
 
@@ -127,39 +148,47 @@ class Replay:
         return View(self.engine.snapshots(), self.findings)
 
 
-def fit_on_history(settings: Settings, batches: Iterable[Batch], n_jobs: int, now: float = 0.0) -> list[Model]:
-    """A model for each target and group. A group with too few records is left without, if another has enough."""
-    from monitor.training.fit import fit_model, healthy_part, records_needed
+def history_of(settings: Settings, batches: Iterable[Batch]) -> dict[Key, TrainingSet]:
+    """Each model's training sample. A group with too few records is left out, if another has enough."""
+    from monitor.training.fit import records_needed
 
-    engine, scheduler = Engine(settings, TraceSize(points=1)), Scheduler(settings)
+    engine = Engine(settings, TraceSize(points=1))
+    scheduler = Scheduler(settings)
     counts: Counter[tuple[str, str]] = Counter()
     for batch in batches:
-        step = engine.step(batch, lambda key: Context(sample_share=np.inf), now)
+        step = engine.step(batch, lambda key: Context(sample_share=np.inf), 0.0)
         if step.refusals:
             raise InputError(f"The files have too many units or groups: {step.refusals[0].detail}.")
         step.count_statuses(counts)
         for contribution in step.contributions:
             scheduler.add(contribution)
-    models: list[Model] = []
+    history = {}
     for target in settings.targets:
-        sets = {
-            key: data
-            for key, sample in sorted(scheduler.samples.items())
-            if key.target == target.name and (data := sample.data())
-        }
+        samples = {key: sample.data() for key, sample in sorted(scheduler.samples.items()) if key.target == target.name}
+        sets = {key: data for key, data in samples.items() if data}
         if not sets:
-            idle, incomplete = counts[target.name, "idle"], counts[target.name, "incomplete"]
             raise InputError(
-                f"{target.name}: no record to learn from. {idle} are idle by records.active_when, and "
-                f"{incomplete} lack a value."
+                f"{target.name}: no record to learn from. {counts[target.name, 'idle']} are idle by "
+                f"records.active_when, and {counts[target.name, 'incomplete']} lack a value."
             )
+        needed = records_needed(target)
         for key, data in sets.items():
-            if len(data) < records_needed(target) <= max(map(len, sets.values())):
-                log.warning("%s gets no model: it has %d records, and needs %d", key, len(data), records_needed(target))
-                continue
-            data, left_out = healthy_part(data, settings.model.seed, n_jobs)
-            if left_out:
-                log.warning("%s: left out of training, because they look faulty: %s", key, left_out)
-            model = fit_model(data, left_out, target, key.group, settings.model, n_jobs)
-            models.append(replace(model, version=len(models) + 1, created=now))
+            if len(data) < needed <= max(map(len, sets.values())):
+                log.warning("%s gets no model: it has %d records, and needs %d", key, len(data), needed)
+            else:
+                history[key] = data
+    return history
+
+
+def fit_on_history(settings: Settings, batches: Iterable[Batch], n_jobs: int, now: float = 0.0) -> list[Model]:
+    """A model for each target and group."""
+    from monitor.training.fit import fit_model, healthy_part
+
+    models: list[Model] = []
+    for key, data in history_of(settings, batches).items():
+        data, left_out = healthy_part(data, settings.model.seed, n_jobs)
+        if left_out:
+            log.warning("%s: left out of training, because they look faulty: %s", key, left_out)
+        model = fit_model(data, left_out, settings.target(key.target), key.group, settings.model, n_jobs)
+        models.append(replace(model, version=len(models) + 1, created=now))
     return models

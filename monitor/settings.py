@@ -69,6 +69,11 @@ def _web_address(url: str) -> str:
     return url.rstrip("/")
 
 
+def _name_or_list(value: Any) -> Any:
+    """A variable gives a list as JSON, and one name as it is."""
+    return _names(value) if isinstance(value, str) and value.startswith("[") else value
+
+
 def _joined(value: Any) -> Any:
     return ",".join(map(str, value)) if isinstance(value, list) else value
 
@@ -261,12 +266,13 @@ class Verdicts(Section):
 
 class Kafka(Section):
     bootstrap_servers: Annotated[str, BeforeValidator(_joined)] = "127.0.0.1:9092"
-    topic: Topic = "fleet-records"
+    topic: Annotated[Topic | list[Topic], NoDecode, BeforeValidator(_name_or_list)] = "fleet-records"
     group_id: Topic = "fleet-monitor"
     start_from: Literal["earliest", "latest"] = "earliest"
     guarantee: Literal["exactly_once", "at_least_once"] = "exactly_once"
     commit_interval: Duration = 0.5
     session_timeout: Duration = 10
+    compression: Literal["snappy", "gzip", "lz4", "zstd", "none"] = "snappy"
     create_topics: bool = True
     partitions: int = Field(default=6, ge=1)
     replication_factor: int | None = Field(default=None, ge=1)
@@ -276,14 +282,46 @@ class Kafka(Section):
     key_file: Path | None = None
     key_password: SecretStr | None = None
     key_password_file: Path | None = None
-    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = "PLAIN"
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"] = "PLAIN"
     username: str | None = None
     password: SecretStr | None = None
     password_file: Path | None = None
+    oauth_token_url: Annotated[str, StringConstraints(pattern=r"^https?://\S+$")] | None = None
+    oauth_client_id: str | None = None
+    oauth_client_secret: SecretStr | None = None
+    oauth_client_secret_file: Path | None = None
+    oauth_scope: str | None = None
+    oauth_token_command: Annotated[list[str], NoDecode, BeforeValidator(_names)] = []
+    oauth_extensions: dict[str, str] = {}
+
+    @property
+    def topics(self) -> list[str]:
+        """The input topics."""
+        return [self.topic] if isinstance(self.topic, str) else self.topic
+
+    @model_validator(mode="after")
+    def _distinct_topics(self) -> Self:
+        if not self.topics or len(set(self.topics)) < len(self.topics):
+            raise ValueError("topic must be a name, or a list of different names")
+        return self
+
+    @model_validator(mode="after")
+    def _one_source_of_tokens(self) -> Self:
+        sources = bool(self.oauth_token_url) + bool(self.oauth_token_command)
+        if self.sasl_mechanism != "OAUTHBEARER" or "SASL" not in self.security_protocol:
+            if sources:
+                raise ValueError('the oauth keys need security_protocol = "SASL_SSL", sasl_mechanism = "OAUTHBEARER"')
+        elif sources != 1:
+            raise ValueError("OAUTHBEARER needs either oauth_token_url or oauth_token_command")
+        has_secret = self.oauth_client_secret or self.oauth_client_secret_file
+        if self.oauth_token_url and not (self.oauth_client_id and has_secret):
+            raise ValueError("oauth_token_url needs oauth_client_id, and oauth_client_secret or its file")
+        return self
 
     @model_validator(mode="after")
     def _credentials_match_protocol(self) -> Self:
-        if "SASL" in self.security_protocol and not (self.username and (self.password or self.password_file)):
+        needs_password = "SASL" in self.security_protocol and self.sasl_mechanism != "OAUTHBEARER"
+        if needs_password and not (self.username and (self.password or self.password_file)):
             raise ValueError(f"{self.security_protocol} needs username, and password or password_file")
         if "SASL" not in self.security_protocol and self.username:
             raise ValueError('username needs security_protocol = "SASL_SSL" or "SASL_PLAINTEXT"')

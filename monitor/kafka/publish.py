@@ -49,7 +49,7 @@ async def publish(settings: Settings, batches: AsyncIterable[Batch]) -> int:
         async for batch in batches:
             async with asyncio.timeout(2 * PATIENCE):
                 receipts = [
-                    await producer.send(settings.kafka.topic, msgspec.json.encode(record), unit.encode())
+                    await producer.send(settings.kafka.topics[0], msgspec.json.encode(record), unit.encode())
                     for unit, record in zip(batch.unit, as_records(batch, settings), strict=True)
                 ]
                 await asyncio.gather(*receipts)

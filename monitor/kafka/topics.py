@@ -41,7 +41,7 @@ class Spec:
 class Topics:
     def __init__(self, settings: Settings) -> None:
         self._settings, prefix = settings, settings.kafka.group_id
-        self.input = settings.kafka.topic
+        self.input = settings.kafka.topics[0]
         self.events, self.dead_letters, self.state = f"{prefix}.events", f"{prefix}.dead-letters", f"{prefix}.state"
         self.samples, self.models = f"{prefix}.samples", f"{prefix}.models"
         self.commands, self.fleet = f"{prefix}.commands", f"{prefix}.fleet"

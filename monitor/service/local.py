@@ -8,60 +8,57 @@ from collections.abc import AsyncIterable
 from monitor.ingest.batch import Batch
 from monitor.model import Key, Model
 from monitor.replay import Replay
-from monitor.service.fit_process import FitCrashed, fit_in_child
+from monitor.service.fit_process import fit_in_child
 from monitor.service.status import DaemonStatus
-from monitor.training.retrain import Job, Outcome
+from monitor.training.retrain import Job
 
 log = logging.getLogger(__name__)
+
+_SHOW_SECONDS = 0.5  # as often as the daemon on Kafka commits
 
 
 async def run_locally(status: DaemonStatus, seeds: dict[Key, Model], batches: AsyncIterable[Batch]) -> None:
     """Returns when the batches are scored and the last fit is done."""
     replay = Replay(status.settings, seeds.values(), clock=time.time)
-    status.engines, status.progress, status.not_ready = {0: replay.engine}, replay.scheduler.progress, None
-    status.serving, shown = replay.serving, 0.0
-
-    async def fit(job: Job) -> None:
-        try:
-            outcome = await fit_in_child(job, status.settings)
-        except FitCrashed as error:
-            outcome = Outcome.failure(str(error))
-        replay.finish(job, outcome)
-        status.decisions[job.target.name, outcome.decision.outcome] += 1
-        status.serving = replay.serving
-
-    async def show() -> None:
-        await asyncio.to_thread(replay.investigate)
-        for event in replay.events:
-            if event["type"].startswith("verdict"):
-                log.info(
-                    "%s: %r, %s, reason %s, suspects %s",
-                    event["type"],
-                    event["unit"],
-                    event["target"],
-                    event["reason"],
-                    event["suspects"],
-                )
-        replay.events.clear()
-        status.dead_letters.update(replay.refused)
-        replay.refused.clear()
-        status.views, status.outlooks, status.records = {0: replay.view()}, replay.outlooks, replay.counts.copy()
-
+    status.engines = {0: replay.engine}
+    status.progress = replay.scheduler.progress
+    status.decisions = replay.training.decisions
+    status.serving = replay.serving
+    status.not_ready = None
+    shown_at = 0.0
     async with asyncio.TaskGroup() as tasks:
-        fitting: asyncio.Task[None] | None = None
         async for batch in batches:
             began = time.perf_counter()
             for _ in replay.feed(batch):
                 status.batch_seconds.observe(time.perf_counter() - began)
-                if (fitting is None or fitting.done()) and (job := replay.next_job()):
-                    fitting = tasks.create_task(fit(job))
+                if job := replay.next_job():
+                    fitting = tasks.create_task(_fit(job, replay, status))
                     if job.serving is None:  # the input can wait, and would otherwise go unscored
-                        await show()
+                        await _show(replay, status)
                         await fitting
                 await asyncio.sleep(0)
                 began = time.perf_counter()
-            if time.monotonic() > shown + 0.5:
-                await show()
-                shown = time.monotonic()
+            if time.monotonic() > shown_at + _SHOW_SECONDS:
+                await _show(replay, status)
+                shown_at = time.monotonic()
         replay.review()
-        await show()
+        await _show(replay, status)
+
+
+async def _fit(job: Job, replay: Replay, status: DaemonStatus) -> None:
+    replay.finish(await fit_in_child(job, status.settings))
+    status.serving = replay.serving
+
+
+async def _show(replay: Replay, status: DaemonStatus) -> None:
+    """Hands the results so far to the log and to HTTP."""
+    await asyncio.to_thread(replay.investigate)
+    for event in replay.events:
+        if event["type"].startswith("verdict"):
+            log.info("%(type)s: %(unit)r, %(target)s, reason %(reason)s, suspects %(suspects)s", event)
+    replay.events.clear()
+    status.dead_letters.update(replay.refused)
+    replay.refused.clear()
+    status.views = {0: replay.view()}
+    status.outlooks = replay.outlooks
+    status.records = replay.counts.copy()

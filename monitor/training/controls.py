@@ -1,5 +1,6 @@
 """Operators' commands, and which model serves as a result."""
 
+import math
 from copy import copy
 from dataclasses import dataclass, field
 from typing import Literal
@@ -7,7 +8,7 @@ from typing import Literal
 from monitor.model import Key, Model
 from monitor.training.sample import Exclusion
 
-KEPT_VERSIONS = 5
+KEPT_VERSIONS = 5  # of each model: at one fit a week, a month to go back through
 
 Action = Literal["pin", "unpin", "rollback", "pause", "resume", "retrain", "repaired", "exclude"]
 
@@ -39,9 +40,11 @@ class Controls:
     requests: list[tuple[int, Command]] = field(default_factory=list)  # to be done once, with their numbers
 
     def copy(self) -> "Controls":
+        """For another thread to read while new commands arrive."""
         return Controls(*map(copy, vars(self).values()))
 
     def obey(self, number: int, command: Command) -> None:
+        """``number`` is the command's offset in the commands topic."""
         match command.action:
             case "pin" if command.version is not None:
                 self.pins.append(command.version)
@@ -54,20 +57,21 @@ class Controls:
             case "pause" | "resume":
                 self.paused = command.action == "pause"
             case "exclude" if command.unit is not None:
-                start = -float("inf") if command.start is None else command.start
-                self.exclusions.append(
-                    Exclusion(command.unit, start, float("inf") if command.end is None else command.end)
-                )
+                start = -math.inf if command.start is None else command.start
+                end = math.inf if command.end is None else command.end
+                self.exclusions.append(Exclusion(command.unit, start, end))
             case "retrain" | "repaired":
                 self.requests.append((number, command))
 
     def requested(self, action: Action, after: int) -> list[tuple[int, Command]]:
+        """The requests of one kind whose numbers are above ``after``."""
         return [(number, command) for number, command in self.requests if command.action == action and number > after]
 
     def pinned(self) -> dict[Key, Model]:
         return {self.models[version].key: self.models[version] for version in self.pins if version in self.models}
 
     def serving(self) -> dict[Key, Model]:
+        """The pinned model, or else the newest that was not rolled back."""
         newest = {model.key: model for version, model in sorted(self.models.items()) if version not in self.rolled_back}
         return newest | self.pinned()
 

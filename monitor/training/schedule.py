@@ -1,4 +1,4 @@
-"""Decides when each model is retrained, and on what. It does no fitting and has no clock of its own."""
+"""Each model's training sample and its place in the schedule: why a fit is due, and on which records."""
 
 import logging
 from dataclasses import dataclass, field, replace
@@ -19,7 +19,11 @@ from monitor.training.training_set import TrainingSet
 
 log = logging.getLogger(__name__)
 
+# A model of fewer cycles than this takes their peculiarities for the fleet's new normal.
 _CYCLES_AFTER_DRIFT = 12
+# Stretches that are still filling, and records struck from the sample, leave it a little short of what was asked for.
+_WHOLE_STRETCH_SHARE = 0.8
+_FULL_ENOUGH = 0.9
 
 
 @dataclass
@@ -29,18 +33,21 @@ class Progress:
     target: str
     group: str
     features: list[str]
-    epoch: int = 0
+    epoch: int = 0  # a new one begins with each fit and each drift
     first_epoch: int = 0  # the sample before it describes the fleet before a drift
-    clock: float | None = None  # at the last fit, like eligible
-    eligible: int = 0
+    clock: float | None = None  # the fleet's clock at the last fit
+    eligible: int = 0  # the fleet's count of active, complete records at the last fit
     growing_from: int | None = None  # set while the model is young: it is refitted whenever the data has doubled
-    drift_epoch: int | None = None
-    drift_model: int = 0
-    last_request: int = -1
+    drift_epoch: int | None = None  # during a drift, the first epoch to learn from
+    drift_model: int = 0  # the version that the fleet has drifted from
+    last_request: int = -1  # the last of the operators' commands that was obeyed
     fitting: bool = False
     sample_records: int = 0
     failures: int = 0  # fits in a row that failed or were rejected
-    last_decision: str = ""
+    crashes: int = 0  # fits in a row that ended without an outcome
+    retry_at: float | None = None  # the last fit is repeated then, by the driver's clock, and none starts before
+    last_outcome: str = ""
+    last_decision: str = ""  # the outcome with its reason, for people
     seeds: list[str] = field(default_factory=list)  # the identities of the models that came from --model
 
 
@@ -49,116 +56,123 @@ def warmup_records(settings: Settings, target: str) -> int:
 
 
 class Scheduler:
+    """It has no clock and does no fitting. TrainingLoop drives it."""
+
     def __init__(self, settings: Settings, progress: dict[Key, Progress] | None = None) -> None:
         self._settings = settings
         self._features = {target.name: target.features for target in settings.targets}
         self.samples: dict[Key, Sample] = {}
-        self.progress = {key: replace(own, fitting=False) for key, own in (progress or {}).items()}
-        # What the last trainer left unfinished is tried at once.
-        self.retry = {
-            key for key, own in (progress or {}).items() if own.fitting or own.last_decision.startswith("failed")
-        }
+        self.progress = progress or {}
         self._started = Progress("", "", [])  # the progress as of the running fit
 
     def add(self, contribution: Contribution) -> None:
         key = Key(contribution.target, contribution.group)
         if self._features.get(key.target) != contribution.features:
             return  # from an earlier configuration
-        if (
-            key not in self.samples
-            and len({known.group for known in self.samples} | {key.group}) > self._settings.limits.groups
-        ):
-            return
-        self.samples.setdefault(key, Sample(self._settings.training.sample_records)).add(contribution)
+        if key not in self.samples:
+            groups = {known.group for known in self.samples} | {key.group}
+            if len(groups) > self._settings.limits.groups:
+                return
+            self.samples[key] = Sample(self._settings.training.sample_records)
+        self.samples[key].add(contribution)
         self.progress_of(key).sample_records = len(self.samples[key])
 
     def progress_of(self, key: Key) -> Progress:
-        return self.progress.setdefault(key, Progress(*key, self._features[key.target]))
+        return self.progress.setdefault(key, Progress(key.target, key.group, self._features[key.target]))
 
     def observe(self, outlooks: dict[Key, Outlook], serving: dict[Key, Model]) -> list[dict[str, Any]]:
         """Follows the fleet's clock and its drift. Returns the events for a drift that began or ended."""
         events = []
         for key, outlook in outlooks.items():
-            progress, model = self.progress_of(key), serving.get(key)
-            progress.eligible = min(progress.eligible, outlook.eligible)
-            if outlook.clock is not None and (
-                progress.clock is None or outlook.clock < progress.clock - self._settings.training.every
-            ):
-                progress.clock = outlook.clock
+            progress = self.progress_of(key)
+            self._follow_clock(progress, outlook)
+            model = serving.get(key)
             if model is None:
                 continue
-            if progress.drift_epoch is None and outlook.drifting and outlook.model == model.version:
-                progress.epoch += 1
-                # New conditions add to what was learned. A changed relation replaces it.
-                progress.drift_epoch = progress.first_epoch if outlook.moving == "outside" else progress.epoch
-                progress.drift_model, progress.eligible, progress.failures = model.version, outlook.eligible, 0
-                log.warning(
-                    "%s: the fleet is drifting (%s), live error %.4g against a bound of %.4g",
-                    key,
-                    outlook.moving,
-                    outlook.live_error,
-                    model.risk_bound,
-                )
-                figures = {"reason": outlook.moving, "live_error": outlook.live_error, "risk_bound": model.risk_bound}
-                events.append(event("drift_started", (progress.epoch,), key, model=model.version, **figures))
-            elif progress.drift_epoch is not None and (
-                model.version != progress.drift_model or (outlook.model == model.version and not outlook.drifting)
-            ):
+            judged = outlook.model == model.version
+            if progress.drift_epoch is None:
+                if judged and outlook.drifting:
+                    events.append(self._begin_drift(key, outlook, model))
+            elif model.version != progress.drift_model or (judged and not outlook.drifting):
                 progress.drift_epoch = None
                 log.info("%s: the drift is over", key)
                 events.append(event("drift_ended", (progress.epoch,), key, model=model.version))
         return events
 
-    def next_job(self, outlooks: dict[Key, Outlook], controls: Controls) -> Job | None:
+    def _follow_clock(self, progress: Progress, outlook: Outlook) -> None:
+        """The count falls when units expire, and the clock when old records are replayed. Neither may stall fits."""
+        progress.eligible = min(progress.eligible, outlook.eligible)
+        if outlook.clock is None:
+            return
+        if progress.clock is None or outlook.clock < progress.clock - self._settings.training.every:
+            progress.clock = outlook.clock
+
+    def _begin_drift(self, key: Key, outlook: Outlook, model: Model) -> dict[str, Any]:
+        progress = self.progress_of(key)
+        progress.epoch += 1
+        # New conditions add to what was learned. A changed relation replaces it.
+        progress.drift_epoch = progress.first_epoch if outlook.moving == "outside" else progress.epoch
+        progress.drift_model = model.version
+        progress.eligible = outlook.eligible
+        progress.failures = 0
+        log.warning(
+            "%s: the fleet is drifting (%s), live error %.4g against a bound of %.4g",
+            key,
+            outlook.moving,
+            outlook.live_error,
+            model.risk_bound,
+        )
+        figures = {"reason": outlook.moving, "live_error": outlook.live_error, "risk_bound": model.risk_bound}
+        return event("drift_started", (progress.epoch,), key, model=model.version, **figures)
+
+    def next_job(self, outlooks: dict[Key, Outlook], controls: Controls, now: float) -> Job | None:
         """The fit that is due, if any. It counts as running until ``finish``."""
-        serving, pinned = controls.serving(), controls.pinned()
+        serving = controls.serving()
+        pinned = controls.pinned()
         # Longest waiting first, so that a busy group can't keep the others from their turn.
         for key in sorted(self.samples, key=lambda key: self.progress_of(key).epoch):
-            progress, outlook = self.progress_of(key), outlooks.get(key, Outlook())
-            forced = any(command.concerns(key) for _, command in controls.requested("retrain", progress.last_request))
-            held = controls.paused or key in pinned
-            cause = "request" if forced else None if held else self._cause(key, progress, outlook, key in serving)
+            progress = self.progress_of(key)
+            outlook = outlooks.get(key, Outlook())
+            requests = controls.requested("retrain", progress.last_request)
+            cause: str | None
+            if any(command.concerns(key) for _, command in requests):
+                cause = "request"
+            elif controls.paused or key in pinned:
+                cause = None
+            elif progress.retry_at is not None:
+                cause = "retry" if now >= progress.retry_at else None
+            else:
+                cause = self._cause(key, outlook, key in serving)
+            if cause is None:
+                continue
             first_epoch = progress.first_epoch if progress.drift_epoch is None else progress.drift_epoch
-            data = self.samples[key].data(first_epoch) if cause else None
-            if data is None or cause is None:
+            data = self.samples[key].data(first_epoch)
+            if data is None:
                 continue
             data = without(data, controls.exclusions)
-            if cause == "drift" and not self._enough_after_drift(key, data, outlook):
-                continue
-            self.retry.discard(key)
-            progress.epoch += 1
-            progress.fitting = True
-            options = self._settings.model.model_copy(
-                update={"seed": (self._settings.model.seed + progress.epoch) % 2**32}
-            )
-            log.info("%s: fitting on %d records (%s)", key, len(data), cause)
-            request = max((number for number, _ in controls.requests), default=-1)
-            self._started = replace(progress, clock=outlook.clock, eligible=outlook.eligible, last_request=request)
-            return Job(self._settings.target(key.target), key.group, cause, data, serving.get(key), options)
+            if cause != "drift" or self._enough_after_drift(key, data, outlook):
+                return self._start(key, cause, data, outlook, controls)
         return None
 
-    def _cause(self, key: Key, progress: Progress, outlook: Outlook, has_model: bool) -> str | None:
-        training, needed = self._settings.training, warmup_records(self._settings, key.target)
+    def _cause(self, key: Key, outlook: Outlook, has_model: bool) -> str | None:
+        """Why the schedule calls for a fit, if it does."""
+        training = self._settings.training
+        progress = self.progress_of(key)
+        needed = warmup_records(self._settings, key.target)
+        held = len(self.samples[key])
         new = outlook.eligible - progress.eligible
-        if key in self.retry:
-            return "retry"
+        # After a failure, the same records would fail again, so each try waits for a good deal more.
         if not has_model:
-            return (
-                "warm-up"
-                if len(self.samples[key]) >= needed and new >= progress.eligible / 2 * bool(progress.failures)
-                else None
-            )
+            new_needed = progress.eligible / 2 if progress.failures else 0
+            return "warm-up" if held >= needed and new >= new_needed else None
         if progress.drift_epoch is not None:
             return "drift" if new >= needed * 2 ** min(progress.failures, 10) else None
-        if len(self.samples[key]) < min(needed, training.every_records or needed) * 0.9 or new <= 0:
+        if new <= 0 or held < _FULL_ENOUGH * min(needed, training.every_records or needed):
             return None
         if training.every_records and new >= training.every_records:
             return "count"
-        if (
-            outlook.clock is not None
-            and progress.clock is not None
-            and outlook.clock - progress.clock >= training.every
-        ):
+        elapsed = 0.0 if outlook.clock is None or progress.clock is None else outlook.clock - progress.clock
+        if elapsed >= training.every:
             return "schedule"
         if progress.growing_from is not None and new >= max(progress.eligible - progress.growing_from, needed):
             return "growth"
@@ -168,31 +182,44 @@ class Scheduler:
         """A model of the first few cycles after a change would raise verdicts against all the other units."""
         if not len(data):
             return False
-        whole = (np.bincount(data.stretches()) == STRETCH).sum() * STRETCH
+        in_whole_stretches = (np.bincount(data.stretches()) == STRETCH).sum() * STRETCH
         varied = data.cycles().max() + 1 >= min(_CYCLES_AFTER_DRIFT, outlook.units // 2)
-        return bool(varied and whole >= 0.8 * warmup_records(self._settings, key.target))
+        return bool(varied and in_whole_stretches >= _WHOLE_STRETCH_SHARE * warmup_records(self._settings, key.target))
+
+    def _start(self, key: Key, cause: str, data: TrainingSet, outlook: Outlook, controls: Controls) -> Job:
+        progress = self.progress_of(key)
+        progress.epoch += 1
+        progress.fitting = True
+        progress.retry_at = None
+        last_request = max((number for number, _ in controls.requests), default=-1)
+        self._started = replace(progress, clock=outlook.clock, eligible=outlook.eligible, last_request=last_request)
+        seed = (self._settings.model.seed + progress.epoch) % 2**32
+        options = self._settings.model.model_copy(update={"seed": seed})
+        log.info("%s: fitting on %d records (%s)", key, len(data), cause)
+        return Job(self._settings.target(key.target), key.group, cause, data, controls.serving().get(key), options)
 
     def finish(self, job: Job, outcome: Outcome, version: int) -> dict[str, Any]:
         """Books the result, and returns its event. ``version`` is the one that a promoted model gets."""
-        progress, decision, started = self.progress_of(job.key), outcome.decision, self._started
+        progress = self.progress_of(job.key)
+        started = self._started
+        decision = outcome.decision
         if outcome.model and (job.serving is None or started.drift_epoch is not None):
             progress.growing_from = 0 if job.serving is None else progress.eligible
             progress.first_epoch = started.drift_epoch or progress.first_epoch
             self.samples[job.key].forget_before(progress.first_epoch)
         elif job.cause in ("schedule", "count"):
             progress.growing_from = None
-        progress.clock, progress.last_request = started.clock, started.last_request
+        progress.clock = started.clock
+        progress.last_request = started.last_request
         progress.eligible = max(progress.eligible, started.eligible)
-        progress.fitting, progress.last_decision = False, f"{decision.outcome}: {decision.detail}"
+        progress.fitting = False
         progress.failures = 0 if outcome.model else progress.failures + 1
+        progress.last_outcome = decision.outcome
+        progress.last_decision = f"{decision.outcome}: {decision.detail}"
+
         figures = " ".join(f"{name}={value:.4g}" for name, value in decision.figures.items())
-        log.log(
-            logging.INFO if outcome.model else logging.WARNING,
-            "%s: new model %s %s",
-            job.key,
-            progress.last_decision,
-            figures,
-        )
+        level = logging.INFO if outcome.model else logging.WARNING
+        log.log(level, "%s: new model %s %s", job.key, progress.last_decision, figures)
         left_out = outcome.model.provenance.left_out if outcome.model else []
         if left_out:
             log.warning("%s: left out of training, because they look faulty: %s", job.key, left_out)

@@ -84,7 +84,7 @@ def jobs_of(settings, model, batch, *commands):
         seen += len(step.batch)
         if job := replay.next_job():
             jobs.append((seen, job))
-            replay.finish(job, Outcome.failure("not run"))
+            replay.finish(Outcome.failure("not run"))
     assert replay.serving[KEY] is model
     return jobs
 
