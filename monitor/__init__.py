@@ -1,5 +1,9 @@
 """fleet-monitor. The names in ``__all__`` are the public Python interface; the submodules are internal."""
 
+import sys
+from functools import partial
+from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -15,3 +19,15 @@ def __getattr__(name: str) -> Any:
 
         return BootstrapIntervalRegressor
     raise AttributeError(f"module 'monitor' has no attribute {name!r}")
+
+
+def _moved_class(module: str, name: str) -> Any:
+    if not name[:1].isupper():  # tools that look through all modules must not set off the import
+        raise AttributeError(name)
+    return getattr(import_module(module), name)
+
+
+# A pickle names the module of each class, and release 0.1 had the estimator's parts under monitor.model.
+for _name in ("estimator", "interval_table", "local_regression", "mlp", "network"):
+    _old = sys.modules[f"monitor.model.{_name}"] = ModuleType(f"monitor.model.{_name}")
+    vars(_old)["__getattr__"] = partial(_moved_class, f"monitor.intervals.{_name}")

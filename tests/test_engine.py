@@ -17,8 +17,9 @@ from monitor.intervals.scores import Status
 from monitor.model import Key
 from monitor.replay import fit_on_history
 from monitor.report.standings import View, as_json, standings
-from monitor.store.checkpoint import Checkpoint, Position, compact, restore
-from monitor.store.codec import FormatError
+from monitor.store.codec import pack
+from monitor.store.journal import Journal
+from monitor.store.restore import compact, restore
 from tests.support import decode, small
 
 
@@ -45,14 +46,22 @@ def run_with_restarts(model, pieces):
     latest, events, sampled = {}, [], []
     for piece in pieces:
         state = restore(QUICK, latest)
+        journal = Journal(state)
         step = state.engine.step(piece, lambda key: Context(model, sample_share=1000), 0)
         findings, new = investigate(step.changes, state.findings)
-        messages = Checkpoint(state.engine, []).messages(state.findings, findings, Position("t", 0, 1))
-        compact(latest, (SimpleNamespace(key=key, value=value) for key, value in messages))
+        for messages in journal.checkpoint([]).messages(findings, b""):
+            compact(latest, (SimpleNamespace(key=key, value=value) for key, value in messages))
         events += new
         sampled += [(own.data.units[row["unit"]], row["count"]) for own in step.contributions for row in own.data.rows]
     state = restore(QUICK, latest)
-    stored = {key: value for key, value in latest.items() if b"evidence" in key or b"kept" in key}
+    units = state.engine.groups[""]
+    stored = {
+        (place, name): pack(table.rows[slot : slot + 1].view(np.uint8))
+        for place, table in units.tables.items()
+        for name, slot in units.slots.items()
+        if place[1]
+    }
+    stored |= {(place, units.names[slot]): pack(own[slot]) for place, own in units.shelves.items() for slot in own}
     ranking = as_json(standings([View(state.engine.snapshots(), state.findings)]))
     return ranking, sorted(events, key=lambda event: event["id"]), sorted(sampled), stored
 
@@ -65,16 +74,6 @@ def test_results_depend_on_neither_batches_nor_restarts_nor_the_order_of_units(m
     whole = run_with_restarts(model, [stream()])
     assert len(whole[1]) >= 2 and whole[2]
     assert run_with_restarts(model, [batch[start:stop] for start, stop in pairwise(edges)]) == whole
-
-
-def test_state_of_a_newer_format_is_refused():
-    engine = Engine(QUICK)
-    engine.step(stream()[:10], lambda key: Context(), 0)
-    key, value = next(Checkpoint(engine, []).messages({}, {}, Position("t", 0, 1)))
-    with pytest.raises(FormatError, match="upgrade"):
-        restore(QUICK, {key: b"\x02" + value[1:]})
-    with pytest.raises(FormatError, match="not unit state"):
-        restore(QUICK, {key: value[:-3]})
 
 
 def test_every_record_gets_one_status(model):

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from monitor.detect.tables import residual_meaning
 from monitor.detect.verdicts import Change
 from monitor.events import verdict_event
-from monitor.model import Key
+from monitor.state import DocumentSchema, Key
 
 _FEWEST_RECORDS = 8
 _MEMORY = 0.8  # the weight that earlier reviews keep
@@ -24,6 +25,8 @@ class Finding:
 
 
 Findings = dict[tuple[Key, str], Finding]
+
+FINDING = DocumentSchema(name="finding", per_target=True, type=Finding, meaning=residual_meaning)
 
 
 def investigate(changes: list[Change], findings: Findings) -> tuple[Findings, list[dict]]:

@@ -18,7 +18,7 @@ _WINDOWS_TO_JUDGE = 8
 class View:
     """What one engine knew at one moment."""
 
-    snapshots: list[Snapshot]
+    snapshots: Iterable[Snapshot]
     findings: Findings
 
 

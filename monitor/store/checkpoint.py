@@ -149,7 +149,7 @@ def _restore_one(restored: Restored, kind: str, key: Key, unit: str, value: byte
         restored.findings[key, unit] = unpack(value, Finding)
         return
     if value[0] > FORMAT or kind not in _KINDS:
-        raise NewerFormat(f"it has format {value[0]}, and this release reads up to {FORMAT}: upgrade fleet-monitor")
+        raise NewerFormat(value[0], FORMAT)
     units = restored.engine.units(key.group)
     slot = units.slots[unit] if unit in units.slots else units.add(unit)
     state = TargetState(units, key.target)

@@ -1,0 +1,21 @@
+"""What is stored for each unit under one configuration: pairs of a schema and a target, which may be ""."""
+
+from typing import Any
+
+from monitor import schemas
+from monitor.diagnose.suspects import FINDING
+from monitor.settings import Settings
+from monitor.state import ROSTER, DocumentSchema, TableSchema
+
+
+def stored_tables(settings: Settings) -> list[tuple[TableSchema, str]]:
+    tables = [schema for schema in (ROSTER, *schemas.UNIT_STATE) if isinstance(schema, TableSchema) and schema.stored]
+    return [(schema, target) for schema in tables for target in schema.targets(settings)]
+
+
+def stored_documents(settings: Settings) -> list[tuple[DocumentSchema[Any], str]]:
+    """Findings are made apart from the engine, and stored with its documents."""
+    kinds = [
+        schema for schema in (*schemas.UNIT_STATE, FINDING) if isinstance(schema, DocumentSchema) and schema.stored
+    ]
+    return [(schema, target) for schema in kinds for target in schema.targets(settings)]

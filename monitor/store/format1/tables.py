@@ -1,0 +1,97 @@
+"""Format 1's rows of unit state, and the tables of format 2 that they become."""
+
+from typing import Any
+
+import numpy as np
+
+from monitor.store.codec import unpack
+
+Columns = dict[str, np.ndarray]
+
+REASONS = [None, "high", "low", "noisy", "stuck", "outside"]  # what the column "reason" indexes; 0 is no open verdict
+
+ROSTER = np.dtype(
+    [
+        ("hash", "<i8"),
+        ("records", "<i8"),
+        ("cycles", "<i8"),
+        ("labels", "<i8", (2,)),
+        ("last_time", "<f8"),
+        ("last_step", "<f8"),
+        ("operating_ms", "<i8"),
+        ("heard", "<i8"),
+        ("heard_at", "<f8"),
+    ]
+)
+
+
+def tally_type(n_fields: int) -> np.dtype:
+    return np.dtype(
+        [
+            ("scored", "<i8"),
+            ("flagged", "<i8"),
+            ("latest", "<f8", (4,)),  # observed, expected, lower, upper
+            ("bucket", "<i8"),
+            ("recent_scored", "<u4", (8,)),
+            ("recent_flagged", "<u4", (8,)),
+            ("epoch", "<i8"),
+            ("epoch_start", "<i8"),
+            ("eligible", "<i8"),
+            ("sums", "<f8", (8,)),  # of the open window of 32 records
+            ("changed", "<u8"),
+            ("window_start", "<f8"),
+            ("last_time", "<f8"),
+            ("last_z", "<f4"),
+            ("last_values", "<f4", (n_fields,)),
+        ]
+    )
+
+
+def evidence_type(n_fields: int) -> np.dtype:
+    """The seven channels are frozen, outside, high, low, noisy, quiet and flagged."""
+    return np.dtype(
+        [
+            ("windows", "<i8"),
+            ("evidence", "<f4", (7,)),
+            ("rising_since", "<f8", (7,)),
+            ("reason", "<i1"),
+            ("channel", "<i1"),
+            ("relapses", "<i1"),
+            ("since", "<f8"),
+            ("opened_window", "<i8"),
+            ("references", "<f4", (7,)),
+            ("calm_windows", "<i8"),
+            ("deviation", "<f8"),
+            ("deviation_windows", "<i4"),
+            ("model", "<i8"),
+            ("model_windows", "<i8"),
+            ("window_end", "<f8"),
+            ("level", "<f4"),
+            ("running", "<f4", (4,)),  # level, volatility surprise, share outside, absolute error
+            ("slow_running", "<f4", (4,)),
+            ("volatility", "<f4", (24,)),
+            ("history_cycle", "<i8"),
+            ("history_length", "<i8"),
+            ("history", [("start", "<f8"), ("scored", "<u4"), ("flagged", "<u4"), ("residual", "<f4")], (16,)),
+            ("frozen_windows", "<u4", (n_fields,)),
+        ]
+    )
+
+
+def columns_of(rows: np.ndarray) -> Columns:
+    return {name: rows[name] for name in rows.dtype.names or ()}
+
+
+def target_tables(roster: np.ndarray, tally: np.ndarray, evidence: np.ndarray) -> dict[str, Columns]:
+    """One target's tables by name, each at version 1. A table or a column that is left out starts from its default."""
+    return {"tally": columns_of(tally), "evidence": columns_of(evidence)}
+
+
+def unit_documents(
+    group: str, unit: str, findings: dict[str, bytes], evidence: dict[str, np.void], fields: dict[str, list[str]]
+) -> dict[tuple[str, str], Any]:
+    """A unit's documents by name and target ("" for the whole unit), each at version 1 and as plain values.
+
+    The other arguments are by target. A finding is a packed dict of reason, since, suspects, misfit and weight.
+    """
+    return {("finding", target): unpack(finding, dict) for target, finding in findings.items()}

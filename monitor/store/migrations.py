@@ -1,0 +1,56 @@
+"""Brings what an earlier release stored up to date. docs/storage.md says when a migration is needed.
+
+A new column, or a new field with a default, needs none. A step works on plain dicts, lists and arrays, so that it does
+not depend on the classes of any one release.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from monitor.detect.outlook import READING
+from monitor.store.format1 import documents as format1
+from monitor.store.layout import StoredTable, conformed
+from monitor.training.training_set import row_type
+
+Step = Callable[[Any], Any]
+
+# Models, samples and the like. The key is the class's name, and the format that the step reads.
+FORMAT_STEPS: dict[tuple[str, int], Step] = {
+    ("Model", 1): format1.model,
+    ("Contribution", 1): format1.contribution,
+    ("Progress", 1): format1.progress,
+    ("Summary", 1): format1.summary,
+}
+
+# Unit state. The key is the schema's name, and the version that the step reads.
+TABLE_STEPS: dict[tuple[str, int], Callable[[StoredTable], StoredTable]] = {}
+DOCUMENT_STEPS: dict[tuple[str, int], Step] = {}
+
+
+def _sample_columns(contribution: dict[str, Any]) -> dict[str, Any]:
+    rows = contribution["data"]["rows"]
+    contribution["data"]["rows"] = conformed(rows, row_type(rows["values"].shape[1]))
+    return contribution
+
+
+def _summary_columns(summary: dict[str, Any]) -> dict[str, Any]:
+    return summary | {"readings": conformed(summary["readings"], READING)}
+
+
+# Classes that hold a structured array, whose columns are matched by name whatever the format.
+_COLUMN_STEPS: dict[str, Step] = {"Contribution": _sample_columns, "Summary": _summary_columns}
+
+
+def format_steps(kind: str, stored: int, current: int) -> list[Step]:
+    steps = [FORMAT_STEPS.get((kind, version)) for version in range(stored, current)]
+    return [step for step in (*steps, _COLUMN_STEPS.get(kind)) if step]
+
+
+def document_steps(name: str, stored: int, current: int) -> list[Step]:
+    return [DOCUMENT_STEPS[name, version] for version in range(stored, current)]
+
+
+def upgraded_table(table: StoredTable, current: int) -> StoredTable:
+    for version in range(table.label.version, current):
+        table = TABLE_STEPS[table.label.name, version](table)
+    return table

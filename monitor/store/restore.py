@@ -1,0 +1,190 @@
+"""Rebuilds an engine from the messages of one partition of the state topic."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from monitor.detect.tables import EVIDENCE, REASONS
+from monitor.detect.verdicts import Change
+from monitor.diagnose.suspects import FINDING, Findings
+from monitor.engine import Engine
+from monitor.settings import Settings
+from monitor.state import ROSTER, Key, Schema
+from monitor.store import cells, migrations
+from monitor.store.catalogue import stored_documents, stored_tables
+from monitor.store.codec import FORMAT, FormatError, NewerFormat, format_of, unpack
+from monitor.store.format1.state import is_format_1, read_format_1
+from monitor.store.frames import HEAD, LAYOUT, Frame, Head, Owner, Piece, decode_key
+from monitor.store.layout import Label, Layout, StoredGroup, StoredTable, copy_columns
+from monitor.store.mirror import Mirror
+
+
+class IncompleteState(FormatError):
+    """Frames are missing. Beside a running daemon, compaction may have overtaken the reader, so read again."""
+
+
+@dataclass
+class Restored:
+    engine: Engine
+    position: bytes | None = None
+    findings: Findings = field(default_factory=dict)
+    restarted: set[str] = field(default_factory=set)  # targets whose state belonged to an earlier configuration
+    stale_verdicts: list[Change] = field(default_factory=list)  # that were open in that state
+    generation: int = 0  # of the newest owner so far
+    keys: list[bytes] = field(default_factory=list)  # all that the partition holds
+
+
+def compact(latest: dict[bytes, bytes], messages: Iterable[Any]) -> None:
+    """Does what the broker's compaction will."""
+    for message in messages:
+        if message.value is None:
+            latest.pop(message.key, None)
+        else:
+            latest[message.key] = message.value
+
+
+def restore(settings: Settings, latest: dict[bytes, bytes]) -> Restored:
+    """``latest`` has each key's last value. Raises FormatError rather than drop a message that it can't read."""
+    restored = Restored(Engine(settings), keys=list(latest))
+    try:
+        journals = _journals(latest)
+        restored.generation = max((owner.generation for owner in journals), default=0)
+        # An owner without a head stopped during its first commit, and so has deleted nothing older.
+        owners = [owner for owner, parts in journals.items() if HEAD in parts]
+        if owners:
+            restored.position, groups = _read_journal(journals[max(owners)])
+        else:
+            restored.position, groups = read_format_1(settings, latest)
+        for group, stored in groups.items():
+            _adopt(restored, group, stored)
+    except FormatError:
+        raise
+    except (ValueError, TypeError, LookupError, msgspec.DecodeError) as error:
+        raise FormatError(f"its content is invalid: {error}") from None
+    return restored
+
+
+def _journals(latest: dict[bytes, bytes]) -> dict[Owner, dict[int | str, bytes]]:
+    journals: dict[Owner, dict[int | str, bytes]] = {}
+    for key, value in latest.items():
+        if decoded := decode_key(key or b""):
+            owner, part = decoded
+            journals.setdefault(owner, {})[part] = value
+        elif not is_format_1(key or b""):
+            version = format_of(value) or 0
+            if version > FORMAT:
+                raise NewerFormat(version, FORMAT)
+            raise FormatError(f"the message with the key {key!r} is not unit state")
+    return journals
+
+
+def _frames(parts: dict[int | str, bytes], head: Head) -> Iterator[Frame]:
+    pieces: dict[int, dict[int, Piece]] = {}
+    for part, value in parts.items():
+        if isinstance(part, int):
+            piece = unpack(value, Piece)
+            pieces.setdefault(piece.frame, {})[piece.number] = piece
+    for number in range(head.first_frame, head.last_frame + 1):
+        own = pieces.pop(number, {})
+        if 0 not in own or len(own) < own[0].count:
+            raise IncompleteState(f"frame {number} of {head.first_frame} to {head.last_frame} is missing or cut short")
+        yield msgspec.msgpack.decode(b"".join(own[at].data for at in range(len(own))), type=Frame)
+
+
+def _read_journal(parts: dict[int | str, bytes]) -> tuple[bytes, dict[str, StoredGroup]]:
+    head = unpack(parts[HEAD], Head)
+    if LAYOUT not in parts:
+        raise IncompleteState("its layout is missing")
+    layout = unpack(parts[LAYOUT], Layout)
+    mirrors: dict[str, Mirror] = {}
+    documents: dict[tuple[int, str, str], bytes | None] = {}
+    for frame in _frames(parts, head):
+        for group, name in frame.gone:
+            if group in mirrors:
+                mirrors[group].remove([name])
+        for section in frame.sections:
+            if section.group not in mirrors:
+                mirrors[section.group] = Mirror(layout)
+            names = msgspec.msgpack.decode(cells.decompress(section.names, np.uint8).data, type=list[str])
+            mask = cells.decompress(section.mask, np.uint8)
+            mirrors[section.group].apply(names, section.whole, mask, cells.decompress(section.steps, np.uint32))
+        documents.update({(change.kind, change.group, change.unit): change.value for change in frame.documents})
+
+    groups = {group: _stored_group(layout, mirror) for group, mirror in mirrors.items() if mirror.rows}
+    for (kind, group, unit), value in documents.items():
+        if value is not None and group in groups and unit in mirrors[group].rows:
+            groups[group].documents.setdefault(layout.documents[kind], {})[unit] = value
+    return head.position, groups
+
+
+def _stored_group(layout: Layout, mirror: Mirror) -> StoredGroup:
+    names = list(mirror.rows)
+    order = mirror.find(names)
+    tables = []
+    for at, table in enumerate(layout.tables):
+        rows = mirror.copy_of(at, order)
+        columns = {column.name: rows[column.name] for column in table.columns}
+        tables.append(StoredTable(table.label, columns, {column.name: column.labels for column in table.columns}))
+    return StoredGroup(names, tables, {})
+
+
+def _adopt(restored: Restored, group: str, stored: StoredGroup) -> None:
+    """Takes over whatever still has its meaning under today's settings and schemas."""
+    settings = restored.engine.settings
+    if bool(group) != bool(settings.records.group):
+        for table in stored.tables:
+            _drop(restored, group, stored, table)
+        return
+    units = restored.engine.units(group)
+    units.reserve(len(stored.names))
+    for name in stored.names:
+        units.add(name)
+    units.changed[:] = False
+
+    tables = {(schema.name, target): schema for schema, target in stored_tables(settings)}
+    for table in stored.tables:
+        schema = tables.get((table.label.name, table.label.target))
+        if schema and _still_applies(table.label, schema, settings):
+            own = units.table(schema, table.label.target)
+            copy_columns(migrations.upgraded_table(table, schema.version), own.columns, own.rows)
+        else:
+            _drop(restored, group, stored, table)
+    units.records = int(units.roster["heard"].max()) + 1
+
+    kinds = {(schema.name, target): schema for schema, target in stored_documents(settings)}
+    for label, packed in stored.documents.items():
+        kind = kinds.get((label.name, label.target))
+        if not (kind and _still_applies(label, kind, settings)):
+            continue
+        for unit, value in packed.items():
+            document = unpack(value, kind.type, migrations.document_steps(label.name, label.version, kind.version))
+            if kind is FINDING:
+                restored.findings[Key(label.target, group), unit] = document
+            else:
+                units.documents(kind, label.target)[units.slots[unit]] = document
+
+
+def _still_applies(label: Label, schema: Schema, settings: Settings) -> bool:
+    if label.version > schema.version:
+        raise NewerFormat(label.version, schema.version, f"{label.name} in version")
+    return label.meaning == Label.of(schema, settings, label.target).meaning
+
+
+def _drop(restored: Restored, group: str, stored: StoredGroup, table: StoredTable) -> None:
+    """Whoever was told that a verdict opened must be told that it closed."""
+    if table.label.name != EVIDENCE.name:
+        return
+    restored.restarted.add(table.label.target)
+    key = Key(table.label.target, group)
+    roster = next(own for own in stored.tables if own.label.name == ROSTER.name)
+    for slot in np.flatnonzero(table.columns["reason"]):
+        reason = str(REASONS[table.columns["reason"][slot]])
+        since = float(table.columns["since"][slot])
+        time = float(roster.columns["last_time"][slot])
+        deviation = float(table.columns["deviation"][slot])
+        restored.stale_verdicts.append(
+            Change("closed", key, stored.names[slot], reason, since, time, deviation, "reconfigured")
+        )

@@ -1,0 +1,24 @@
+"""Writes estimators.pickle.gz: the public estimator as a user of the release may have saved it. The data is simulated.
+
+Run it in a checkout of commit 646360e:
+
+    PYTHONPATH=. python PATH/TO/make_pickles.py
+"""
+
+import gzip
+import pickle
+from pathlib import Path
+
+import numpy as np
+from monitor.model.local_regression import LocalPolynomialRegressor
+
+from monitor import BootstrapIntervalRegressor
+
+rng = np.random.default_rng(0)
+features = rng.uniform(size=(200, 2))
+observed = 3 * features[:, 0] + rng.normal(size=200)
+saved = []
+for learner in (None, LocalPolynomialRegressor()):
+    estimator = BootstrapIntervalRegressor(learner, n_bootstrap=3, random_state=0).fit(features, observed)
+    saved.append((estimator, features[:20], estimator.predict_interval(features[:20], 0.1)))
+Path(__file__).with_name("estimators.pickle.gz").write_bytes(gzip.compress(pickle.dumps(saved), mtime=0))
