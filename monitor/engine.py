@@ -1,16 +1,17 @@
 """One step of the monitor: a Batch in, results out. No I/O and no clock, so every driver gets the same results."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from monitor.detect.counting import advance
 from monitor.detect.outlook import Summary, summarise
 from monitor.detect.traces import TraceSize
 from monitor.detect.verdicts import Change, start_afresh
+from monitor.ingest.assembly import Assembled, assemble, close_open_records, has_reading
 from monitor.ingest.batch import Batch, Refusal
+from monitor.ingest.preparation import Preparer, TargetView
 from monitor.model import STATUS_NAMES, Key, Model, Scores, Status
 from monitor.schemas import UNIT_STATE
 from monitor.settings import Settings
@@ -22,23 +23,35 @@ from monitor.watch import Context, TargetRecords, excuse_drift, rows_where, watc
 
 @dataclass(frozen=True)
 class Scored:
-    """One target's results for some rows of the batch."""
+    """One target's results for some records of the step."""
 
     key: Key
     model: Model | None
-    rows: np.ndarray
-    observed: np.ndarray
+    rows: np.ndarray  # of Step.batch
+    values: np.ndarray  # (record, column): Target.inputs, then the target
     scores: Scores
+
+    @property
+    def inputs(self) -> np.ndarray:
+        return self.values[:, :-1]
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.values[:, -1]
 
 
 @dataclass
 class Step:
-    batch: Batch
+    """What one call of the engine did. Unless records are assembled, ``batch`` and ``readings`` are the same."""
+
+    readings: Batch  # what came in
+    batch: Batch  # the records
     scored: list[Scored] = field(default_factory=list)
     changes: list[Change] = field(default_factory=list)
     contributions: list[Contribution] = field(default_factory=list)
     refusals: list[Refusal] = field(default_factory=list)
-    newcomers: list[int] = field(default_factory=list)  # the row of each new unit's first record
+    skipped: Counter[str] = field(default_factory=Counter)  # by reason: no_reading, late or repeated
+    newcomers: list[int] = field(default_factory=list)  # the row of ``readings`` in which each new unit first came
 
     def count_statuses(self, counts: Counter[tuple[str, str]]) -> None:
         """Adds the records, by target and status."""
@@ -51,7 +64,9 @@ class Engine:
     """Holds the units of one input partition, or of a set of files."""
 
     def __init__(self, settings: Settings, trace: TraceSize | None = None) -> None:
-        self.settings, self._trace = settings, trace or TraceSize()
+        self.settings = settings
+        self._trace = trace or TraceSize()
+        self._preparer = Preparer(settings)
         self.groups: dict[str, Units] = {}
 
     def units(self, group: str) -> Units:
@@ -62,83 +77,121 @@ class Engine:
     def step(self, batch: Batch, context: Callable[[Key], Context], now: float) -> Step:
         """Every record comes out once for each target in ``scored``, or once in ``refusals``.
 
-        ``now`` only tells which units were heard last, and which have expired.
+        An assembled record comes out when it closes, and not for a target whose value in it is a held one. ``now`` only
+        tells which units were heard last, and which have expired.
         """
-        step = Step(batch)
-        for group in dict.fromkeys(batch.group) if self.settings.records.group else [""]:
-            rows = np.flatnonzero(batch.group == group) if group else np.arange(len(batch))
-            if group not in self.groups and len(self.groups) >= self.settings.limits.groups:
-                self._refuse(step, rows, "groups", self.settings.limits.groups)
-            elif len(rows):
-                self._step_group(step, group, rows, context, now)
+        step = Step(batch, batch)
+        rows = np.arange(len(batch))
+        if not self.settings.assembles:
+            for group, own_rows, slot in self._admit(step, rows, now):
+                self._step_group(step, group, own_rows, slot, context)
+            return step
+        rows = rows[has_reading(batch)]
+        step.skipped += Counter(no_reading=len(batch) - len(rows))
+        closed = {}
+        for group, own_rows, slot in self._admit(step, rows, now):
+            readings = batch if len(own_rows) == len(batch) else batch[own_rows]
+            closed[group] = assemble(self.groups[group], readings, slot, self.settings, step.skipped)
+        self._step_assembled(step, closed, context)
         return step
 
-    def _refuse(self, step: Step, rows: np.ndarray, kind: str, limit: int) -> None:
-        places = zip(step.batch.position[rows].tolist(), step.batch.element[rows].tolist(), strict=True)
-        step.refusals += [
-            Refusal(*place, f"too_many_{kind}", f"limits.{kind} ({limit}) is reached") for place in places
-        ]
+    def close_records(self, context: Callable[[Key], Context], heard_before: float = np.inf) -> Step:
+        """Scores the open records of the units that have been silent since ``heard_before``, or of all.
 
-    def _place(self, step: Step, units: Units, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The rows that have a slot, and those slots."""
-        names = step.batch.unit if len(rows) == len(step.batch) else step.batch.unit[rows]
-        slot = units.find(names)
+        A driver calls this at the end of its input. Nothing else would close a last record that lacks a field.
+        """
+        nothing = Batch.empty(len(self.settings.fields))
+        step = Step(nothing, nothing)
+        if self.settings.assembles:
+            closed = {group: close_open_records(units, group, heard_before) for group, units in self.groups.items()}
+            self._step_assembled(step, closed, context)
+        return step
+
+    def _admit(self, step: Step, rows: np.ndarray, now: float) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        """Each group, with those of its ``rows`` that the limits allow, and their units' slots."""
+        groups = step.readings.group[rows] if self.settings.records.group else None
+        for group in [""] if groups is None else dict.fromkeys(groups):
+            own_rows = rows if groups is None else rows[groups == group]
+            if group not in self.groups and len(self.groups) >= self.settings.limits.groups:
+                _refuse(step, own_rows, "groups", self.settings.limits.groups)
+            elif len(own_rows):
+                units = self.units(group)
+                slot = self._find_slots(step, units, own_rows)
+                if slot.min() < 0:
+                    _refuse(step, own_rows[slot < 0], "units", self.settings.limits.units)
+                    own_rows = own_rows[slot >= 0]
+                    slot = slot[slot >= 0]
+                units.roster["heard_at"][slot] = now
+                units.changed[slot] = True
+                if len(slot):
+                    yield group, own_rows, slot
+
+    def _find_slots(self, step: Step, units: Units, rows: np.ndarray) -> np.ndarray:
+        """Adds new units in the order of their arrival. The slot is -1 for those that find no room."""
+        names = step.readings.unit if len(rows) == len(step.readings) else step.readings.unit[rows]
+        slot = units.find(names).astype(np.int64)
         unknown = np.flatnonzero(slot < 0)
-        if not len(unknown):
-            return rows, slot
-        room = max(0, self.settings.limits.units - sum(map(len, self.groups.values())))
-        first_rows = dict(zip(names[unknown[::-1]], rows[unknown[::-1]].tolist(), strict=True))
-        for name in sorted(first_rows, key=first_rows.__getitem__)[:room]:
-            units.add(name)
-            step.newcomers.append(first_rows[name])
-        slot[unknown] = units.find(names[unknown])
-        self._refuse(step, rows[slot < 0], "units", self.settings.limits.units)
-        return rows[slot >= 0], slot[slot >= 0]
+        if len(unknown):
+            room = max(0, self.settings.limits.units - sum(map(len, self.groups.values())))
+            backwards = unknown[::-1]  # so that a unit's first row overwrites its later ones
+            first_rows = dict(zip(names[backwards], rows[backwards].tolist(), strict=True))
+            for name in sorted(first_rows, key=first_rows.__getitem__)[:room]:
+                units.add(name)
+                step.newcomers.append(first_rows[name])
+            slot[unknown] = units.find(names[unknown])
+        return slot
+
+    def _step_assembled(self, step: Step, closed: dict[str, Assembled], context: Callable[[Key], Context]) -> None:
+        step.batch = Batch.join([own.batch for own in closed.values()]) if closed else step.readings[:0]
+        start = 0
+        for group, own in closed.items():
+            if len(own.slot):
+                self._step_group(step, group, start + np.arange(len(own.slot)), own.slot, context)
+            start += len(own.slot)
 
     def _step_group(
-        self, step: Step, group: str, rows: np.ndarray, context: Callable[[Key], Context], now: float
+        self, step: Step, group: str, rows: np.ndarray, slot: np.ndarray, context: Callable[[Key], Context]
     ) -> None:
-        units, batch, fields = self.units(group), step.batch, self.settings.fields
-        rows, slot = self._place(step, units, rows)
-        if not len(rows):
-            return
-        order = np.argsort(slot.astype(np.uint16) if len(units) <= 2**16 else slot, kind="stable")  # a radix sort
-        rows, slot = rows[order], slot[order].astype(np.intp)
-        runs, time, values = Runs(slot), batch.time[rows], batch.values.take(rows, axis=0)
-        cycle, operating = advance(units.roster, runs, time, batch.cycle[rows], self.settings)
-        units.roster["heard"][runs.keys], units.roster["heard_at"][runs.keys] = units.records + order[runs.last], now
+        """Scores some ``rows`` of the step's records, for every target."""
+        units = self.groups[group]
+        batch = step.batch
+        # NumPy sorts 16-bit keys by radix, which is several times faster.
+        order = np.argsort(slot.astype(np.uint16) if len(units) <= 2**16 else slot, kind="stable")
+        rows = rows[order]
+        slot = slot[order]
+        runs = Runs(slot)
+        units.roster["heard"][runs.keys] = units.records + order[runs.last]
         units.records += len(rows)
-        units.changed[runs.keys] = True
 
-        idle, unsure = np.zeros((2, len(rows)), bool)
-        for name, condition in self.settings.records.active_when.items():
-            column = values[:, fields.index(name)]
-            unsure |= np.isnan(column)
-            if condition.above is not None:
-                idle |= column <= condition.above
-            if condition.below is not None:
-                idle |= column >= condition.below
+        time = batch.time[rows]
+        prepared = self._preparer.prepare(units, slot, time, batch.cycle[rows], batch.values.take(rows, axis=0))
         for target in self.settings.targets:
-            own = values if target.fields == fields else values[:, [fields.index(name) for name in target.fields]]
-            missing = np.isnan(own)
-            incomplete = unsure | missing.any(axis=1) if missing.any() else unsure
-            status = np.where(idle, Status.IDLE, np.where(incomplete, Status.INCOMPLETE, Status.NO_MODEL)).astype(
-                np.int8
-            )
-            key, scores, eligible = (
-                Key(target.name, group),
-                Scores.unscored(status),
-                rows_where(status == Status.NO_MODEL),
-            )
-            records, known = TargetRecords(slot, time, cycle, operating, own)[eligible], context(key)
-            if len(records.slot):
-                watched = watch(units, key, records, known, self.settings, self._trace)
-                step.changes += watched.changes
-                if watched.contribution:
-                    step.contributions.append(watched.contribution)
-                for column, part in zip(scores, watched.scores, strict=True):
-                    column[eligible] = part
-            step.scored.append(Scored(key, known.model, rows, own[:, -1], scores))
+            view = self._preparer.view(prepared, target.name)
+            own = view.rows
+            records = TargetRecords(slot[own], time[own], prepared.cycle[own], prepared.operating[own], view.values)
+            key = Key(target.name, group)
+            known = context(key)
+            scores = self._step_target(step, key, records, view, known)
+            step.scored.append(Scored(key, known.model, rows[own], view.values, scores))
+
+    def _step_target(self, step: Step, key: Key, records: TargetRecords, view: TargetView, context: Context) -> Scores:
+        status = np.full(len(view.values), Status.NO_MODEL, np.int8)
+        status[view.incomplete] = Status.INCOMPLETE
+        status[view.idle] = Status.IDLE
+        eligible = rows_where(status == Status.NO_MODEL)
+        records = records[eligible]
+        if not len(records.slot):
+            return Scores.unscored(status)
+        watched = watch(self.groups[key.group], key, records, context, self.settings, self._trace)
+        step.changes += watched.changes
+        if watched.contribution:
+            step.contributions.append(watched.contribution)
+        if len(records.slot) == len(status):
+            return watched.scores
+        scores = Scores.unscored(status)
+        for column, part in zip(scores, watched.scores, strict=True):
+            column[eligible] = part
+        return scores
 
     def summaries(self) -> list[Summary]:
         return [summary for group, units in self.groups.items() for summary in summarise(units, group)]
@@ -154,22 +207,31 @@ class Engine:
         """Closes the verdicts of one unit, or of all, and starts judging anew."""
         changes = []
         for group, units in self.groups.items():
-            slots = range(len(units)) if unit is None else [units.slots[unit]] if unit in units.slots else []
-            for name in units.targets if target is None else {target}.intersection(units.targets):
-                changes += start_afresh(units, Key(name, group), slots, cause)
+            if unit is not None and unit not in units.slots:
+                continue
+            slots = range(len(units)) if unit is None else [units.slots[unit]]
+            for name in units.targets:
+                if target in (None, name):
+                    changes += start_afresh(units, Key(name, group), slots, cause)
         return changes
 
     def expire(self, heard_before: float) -> tuple[list[Change], list[tuple[str, str]]]:
         """Forgets units long silent. Returns their closed verdicts, and their groups and names."""
-        changes, gone = [], []
+        changes = []
+        gone = []
         for group, units in list(self.groups.items()):
             slots = np.flatnonzero(units.roster["heard_at"][: len(units)] < heard_before)
             if len(slots):
-                changes += [
-                    c for name in units.targets for c in start_afresh(units, Key(name, group), slots, "expired")
-                ]
+                for name in units.targets:
+                    changes += start_afresh(units, Key(name, group), slots, "expired")
                 gone += [(group, units.names[slot]) for slot in slots]
                 units.remove(slots)
             if not len(units):
                 del self.groups[group]
         return changes, gone
+
+
+def _refuse(step: Step, rows: np.ndarray, kind: str, limit: int) -> None:
+    detail = f"limits.{kind} ({limit}) is reached"
+    places = zip(step.readings.position[rows].tolist(), step.readings.element[rows].tolist(), strict=True)
+    step.refusals += [Refusal(position, element, f"too_many_{kind}", detail) for position, element in places]

@@ -56,6 +56,7 @@ class Replay:
         self.events: list[dict[str, Any]] = []
         self.counts: Counter[tuple[str, str]] = Counter()
         self.refused: Counter[str] = Counter()
+        self.skipped: Counter[str] = Counter()
         self._drift_excuses = drift_excuses
         self._records = 0
         self._last_review = 0
@@ -80,17 +81,27 @@ class Replay:
             batch = batch[room:]
             step = self.engine.step(piece, self.context, self._clock())
             self._records += len(piece)
-            self._changes += step.changes
-            step.count_statuses(self.counts)
-            for refusal in step.refusals:
-                if not self.refused[refusal.reason]:
-                    log.warning("Records are being refused: %s", refusal.detail)
-                self.refused[refusal.reason] += 1
-            for contribution in step.contributions:
-                self.scheduler.add(contribution)
+            self._take_in(step)
             if self._records == self._next_review:
                 self.review()
             yield step
+
+    def end_input(self) -> Step:
+        """Scores the records that are still open."""
+        step = self.engine.close_records(self.context)
+        self._take_in(step)
+        return step
+
+    def _take_in(self, step: Step) -> None:
+        self._changes += step.changes
+        self.skipped += step.skipped
+        step.count_statuses(self.counts)
+        for refusal in step.refusals:
+            if not self.refused[refusal.reason]:
+                log.warning("Records are being refused: %s", refusal.detail)
+            self.refused[refusal.reason] += 1
+        for contribution in step.contributions:
+            self.scheduler.add(contribution)
 
     def review(self) -> None:
         """Updates the view of the whole fleet."""
@@ -137,6 +148,9 @@ class Replay:
                 while job := self.next_job():
                     self.finish(retrain(job, n_jobs))
             self.investigate()
+        if self.settings.assembles:
+            yield self.end_input()
+            self.investigate()
 
     def investigate(self) -> None:
         changes = self._changes
@@ -155,8 +169,16 @@ def history_of(settings: Settings, batches: Iterable[Batch]) -> dict[Key, Traini
     engine = Engine(settings, TraceSize(points=1))
     scheduler = Scheduler(settings)
     counts: Counter[tuple[str, str]] = Counter()
-    for batch in batches:
-        step = engine.step(batch, lambda key: Context(sample_share=np.inf), 0.0)
+
+    def sample_all(key: Key) -> Context:
+        return Context(sample_share=np.inf)
+
+    def steps() -> Iterator[Step]:
+        for batch in batches:
+            yield engine.step(batch, sample_all, 0.0)
+        yield engine.close_records(sample_all)
+
+    for step in steps():
         if step.refusals:
             raise InputError(f"The files have too many units or groups: {step.refusals[0].detail}.")
         step.count_statuses(counts)

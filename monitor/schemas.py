@@ -1,9 +1,17 @@
 """Every table and document of unit state, apart from the roster. Listing one here is all that the store needs."""
 
 from monitor.detect.tables import EVIDENCE, KEPT, TALLY
+from monitor.ingest.assembly import OPEN_HEAD, OPEN_READINGS
+from monitor.ingest.holding import HELD
+from monitor.ingest.memory import AVERAGES, MEMORY_CLOCK
 from monitor.state import Schema
 
 UNIT_STATE: list[Schema] = [
+    OPEN_HEAD,
+    OPEN_READINGS,
+    HELD,
+    MEMORY_CLOCK,
+    AVERAGES,
     TALLY,
     EVIDENCE,
     KEPT,

@@ -4,7 +4,6 @@ import logging
 import os
 import re
 import tomllib
-from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 from urllib.parse import urlsplit
@@ -391,7 +390,7 @@ class Settings(BaseSettings):
             raise ValueError(f"the target {repeated[0]!r} is configured twice")
         return self
 
-    @cached_property
+    @property
     def fields(self) -> list[str]:
         """Every numeric field that is read, in the order of a Batch's columns."""
         return list(dict.fromkeys([*(name for t in self.targets for name in t.fields), *self.records.active_when]))

@@ -89,12 +89,18 @@ class Schema:
 
 @dataclass(frozen=True, kw_only=True)
 class TableSchema(Schema):
-    """``columns`` is a list, or a function of the settings and the target's name that returns one."""
+    """``columns`` is a list, or a function of the settings and the target's name that returns one.
+
+    Under settings that give it no columns, the table does not exist.
+    """
 
     columns: Sequence[Column] | Callable[[Settings, str], Sequence[Column]]
 
     def columns_for(self, settings: Settings, target: str) -> Sequence[Column]:
         return self.columns(settings, target) if callable(self.columns) else self.columns
+
+    def targets(self, settings: Settings) -> list[str]:
+        return [target for target in super().targets(settings) if self.columns_for(settings, target)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,20 +139,18 @@ def as_bytes(rows: np.ndarray) -> np.ndarray:
     return rows.view(np.uint8).reshape(len(rows), rows.itemsize)
 
 
-ROSTER = TableSchema(
-    name="roster",
-    columns=[
-        Column("hash", "i8"),  # of the unit's name
-        Column("records", "i8"),
-        Column("cycles", "i8"),
-        Column("labels", "i8", (2,)),  # of the last two cycles, newest first
-        Column("last_time", "f8"),
-        Column("last_step", "f8"),
-        Column("operating_ms", "i8"),
-        Column("heard", "i8"),  # the group's record count at the unit's last record
-        Column("heard_at", "f8"),  # the driver's clock then
-    ],
-)
+ROSTER_COLUMNS = [
+    Column("hash", "i8"),  # of the unit's name
+    Column("records", "i8"),
+    Column("cycles", "i8"),
+    Column("labels", "i8", (2,)),  # of the last two cycles, newest first
+    Column("last_time", "f8"),
+    Column("last_step", "f8"),
+    Column("operating_ms", "i8"),
+    Column("heard", "i8"),  # the group's record count at the unit's last record
+    Column("heard_at", "f8"),  # the driver's clock at its last reading
+]
+ROSTER = TableSchema(name="roster", columns=ROSTER_COLUMNS)
 
 
 class Units:

@@ -15,7 +15,7 @@ from joblib import cpu_count
 
 from monitor.commands.progress import reading
 from monitor.errors import InputError
-from monitor.ingest.files import in_time_order
+from monitor.ingest.ordering import in_time_order
 from monitor.intervals.learners import make_learner
 from monitor.intervals.scores import STATUS_NAMES
 from monitor.replay import WHOLE_HISTORY, Replay, fit_on_history
@@ -96,17 +96,20 @@ def _replay(replay: Replay, paths: Sequence[Path], by_time: bool, outputs: Outpu
             from monitor.report import pages
 
             report.write(pages.report(fleet, [replay.engine], rates))
-    _log_totals(replay, reader.bad_rows + replay.refused)
+    _log_totals(replay, reader.bad_rows + replay.refused, reader.skipped + replay.skipped)
     for own in health:
         if own.troubled:
             log.warning("%s: %s", own.key, own.state)
     print_ranking(fleet.entries, outputs.as_json)
 
 
-def _log_totals(replay: Replay, bad_rows: Counter[str]) -> None:
+def _log_totals(replay: Replay, bad_rows: Counter[str], skipped: Counter[str]) -> None:
     for target in replay.settings.targets:
         counts = [f"{n:,} {status}" for status in STATUS_NAMES if (n := replay.counts[target.name, status])]
         log.info("%s: %s", target.name, ", ".join(counts) or "no records")
+    if skipped:
+        level = logging.WARNING if skipped["late"] or skipped["repeated"] else logging.INFO
+        log.log(level, "Skipped: %s", ", ".join(f"{count:,} {reason}" for reason, count in skipped.items()))
     if bad_rows:
         log.warning("Bad rows: %s", ", ".join(f"{count:,} {reason}" for reason, count in bad_rows.items()))
 

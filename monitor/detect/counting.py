@@ -1,4 +1,4 @@
-"""Folds records into each unit's cycles, operating time and counts. Records arrive sorted by slot."""
+"""Folds records into each unit's counts. Records arrive sorted by slot."""
 
 import numpy as np
 
@@ -7,41 +7,6 @@ from monitor.detect.traces import TraceSize
 from monitor.intervals.scores import Scores, Status
 from monitor.settings import Settings
 from monitor.stats.runs import Runs, scrambled
-
-_LONGEST_STEP = 86400
-
-
-def advance(
-    roster: np.ndarray, runs: Runs, time: np.ndarray, label: np.ndarray, settings: Settings
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each record's cycle number, and its unit's operating time in milliseconds.
-
-    Operating time only runs forward, so a wrong clock can't hold a window open.
-    """
-    slots = runs.keys
-    step = time - runs.previous(time, roster["last_time"][slots])
-    newcomers = runs.first[roster["records"][slots] == 0]
-    size = np.abs(step)
-    size[newcomers] = np.inf
-    # Comparing with the step before keeps hourly or daily data from breaking at every record.
-    gap = (size > settings.records.cycle_gap) & (size > 3 * runs.previous(size, roster["last_step"][slots]))
-    relabelled = label != runs.previous(label, roster["labels"][slots, 0])
-    begins = np.zeros(len(time), bool) if settings.records.cycle else gap.copy()
-    if relabelled.any():
-        # A late upload that interleaves with live records returns to the label before last, and is no new cycle.
-        at = np.flatnonzero(relabelled)
-        owners = Runs(runs.spread(slots)[at])
-        last = owners.previous(label[at], roster["labels"][owners.keys, 0])
-        begins[at] = label[at] != owners.previous(last, roster["labels"][owners.keys, 1])
-        roster["labels"][owners.keys] = np.column_stack([label[at], last])[owners.last]
-    begins[newcomers] = True
-    cycle = runs.running_total(begins, roster["cycles"][slots])
-    running = np.where(begins | gap | relabelled, 0, np.clip(step, 0, _LONGEST_STEP))
-    operating = runs.running_total(np.rint(1000 * running).astype(np.int64), roster["operating_ms"][slots])
-    roster["records"][slots] += runs.sizes
-    roster["cycles"][slots], roster["operating_ms"][slots] = cycle[runs.last], operating[runs.last]
-    roster["last_time"][slots], roster["last_step"][slots] = time[runs.last], size[runs.last]
-    return cycle, operating
 
 
 def count_scored(

@@ -42,13 +42,13 @@ def _tally_columns(settings: Settings, target: str) -> list[Column]:
         Column("recent_flagged", "u4", (RECENT_BUCKETS,)),
         Column("epoch", "i8"),
         Column("epoch_start", "i8"),
-        *(Column(*field) for field in open_window_fields(len(settings.target(target).fields))),
+        *(Column(*field) for field in open_window_fields(len(settings.target(target).inputs) + 1)),
     ]
 
 
 def _evidence_columns(settings: Settings, target: str) -> list[Column]:
     """What changes when a window closes."""
-    fields = settings.target(target).fields
+    fields = [*settings.target(target).inputs, target]
     return [
         Column("windows", "i8"),
         Column("evidence", "f4", (len(Channel),)),

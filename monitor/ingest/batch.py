@@ -9,6 +9,8 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Batch:
+    """Rows as they were read, or records. Where records are assembled, a row may hold as little as one reading."""
+
     unit: np.ndarray  # of str
     group: np.ndarray  # of str, empty when there are no groups
     time: np.ndarray  # seconds since 1970
@@ -22,6 +24,12 @@ class Batch:
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Batch":
         return Batch(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+    @staticmethod
+    def empty(n_fields: int) -> "Batch":
+        names = np.empty(0, object)
+        integers = np.empty(0, np.int64)
+        return Batch(names, names, np.empty(0), integers, np.empty((0, n_fields)), integers, integers)
 
     @staticmethod
     def join(batches: Sequence["Batch"]) -> "Batch":

@@ -3,6 +3,7 @@
 import math
 import struct
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -12,14 +13,19 @@ from typing import Any
 import numpy as np
 
 from monitor.ingest.batch import Batch, Refusal
+from monitor.ingest.names import find
 from monitor.ingest.numbers import AmbiguousValue, parse_number
 from monitor.ingest.times import TimeParser
-from monitor.settings import Settings
+from monitor.settings import FieldSettings, Settings
 from monitor.text import stable_hash
 
 Column = Sequence[Any] | np.ndarray
 
 _LARGEST_VALUE = 1e30  # beyond it, squares and float32 overflow: loggers use such values for "no reading"
+_MEMO_ENTRIES = 100_000
+_LONGEST_MEMO_KEY = 256
+_FULL_ROW = -1  # in place of a field's number: the row names no signal
+_UNUSED_SIGNAL = -2
 
 
 class Memo(dict[Any, Any]):
@@ -30,9 +36,9 @@ class Memo(dict[Any, Any]):
 
     def __missing__(self, key: Any) -> Any:
         value = self._convert(key)
-        if len(self) > 100_000:
+        if len(self) > _MEMO_ENTRIES:
             self.clear()
-        if not isinstance(key, str) or len(key) < 256:
+        if not isinstance(key, str) or len(key) < _LONGEST_MEMO_KEY:
             self[key] = value
         return value
 
@@ -48,6 +54,8 @@ def read_plain_numbers(column: Column, decimal: str | None) -> Column:
     """An array, unless some value needs a closer look."""
     if isinstance(column, np.ndarray):
         return column
+    if _all_none(column):
+        return np.full(len(column), np.nan)
     with suppress(struct.error, OverflowError):
         numbers = np.empty(len(column))
         struct.pack_into(f"{len(column)}d", numbers.data, 0, *column)  # three times as fast as fromiter
@@ -60,12 +68,16 @@ def read_plain_numbers(column: Column, decimal: str | None) -> Column:
 
 def label(value: Any) -> str:
     """A unit, group or cycle as text. Empty if the value can't be one."""
+    if value is None:
+        return ""
     if isinstance(value, bool):  # equal to 1 or 0 as the key of a Memo
         return str(int(value))
     if isinstance(value, float):
-        return "" if not math.isfinite(value) else str(int(value) if value.is_integer() else value)
+        if not math.isfinite(value):
+            return ""
+        return str(int(value) if value.is_integer() else value)
     try:
-        text = "" if value is None else value.decode() if isinstance(value, bytes) else str(value)
+        text = value.decode() if isinstance(value, bytes) else str(value)
         text.encode()
     except ValueError:
         return ""
@@ -73,10 +85,25 @@ def label(value: Any) -> str:
 
 
 def join_time(parts: Sequence[Any]) -> str:
+    """One time from the cells of several columns, or nothing if one is empty."""
     # A spreadsheet gives a date as that day's midnight.
     tidy = (part.date() if isinstance(part, datetime) and part.time() == time() else part for part in parts)
     texts = [label(part) for part in tidy]
     return " ".join(texts) if all(texts) else ""
+
+
+def ruled_out(values: np.ndarray, section: FieldSettings) -> np.ndarray:
+    """Which values mean "no reading" by the section's `missing`, `min` and `max`."""
+    out = np.zeros(len(values), bool)
+    for code in section.missing:
+        out |= values == code
+        if abs(code) < _LARGEST_VALUE and float(np.float32(code)) != code:
+            out |= values == float(np.float32(code))  # as a file of single precision holds it
+    if section.min is not None:
+        out |= values < section.min
+    if section.max is not None:
+        out |= values > section.max
+    return out
 
 
 @dataclass
@@ -84,17 +111,45 @@ class Converted:
     batch: Batch
     refusals: list[Refusal]
     unreadable: list[Refusal] = field(default_factory=list)  # values that were taken as missing
+    skipped: Counter[str] = field(default_factory=Counter)  # rows that are fine but of no use, by reason
+    ambiguous: list[Refusal] = field(default_factory=list)  # those of the refusals that a setting would decide
+
+
+@dataclass
+class _Problems:
+    """The reason and the detail, by row."""
+
+    refused: dict[int, tuple[str, str]] = field(default_factory=dict)
+    unreadable: dict[int, tuple[str, str]] = field(default_factory=dict)
+    ambiguous: dict[int, tuple[str, str]] = field(default_factory=dict)
+
+    def refuse(self, row: int, reason: str, detail: str, ambiguous: bool = False) -> None:
+        self.refused[row] = reason, detail
+        if ambiguous:
+            self.ambiguous[row] = reason, detail
 
 
 class Converter:
+    """``decimal`` and ``date_order`` are what a file shows of itself. The settings override them."""
+
     def __init__(self, settings: Settings, decimal: str | None = None, date_order: str | None = None) -> None:
         records = settings.records
         self._settings = settings
         self._decimal = records.decimal or decimal
         self._clock = TimeParser(records.timezone, records.date_order or date_order, records.epoch_unit)
-        self._names = Memo(lambda value: name if len(name := label(value)) <= settings.limits.name_length else "")
-        self._cycles = Memo(lambda value: stable_hash(name) if (name := label(value)) else 0)
+        self._units = self._label_memo(records.unit)
+        self._groups = self._label_memo(records.group)
+        cycle_names = self._label_memo(records.cycle, longest=math.inf)
+        self._cycles = Memo(lambda value: stable_hash(cycle_names[value]) if cycle_names[value] else 0)
         self._times = Memo(self._time_or_nan)
+        self._signals = Memo(self._field_of_signal)
+        self._time_section = settings.field(records.time[0]) if len(records.time) == 1 else FieldSettings()
+        self._sections: dict[int, FieldSettings] = {}  # of the fields that have values to rule out
+        for at, name in enumerate(settings.fields):
+            section = settings.field(name)
+            section = section.model_copy(update={"missing": [*section.missing, *records.missing]})
+            if section.missing or section.min is not None or section.max is not None:
+                self._sections[at] = section
 
     def convert(
         self,
@@ -105,74 +160,135 @@ class Converter:
         position: np.ndarray,
         element: np.ndarray,
     ) -> Converted:
-        """``columns`` holds the numeric fields and the group. A column that is an array is numeric already."""
-        n, records = len(position), self._settings.records
-        problems: dict[int, tuple[str, str]] = {}
-        unreadable: dict[int, tuple[str, str]] = {}
-        values = np.array([self._numbers(name, columns[name], problems, unreadable) for name in self._settings.fields])
-        values = np.ascontiguousarray(values.T)
-        if not -_LARGEST_VALUE <= values.min(initial=0) <= values.max(initial=0) <= _LARGEST_VALUE:
-            values[np.abs(values) > _LARGEST_VALUE] = np.nan
-        batch = Batch(
-            self._labels("unit", unit, problems),
-            self._labels("group", columns[records.group], problems)
-            if records.group
-            else np.broadcast_to(np.array("", object), n),
-            self._seconds(moment, problems),
-            np.zeros(n, np.int64) if _all_none(cycle) else self._cycles.column(cycle, np.int64),
-            values,
-            position,
-            element,
-        )
-        refused, noted = (
-            [Refusal(int(position[row]), int(element[row]), *why) for row, why in sorted(found.items())]
-            for found in (problems, {row: why for row, why in unreadable.items() if row not in problems})
-        )
-        return Converted(batch[np.delete(np.arange(n), list(problems))] if problems else batch, refused, noted)
+        """Every row becomes a row of the batch, a refusal, or a count in ``skipped``.
 
-    def _numbers(
-        self, name: str, column: Column, problems: dict[int, tuple[str, str]], unreadable: dict[int, tuple[str, str]]
-    ) -> np.ndarray:
-        if isinstance(plain := read_plain_numbers(column, self._decimal), np.ndarray):
+        ``columns`` holds the numeric fields, the group, and `signal` and `value`, as far as they are configured. With
+        `signal`, any of them but the group may be left out. A numeric column may be an array of floats, and a
+        ``moment`` that is an array is in seconds.
+        """
+        records = self._settings.records
+        count = len(position)
+        problems = _Problems()
+        values, unused = self._values(columns, count, problems)
+        units = self._labels("unit", self._units, unit, problems)
+        groups = np.broadcast_to(np.array("", object), count)
+        if records.group:
+            groups = self._labels("group", self._groups, columns[records.group], problems)
+        cycles = np.zeros(count, np.int64) if _all_none(cycle) else self._cycles.column(cycle, np.int64)
+        batch = Batch(units, groups, self._seconds(moment, problems), cycles, values, position, element)
+
+        def listed(found: dict[int, tuple[str, str]], among: np.ndarray) -> list[Refusal]:
+            return [Refusal(int(position[row]), int(element[row]), *found[row]) for row in sorted(found) if among[row]]
+
+        used = ~unused
+        kept = used.copy()
+        kept[list(problems.refused)] = False
+        return Converted(
+            batch=batch if kept.all() else batch[np.flatnonzero(kept)],
+            refusals=listed(problems.refused, used),
+            unreadable=listed(problems.unreadable, kept),
+            skipped=+Counter(unused_signal=int(unused.sum())),  # the plus drops a zero
+            ambiguous=listed(problems.ambiguous, used),
+        )
+
+    def _values(self, columns: Mapping[str, Column], count: int, problems: _Problems) -> tuple[np.ndarray, np.ndarray]:
+        """The (row, field) array, and which rows hold a signal that nothing uses."""
+        records = self._settings.records
+        values = np.full((count, len(self._settings.fields)), np.nan)
+        for at, name in enumerate(self._settings.fields):
+            if name in columns:
+                values[:, at] = self._numbers(columns[name], range(count), np.broadcast_to(name, count), problems)
+        unused = np.zeros(count, bool)
+        if records.signal and records.value and records.signal in columns and records.value in columns:
+            place = self._signals.column(columns[records.signal], np.intp)
+            self._spread_readings(place, columns[records.value], values, problems)
+            unused = place == _UNUSED_SIGNAL
+        if np.fmax.reduce(np.abs(values), axis=None, initial=0) > _LARGEST_VALUE:
+            values[np.abs(values) > _LARGEST_VALUE] = np.nan
+        for at, section in self._sections.items():
+            values[ruled_out(values[:, at], section), at] = np.nan
+        return values, unused
+
+    def _spread_readings(self, place: np.ndarray, readings: Column, values: np.ndarray, problems: _Problems) -> None:
+        """Writes each row's reading into the column of ``values`` that ``place`` gives."""
+        rows = np.flatnonzero(place >= 0)
+        if len(rows) < len(place):  # other signals may well hold text
+            readings = readings[rows] if isinstance(readings, np.ndarray) else [readings[row] for row in rows.tolist()]
+        names = np.array(self._settings.fields, object)[place[rows]]
+        values[rows, place[rows]] = self._numbers(readings, rows, names, problems)
+
+    def _field_of_signal(self, signal: Any) -> int:
+        name = label(signal)
+        if not name:
+            return _FULL_ROW
+        found = find(name, self._settings.fields)
+        return found[0] if len(found) == 1 else _UNUSED_SIGNAL
+
+    def _numbers(self, column: Column, rows: Column, names: Column, problems: _Problems) -> np.ndarray:
+        """``rows`` and ``names`` give each value's row and field, for the problems."""
+        plain = read_plain_numbers(column, self._decimal)
+        if isinstance(plain, np.ndarray):
             return plain
         numbers = np.full(len(column), np.nan)
-        for row, value in enumerate(column):
+        for at, value in enumerate(column):
             try:
-                numbers[row] = parse_number(value, self._decimal)
+                numbers[at] = parse_number(value, self._decimal)
             except AmbiguousValue as error:
-                problems[row] = "ambiguous_number", f"{name}: {error}"
+                problems.refuse(int(rows[at]), "ambiguous_number", f"{names[at]}: {error}", ambiguous=True)
             except ValueError as error:
-                unreadable[row] = "bad_value", f"{name}: {error}"
+                problems.unreadable[int(rows[at])] = "bad_value", f"{names[at]}: {error}"
         return numbers
 
-    def _labels(self, kind: str, column: Column, problems: dict[int, tuple[str, str]]) -> np.ndarray:
-        names = self._names.column(column, object)
+    def _label_memo(self, name: str | None, longest: float | None = None) -> Memo:
+        """Gives a label's text, or nothing if it is too long or one of its field's `missing` values."""
+        most = longest or self._settings.limits.name_length
+        codes = {label(code) for code in self._settings.field(name).missing} if name else set()
+
+        def text_or_nothing(value: Any) -> str:
+            text = label(value)
+            return text if len(text) <= most and text not in codes else ""
+
+        return Memo(text_or_nothing)
+
+    def _labels(self, kind: str, memo: Memo, column: Column, problems: _Problems) -> np.ndarray:
+        names = memo.column(column, object)
         if not all(names.tolist()):
             longest = self._settings.limits.name_length
             for row in np.flatnonzero(names == "").tolist():
-                cause = f"longer than limits.name_length ({longest})" if label(column[row]) else "missing"
-                problems[row] = f"bad_{kind}", f"the {kind} is {cause}"
+                too_long = len(label(column[row])) > longest
+                cause = f"longer than limits.name_length ({longest})" if too_long else "missing"
+                problems.refuse(row, f"bad_{kind}", f"the {kind} is {cause}")
         return names
 
-    def _seconds(self, column: Column, problems: dict[int, tuple[str, str]]) -> np.ndarray:
+    def _seconds(self, column: Column, problems: _Problems) -> np.ndarray:
         if isinstance(column, np.ndarray):
-            seconds = column
-        elif set(map(type, column)) <= {int, float} and isinstance(
-            counts := read_plain_numbers(column, None), np.ndarray
-        ):
-            # Fourteen digits may be a date and time written without separators, which the loop below tells apart.
-            seconds = np.where((counts > 1e13) & (counts < 1e14), np.nan, self._clock.numbers(counts))
-        else:
-            seconds = self._times.column(column, float)
+            return self._checked_times(column, column, problems)
+        counts = read_plain_numbers(column, None) if set(map(type, column)) <= {int, float} else None
+        if not isinstance(counts, np.ndarray):
+            return self._checked_times(self._times.column(column, float), column, problems)
+        # Fourteen digits may be a date and time written without separators, which only the slow way tells apart.
+        unusual = ((counts > 1e13) & (counts < 1e14)) | ruled_out(counts, self._time_section)
+        return self._checked_times(np.where(unusual, np.nan, self._clock.numbers(counts)), column, problems)
+
+    def _checked_times(self, seconds: np.ndarray, column: Column, problems: _Problems) -> np.ndarray:
+        """Gives the values that are still NaN a second look, to read them or to say why not."""
         for row in np.flatnonzero(np.isnan(seconds)).tolist():
             try:
-                seconds[row] = self._clock.parse(column[row])
+                seconds[row] = self._parse_time(column[row])
             except ValueError as error:
-                problems[row] = "bad_time", str(error)
+                problems.refuse(row, "bad_time", str(error), ambiguous=isinstance(error, AmbiguousValue))
         return seconds
+
+    def _parse_time(self, value: Any) -> float:
+        section = self._time_section
+        if section.missing or section.min is not None or section.max is not None:
+            number = read_plain_numbers([value], None)
+            if isinstance(number, np.ndarray) and ruled_out(number, section)[0]:
+                raise ValueError(f"the time {value} is missing by its section of [fields]")
+        return self._clock.parse(value)
 
     def _time_or_nan(self, value: Any) -> float:
         try:
-            return self._clock.parse(value)
+            return self._parse_time(value)
         except ValueError:
             return math.nan

@@ -14,7 +14,6 @@ ALPHAS = np.array([0.005, 0.01, 0.02, 0.05, 0.1, 0.2])
 
 class FlagRates:
     def __init__(self, settings: Settings) -> None:
-        self._fields = settings.fields
         self._scored: Counter[str] = Counter()
         self._flagged = {target.name: np.zeros(len(ALPHAS)) for target in settings.targets}
 
@@ -22,7 +21,7 @@ class FlagRates:
         for scored in step.scored:
             at = scored.scores.status <= Status.FLAGGED
             if scored.model and at.any():
-                x = step.batch.values[scored.rows[at]][:, [self._fields.index(name) for name in scored.model.features]]
+                x = scored.inputs[at]
                 bounds = (scored.model.table.lookup(x, scored.scores.expected[at], alpha)[:2] for alpha in ALPHAS)
                 self._flagged[scored.key.target] += [anomalies(scored.observed[at], *ends).sum() for ends in bounds]
                 self._scored[scored.key.target] += len(x)

@@ -41,6 +41,7 @@ async def run_locally(status: DaemonStatus, seeds: dict[Key, Model], batches: As
             if time.monotonic() > shown_at + _SHOW_SECONDS:
                 await _show(replay, status)
                 shown_at = time.monotonic()
+        replay.end_input()
         replay.review()
         await _show(replay, status)
 

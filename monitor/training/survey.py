@@ -12,8 +12,8 @@ import numpy as np
 
 from monitor.errors import InputError
 from monitor.ingest.columns import join_time, label
-from monitor.ingest.files import check_exist
 from monitor.ingest.numbers import MISSING, AmbiguousValue, infer_decimal, parse_number
+from monitor.ingest.sources import list_sources
 from monitor.ingest.tables import read_chunks
 from monitor.ingest.times import TimeParser, infer_date_order
 from monitor.settings import Files
@@ -68,21 +68,21 @@ def _named_as(kind: str, name: str) -> bool:
 
 def _sample(paths: Sequence[Path], options: Files) -> tuple[dict[str, list[Any]], dict[str, np.ndarray]]:
     """The columns that all files have, raw and as numbers."""
-    check_exist(paths)
-    paths = paths[:: -(-len(paths) // _MOST_FILES)]
+    sources = list_sources(paths)
+    sources = sources[:: -(-len(sources) // _MOST_FILES)]
     raw: dict[str, list[Any]] = {}
     numbers: dict[str, list[float]] = {}
-    for path in paths:
+    for path in sources:
         chunks = [chunk for chunk in islice(read_chunks(path, None, options), _CHUNKS) if len(chunk.lines)]
         if not chunks:
             raise InputError(f"{path} has no records.")
         columns = {
-            canonical(name): [value for chunk in chunks for value in chunk.columns[name]] for name in chunks[0].columns
+            canonical(name): [value for chunk in chunks for value in chunk.cells(name)] for name in chunks[0].columns
         }
-        if path is paths[0]:
+        if path is sources[0]:
             raw, numbers = {name: [] for name in chunks[0].columns}, {name: [] for name in chunks[0].columns}
         rows = sum(len(chunk.lines) for chunk in chunks)
-        kept = np.sort(np.random.default_rng(0).permutation(rows)[: _ROWS // len(paths)])
+        kept = np.sort(np.random.default_rng(0).permutation(rows)[: _ROWS // len(sources)])
         columns = {name: [values[row] for row in kept] for name, values in columns.items()}
         decimal = infer_decimal(value for values in columns.values() for value in values[:: len(kept) // 100 + 1])
         raw = {name: values + columns[canonical(name)] for name, values in raw.items() if canonical(name) in columns}

@@ -1,16 +1,19 @@
 import gzip
 import io
 import tracemalloc
+import zipfile
 from datetime import UTC, datetime
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.io import savemat
 
 from benchmarks.common import DATA, configured, read
 from monitor.errors import InputError
 from monitor.ingest.batch import Batch
-from monitor.ingest.files import FileReader, in_time_order, unit_of
+from monitor.ingest.files import FileReader
+from monitor.ingest.ordering import in_time_order
 from tests.support import small
 
 CLEAN = "unit,time,x,y\nZoë,2017-04-03T10:00:00,1.5,1200.25\nb,2017-04-13T10:00:00,,-3\n"
@@ -30,6 +33,20 @@ def workbook(buffer):
         FRAME.to_excel(book, sheet_name="Data", startrow=2, startcol=1, index=False)
 
 
+def zipped(members):
+    def write(buffer):
+        with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+            for name, content in members.items():
+                archive.writestr(name, content)
+
+    return saved(write)
+
+
+def matlab(**variables):
+    return saved(lambda buffer: savemat(buffer, variables))
+
+
+SPACED = CLEAN.replace(",,", ",NaN,")
 VARIANTS = {
     **{
         encoding: CLEAN.encode(encoding)
@@ -56,6 +73,14 @@ VARIANTS = {
     "Parquet": saved(FRAME.to_parquet),
     "gzipped Parquet": gzip.compress(saved(FRAME.to_parquet)),
     "xlsx": saved(workbook),
+    "runs of spaces": " " + SPACED.replace(",", "   "),
+    "single spaces": SPACED.replace(",", " ").replace("T10", " 10"),
+    "spaces and quotes": SPACED.replace(",", " ").replace("2017-04-03T10:00:00", '"3 Apr 2017 10:00"'),
+    "a printed table": SPACED.replace(",", "  ").replace("2017-04-03T10:00:00", "3 Apr 2017 10:00"),
+    "spaces under a commented header": "# " + SPACED.replace(",", " "),
+    "a zip": zipped({"README.txt": "Hello", "logs/a.csv": CLEAN, "__MACOSX/logs/._a.csv": b"\0\5", "plan.png": ""}),
+    "gzip in a zip": zipped({"a.csv.gz": gzip.compress(CLEAN.encode())}),
+    "xlsx in a zip": zipped({"a.xlsx": saved(workbook)}),
 }
 
 
@@ -91,8 +116,16 @@ def test_files_as_people_save_them(file, name):
         (gzip.compress(CLEAN.encode())[:-12], "cut short"),
         (b"PAR1 and no more", "not a readable Parquet"),
         (b"PK\x03\x04 and no more", "damaged"),
+        ("1 2 0.5 3\n1 3 0.5 4\n", "has no header"),
+        ("1,2,0.5,3\n1,3,0.5,4\n", "has no header"),
+        (np.random.default_rng(0).bytes(5000), "binary data"),
+        (zipped({"plan.png": ""}), "without a table.*plan.png"),
+        (zipped({"a.csv": CLEAN, "b.csv": "unit,time\na,1\n"}), "data.csv/b.csv does not fit"),
+        (matlab(x=[1, 2]), "without a struct.*Its variables: x"),
+        (matlab(x={"data": np.arange(99), "Rate": 1})[:-50], "damaged MATLAB"),
+        (b"MATLAB 7.3 MAT-file", "-v7"),
     ],
-    ids=range(10),
+    ids=lambda value: value[:20] if isinstance(value, str) else "",
 )
 def test_errors_name_the_cause(file, content, message):
     with pytest.raises(InputError, match=message):
@@ -124,7 +157,44 @@ def test_without_columns_a_file_is_a_unit_and_a_row_is_a_second(file):
     paths = [file("x,y\n1,2\n1,2\n", name) for name in ("N1.2017.csv.gz", "N2.CSV")]
     batch = read(small(records={"unit": None, "time": []}), paths)
     assert (batch.unit.tolist(), batch.time.tolist()) == (["N1.2017"] * 2 + ["N2"] * 2, [0, 1, 0, 1])
-    assert list(map(unit_of, paths)) == ["N1.2017", "N2"]
+
+
+def test_files_of_one_name_in_different_folders_are_different_units(tmp_path):
+    names = ["valve1/0.csv", "valve2/0.csv", "valve2/1.csv", "valve2/1.txt", "a/day/2.csv", "b/day/2.csv"]
+    for name in names:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text("x,y\n1,2\n")
+    (tmp_path / "runs.zip").write_bytes(zipped(dict.fromkeys(names, "x,y\n1,2\n")))
+    settings = small(records={"unit": None, "time": []})
+    units = ["valve1/0", "valve2/0", "1", "1", "a/day/2", "b/day/2"]
+    assert read(settings, [tmp_path / name for name in names]).unit.tolist() == units
+    assert sorted(read(settings, [tmp_path / "runs.zip"]).unit) == sorted(units)
+
+
+def test_a_matlab_flight_is_a_table_with_each_sensor_at_its_own_rate(file):
+    flight = matlab(x={"data": np.uint16([1, 2, 3, 4]), "Rate": 2}, y={"data": [[5.5], [6.5]], "Rate": 1}, note="hi")
+    batch = read(small(records={"unit": None}), [file(flight, "N1.mat")])
+    assert (batch.unit[0], batch.time.tolist()) == ("N1", [0, 0.5, 1, 1.5])
+    assert np.array_equal(batch.values, [[1, 5.5], [2, np.nan], [3, 6.5], [4, np.nan]], equal_nan=True)
+
+
+def test_long_ids_in_parquet_stay_apart(file):
+    frame = pd.DataFrame({"unit": pd.array([2**60, 2**60 + 1, None], "Int64"), "time": [1, 2, 3], "x": 1, "y": 2})
+    assert read(small(), [file(saved(frame.to_parquet))]).unit.tolist() == [str(2**60), str(2**60 + 1)]
+
+
+def test_codes_and_values_out_of_range_are_missing(file):
+    settings = small(records={"missing": [65535]}, fields={"x": {"missing": [-99.9], "min": -100, "max": 5}})
+    frame = pd.DataFrame({"unit": "a", "time": 1, "x": [65535, -99.9, -101, 6, 5], "y": [-99.5, 65535, -101, 6, 5]})
+    expected = [[np.nan, -99.5], [np.nan, np.nan], [np.nan, -101], [np.nan, 6], [5, 5]]
+    for content in (frame.to_csv(index=False), saved(frame.astype({"x": "float32"}).to_parquet)):
+        assert np.array_equal(read(settings, [file(content)]).values, expected, equal_nan=True)
+
+
+def test_a_unit_and_a_time_have_codes_too(file):
+    reader = FileReader(small(fields={"unit": {"missing": [0]}, "time": {"min": 1}}))
+    (batch,) = reader.read([file("unit,time,x,y\n0,5,1,2\n7,0,1,2\n7,5,1,2\n")])
+    assert (len(batch), reader.bad_rows) == (1, {"bad_unit": 1, "bad_time": 1})
 
 
 def test_a_long_file_streams(file):

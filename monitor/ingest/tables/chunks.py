@@ -1,0 +1,66 @@
+"""What every file format is asked for, and what it gives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from monitor.errors import InputError, did_you_mean
+from monitor.ingest.batch import Refusal
+from monitor.ingest.names import find
+
+CHUNK_ROWS = 20_000
+
+_MOST_NAMES_SHOWN = 70
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The columns to read: all the ``required`` ones, and all of at least one of the ``choices``, if there are any."""
+
+    required: Sequence[str]
+    choices: Sequence[Sequence[str]] = ()
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys([*self.required, *(name for choice in self.choices for name in choice)]))
+
+    def needed(self, header: Sequence[str]) -> list[str]:
+        """The required names, with the choice that this header comes nearest to."""
+        nearest = max(self.choices, key=lambda own: np.mean([bool(find(name, header)) for name in own]), default=())
+        return [*self.required, *nearest]
+
+
+@dataclass
+class Chunk:
+    """Some rows of a file. A column is a list of cells, or an array where the format knows that it holds numbers."""
+
+    columns: dict[str, list[Any] | np.ndarray]
+    lines: np.ndarray  # each row's line, or its number in a format without lines
+    refusals: list[Refusal] = field(default_factory=list)
+
+    def cells(self, name: str) -> list[Any]:
+        column = self.columns[name]
+        return column.tolist() if isinstance(column, np.ndarray) else column
+
+
+def select(header: Sequence[str], wanted: Wanted | None, source: str) -> dict[str, int]:
+    """Where each wanted column stands. With nothing wanted, that is every column that has a name of its own."""
+    if wanted is None:
+        named = {name: at for at, name in enumerate(header) if name and header.count(name) == 1}
+        if not named:
+            raise InputError(f"{source} has no column with a name of its own: each name is empty or stands twice.")
+        return named
+    places = {name: find(name, header) for name in wanted.names}
+    needed = wanted.needed(header)
+    problems = []
+    for name, found in places.items():
+        if len(found) > 1:
+            problems.append(f"{len(found)} columns match {name!r}: {', '.join(repr(header[at]) for at in found)}.")
+        elif not found and name in needed:
+            problems.append(f"There is no column {name!r}.{did_you_mean(name, header, most=3)}")
+    if problems:
+        shown = ", ".join(name[:40] for name in header[:_MOST_NAMES_SHOWN] if name.isprintable())
+        raise InputError("\n  ".join([f"{source} does not fit the configuration:", *problems, f"Its columns: {shown}"]))
+    return {name: found[0] for name, found in places.items() if found}
