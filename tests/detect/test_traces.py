@@ -27,6 +27,6 @@ def test_a_trace_shows_the_whole_past_and_the_latest_records():
 
 def test_a_large_fleet_has_shorter_traces(monkeypatch):
     monkeypatch.setattr(traces, "_MOST_BYTES", 200_000)
-    units = traced(100, 1000, TraceSize())
+    units = traced(100, 2000, TraceSize())
     assert units.table(TRACE, "y").rows.nbytes <= 200_000
     assert len(trace_of(units, "y", 99)) == 64
