@@ -6,6 +6,7 @@ All of a network's parameters lie in one flat array. A layer there has shape (ou
 the bias, which meets a row of ones below the layer's inputs. Within a batch, records are columns.
 """
 
+from enum import IntEnum
 from itertools import pairwise
 
 import numpy as np
@@ -24,6 +25,12 @@ _NEGLIGIBLE = 1e-12  # set to zero, before it decays into a subnormal number, on
 _LAST_STEPS = 32  # that measure the training error: several thousand records
 
 
+class Loss(IntEnum):
+    SQUARED = 0  # the outputs are means
+    POISSON = 1  # the outputs are the logarithms of means
+    ABSOLUTE = 2  # the outputs are medians
+
+
 def random_layers(sizes: tuple[int, ...], rng: np.random.Generator) -> Layers:
     """Glorot's uniform initialisation. ``sizes`` are those of the input, the hidden layers and the output."""
     weights = []
@@ -36,18 +43,17 @@ def random_layers(sizes: tuple[int, ...], rng: np.random.Generator) -> Layers:
 
 
 def train(
-    start: Layers, x: np.ndarray, y: np.ndarray, batches: np.ndarray, rate: float, penalty: float, log_mean: bool
+    start: Layers, x: np.ndarray, y: np.ndarray, batches: np.ndarray, rate: float, penalty: float, loss: Loss
 ) -> tuple[Layers, float]:
     """The layers after one step for each batch, and the mean squared error of the last few batches.
 
     ``x`` (record, input) and ``y`` (record, output) are float32, and ``batches`` (step, place) holds row numbers.
-    With ``log_mean`` the loss is Poisson's, and the outputs are logarithms. Otherwise it is the squared error.
     ``penalty`` weighs the squared weights against the summed loss of one batch.
     """
     layers = [np.column_stack([weight.T, bias]) for weight, bias in zip(*start, strict=True)]
     sizes = np.array([x.shape[1], *(len(layer) for layer in layers)], np.int64)
     flat = np.concatenate([layer.ravel() for layer in layers], dtype=np.float32)
-    error = _descend(flat, sizes, x, y, batches, rate, penalty, log_mean)
+    error = _descend(flat, sizes, x, y, batches, rate, penalty, int(loss))
     weights = []
     biases = []
     for depth in range(len(layers)):
@@ -111,7 +117,7 @@ def _flushed(value: np.float32) -> np.float32:
     array(np.int64, 2),
     scalar(float),
     scalar(float),
-    scalar(bool),
+    scalar(np.int64),
 )
 def _descend(
     flat: np.ndarray,
@@ -121,7 +127,7 @@ def _descend(
     batches: np.ndarray,
     rate: float,
     penalty: float,
-    log_mean: bool,
+    loss: int,
 ) -> float:
     """Updates the parameters in ``flat``."""
     steps, batch = batches.shape
@@ -147,10 +153,10 @@ def _descend(
         for output in range(sizes[top]):
             for place in range(batch):
                 predicted = activations[top, output, place]
-                if log_mean:
+                if loss == Loss.POISSON:
                     predicted = np.exp(min(predicted, np.float32(_LARGEST_LOG)))
                 error = predicted - y[batches[step, place], output]
-                deltas[top, output, place] = error
+                deltas[top, output, place] = np.sign(error) if loss == Loss.ABSOLUTE else error
                 if step >= steps - _LAST_STEPS:
                     squared_error += error * error
         _backward(parameters, sizes, activations, deltas, gradient)

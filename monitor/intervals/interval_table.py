@@ -7,7 +7,7 @@ from scipy.special import ndtr, ndtri
 
 from monitor.intervals.network import Network
 
-PROBITS = np.linspace(-4.5, 4.5, 361)
+PROBITS = np.linspace(-4.5, 4.5, 361)  # reaches the smallest alpha that can be set, 1e-5
 LEVELS = ndtr(PROBITS)
 
 
@@ -40,13 +40,26 @@ class IntervalTable:
     regions: Regions
     quantiles: np.ndarray  # (region, level in LEVELS), in units of the noise scale
 
-    def lookup(self, x: np.ndarray, predicted: np.ndarray, alpha: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Lower ends, upper ends and noise scales."""
+    def lookup(
+        self, x: np.ndarray, predicted: np.ndarray, alpha: float, shift_sd: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Lower ends, upper ends and noise scales. ``x`` is (record, input).
+
+        ``shift_sd`` widens them for an unknown shift of the readings, such as a new unit's offset from the fleet.
+        """
         scale, region = self.regions.locate(x, predicted)
-        lower, upper = (predicted + scale * self._at(level)[region] for level in (alpha / 2, 1 - alpha / 2))
-        return lower, upper, scale
+        below = scale * self._at(alpha / 2)[region]
+        above = scale * self._at(1 - alpha / 2)[region]
+        if np.any(shift_sd):
+            half_width = (above - below) / 2
+            extra = np.sqrt(half_width**2 + (ndtri(alpha / 2) * shift_sd) ** 2) - half_width
+            extra *= shift_sd > 0  # exactly nothing, whatever else is in the batch
+            below -= extra
+            above += extra
+        return predicted + below, predicted + above, scale
 
     def _at(self, level: float) -> np.ndarray:
+        """Each region's quantile."""
         position = float(np.interp(ndtri(level), PROBITS, np.arange(len(PROBITS))))
         left = min(int(position), len(PROBITS) - 2)
         return self.quantiles[:, left] + (position - left) * (self.quantiles[:, left + 1] - self.quantiles[:, left])

@@ -11,7 +11,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from monitor.intervals import adam
-from monitor.intervals.adam import Layers
+from monitor.intervals.adam import Layers, Loss
 from monitor.intervals.network import Network
 
 _RATES = (1e-2, 7e-3, 5e-3, 3e-3, 1e-3, 3e-4)  # each for an equal share of the steps: explore, then settle
@@ -19,6 +19,7 @@ _BATCH = 128  # half the cost of 256, and intervals as good on the reference tas
 _PENALTY_BATCH = 256  # ``penalty`` weighs the squared weights against the loss of so many records
 _FULL_BATCH_ROWS = 1500  # up to here, minibatches would only repeat the rows, and L-BFGS fits better
 _STEPS_PER_ITERATION = 25  # of Adam, for one of L-BFGS
+_LEAST_MEDIAN_PENALTY = 0.05
 _NOISY_DATA = 0.005  # the unexplained share of the variance from which the full penalty applies
 
 
@@ -39,10 +40,18 @@ def train_network(
         y_scale = np.ones(y.shape[1])
     else:
         goal, y_mean, y_scale = standardised(y)
+    loss = Loss.POISSON if log_mean else Loss.SQUARED
     train = _full_batch if len(x) <= _FULL_BATCH_ROWS else _anneal
-    weights, biases = train(inputs, goal, hidden, penalty, steps, seed, log_mean)
-    weights = [_without_subnormals(weight) for weight in weights]
-    biases = [_without_subnormals(bias) for bias in biases]
+    weights, biases = _without_subnormals(train(inputs, goal, hidden, penalty, steps, seed, loss))
+    return Network(x_mean, x_scale, weights, biases, y_mean, y_scale)
+
+
+def train_median_network(x: np.ndarray, y: np.ndarray, hidden: tuple[int, ...], steps: int, seed: int) -> Network:
+    """Predicts the median of ``y``, which a minority of faulty records hardly moves."""
+    inputs, x_mean, x_scale = standardised(x)
+    goal, y_mean, y_scale = standardised(y[:, None])
+    penalty = max(_LEAST_MEDIAN_PENALTY, _PENALTY_BATCH / len(x))  # keeps a small sample from being learned by heart
+    weights, biases = _without_subnormals(_anneal(inputs, goal, hidden, penalty, steps, seed, Loss.ABSOLUTE))
     return Network(x_mean, x_scale, weights, biases, y_mean, y_scale)
 
 
@@ -57,11 +66,11 @@ def standardised(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarra
 
 
 def _full_batch(
-    x: np.ndarray, y: np.ndarray, hidden: tuple[int, ...], penalty: float, steps: int, seed: int, log_mean: bool
+    x: np.ndarray, y: np.ndarray, hidden: tuple[int, ...], penalty: float, steps: int, seed: int, loss: Loss
 ) -> Layers:
-    loss = "poisson" if log_mean else "squared_error"
+    name = "poisson" if loss == Loss.POISSON else "squared_error"
     iterations = max(steps // _STEPS_PER_ITERATION, 10)
-    mlp = MLPRegressor(loss, hidden, solver="lbfgs", alpha=penalty, max_iter=iterations, random_state=seed)
+    mlp = MLPRegressor(name, hidden, solver="lbfgs", alpha=penalty, max_iter=iterations, random_state=seed)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", ConvergenceWarning)
         mlp.fit(x, y if y.shape[1] > 1 else y[:, 0])
@@ -69,7 +78,7 @@ def _full_batch(
 
 
 def _anneal(
-    x: np.ndarray, y: np.ndarray, hidden: tuple[int, ...], penalty: float, steps: int, seed: int, log_mean: bool
+    x: np.ndarray, y: np.ndarray, hidden: tuple[int, ...], penalty: float, steps: int, seed: int, loss: Loss
 ) -> Layers:
     rng = np.random.default_rng(seed)
     x = np.ascontiguousarray(x, np.float32)
@@ -79,16 +88,17 @@ def _anneal(
     share = 1.0
     for rate in _RATES:
         batches = rng.integers(len(x), size=(max(steps // len(_RATES), 1), _BATCH))
-        layers, error = adam.train(layers, x, y, batches, rate, share * full_penalty, log_mean)
-        if not log_mean:
+        layers, error = adam.train(layers, x, y, batches, rate, share * full_penalty, loss)
+        if loss == Loss.SQUARED:
             # The best penalty is proportional to the noise variance. A fixed one would underfit clean data.
             share = min(1.0, error / _NOISY_DATA)
     return layers
 
 
-def _without_subnormals(array: np.ndarray) -> np.ndarray:
-    # The penalty shrinks unused weights toward zero, and arithmetic on tiny floats is many times slower.
-    return np.where(np.abs(array) < 1e-7, 0, array).astype(np.float32)
+def _without_subnormals(layers: Layers) -> Layers:
+    """The penalty shrinks unused weights toward zero, and arithmetic on tiny floats is many times slower."""
+    weights, biases = ([np.where(np.abs(own) < 1e-7, 0, own).astype(np.float32) for own in arrays] for arrays in layers)
+    return weights, biases
 
 
 class ScaledMLP(RegressorMixin, BaseEstimator):

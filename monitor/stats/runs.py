@@ -33,6 +33,23 @@ class Runs:
     def total(self, counts: np.ndarray) -> np.ndarray:
         return np.add.reduceat(counts, self.first, dtype=np.int64)
 
+    def means(self, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Each run's mean. Without ``weights``, ``values`` may have several columns."""
+        if weights is None:
+            return (np.add.reduceat(values, self.first).T / self.sizes).T
+        return np.add.reduceat(values * weights, self.first) / np.add.reduceat(weights, self.first)
+
+    def medians(self, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Each run's median: the middle of the values that have at most half of the weight on either side."""
+        order = np.lexsort((values, self.spread(np.arange(len(self.keys)))))
+        ranked = values[order]
+        if weights is None:
+            return (ranked[self.first + (self.sizes - 1) // 2] + ranked[self.first + self.sizes // 2]) / 2
+        # The shares of each run add up to one, so the middle of run k is at k + 1/2.
+        shares = np.cumsum(weights[order] / self.spread(np.add.reduceat(weights, self.first)))
+        middle = np.arange(len(self.keys)) + 0.5
+        return (ranked[np.searchsorted(shares, middle - 1e-9)] + ranked[np.searchsorted(shares, middle + 1e-9)]) / 2
+
 
 def scrambled(keys: np.ndarray, counter: np.ndarray | int) -> np.ndarray:
     """A number in [0, 1) that looks random but depends on the key and the counter alone (the SplitMix64 mixer)."""

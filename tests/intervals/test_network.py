@@ -21,8 +21,8 @@ def test_a_rows_result_does_not_depend_on_its_batch(sizes):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize("loss", ["squared_error", "poisson"])
-def test_training_takes_the_same_steps_as_scikit_learn(loss):
+@pytest.mark.parametrize(("loss", "kind"), [("squared_error", adam.Loss.SQUARED), ("poisson", adam.Loss.POISSON)])
+def test_training_takes_the_same_steps_as_scikit_learn(loss, kind):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(40 * BATCH, 3))
     y = np.column_stack([np.abs(x[:, 0]), np.exp(x[:, 1] / 2)])
@@ -32,6 +32,6 @@ def test_training_takes_the_same_steps_as_scikit_learn(loss):
     reference.coefs_, reference.intercepts_ = copy.deepcopy(start)
     reference.fit(x, y)
     batches = np.arange(len(x)).reshape(-1, BATCH)
-    (weights, biases), _ = adam.train(start, np.float32(x), np.float32(y), batches, 0.01, 5.0, loss == "poisson")
+    (weights, biases), _ = adam.train(start, np.float32(x), np.float32(y), batches, 0.01, 5.0, kind)
     for ours, theirs in zip(weights + biases, reference.coefs_ + reference.intercepts_, strict=True):
         assert ours == pytest.approx(theirs, abs=2e-3)
