@@ -12,6 +12,8 @@ from hashlib import blake2b
 from pathlib import Path
 from typing import BinaryIO, TextIO, cast
 
+from pydantic import SecretStr
+
 from monitor.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -84,3 +86,10 @@ def when(seconds: float) -> str:
     if 0 <= seconds < _A_YEAR:
         return f"second {seconds:,.0f}"
     return f"{datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=seconds):%Y-%m-%d %H:%M} UTC"
+
+
+def read_secret(value: SecretStr | None, file: Path | None) -> str | None:
+    """A secret that the configuration gives either itself or in a file."""
+    if file:
+        return read_text(file).rstrip("\n")
+    return value.get_secret_value() if value else None

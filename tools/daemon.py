@@ -20,7 +20,9 @@ from aiokafka.partitioner import DefaultPartitioner
 from prometheus_client.parser import text_string_to_metric_families
 
 from monitor.ingest.batch import Batch
+from monitor.kafka.cluster import partition_counts
 from monitor.kafka.connection import admin_client, new_producer, read_all, started
+from monitor.kafka.provisioning import ensure_input, ensure_topics
 from monitor.kafka.publish import as_records
 from monitor.kafka.topics import Topics
 from monitor.settings import Settings, load_settings
@@ -165,7 +167,8 @@ class Deployment:
     def produce(self, messages: Iterable[tuple], topic: str | None = None, compression: str | None = None) -> None:
         """Messages are (key, value) or (key, value, partition)."""
         topic = topic or self.topics.input
-        count = self.admin(lambda admin: self.topics.ensure(admin, only_input=topic == self.topics.input))[topic]
+        ensure = ensure_input if topic in self.topics.inputs else ensure_topics
+        count = self.admin(lambda admin: ensure(admin, self.settings))[topic]
         numbers, partition_of, queues = list(range(count)), {}, {}
         for key, value, *given in messages:
             if not given and key not in partition_of:
@@ -192,7 +195,7 @@ class Deployment:
 
     def read(self, topic: str) -> list:
         """What is committed."""
-        count = self.admin(self.topics.partition_counts)[topic]
+        count = self.admin(lambda admin: partition_counts(admin, self.topics))[topic]
 
         async def one(partition: int) -> list:
             return [message async for part in read_all(self.settings.kafka, topic, partition) for message in part]

@@ -10,7 +10,7 @@ from monitor.commands.progress import reading
 from monitor.errors import InputError
 from monitor.intervals.learners import make_learner
 from monitor.kafka import inspection
-from monitor.kafka.connection import BROKER_ERRORS, client_options, describe, guarded
+from monitor.kafka.connection import BROKER_ERRORS, check_settings, describe, guarded
 from monitor.kafka.publish import publish
 from monitor.report.standings import standings
 from monitor.report.terminal import printable
@@ -41,14 +41,13 @@ def run(
 ) -> None:
     settings = settings.without_training() if pin else settings
     # The default needs no check, and the check would load scikit-learn into the scoring process.
-    if settings.training.enabled and (settings.model.learner, settings.model.parameters) != (
-        ModelSettings().learner,
-        {},
-    ):
+    default_learner = settings.model.learner == ModelSettings().learner and not settings.model.parameters
+    if settings.training.enabled and not default_learner:
         make_learner(settings.model.learner, settings.model.parameters)
-    status, seeds = DaemonStatus(settings), load_models(directory, settings) if directory else {}
+    status = DaemonStatus(settings)
+    seeds = load_models(directory, settings) if directory else {}
     if not paths:
-        client_options(settings.kafka)
+        check_settings(settings.kafka)
         run_daemon(status, lambda stopping, address: run_on_kafka(status, seeds, stopping))
         return
 
@@ -70,10 +69,9 @@ def run(
 def send(settings: Settings, paths: Sequence[Path]) -> None:
     with reading(settings, paths) as reader:
         sent = with_broker(settings, publish(settings, from_thread(reader.read(paths))))
-    print(
-        f"Sent {sent:,} records to {settings.kafka.topic}"
-        + (f"; {bad:,} rows were bad" if (bad := reader.bad_rows.total()) else "")
-    )
+    bad = reader.bad_rows.total()
+    remark = f"; {bad:,} rows were bad" if bad else ""
+    print(f"Sent {sent:,} records to {settings.kafka.topics[0]}{remark}")
 
 
 def check(settings: Settings, directory: Path | None) -> None:

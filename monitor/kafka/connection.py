@@ -1,31 +1,40 @@
 """Kafka clients, with the configured security and with shutdowns that can't hang."""
 
 import asyncio
-import ssl
 import time
-from collections.abc import AsyncIterator, Awaitable
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
-from pathlib import Path
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient
-from aiokafka.errors import KafkaError
-from pydantic import SecretStr
+from aiokafka.errors import KafkaConnectionError, KafkaError
 
 from monitor.errors import InputError
+from monitor.kafka.aiokafka_fixes import abandon, accept_empty_control_batches
+from monitor.kafka.oauth import Tokens
+from monitor.kafka.tls import tls_context, why_refused
 from monitor.settings import Kafka
-from monitor.text import read_text
+from monitor.text import read_secret
 
 # What a broker that is away, slow or has fenced us off raises. Starting over cures all of them.
 BROKER_ERRORS = (KafkaError, TimeoutError, OSError)
 
-PATIENCE = 30.0  # seconds for one exchange with the broker
+# Seconds for one exchange with the cluster. It must outlast a failover: a dead broker is noticed after
+# broker.session.timeout.ms, which is 9 s by default, or 18 s with ZooKeeper.
+PATIENCE = 30.0
 HEADROOM = 100_000  # bytes beyond a message's value, for its key and headers
+BATCH_BYTES = 500_000  # half of what a topic accepts by default
 
 _STOP_SECONDS = 3
+_ATTEMPT_SECONDS = 8  # after this, another broker is more likely to answer
+_PAUSE_SECONDS = 0.2
 
 T = TypeVar("T")
+
+# The clients of one event loop share a token.
+_tokens: WeakKeyDictionary[asyncio.AbstractEventLoop, Tokens] = WeakKeyDictionary()
 
 
 def describe(error: BaseException) -> str:
@@ -38,48 +47,73 @@ def quietly(receipt: asyncio.Future[Any]) -> asyncio.Future[Any]:
     return receipt
 
 
+def _being_cancelled() -> bool:
+    task = asyncio.current_task()
+    return task is not None and task.cancelling() > 0
+
+
 async def guarded(work: Awaitable[T]) -> T:
     """Turns a CancelledError that leaks from aiokafka's own tasks into an error. A TaskGroup would ignore it."""
     try:
         return await work
     except asyncio.CancelledError as error:
-        if (task := asyncio.current_task()) and task.cancelling():
+        if _being_cancelled():
             raise
         raise KafkaError("a request to the broker was cut off") from error
 
 
-def _secret(value: SecretStr | None, file: Path | None) -> str | None:
-    return read_text(file).rstrip("\n") if file else value.get_secret_value() if value else None
+async def patiently(request: Callable[[], Awaitable[T]]) -> T:
+    """Repeats a request that aiokafka sends to just one broker, which may be the one that has died."""
+    deadline = time.monotonic() + PATIENCE
+    while True:
+        try:
+            return await asyncio.wait_for(request(), _ATTEMPT_SECONDS)
+        except BROKER_ERRORS as error:
+            final = isinstance(error, KafkaError) and not error.retriable
+            if final or time.monotonic() > deadline:
+                raise
+        await asyncio.sleep(_PAUSE_SECONDS)
+
+
+def check_settings(kafka: Kafka) -> None:
+    """Raises InputError for what no retry would cure."""
+    for server in _servers(kafka):
+        host, _, port = server.rpartition(":")
+        bad_port = host and not server.endswith("]") and not port.isdigit()
+        if not server or "/" in server or bad_port:
+            raise InputError("kafka.bootstrap_servers: expected host:port, or several with commas between them.")
+    if "SSL" in kafka.security_protocol:
+        tls_context(kafka)
+
+
+def _servers(kafka: Kafka) -> list[str]:
+    return [server.strip() for server in kafka.bootstrap_servers.split(",")]
+
+
+def _shared_tokens(kafka: Kafka) -> Tokens:
+    loop = asyncio.get_running_loop()
+    if loop not in _tokens or _tokens[loop].kafka != kafka:
+        _tokens[loop] = Tokens(kafka)
+    return _tokens[loop]
 
 
 def client_options(kafka: Kafka) -> dict[str, Any]:
     """Files are read anew each time, so that rotated secrets are picked up on reconnecting."""
     options: dict[str, Any] = {
-        "bootstrap_servers": [server.strip() for server in kafka.bootstrap_servers.split(",")],
+        "bootstrap_servers": _servers(kafka),
         "client_id": kafka.group_id,
         "security_protocol": kafka.security_protocol,
         "request_timeout_ms": int(PATIENCE * 1000),
     }
-    for server in options["bootstrap_servers"]:
-        host, _, port = server.rpartition(":")
-        if not server or "/" in server or (host and not server.endswith("]") and not port.isdigit()):
-            raise InputError("kafka.bootstrap_servers: expected host:port, or several with commas between them.")
     if "SSL" in kafka.security_protocol:
-        try:
-            context = options["ssl_context"] = ssl.create_default_context(cafile=kafka.ca_file)
-        except OSError as error:
-            raise InputError(f"kafka.ca_file: cannot load {kafka.ca_file}: {error}") from None
-        try:
-            if kafka.cert_file:
-                password = _secret(kafka.key_password, kafka.key_password_file)
-                context.load_cert_chain(kafka.cert_file, kafka.key_file, password or "")
-        except OSError as error:
-            raise InputError(
-                f"kafka.cert_file, key_file or key_password: cannot load {kafka.cert_file}: {error}"
-            ) from None
+        options["ssl_context"] = tls_context(kafka)
     if "SASL" in kafka.security_protocol:
-        options["sasl_mechanism"], options["sasl_plain_username"] = kafka.sasl_mechanism, kafka.username
-        options["sasl_plain_password"] = _secret(kafka.password, kafka.password_file)
+        options["sasl_mechanism"] = kafka.sasl_mechanism
+        if kafka.sasl_mechanism == "OAUTHBEARER":
+            options["sasl_oauth_token_provider"] = _shared_tokens(kafka)
+        else:
+            options["sasl_plain_username"] = kafka.username
+            options["sasl_plain_password"] = read_secret(kafka.password, kafka.password_file)
     return options
 
 
@@ -88,20 +122,9 @@ async def stop(client: Any) -> None:
     try:
         await asyncio.wait_for(client.stop(), _STOP_SECONDS)
     except (*BROKER_ERRORS, asyncio.CancelledError):
-        tasks = [
-            getattr(getattr(client, part, None), name, None)
-            for part, name in (
-                ("_sender", "sender_task"),
-                ("_coordinator", "_coordination_task"),
-                ("_fetcher", "_fetch_task"),
-            )
-        ]
-        for task in filter(None, tasks):
-            task.cancel()
         with suppress(*BROKER_ERRORS, asyncio.CancelledError):
-            await asyncio.wait_for((getattr(client, "client", None) or client._client).close(), _STOP_SECONDS)
-        current = asyncio.current_task()
-        if current and current.cancelling():
+            await asyncio.wait_for(abandon(client), _STOP_SECONDS)
+        if _being_cancelled():
             raise
 
 
@@ -116,35 +139,73 @@ async def started(client: Any) -> AsyncIterator[Any]:
 
 @asynccontextmanager
 async def admin_client(kafka: Kafka) -> AsyncIterator[AIOKafkaAdminClient]:
-    admin = AIOKafkaAdminClient(**client_options(kafka))
+    """Everything connects with this client first, so it is the one that explains a failure to connect."""
+    check_settings(kafka)
+    options = client_options(kafka)
+    if tokens := options.get("sasl_oauth_token_provider"):
+        await tokens.token()
+    admin = AIOKafkaAdminClient(**options)
     try:
-        await asyncio.wait_for(admin.start(), PATIENCE)
+        try:
+            await asyncio.wait_for(admin.start(), PATIENCE)
+        except KafkaConnectionError:
+            if "ssl_context" in options and (reason := await why_refused(kafka, options["ssl_context"])):
+                raise ConnectionError(reason) from None
+            raise
         yield admin
     finally:
         await admin.close()
 
 
 def new_producer(kafka: Kafka, **options: Any) -> AIOKafkaProducer:
-    # aiokafka compresses on the event loop, and its lz4 is the slow, high-compression kind.
-    defaults = {"enable_idempotence": True, "compression_type": "snappy", "max_batch_size": 500_000}
+    defaults = {
+        "enable_idempotence": True,
+        "compression_type": None if kafka.compression == "none" else kafka.compression,
+        "max_batch_size": BATCH_BYTES,
+    }
     return AIOKafkaProducer(**client_options(kafka) | defaults | options)
 
 
 def new_consumer(kafka: Kafka, **options: Any) -> AIOKafkaConsumer:
+    accept_empty_control_batches()
     defaults = {"enable_auto_commit": False, "isolation_level": "read_committed", "auto_offset_reset": "earliest"}
     return AIOKafkaConsumer(**client_options(kafka) | defaults | options)
 
 
-async def read_all(kafka: Kafka, topic: str, partition: int) -> AsyncIterator[list[Any]]:
-    """What is committed in one partition now."""
+async def log_range(consumer: Any, place: TopicPartition) -> range:
+    """The offsets that the consumer could read now."""
+    starts = await consumer.beginning_offsets([place])
+    ends = await consumer.end_offsets([place])
+    return range(starts[place], ends[place])
+
+
+async def read_range(consumer: Any, place: TopicPartition, offsets: range) -> AsyncGenerator[list[Any], None]:
+    """The messages at these offsets, a list at a time. It takes over the consumer's assignment."""
+    consumer.assign([place])
+    consumer.seek(place, offsets.start)
+    reached = -1
+    deadline = 0.0
+    while (position := await asyncio.wait_for(consumer.position(place), PATIENCE)) < offsets.stop:
+        if position > reached:
+            reached = position
+            deadline = time.monotonic() + PATIENCE
+        elif time.monotonic() > deadline:
+            raise TimeoutError(f"reading {place.topic} stalled")
+        fetched = await consumer.getmany(timeout_ms=100, max_records=10_000)
+        messages = fetched.get(place, [])
+        if messages and messages[-1].offset >= offsets.stop:
+            messages = [message for message in messages if message.offset < offsets.stop]
+        if messages:
+            yield messages
+
+
+async def read_all(
+    kafka: Kafka, topic: str, partition: int, on_progress: Callable[[float], None] = lambda share: None
+) -> AsyncIterator[list[Any]]:
+    """What is committed in one partition now. ``on_progress`` gets the share of its offsets that has been read."""
     place = TopicPartition(topic, partition)
     async with started(new_consumer(kafka, fetch_max_wait_ms=50)) as consumer:
-        consumer.assign([place])
-        end = (await asyncio.wait_for(consumer.end_offsets([place]), PATIENCE))[place]
-        reached, last_progress = -1, time.monotonic()
-        while (position := await asyncio.wait_for(consumer.position(place), PATIENCE)) < end:
-            if position > reached:
-                reached, last_progress = position, time.monotonic()
-            elif time.monotonic() - last_progress > PATIENCE:
-                raise TimeoutError(f"reading {topic} stalled")
-            yield (await consumer.getmany(timeout_ms=100, max_records=10_000)).get(place, [])
+        offsets = await log_range(consumer, place)
+        async for messages in read_range(consumer, place, offsets):
+            yield messages
+            on_progress((messages[-1].offset + 1 - offsets.start) / len(offsets))

@@ -9,19 +9,21 @@ import msgspec
 import numpy as np
 
 from monitor.detect.verdicts import Change
-from monitor.engine import Step
+from monitor.engine import Scored, Step
 from monitor.events import EVENT_FORMAT
-from monitor.ingest.batch import Refusal
+from monitor.ingest.batch import Batch, Refusal
 from monitor.ingest.messages import elements
 from monitor.ingest.times import iso_array
 from monitor.intervals.scores import Status
+from monitor.kafka.continuity import Gap
 from monitor.kafka.writer import Message
 from monitor.store.codec import pack
 from monitor.training.sample import Contribution
 from monitor.training.training_set import TrainingSet
 
-_SAMPLE_BYTES = 300_000
-_LONGEST_KEY = 10_000
+_SAMPLE_BYTES = 300_000  # in one message, which must fit in a batch
+_MOST_EXCLUSIONS = 200  # the same, with long names
+_LONGEST_KEY = 10_000  # of a dead letter, within HEADROOM
 
 _json = msgspec.json.Encoder().encode
 
@@ -57,77 +59,88 @@ class Outbox:
     changes: list[Change] = field(default_factory=list)
     contributions: list[Contribution] = field(default_factory=list)
     gone: list[tuple[str, str]] = field(default_factory=list)
-    stale_keys: list[bytes] = field(default_factory=list)
+    gaps: list[Gap] = field(default_factory=list)
+    unkeyed_units: int = 0
 
     def add_step(self, step: Step, source: str) -> None:
         """``source`` names the input partition, and starts the ids of flagged records."""
-        batch = step.batch
-        self.records += len(batch)
+        self.records += len(step.batch)
         self.changes += step.changes
         self.contributions += step.contributions
         step.count_statuses(self.counts)
         for scored in step.scored:
-            at = np.flatnonzero(scored.scores.status == Status.FLAGGED)
-            if not len(at) or scored.model is None:
-                continue
-            rows, (target, group), scores = scored.rows[at], scored.key, scored.scores
-            columns = (batch.position[rows], batch.element[rows], batch.unit[rows], iso_array(batch.time[rows]))
-            numbers = (scored.observed[at], scores.expected[at], scores.lower[at], scores.upper[at])
-            version = scored.model.version
-            for offset, element, unit, time, observed, expected, lower, upper in zip(
-                *(column.tolist() for column in (*columns, *numbers)), strict=True
-            ):
-                name = f"{source}:{offset}:{max(element, 0)}:{target}"
-                flagged = Flagged(name, unit, time, observed, expected, lower, upper, target, group or None, version)
-                self.events.append((unit.encode(), _json(flagged)))
+            self._add_flagged(step.batch, scored, source)
+
+    def _add_flagged(self, batch: Batch, scored: Scored, source: str) -> None:
+        scores = scored.scores
+        at = np.flatnonzero(scores.status == Status.FLAGGED)
+        if not len(at) or scored.model is None:
+            return
+        rows = scored.rows[at]
+        target = scored.key.target
+        group = scored.key.group or None
+        version = scored.model.version
+        columns = (
+            batch.position[rows],
+            np.maximum(batch.element[rows], 0),
+            batch.unit[rows],
+            iso_array(batch.time[rows]),
+            scored.observed[at],
+            scores.expected[at],
+            scores.lower[at],
+            scores.upper[at],
+        )
+        records = zip(*(column.tolist() for column in columns), strict=True)
+        for offset, element, unit, time, observed, expected, lower, upper in records:
+            name = f"{source}:{offset}:{element}:{target}"
+            flagged = Flagged(name, unit, time, observed, expected, lower, upper, target, group, version)
+            self.events.append((unit.encode(), _json(flagged)))
 
     def add_refusals(self, refusals: list[Refusal], messages: Sequence[Any], most_bytes: int) -> None:
         """A dead letter keeps the key and the bytes of the message, or of its element."""
         by_offset = {message.offset: message for message in messages} if refusals else {}
-        split: dict[int, list[bytes]] = {}
+        elements_by_offset: dict[int, list[bytes]] = {}
         for offset, element, reason, detail in refusals:
             message = by_offset[offset]
-            value, place = message.value, {"topic": message.topic, "partition": message.partition, "offset": offset}
+            value = message.value
+            place = {"topic": message.topic, "partition": message.partition, "offset": offset}
             if element >= 0:
-                value, place["element"] = (
-                    (split.get(offset) or split.setdefault(offset, elements(value)))[element],
-                    element,
-                )
-            headers = {
-                "format": EVENT_FORMAT,
-                "id": ":".join(map(str, place.values())),
-                "reason": reason,
-                "detail": detail,
-                **place,
-            }
+                if offset not in elements_by_offset:
+                    elements_by_offset[offset] = elements(value)
+                value = elements_by_offset[offset][element]
+                place["element"] = element
+            name = ":".join(map(str, place.values()))
+            headers = {"format": EVENT_FORMAT, "id": name, "reason": reason, "detail": detail, **place}
             if value and len(value) > most_bytes:
-                value, headers["truncated_from"] = value[:most_bytes], len(value)
-            encoded = [(name, str(text).encode(errors="replace")) for name, text in headers.items()]
+                headers["truncated_from"] = len(value)
+                value = value[:most_bytes]
+            encoded = [(header, str(text).encode(errors="replace")) for header, text in headers.items()]
             self.dead_letters.append((message.key and message.key[:_LONGEST_KEY], value, encoded))
             self.refused[reason] += 1
 
     def sample_messages(self) -> Iterator[Message]:
+        """For each model, the new records and then what to strike from its sample."""
         by_key: dict[tuple[str, str], list[Contribution]] = {}
         for contribution in self.contributions:
             by_key.setdefault((contribution.target, contribution.group), []).append(contribution)
         for own in by_key.values():
             data = TrainingSet.concatenate([contribution.data for contribution in own])
-            names = max(map(len, data.units), default=0) * 4 * len(data.units)
-            pieces = 1 + (data.rows.nbytes + names) // _SAMPLE_BYTES
-            for rows in np.array_split(np.arange(len(data)), pieces) if len(data) else ():
-                yield (
-                    None,
-                    pack(
-                        replace(
-                            own[0], data=data if pieces == 1 else TrainingSet.concatenate([data[rows]]), exclusions=[]
-                        )
-                    ),
-                )
+            for piece in in_pieces(data):
+                yield None, pack(replace(own[0], data=piece, exclusions=[]))
+            no_records = TrainingSet([], data.rows[:0])
             exclusions = [exclusion for contribution in own for exclusion in contribution.exclusions]
-            for start in range(0, len(exclusions), 200):
-                yield (
-                    None,
-                    pack(
-                        replace(own[0], data=TrainingSet([], data.rows[:0]), exclusions=exclusions[start : start + 200])
-                    ),
-                )
+            for start in range(0, len(exclusions), _MOST_EXCLUSIONS):
+                some = exclusions[start : start + _MOST_EXCLUSIONS]
+                yield None, pack(replace(own[0], data=no_records, exclusions=some))
+
+
+def in_pieces(data: TrainingSet) -> list[TrainingSet]:
+    """Pieces that each fit in a message."""
+    if not len(data):
+        return []
+    name_bytes = 4 * max(map(len, data.units)) * len(data.units)  # UTF-8 at its longest
+    count = 1 + (data.rows.nbytes + name_bytes) // _SAMPLE_BYTES
+    if count == 1:
+        return [data]
+    # Concatenating drops the names of the units that a piece lacks.
+    return [TrainingSet.concatenate([data[rows]]) for rows in np.array_split(np.arange(len(data)), count)]

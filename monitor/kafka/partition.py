@@ -1,9 +1,9 @@
-"""One input partition, for as long as this instance owns it."""
+"""One partition number of the input topics, with its state, for as long as this instance owns it."""
 
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -12,34 +12,48 @@ import numpy as np
 from aiokafka import TopicPartition
 
 from monitor.diagnose.suspects import Findings, investigate
-from monitor.engine import Context, Engine
+from monitor.engine import Context, Engine, Step
 from monitor.errors import InputError
 from monitor.ingest.columns import label
 from monitor.ingest.messages import MessageDecoder, decode_messages
 from monitor.kafka.connection import read_all
+from monitor.kafka.continuity import Gap, after_reading
 from monitor.kafka.outbox import Outbox, event_message
 from monitor.kafka.topics import Topics
 from monitor.kafka.writer import Parcel, Writer
 from monitor.model import Key
 from monitor.report.standings import View
 from monitor.settings import Settings
-from monitor.store.checkpoint import Checkpoint, Position, Restored, compact, restore
-from monitor.store.codec import FormatError
+from monitor.store.codec import FormatError, pack
+from monitor.store.journal import Checkpoint, Journal
+from monitor.store.position import Bookmark, Position, read_position
+from monitor.store.restore import IncompleteState, Restored, compact, restore
 from monitor.training.controls import Controls
 
 log = logging.getLogger(__name__)
 
+_READS = 3  # beside a running daemon, compaction may overtake a reader, but hardly three times
 
-async def read_state(settings: Settings, partition: int) -> Restored:
-    topic, latest = Topics(settings).state, dict[bytes, bytes]()
-    async for messages in read_all(settings.kafka, topic, partition):
-        compact(latest, messages)
-    try:
-        return await asyncio.to_thread(restore, settings, latest)
-    except FormatError as error:
-        raise InputError(
-            f"The state in {topic}, partition {partition}, is refused and left as it is: {error}."
-        ) from None
+
+async def read_state(
+    settings: Settings, number: int, on_progress: Callable[[float], None] = lambda share: None
+) -> tuple[Restored, Position]:
+    """What is committed in one partition of the state topic."""
+    topic = Topics(settings).state
+    reads = 0
+    while True:
+        reads += 1
+        latest: dict[bytes, bytes] = {}
+        async for messages in read_all(settings.kafka, topic, number, on_progress):
+            compact(latest, messages)
+        try:
+            restored = await asyncio.to_thread(restore, settings, latest)
+            return restored, read_position(restored.position) if restored.position else Position()
+        except FormatError as error:
+            if reads == _READS or not isinstance(error, IncompleteState):
+                raise InputError(
+                    f"The state in {topic}, partition {number}, is refused and left as it is: {error}."
+                ) from None
 
 
 class Partition:
@@ -49,95 +63,164 @@ class Partition:
     """
 
     def __init__(self, settings: Settings, number: int, partition_counts: dict[str, int]) -> None:
-        self._settings, self._topics, self._counts = settings, Topics(settings), partition_counts
-        self.place = TopicPartition(self._topics.input, number)
+        self._settings = settings
+        self._topics = Topics(settings)
+        self._counts = partition_counts
         self._writer = Writer(settings, f"partition-{number}")
-        self.engine, self.outbox, self.view = Engine(settings), Outbox(), View([], {})
-        self.position = Position(self.place.topic, -1, partition_counts[self.place.topic])
-        self.committed: Position | None = None
-        self.unkeyed_units = 0
+        self._warned_of_keys = False
+        self._opened_at = 0.0
+        self.caught_up_at = 0.0  # all input that was in Kafka at this time has been processed
+        self.number = number
+        self.places = [TopicPartition(topic, number) for topic in self._topics.inputs if number < self._counts[topic]]
+        self.engine = Engine(settings)
+        self.outbox = Outbox()
+        self.view = View([], {})
+        self.position = Position()
+        self.committed = Position()
 
-    async def open(self) -> None:
-        """Afterwards ``position.offset`` is where to go on, or -1 if nothing is stored."""
+    async def open(self, on_progress: Callable[[float], None]) -> None:
         # Fence first: the old owner could otherwise commit after we have read its state.
         await self._writer.start()
-        restored = await read_state(self._settings, self.place.partition)
-        self.engine, self.committed = restored.engine, restored.position
-        self.view = View(self.engine.snapshots(), restored.findings)
-        self.outbox.stale_keys, self.outbox.changes = restored.stale_keys, restored.stale_verdicts
-        if restored.stale_keys:
+        restored, self.committed = await read_state(self._settings, self.number, on_progress)
+        self._journal = await asyncio.to_thread(Journal, restored)
+        self.position = self.committed
+        self.engine = restored.engine
+        self.view = View(self._journal.committed, restored.findings)
+        self.outbox.changes = restored.stale_verdicts
+        if restored.restarted:
             log.warning(
-                "Partition %d: the configuration of a target has changed, so its counts and verdicts start anew",
-                self.place.partition,
+                "Partition %d: the configuration of a target has changed, so its verdicts start anew: %s",
+                self.number,
+                ", ".join(sorted(restored.restarted)),
             )
-        if stored := restored.position:
-            offset = stored.offset if stored.topic == self.place.topic else -1
-            self.position = replace(self.position, offset=offset, last_request=stored.last_request)
-            if stored.partitions != self.position.partitions:
-                log.warning(
-                    "Partition %d: the input has more partitions now, so units may move. Counts stay, and "
-                    "evidence starts anew",
-                    self.place.partition,
-                )
-                self.outbox.changes += self.engine.restart_evidence("repartitioned")
+        self._opened_at = time.time()
+        self._notice_repartitioning()
+
+    def _notice_repartitioning(self) -> None:
+        stored = self.position.bookmarks
+        changed = {
+            topic: replace(stored[topic], partitions=self._counts[topic])
+            for topic in self._topics.inputs
+            if topic in stored and stored[topic].partitions != self._counts[topic]
+        }
+        if changed:
+            log.warning(
+                "Partition %d: the input has other partitions now, so units may move. Counts stay, and evidence "
+                "starts anew",
+                self.number,
+            )
+            self.outbox.changes += self.engine.restart_evidence("repartitioned")
+            self.position = replace(self.position, bookmarks=stored | changed, repartitioned_at=time.time())
 
     async def close(self) -> None:
         await self._writer.stop()
 
-    def process(self, messages: Sequence[Any], decoder: MessageDecoder, context: Callable[[Key], Context]) -> None:
-        first, last = messages[0].offset, messages[-1].offset
-        offsets = (
-            np.arange(first, last + 1) if last - first + 1 == len(messages) else np.array([m.offset for m in messages])
-        )
+    @property
+    def units(self) -> int:
+        return sum(map(len, self.engine.groups.values()))
+
+    @property
+    def has_bookmarks(self) -> bool:
+        return all(place.topic in self.position.bookmarks for place in self.places)
+
+    def offset(self, topic: str) -> int:
+        """Of the next message to process."""
+        return self.position.bookmarks[topic].offset
+
+    def offsets(self, position: Position) -> dict[TopicPartition, int]:
+        bookmarks = position.bookmarks
+        return {place: bookmarks[place.topic].offset for place in self.places if place.topic in bookmarks}
+
+    def _mark(self, topic: str, bookmark: Bookmark) -> None:
+        self.position = replace(self.position, bookmarks=self.position.bookmarks | {topic: bookmark})
+
+    def relocate(self, topic: str, bookmark: Bookmark, gap: Gap | None) -> None:
+        self._mark(topic, bookmark)
+        if gap:
+            log.error("Input is lost (%s) in %s, partition %d: %s.", gap.cause, topic, self.number, gap.explanation)
+            self.outbox.gaps.append(gap)
+
+    def skip_to(self, topic: str, offset: int, end: int) -> None:
+        """Passes over offsets that hold no input, so that they never count as lag or as lost."""
+        self._mark(topic, replace(self.position.bookmarks[topic], offset=offset, end=end))
+
+    def process(self, messages: list[Any], decoder: MessageDecoder, context: Callable[[Key], Context]) -> int:
+        """Scores the next messages of one topic, and returns the number of records."""
+        topic = messages[0].topic
+        offsets = _offsets(messages)
         decoded = decode_messages(decoder, messages, offsets)
         step = self.engine.step(decoded.batch, context, time.time())
-        self.outbox.add_step(step, f"{self.place.topic}:{self.place.partition}")
+        self.outbox.add_step(step, f"{topic}:{self.number}")
         self.outbox.add_refusals(decoded.refusals + step.refusals, messages, self._settings.limits.message_bytes)
-        self.position = replace(self.position, offset=last + 1)
-        for row in step.newcomers if self.position.partitions > 1 else ():
-            if label(messages[np.searchsorted(offsets, step.batch.position[row])].key) != step.batch.unit[row]:
-                if not self.unkeyed_units:
-                    log.warning(
-                        "Input is not keyed by unit (%r). A unit that is spread over partitions is judged in parts.",
-                        step.batch.unit[row],
-                    )
-                self.unkeyed_units += 1
+        self._mark(topic, after_reading(self.position.bookmarks[topic], messages))
+        if self._counts[topic] > 1:
+            self._check_keys(step, messages, offsets)
+        return len(step.batch)
+
+    def _check_keys(self, step: Step, messages: list[Any], offsets: np.ndarray) -> None:
+        """Counts the new units whose first message has another key than their name."""
+        for row in step.newcomers:
+            unit = step.readings.unit[row]
+            if label(messages[np.searchsorted(offsets, step.readings.position[row])].key) == unit:
+                continue
+            self.outbox.unkeyed_units += 1
+            if not self._warned_of_keys:
+                self._warned_of_keys = True
+                log.warning("Input is not keyed by unit (%r). That is fine while each keeps to one partition.", unit)
 
     def obey(self, controls: Controls) -> None:
         for number, command in controls.requested("repaired", self.position.last_request):
             self.outbox.changes += self.engine.restart_evidence("repaired", command.unit or "", command.target)
             self.position = replace(self.position, last_request=number)
 
+    def close_silent_records(self, context: Callable[[Key], Context]) -> None:
+        """Scores the open records of units that have stopped sending."""
+        # Silence counts only while we were listening, and were not behind.
+        heard_before = self.caught_up_at - self._settings.records.close_after
+        if self._settings.assembles and heard_before > self._opened_at:
+            step = self.engine.close_records(context, heard_before=heard_before)
+            self.outbox.add_step(step, f"{self.places[0].topic}:{self.number}")
+
     def expire(self) -> None:
-        changes, gone = self.engine.expire(time.time() - self._settings.limits.expire_after)
+        changes, gone = self.engine.expire(self.caught_up_at - self._settings.limits.expire_after)
         self.outbox.changes += changes
         self.outbox.gone += gone
 
     @property
     def has_news(self) -> bool:
-        outbox = self.outbox
-        return self.position != self.committed or bool(outbox.changes or outbox.gone or outbox.stale_keys)
+        return self.position != self.committed or bool(self.outbox.records or self.outbox.changes or self.outbox.gone)
 
     async def commit(self) -> Outbox:
         """Returns what was committed. ``process`` may go on meanwhile, but commits must not overlap."""
-        outbox, position, self.outbox = self.outbox, self.position, Outbox()
-        checkpoint = Checkpoint(self.engine, outbox.gone)
+        outbox = self.outbox
+        position = self.position
+        checkpoint = self._journal.checkpoint(outbox.gone)
+        self.outbox = Outbox()
         findings, parcels = await asyncio.to_thread(self._prepare, outbox, checkpoint, position)
-        await self._writer.write(parcels, {self.place: position.offset})
-        self.committed, self.view = position, View(checkpoint.snapshots, findings)
+        # The broker refuses the offset of a topic that has been deleted, and then the whole transaction.
+        moved = dict(self.offsets(position).items() - self.offsets(self.committed).items())
+        await self._writer.write(parcels, moved)
+        await asyncio.to_thread(checkpoint.confirm)
+        self.committed = position
+        self.view = View(self._journal.committed, findings)
         return outbox
 
     def _prepare(self, outbox: Outbox, checkpoint: Checkpoint, position: Position) -> tuple[Findings, list[Parcel]]:
-        topics, number, parcel = self._topics, self.place.partition, self._writer.parcel
+        """The slow part of a commit, for another thread. The state comes last, since it vouches for the rest."""
+        topics = self._topics
+        parcel = self._writer.parcel
         findings, events = investigate(outbox.changes, self.view.findings)
-        state = chain(
-            ((key, None) for key in outbox.stale_keys), checkpoint.messages(self.view.findings, findings, position)
-        )
+        event_messages = chain(outbox.events, map(event_message, events))
         return findings, [
-            parcel(
-                topics.events, number % self._counts[topics.events], chain(outbox.events, map(event_message, events))
-            ),
-            parcel(topics.dead_letters, number % self._counts[topics.dead_letters], outbox.dead_letters),
+            parcel(topics.events, self.number % self._counts[topics.events], event_messages),
+            parcel(topics.dead_letters, self.number % self._counts[topics.dead_letters], outbox.dead_letters),
             parcel(topics.samples, 0, outbox.sample_messages()),
-            parcel(topics.state, number, state),
+            *(parcel(topics.state, self.number, own) for own in checkpoint.messages(findings, pack(position))),
         ]
+
+
+def _offsets(messages: list[Any]) -> np.ndarray:
+    consecutive = np.arange(messages[0].offset, messages[0].offset + len(messages))
+    if messages[-1].offset == consecutive[-1]:
+        return consecutive
+    return np.array([message.offset for message in messages])

@@ -10,7 +10,7 @@ from monitor.ingest.batch import Batch
 from monitor.ingest.messages import CYCLE_FIELD, TIME_FIELD
 from monitor.ingest.times import iso_array
 from monitor.kafka.connection import PATIENCE, admin_client, new_producer, started
-from monitor.kafka.topics import Topics
+from monitor.kafka.provisioning import ensure_input
 from monitor.settings import Settings
 
 
@@ -43,7 +43,7 @@ def _nested(flat: dict[str, Any]) -> dict[str, Any]:
 async def publish(settings: Settings, batches: AsyncIterable[Batch]) -> int:
     """Returns the number of records, once the broker has them all."""
     async with admin_client(settings.kafka) as admin:
-        await asyncio.wait_for(Topics(settings).ensure(admin, only_input=True), PATIENCE)
+        await ensure_input(admin, settings)
     sent = 0
     async with started(new_producer(settings.kafka, linger_ms=20)) as producer:
         async for batch in batches:

@@ -12,6 +12,7 @@ from aiokafka import TopicPartition
 
 from monitor.detect.outlook import Summary
 from monitor.kafka.connection import PATIENCE
+from monitor.kafka.sightings import Sightings
 from monitor.kafka.topics import Topics
 from monitor.kafka.writer import Message
 from monitor.model import Key, Model
@@ -23,7 +24,7 @@ from monitor.training.schedule import Progress
 
 log = logging.getLogger(__name__)
 
-_CHUNK_BYTES = 400_000
+_CHUNK_BYTES = 400_000  # fits in a batch
 _MODEL_KEY = re.compile(rb"model/(\d{1,15})(?:/(\d{1,9}))?")
 
 
@@ -45,17 +46,28 @@ def progress_message(progress: Progress) -> Message:
     return b"progress/" + msgspec.json.encode([progress.target, progress.group]), pack(progress)
 
 
+def summary_key(partition: int, key: Key) -> bytes:
+    return msgspec.json.encode([partition, key.target, key.group])
+
+
 def summary_message(partition: int, summary: Summary | None) -> Message:
     """None says that the partition has reported, even if it has no units."""
-    key = [partition] if summary is None else [partition, summary.target, summary.group]
-    return msgspec.json.encode(key), pack(summary)
+    if summary is None:
+        return msgspec.json.encode([partition]), pack(None)
+    return summary_key(partition, Key(summary.target, summary.group)), pack(summary)
+
+
+def sightings_message(partition: int, sightings: Sightings) -> Message:
+    return msgspec.json.encode([partition, None]), pack(sightings)
 
 
 class Shared:
     """Follows the models, commands and fleet topics. A message that it can't use is logged and skipped."""
 
     def __init__(self, settings: Settings, consumer: Any) -> None:
-        self._settings, self._topics, self._consumer = settings, Topics(settings), consumer
+        self._settings = settings
+        self._topics = Topics(settings)
+        self._consumer = consumer
         self._targets = {target.name: target for target in settings.targets}
         self._places = [
             TopicPartition(topic, 0) for topic in (self._topics.models, self._topics.commands, self._topics.fleet)
@@ -65,6 +77,7 @@ class Shared:
         self.controls = Controls()
         self.progress: dict[Key, Progress] = {}
         self.summaries: dict[int, dict[Key, Summary]] = {}
+        self.sightings: dict[int, Sightings] = {}
         self.chunk_counts: dict[int, int] = {}
         self.refused: dict[int, str] = {}
         self.newest_version = 0
@@ -82,7 +95,8 @@ class Shared:
 
     async def poll(self, timeout_ms: int) -> None:
         async with self._reading:
-            for place, messages in (await self._consumer.getmany(timeout_ms=timeout_ms, max_records=500)).items():
+            fetched = await self._consumer.getmany(timeout_ms=timeout_ms, max_records=500)
+            for place, messages in fetched.items():
                 for message in messages:
                     try:
                         await self._read(place.topic, message)
@@ -91,23 +105,37 @@ class Shared:
 
     async def _read(self, topic: str, message: Any) -> None:
         if topic == self._topics.commands:
-            command = msgspec.json.decode(message.value, type=Command)
-            if command.format > Command.format:
-                raise FormatError(f"it has format {command.format}: upgrade fleet-monitor")
-            self.controls.obey(message.offset, command)
+            self._read_command(message)
         elif topic == self._topics.fleet:
-            partition, *key = msgspec.json.decode(message.key)
-            own = self.summaries.setdefault(partition, {})
-            if key and message.value is None:
-                own.pop(Key(*key), None)
-            elif key and key[0] in self._targets:
-                own[Key(*key)] = unpack(message.value, Summary)
+            self._read_announcement(message)
         elif match := _MODEL_KEY.fullmatch(message.key):
             await self._read_model(int(match[1]), match[2], message.value)
-        elif message.value is not None:
-            progress = unpack(message.value, Progress)
-            if progress.target in self._targets and self._targets[progress.target].features == progress.features:
-                self.progress[Key(progress.target, progress.group)] = progress
+        elif message.key.startswith(b"progress/") and message.value is not None:
+            self._read_progress(unpack(message.value, Progress))
+
+    def _read_command(self, message: Any) -> None:
+        command = msgspec.json.decode(message.value, type=Command)
+        if command.format > Command.format:
+            raise FormatError(f"it has format {command.format}: upgrade fleet-monitor")
+        self.controls.obey(message.offset, command)
+
+    def _read_announcement(self, message: Any) -> None:
+        match msgspec.json.decode(message.key):
+            case [int(partition), None] if message.value is not None:
+                self.sightings[partition] = unpack(message.value, Sightings)
+            case [int(partition)]:
+                self.summaries.setdefault(partition, {})
+            case [int(partition), str(target), str(group)]:
+                summaries = self.summaries.setdefault(partition, {})
+                if message.value is None:
+                    summaries.pop(Key(target, group), None)
+                elif target in self._targets:
+                    summaries[Key(target, group)] = unpack(message.value, Summary)
+
+    def _read_progress(self, progress: Progress) -> None:
+        target = self._targets.get(progress.target)
+        if target and target.features == progress.features:
+            self.progress[Key(progress.target, progress.group)] = progress
 
     async def _read_model(self, version: int, chunk: bytes | None, value: bytes | None) -> None:
         if value is None:
@@ -131,11 +159,13 @@ class Shared:
             raise FormatError(f"it calls itself version {model.version}")
         self.chunk_counts[version] = count
         target = self._targets.get(model.target)
-        if problem := model.mismatch(target) if target else "that target is not configured":
+        problem = model.mismatch(target) if target else "that target is not configured"
+        if problem:
             log.warning("Model %d of %s does not serve: %s", version, model.key, problem)
         else:
             self.controls.models[version] = await asyncio.to_thread(ready_to_serve, model, self._settings)
 
     def deletion_messages(self, version: int) -> Iterator[Message]:
         yield f"model/{version}".encode(), None
-        yield from ((f"model/{version}/{number}".encode(), None) for number in range(self.chunk_counts.get(version, 0)))
+        for number in range(self.chunk_counts.get(version, 0)):
+            yield f"model/{version}/{number}".encode(), None

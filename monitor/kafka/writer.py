@@ -25,7 +25,8 @@ class Writer:
     """Starting it fences every earlier writer of the same name, and aborts what that one left open."""
 
     def __init__(self, settings: Settings, name: str) -> None:
-        self._kafka = kafka = settings.kafka
+        kafka = settings.kafka
+        self._group_id = kafka.group_id
         self.transactional = kafka.guarantee == "exactly_once"
         self._producer = new_producer(
             kafka,
@@ -46,7 +47,8 @@ class Writer:
         batches: list[Any] = []
         for key, value, *rest in messages:
             headers = rest[0] if rest else []
-            if not batches or batches[-1].append(timestamp=None, key=key, value=value, headers=headers) is None:
+            fitted = batches and batches[-1].append(timestamp=None, key=key, value=value, headers=headers)
+            if not fitted:
                 batches.append(self._producer.create_batch())
                 batches[-1].append(timestamp=None, key=key, value=value, headers=headers)
         return Parcel(topic, partition, batches)
@@ -64,7 +66,8 @@ class Writer:
 
     async def _write(self, parcels: Sequence[Parcel], offsets: dict[TopicPartition, int] | None) -> None:
         producer = self._producer
-        async with asyncio.timeout(PATIENCE + sum(len(parcel.batches) for parcel in parcels)):
+        batch_count = sum(len(parcel.batches) for parcel in parcels)
+        async with asyncio.timeout(PATIENCE + batch_count):  # a second for each, so that a slow link will do
             if self.transactional:
                 await producer.begin_transaction()
             receipts = []
@@ -76,5 +79,5 @@ class Writer:
             await asyncio.gather(*receipts)
             if self.transactional:
                 if offsets:
-                    await producer.send_offsets_to_transaction(offsets, self._kafka.group_id)
+                    await producer.send_offsets_to_transaction(offsets, self._group_id)
                 await producer.commit_transaction()

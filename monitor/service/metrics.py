@@ -9,6 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from monitor.ingest.batch import REFUSAL_REASONS
 from monitor.intervals.scores import STATUS_NAMES
+from monitor.kafka.continuity import GAP_CAUSES
 from monitor.model import Key
 from monitor.report.standings import Standing, View, standings
 from monitor.service.status import DaemonStatus
@@ -127,6 +128,7 @@ class _Collector:
             ("partition",),
             (([str(p)], lag) for p, lag in daemon.lag.items()),
         )
+        yield from self._input_faults()
         yield _gauge(
             "event_loop_longest_stall_seconds",
             "The longest that the event loop was held up in the last minute.",
@@ -136,6 +138,33 @@ class _Collector:
         for family in daemon.batch_seconds.collect():
             family.samples = [sample for sample in family.samples if not sample.name.endswith("_created")]
             yield family
+
+    def _input_faults(self) -> Iterator[Metric]:
+        daemon = self._daemon
+        yield _counter(
+            "input_lost", "Messages that left the input before they were read.", (), [((), daemon.lost_messages)]
+        )
+        yield _gauge(
+            "input_last_gap_timestamp_seconds",
+            "When this process last found a gap in the input; 0 for never.",
+            ("cause",),
+            (([cause], daemon.last_gap_at.get(cause, 0)) for cause in GAP_CAUSES),
+        )
+        yield _gauge(
+            "input_blocked_seconds",
+            "How long a producer's open transaction has held up the input.",
+            ("topic", "partition"),
+            (([topic, str(number)], seconds) for (topic, number), seconds in daemon.blocked_seconds.items()),
+        )
+        yield _gauge(
+            "split_units", "Units heard in several partitions in the last day.", (), [((), daemon.split_units)]
+        )
+        yield _gauge(
+            "restore_progress_ratio",
+            "The share of a partition's state that has been read, until it is open.",
+            ("partition",),
+            (([str(number)], share) for number, share in daemon.restoring.items()),
+        )
 
     def _models(self) -> Iterator[Metric]:
         daemon, settings, labels = self._daemon, self._daemon.settings, Key._fields

@@ -1,5 +1,6 @@
 """What the driver knows and HTTP shows. Only the event loop writes to it."""
 
+import time
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -7,6 +8,7 @@ from prometheus_client import Histogram
 
 from monitor.detect.outlook import Outlook
 from monitor.engine import Engine
+from monitor.kafka.outbox import Outbox
 from monitor.model import Key, Model
 from monitor.report.standings import View
 from monitor.settings import Settings
@@ -33,7 +35,12 @@ class DaemonStatus:
     outlooks: dict[Key, Outlook] = field(default_factory=dict)
     progress: dict[Key, Progress] = field(default_factory=dict)
     is_trainer: bool = False
-    lag: dict[int, int] = field(default_factory=dict)
+    lag: dict[int, int] = field(default_factory=dict)  # by partition, over all input topics
+    restoring: dict[int, float] = field(default_factory=dict)  # the share that is read, for each partition not yet open
+    blocked_seconds: dict[tuple[str, int], float] = field(default_factory=dict)  # by topic and partition
+    lost_messages: int = 0
+    last_gap_at: dict[str, float] = field(default_factory=dict)  # by cause
+    split_units: int = 0
     records: Counter[tuple[str, str]] = field(default_factory=Counter)
     dead_letters: Counter[str] = field(default_factory=Counter)
     decisions: Counter[tuple[str, str]] = field(default_factory=Counter)
@@ -43,3 +50,27 @@ class DaemonStatus:
     reconnects: int = 0
     longest_stall: float = 0.0
     batch_seconds: Histogram = field(default_factory=_batch_histogram)
+
+    def count(self, outbox: Outbox) -> None:
+        """Adds what a commit has made durable."""
+        self.records.update(outbox.counts)
+        self.dead_letters.update(outbox.refused)
+        self.expired_units += len(outbox.gone)
+        self.unkeyed_units += outbox.unkeyed_units
+        for gap in outbox.gaps:
+            self.lost_messages += gap.lost
+            self.last_gap_at[gap.cause] = time.time()
+
+    def forget_partition(self, number: int) -> None:
+        for by_partition in (self.views, self.engines, self.lag, self.restoring):
+            by_partition.pop(number, None)
+
+    def disconnect(self) -> None:
+        """Another instance may own the partitions by now, so nothing is shown of them."""
+        self.not_ready = "disconnected"
+        self.views = {}
+        self.engines = {}
+        self.lag = {}
+        self.restoring = {}
+        self.blocked_seconds = {}
+        self.outlooks = {}

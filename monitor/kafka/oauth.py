@@ -1,0 +1,117 @@
+"""Tokens for SASL OAUTHBEARER: from an OIDC endpoint with client credentials, or from a command."""
+
+import asyncio
+import base64
+import json
+import re
+import time
+from contextlib import suppress
+from urllib.parse import quote_plus
+
+import aiohttp
+from aiokafka.abc import AbstractTokenProvider
+from aiokafka.errors import KafkaError
+
+from monitor.settings import Kafka
+from monitor.text import read_secret
+
+_PATIENCE_SECONDS = 10
+_LIFETIME_SHARE = 0.5  # a broker ends the connection when its token expires, so a new one should have time left
+_UNSTATED_LIFETIME_SECONDS = 60  # enough for the connections of one start to share a token
+_TOKEN = re.compile(r"[A-Za-z0-9._~+/=-]+")  # what SASL can carry
+_LONGEST_REASON = 300
+
+
+class NoToken(KafkaError):
+    """To aiokafka it is one more failed connection, which is tried again. It never holds a secret."""
+
+    retriable = True
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class Tokens(AbstractTokenProvider):
+    """aiokafka asks it at every new connection."""
+
+    def __init__(self, kafka: Kafka) -> None:
+        self.kafka = kafka
+        self._token = ""
+        self._renew_at = 0.0
+        self._renewing = asyncio.Lock()
+
+    def extensions(self) -> dict[str, str]:
+        return self.kafka.oauth_extensions
+
+    async def token(self) -> str:
+        async with self._renewing:
+            if time.monotonic() >= self._renew_at:
+                await self._renew()
+            return self._token
+
+    async def _renew(self) -> None:
+        source = "kafka.oauth_token_url" if self.kafka.oauth_token_url else "kafka.oauth_token_command"
+        lifetime = None
+        try:
+            async with asyncio.timeout(_PATIENCE_SECONDS):
+                if self.kafka.oauth_token_url:
+                    token, lifetime = await _ask_endpoint(self.kafka)
+                else:
+                    token = await _run_command(self.kafka.oauth_token_command)
+        except TimeoutError:
+            raise NoToken(f"{source} gave no token within {_PATIENCE_SECONDS} s") from None
+        except (OSError, aiohttp.ClientError) as error:
+            raise NoToken(f"{source} gave no token: {error}") from None
+        if not _TOKEN.fullmatch(token):
+            raise NoToken(f"{source} gave something other than one token")
+        self._token = token
+        self._renew_at = time.monotonic() + _LIFETIME_SHARE * (lifetime or _stated_lifetime(token))
+
+
+async def _ask_endpoint(kafka: Kafka) -> tuple[str, float | None]:
+    """The token, and its lifetime in seconds if the endpoint says. See RFC 6749, sections 2.3.1 and 4.4."""
+    assert kafka.oauth_token_url and kafka.oauth_client_id
+    secret = read_secret(kafka.oauth_client_secret, kafka.oauth_client_secret_file) or ""
+    credentials = base64.b64encode(f"{quote_plus(kafka.oauth_client_id)}:{quote_plus(secret)}".encode()).decode()
+    form = {"grant_type": "client_credentials"}
+    if kafka.oauth_scope:
+        form["scope"] = kafka.oauth_scope
+    async with (
+        aiohttp.ClientSession(headers={"Authorization": f"Basic {credentials}"}) as session,
+        session.post(kafka.oauth_token_url, data=form, allow_redirects=False) as response,
+    ):
+        body = await response.read()
+    try:
+        answer = dict(json.loads(body))
+    except (ValueError, TypeError):
+        answer = {}
+    if response.status != 200 or "access_token" not in answer:
+        reason = str(answer.get("error", "no access_token"))[:_LONGEST_REASON]
+        raise NoToken(f"kafka.oauth_token_url answered with status {response.status} ({reason})")
+    lifetime = None
+    with suppress(KeyError, ValueError, TypeError):
+        lifetime = float(answer["expires_in"])
+    return str(answer["access_token"]), lifetime
+
+
+async def _run_command(command: list[str]) -> str:
+    pipe = asyncio.subprocess.PIPE
+    process = await asyncio.create_subprocess_exec(*command, stdin=asyncio.subprocess.DEVNULL, stdout=pipe, stderr=pipe)
+    try:
+        output, complaints = await process.communicate()
+    finally:
+        with suppress(ProcessLookupError):
+            process.kill()
+    if process.returncode:
+        reason = complaints.decode(errors="replace").strip()[-_LONGEST_REASON:]
+        raise NoToken(f"kafka.oauth_token_command exited with {process.returncode}: {reason}")
+    return output.decode(errors="replace").strip()
+
+
+def _stated_lifetime(token: str) -> float:
+    """The seconds until a JSON Web Token expires. Other tokens don't say."""
+    try:
+        claims = json.loads(base64.urlsafe_b64decode(token.split(".")[1] + "=="))
+        return float(claims["exp"]) - time.time()
+    except (LookupError, ValueError, TypeError):
+        return _UNSTATED_LIFETIME_SECONDS

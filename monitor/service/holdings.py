@@ -1,0 +1,128 @@
+"""The partitions that this instance owns: restoring them, committing them and giving them up."""
+
+import asyncio
+import logging
+import time
+
+from monitor.kafka.connection import guarded
+from monitor.kafka.group import Membership, Share
+from monitor.kafka.partition import Partition
+from monitor.kafka.topics import Topics
+from monitor.service.status import DaemonStatus
+
+log = logging.getLogger(__name__)
+
+# One restore can wait for the broker while another uses the processor. More would only delay the first to finish.
+_RESTORES_AT_ONCE = 2
+_PROGRESS_SECONDS = 10
+_MOST_UNCOMMITTED_RECORDS = 500_000  # bounds the outbox's memory, and the work that a crash repeats
+
+
+class Holdings:
+    """Restores and commits run as ``tasks``, so each partition is scored whatever the others are doing."""
+
+    def __init__(
+        self, status: DaemonStatus, counts: dict[str, int], membership: Membership, tasks: asyncio.TaskGroup
+    ) -> None:
+        self.width = Topics(status.settings).width(counts)
+        self.numbers: list[int] | None = None  # until the first rebalance
+        self._status = status
+        self._kafka = status.settings.kafka
+        self._counts = counts
+        self._membership = membership
+        self._tasks = tasks
+        self._partitions: dict[int, Partition] = {}
+        self._restores: dict[int, asyncio.Task[None]] = {}
+        self._restore_turns = asyncio.Semaphore(_RESTORES_AT_ONCE)
+        self._commits: dict[int, asyncio.Task[None]] = {}
+        self._commit_due: dict[int, float] = {}
+
+    @property
+    def open(self) -> list[Partition]:
+        return [partition for number, partition in self._partitions.items() if number not in self._restores]
+
+    async def change_to(self, share: Share) -> None:
+        # Should we be wrong about a partition, only a transaction would find that out.
+        kept = share.unbroken if self._kafka.guarantee == "exactly_once" else set()
+        await asyncio.gather(*(self._give_up(number) for number in self._partitions.keys() - kept))
+        # A number beyond the width is from a leader that has seen more partitions. The input will notice them too.
+        self.numbers = sorted(share.numbers & set(range(self.width)))
+        for number in self.numbers:
+            if number not in self._partitions:
+                self._partitions[number] = Partition(self._status.settings, number, self._counts)
+                self._status.restoring[number] = 0.0
+                self._restores[number] = self._tasks.create_task(guarded(self._restore(self._partitions[number])))
+        whole = len(self.numbers) == self.width
+        self._status.scope = "the whole fleet" if whole else f"the units of partitions {self.numbers} of {self.width}"
+
+    async def close(self) -> None:
+        await asyncio.gather(*map(self._give_up, list(self._partitions)))
+
+    async def _give_up(self, number: int) -> None:
+        """Whatever is uncommitted is dropped, and the next owner repeats it."""
+        partition = self._partitions.pop(number)
+        for task in (self._restores.pop(number, None), self._commits.pop(number, None)):
+            if task:
+                task.cancel()
+        self._status.forget_partition(number)
+        await partition.close()
+
+    async def _restore(self, partition: Partition) -> None:
+        status = self._status
+        number = partition.number
+        logged_at = time.monotonic()
+
+        def show(share: float) -> None:
+            nonlocal logged_at
+            status.restoring[number] = share
+            if time.monotonic() > logged_at + _PROGRESS_SECONDS:
+                logged_at = time.monotonic()
+                log.info("Partition %d: %.0f%% of its state is read", number, 100 * share)
+
+        async with self._restore_turns:
+            began = time.monotonic()
+            await partition.open(show)
+        del self._restores[number]
+        del status.restoring[number]
+        status.views[number] = partition.view
+        status.engines[number] = partition.engine
+        log.info("Partition %d: restored %d units in %.1f s", number, partition.units, time.monotonic() - began)
+
+    def describe_restores(self) -> str | None:
+        shares = [f"partition {number} at {share:.0%}" for number, share in self._status.restoring.items()]
+        return f"restoring unit state: {', '.join(shares)}" if shares else None
+
+    async def start_commits(self) -> None:
+        """Starts those that are due. It waits only if scoring has run too far ahead of one."""
+        for partition in self.open:
+            running = self._commits.get(partition.number)
+            waiting = partition.outbox.records + len(partition.outbox.dead_letters)
+            overfull = waiting > _MOST_UNCOMMITTED_RECORDS
+            if running and overfull:
+                await asyncio.wait([running])
+            if overfull or time.monotonic() >= self._commit_due.get(partition.number, 0):
+                self._start_commit(partition)
+
+    async def commit_all(self) -> None:
+        await self._wait_for_commits()
+        for partition in self.open:
+            self._start_commit(partition)
+        await self._wait_for_commits()
+
+    async def _wait_for_commits(self) -> None:
+        if self._commits:
+            await asyncio.wait(self._commits.values())
+
+    def _start_commit(self, partition: Partition) -> None:
+        # A commit that failed stays in _commits, so none follows it.
+        if partition.has_news and partition.number not in self._commits:
+            self._commit_due[partition.number] = time.monotonic() + self._kafka.commit_interval
+            self._commits[partition.number] = self._tasks.create_task(guarded(self._commit(partition)))
+
+    async def _commit(self, partition: Partition) -> None:
+        outbox = await partition.commit()
+        self._status.views[partition.number] = partition.view
+        self._status.count(outbox)
+        if self._kafka.guarantee == "at_least_once":
+            await self._membership.show_offsets(partition.offsets(partition.committed))
+        del self._commits[partition.number]
