@@ -17,6 +17,8 @@ from monitor.text import stable_hash
 
 T = TypeVar("T")
 
+CELL_BYTES = 4  # a row is a whole number of cells, which are what the store compares
+
 
 class Key(NamedTuple):
     """One target in one group, which is what a model is for."""
@@ -49,7 +51,12 @@ class Column:
 
 def row_type(columns: Iterable[Column]) -> np.dtype:
     """The type of a table's ``rows``, for the signature of a compiled loop."""
-    return np.dtype([(column.name, column.dtype, column.shape) for column in columns], align=True)
+    row = np.dtype([(column.name, column.dtype, column.shape) for column in columns], align=True)
+    if row.itemsize % CELL_BYTES == 0:
+        return row
+    padded = row.itemsize + -row.itemsize % CELL_BYTES
+    formats = [row[name] for name in row.names or ()]
+    return np.dtype({"names": list(row.names or ()), "formats": formats, "itemsize": padded}, align=True)
 
 
 def default_rows(columns: Sequence[Column], count: int) -> np.ndarray:

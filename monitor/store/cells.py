@@ -10,9 +10,8 @@ from typing import NamedTuple
 import cramjam
 import numpy as np
 
+from monitor.state import CELL_BYTES
 from monitor.stats.compiled import array, compiled, inlined
-
-CELL_BYTES = 4
 
 _ZSTD_LEVEL = 1  # higher ones cost several times as much, and gain a few percent
 

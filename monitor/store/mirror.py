@@ -5,6 +5,7 @@ from itertools import repeat
 
 import numpy as np
 
+from monitor.state import CELL_BYTES
 from monitor.store import cells
 from monitor.store.layout import Layout
 
@@ -14,7 +15,7 @@ class Mirror:
 
     def __init__(self, layout: Layout) -> None:
         self.rows: dict[str, int] = {}
-        self.tables = [np.zeros((0, table.row_bytes // cells.CELL_BYTES), np.uint32) for table in layout.tables]
+        self.tables = [np.zeros((0, table.row_bytes // CELL_BYTES), np.uint32) for table in layout.tables]
         self._row_types = [table.row_type for table in layout.tables]
         self._free: list[int] = []
 

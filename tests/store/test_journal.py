@@ -186,6 +186,7 @@ def test_columns_come_and_go_and_entries_follow_their_labels_without_a_migration
         Column("count", "i4"),
     ]
     declare(replace(GAUGES, columns=columns), NOTES, TableSchema(name="other", columns=[Column("x", "u1", default=9)]))
+    Owner(topic).commit()
     units = restore(SETTINGS, topic).engine.groups[""]
     row = units.table(GAUGES).rows[0]
     assert (row["new"], row["count"], row["levels"].tolist()) == (5, 14, [2, -1, 3])
