@@ -3,6 +3,102 @@ rule_files: [rules.yml, rules-silent.yml]
 evaluation_interval: 1m
 
 tests:
+  - name: one alert for a unit with two verdicts, with the newest sentence, through a move to another instance
+    interval: 1m
+    input_series:
+      - series: 'monitor_unit_anomalous{job="fleet-monitor",instance="a",unit="N1",target="fuel"}'
+        values: 0x4 1x4 stale
+      - series: 'monitor_unit_anomalous{job="fleet-monitor",instance="a",unit="N1",target="oil"}'
+        values: 0x4 1x4 stale
+      - series: 'monitor_unit_diagnosis_info{job="fleet-monitor",instance="a",unit="N1",suspect="rpm",basis="own"}'
+        values: _x5 1x4 stale
+      - series: 'monitor_unit_diagnosis_summary_info{job="fleet-monitor",instance="a",unit="N1",summary="rpm reads about 70 too low, since 2026-05-03 14:05 UTC"}'
+        values: _x5 1x1 stale
+      - series: 'monitor_unit_diagnosis_summary_info{job="fleet-monitor",instance="a",unit="N1",summary="rpm reads about 90 too low, since 2026-05-03 14:05 UTC"}'
+        values: _x7 1x2 stale
+      - series: 'monitor_unit_anomalous{job="fleet-monitor",instance="b",unit="N1",target="fuel"}'
+        values: _x15 1x4 0x9
+      - series: 'monitor_unit_diagnosis_info{job="fleet-monitor",instance="b",unit="N1",suspect="rpm",basis="own"}'
+        values: _x15 1x4 stale
+      - series: 'monitor_unit_diagnosis_summary_info{job="fleet-monitor",instance="b",unit="N1",summary="rpm reads about 90 too low, since 2026-05-03 14:05 UTC"}'
+        values: _x15 1x4 stale
+    alert_rule_test:
+      - alertname: FleetUnitDiagnosed
+        eval_time: 4m
+        exp_alerts: []
+      - alertname: FleetUnitDiagnosed
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, unit: N1, severity: warning, basis: own, scope: unit}
+            exp_annotations:
+              summary: "N1: rpm reads about 70 too low, since 2026-05-03 14:05 UTC"
+              runbook: docs/runbook.md#fleetunitdiagnosed
+      - alertname: FleetUnitDiagnosed
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, unit: N1, severity: warning, basis: own, scope: unit}
+            exp_annotations:
+              summary: "N1: rpm reads about 90 too low, since 2026-05-03 14:05 UTC"
+              runbook: docs/runbook.md#fleetunitdiagnosed
+      - alertname: FleetUnitDiagnosed
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, unit: N1, severity: warning, basis: own, scope: unit}
+            exp_annotations:
+              summary: "N1: rpm reads about 90 too low, since 2026-05-03 14:05 UTC"
+              runbook: docs/runbook.md#fleetunitdiagnosed
+      - alertname: FleetUnitDiagnosed
+        eval_time: 21m
+        exp_alerts: []
+
+  - name: a unit that only differs from the fleet has a lower severity
+    interval: 1m
+    input_series:
+      - series: 'monitor_unit_diagnosis_info{job="fleet-monitor",instance="a",unit="N1",suspect="rpm",basis="fleet"}'
+        values: 1x9
+      - series: 'monitor_unit_diagnosis_summary_info{job="fleet-monitor",instance="a",unit="N1",summary="rpm reads about 90 too low, since 2026-05-03 14:05 UTC"}'
+        values: 1x9
+    alert_rule_test:
+      - alertname: FleetUnitDiagnosed
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, unit: N1, severity: info, basis: fleet, scope: unit}
+            exp_annotations:
+              summary: "N1: rpm reads about 90 too low, since 2026-05-03 14:05 UTC"
+              runbook: docs/runbook.md#fleetunitdiagnosed
+
+  - name: a drift covers only its own group and target, and no stuck sensor
+    interval: 1m
+    input_series:
+      - series: 'monitor_fleet_drift{job="fleet-monitor",instance="a",target="fuel",group="jets"}'
+        values: 0x4 1x4 0x20
+      - series: 'monitor_fleet_drift{job="fleet-monitor",instance="a",target="fuel",group="props"}'
+        values: 0x30
+      - series: 'monitor_unit_verdict_info{job="fleet-monitor",instance="a",unit="covered",target="fuel",group="jets",reason="high"}'
+        values: 1x30
+      - series: 'monitor_unit_verdict_info{job="fleet-monitor",instance="a",unit="stuck",target="fuel",group="jets",reason="stuck"}'
+        values: 1x30
+      - series: 'monitor_unit_verdict_info{job="fleet-monitor",instance="a",unit="of another group",target="fuel",group="props",reason="high"}'
+        values: 1x30
+      - series: 'monitor_unit_verdict_info{job="fleet-monitor",instance="a",unit="with two verdicts",target="fuel",group="jets",reason="high"}'
+        values: 1x30
+      - series: 'monitor_unit_verdict_info{job="fleet-monitor",instance="a",unit="with two verdicts",target="oil",group="jets",reason="low"}'
+        values: 1x30
+    alert_rule_test:
+      - alertname: FleetUnitInDrift
+        eval_time: 3m
+        exp_alerts: []
+      - alertname: FleetUnitInDrift
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, unit: covered, severity: none}
+            exp_annotations:
+              summary: "The verdicts on covered rest on a model that its fleet has moved away from"
+              runbook: docs/runbook.md#fleetunitindrift
+      - alertname: FleetUnitInDrift
+        eval_time: 20m
+        exp_alerts: []
+
   - name: a verdict pages through a move to another instance, and clears at once
     interval: 1m
     input_series:

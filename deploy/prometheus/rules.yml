@@ -5,6 +5,20 @@ groups:
     rules:
       - record: job_unit_target:monitor_unit_anomalous:max
         expr: max by (job, unit, target) (monitor_unit_anomalous)
+      # 2 for a unit that has changed from its own past, 1 for one that only differs from the fleet, and otherwise 0.
+      - record: job_unit:monitor_unit_diagnosis:level
+        expr: >
+          2 * max by (job, unit) (monitor_unit_diagnosis_info{basis="own"})
+          or max by (job, unit) (monitor_unit_diagnosis_info)
+          or 0 * max by (job, unit) (job_unit_target:monitor_unit_anomalous:max)
+      # 1 if each of a unit's verdicts rests on a model that its own group has drifted from. `stuck` rests on no model.
+      - record: job_unit:monitor_unit_in_drift:bool
+        expr: >
+          min by (job, unit) (
+            monitor_unit_verdict_info{reason!="stuck"}
+            and on (job, target, group) max_over_time(monitor_fleet_drift[5m]) == 1
+            or 0 * monitor_unit_verdict_info
+          )
       # These counters belong to the process, so a partition that moves does not make them jump.
       - record: job_target_status:monitor_records:rate5m
         expr: sum by (job, target, status) (rate(monitor_records_total[5m]))
@@ -18,9 +32,34 @@ groups:
       - record: job:monitor_consumer_lag:sum
         expr: sum by (job) (max by (job, partition) (monitor_consumer_lag))
 
+      - alert: FleetUnitDiagnosed
+        # The last value bridges a restart or a rebalance. The sentence is looked up, and is no label, so that a
+        # new suspect or size does not page again.
+        expr: last_over_time(job_unit:monitor_unit_diagnosis:level[15m]) > 0
+        labels:
+          severity: "{{ if gt $value 1.0 }}warning{{ else }}info{{ end }}"
+          basis: "{{ if gt $value 1.0 }}own{{ else }}fleet{{ end }}"
+          scope: unit
+        annotations:
+          summary: >-
+            {{ $labels.unit }}:
+            {{- $series := printf "monitor_unit_diagnosis_summary_info{job=%q,unit=%q}" $labels.job $labels.unit }}
+            {{- $newest := printf "topk(1, max_over_time(timestamp(%s)[15m:1m]))" $series }}
+            {{- with printf "%s or on () %s" $series $newest | query }}
+            {{ . | first | label "summary" }}
+            {{- else }} a diagnosis is open{{ end }}
+          runbook: docs/runbook.md#fleetunitdiagnosed
+
+      - alert: FleetUnitInDrift
+        # It goes to nobody. Alertmanager uses it to hold back the unit's alert.
+        expr: last_over_time(job_unit:monitor_unit_in_drift:bool[15m]) == 1
+        labels: {severity: none}
+        annotations:
+          summary: "The verdicts on {{ $labels.unit }} rest on a model that its fleet has moved away from"
+          runbook: docs/runbook.md#fleetunitindrift
+
       - alert: FleetUnitAnomalous
-        # The last value bridges a restart or a rebalance. The suspect is looked up, and is no label, so that a
-        # change of suspect does not page again.
+        # One for each target, so one bad sensor can raise several. alertmanager.yml sends none of them.
         expr: last_over_time(job_unit_target:monitor_unit_anomalous:max[15m]) == 1
         labels: {severity: warning, scope: unit}
         annotations:
