@@ -8,6 +8,7 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import typer
 
@@ -134,7 +135,8 @@ def upgraded(broker, tmp_path_factory):
             deployment.produce([(own.key, own.value, 0) for own in messages(name)], getattr(deployment.topics, name))
         daemon = deployment.start().ready()
         before = daemon.units()
-        assert deployment.command("send", DIRECTORY / "later.csv.gz").returncode == 0
+        later = pd.read_csv(DIRECTORY / "later.csv.gz").to_dict("records")
+        deployment.produce((record["tail"].encode(), json.dumps(record).encode()) for record in later)
         drain(deployment, sum(offsets.values()) + LATER_RECORDS)
         daemon.wait_total("monitor_records_total", LATER_RECORDS)
         yield deployment, daemon, before
