@@ -225,6 +225,14 @@ def repaired(config: Config, unit: str, target: Target = None) -> None:
 
 
 @units.command()
+def accept(config: Config, unit: str, target: Target = None) -> None:
+    """Make the unit's present level its normal one, for its intervals too."""
+    from monitor.commands import operate
+
+    operate.accept(_settings(config), unit, target)
+
+
+@units.command()
 def exclude(
     config: Config,
     unit: str,

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from monitor.detect.outlook import Summary, summarise
+from monitor.detect.restart import excuse_drift, start_afresh
 from monitor.detect.traces import TraceSize
-from monitor.detect.verdicts import Change, start_afresh
+from monitor.detect.verdicts import Change
 from monitor.ingest.assembly import Assembled, assemble, close_open_records, has_reading
 from monitor.ingest.batch import Batch, Refusal
 from monitor.ingest.preparation import Preparer, TargetView
@@ -18,7 +19,7 @@ from monitor.settings import Settings
 from monitor.state import Snapshot, Units
 from monitor.stats.runs import Runs
 from monitor.training.sample import Contribution
-from monitor.watch import Context, TargetRecords, excuse_drift, rows_where, watch
+from monitor.watch import Context, TargetRecords, rows_where, watch
 
 
 @dataclass(frozen=True)
@@ -201,7 +202,7 @@ class Engine:
 
     def excuse_drift(self, key: Key, context: Context) -> list[Change]:
         units = self.groups.get(key.group)
-        return excuse_drift(units, key, context, self.settings) if units else []
+        return excuse_drift(units, key, context.model, context.outlook, self.settings) if units else []
 
     def restart_evidence(self, cause: str, unit: str | None = None, target: str | None = None) -> list[Change]:
         """Closes the verdicts of one unit, or of all, and starts judging anew."""

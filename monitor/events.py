@@ -5,7 +5,7 @@ from typing import Any
 
 from monitor.detect.verdicts import Change
 from monitor.ingest.times import iso
-from monitor.model import Key
+from monitor.state import Key
 
 EVENT_FORMAT = 1
 
@@ -26,11 +26,13 @@ def event(kind: str, identity: tuple[Any, ...], key: Key, **fields: Any) -> dict
 def verdict_event(change: Change, kind: str, suspects: list[str]) -> dict[str, Any]:
     return event(
         kind,
-        (change.unit, change.since, change.time, change.reason),
+        (change.unit, change.since, change.time, change.reason, change.basis),
         change.key,
         unit=change.unit,
         time=iso(change.time),
         reason=change.reason,
+        basis=change.basis,
+        opened=iso(change.opened),
         since=iso(change.since),
         deviation=change.deviation,
         suspects=suspects,

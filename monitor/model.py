@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from monitor.detect.baseline import Baseline, Detectors
+from monitor.detect.baseline import Baseline
 from monitor.diagnose.cross_check import CrossCheck
 from monitor.intervals.interval_table import IntervalTable
 from monitor.intervals.network import Network
@@ -62,16 +62,6 @@ class Model:
     @cached_property
     def learner(self) -> Any:
         return self.network or load_learner(self.skops or b"")
-
-    @cached_property
-    def _detectors(self) -> dict[tuple[float, float], Detectors]:
-        return {}
-
-    def detectors(self, false_per_1000_hours: float, alpha: float) -> Detectors:
-        assert self.baseline is not None
-        if (false_per_1000_hours, alpha) not in self._detectors:
-            self._detectors[false_per_1000_hours, alpha] = self.baseline.detectors(false_per_1000_hours, alpha)
-        return self._detectors[false_per_1000_hours, alpha]
 
     def mismatch(self, target: Target) -> str | None:
         """Why this model can't serve the configured target, if it can't."""

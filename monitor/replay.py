@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from monitor.detect.outlook import Outlook, update_outlooks
+from monitor.detect.peers import review_records
 from monitor.detect.traces import TraceSize
 from monitor.detect.verdicts import Change
-from monitor.detect.windows import WINDOW
 from monitor.diagnose.suspects import Findings, investigate
 from monitor.engine import Context, Engine, Step
 from monitor.errors import InputError
@@ -31,6 +31,7 @@ WHOLE_HISTORY = TraceSize(points=600, least_rate=0.0)
 
 # A review costs about as much as scoring this many records.
 _REVIEW_RECORDS = 2048
+_DRIFT_REVIEW_RECORDS = 512
 
 
 class Replay:
@@ -60,7 +61,7 @@ class Replay:
         self._drift_excuses = drift_excuses
         self._records = 0
         self._last_review = 0
-        self._next_review = 4 * WINDOW
+        self._next_review = review_records(0)
         # Without a clock, the count of records tells which units were heard last.
         self._clock = clock or (lambda: self._next_review / 1e4)
         self._changes: list[Change] = []
@@ -114,11 +115,11 @@ class Replay:
         self._next_review = self._records + self._records_between_reviews()
 
     def _records_between_reviews(self) -> int:
-        """Half a window of each unit, so that a drift is seen before it gives verdicts."""
-        units = sum(map(len, self.engine.groups.values()))
-        with_peers = any(model.baseline and model.baseline.peers_move_together for model in self.serving.values())
-        fewest = 2 * WINDOW if with_peers else _REVIEW_RECORDS
-        return max(WINDOW * min(units, 1024) // 2, fewest)
+        """Few enough that what units share is seen before it gives verdicts, where it is to excuse them."""
+        quick = review_records(sum(map(len, self.engine.groups.values())))
+        if any(model.baseline and model.baseline.peers_move_together for model in self.serving.values()):
+            return quick
+        return max(quick, _DRIFT_REVIEW_RECORDS if self._drift_excuses else _REVIEW_RECORDS)
 
     def next_job(self) -> Job | None:
         """The fit that is due. Its result goes to ``finish``."""

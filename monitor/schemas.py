@@ -1,10 +1,12 @@
 """Every table and document of unit state, apart from the roster. Listing one here is all that the store needs."""
 
-from monitor.detect.tables import EVIDENCE, KEPT, TALLY
+from monitor.detect.counts import COUNTS
+from monitor.detect.judge import DETECTOR_STATE
 from monitor.ingest.assembly import OPEN_HEAD, OPEN_READINGS
 from monitor.ingest.holding import HELD
 from monitor.ingest.memory import AVERAGES, MEMORY_CLOCK
 from monitor.state import Schema
+from monitor.watch import OFFSETS
 
 UNIT_STATE: list[Schema] = [
     OPEN_HEAD,
@@ -12,7 +14,7 @@ UNIT_STATE: list[Schema] = [
     HELD,
     MEMORY_CLOCK,
     AVERAGES,
-    TALLY,
-    EVIDENCE,
-    KEPT,
+    OFFSETS,
+    COUNTS,
+    *DETECTOR_STATE,
 ]

@@ -4,23 +4,29 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from monitor.detect.counting import count_scored
-from monitor.detect.outlook import Outlook, recently_heard
-from monitor.detect.tables import REASONS, TargetState
-from monitor.detect.traces import TraceSize
-from monitor.detect.verdicts import Change, Judge, start_afresh
-from monitor.detect.windows import Residuals, fill_windows
+from monitor.detect.acceptance import ACCEPTANCE
+from monitor.detect.blocks import Residuals
+from monitor.detect.counts import COUNTS, count_records
+from monitor.detect.judge import Judged, judge
+from monitor.detect.outlook import Outlook
+from monitor.detect.traces import TraceSize, keep_trace
+from monitor.detect.verdicts import Change
 from monitor.intervals.scores import Scores, Status
-from monitor.model import Key, Model
+from monitor.model import Model
 from monitor.settings import Settings, Target
-from monitor.state import Units
+from monitor.state import Column, Key, TableSchema, Units
+from monitor.stats.intervals import anomalies
 from monitor.stats.runs import Runs
 from monitor.training.sample import Contribution, Exclusion, draw_lots
 from monitor.training.schedule import Progress
 from monitor.training.training_set import TrainingSet, row_type
 
-_EXCLUSION_MARGIN_WINDOWS = 128
-_YOUNG_VERDICT_SECONDS = 3 * 3600
+# Each unit's entry of Model.unit_offsets, so that it is looked up by name only once for each model.
+OFFSETS = TableSchema(
+    name="offsets", per_target=True, stored=False, columns=[Column("model", "u8"), Column("offset", "f8")]
+)
+
+_EXCLUSION_MARGIN_RECORDS = 4096  # a fault that grows began well before its evidence did
 
 
 @dataclass(frozen=True)
@@ -48,8 +54,16 @@ class TargetRecords:
     slot: np.ndarray
     time: np.ndarray
     cycle: np.ndarray
-    operating: np.ndarray
-    values: np.ndarray
+    operating: np.ndarray  # the unit's operating time so far, in milliseconds
+    values: np.ndarray  # (record, column): Target.inputs, then the target
+
+    @property
+    def inputs(self) -> np.ndarray:
+        return self.values[:, :-1]
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.values[:, -1]
 
     def __getitem__(self, rows: np.ndarray | slice) -> "TargetRecords":
         return TargetRecords(
@@ -64,45 +78,72 @@ def rows_where(mask: np.ndarray) -> np.ndarray | slice:
 
 @dataclass(frozen=True)
 class Watched:
+    """The arrays have shape (record,). The normals are what the unit should read above ``Model.predict``."""
+
     scores: Scores
     changes: list[Change]
     contribution: Contribution | None
+    suspected: np.ndarray  # as in Judged
+    anomalous: np.ndarray
+    fleet_normal: np.ndarray  # what its interval allowed for
+    own_normal: np.ndarray  # by its own past
 
 
 def watch(
     units: Units, key: Key, records: TargetRecords, context: Context, settings: Settings, trace: TraceSize
 ) -> Watched:
     """Scores active, complete records and folds them into their units."""
-    model = context.model
     target = settings.target(key.target)
-    state, runs, observed = TargetState(units, key.target), Runs(records.slot), records.values[:, -1]
-    if model:
-        scores = model.score(records.values[:, :-1], observed, target.alpha)
-    else:
-        scores = Scores.unscored(np.full(len(observed), Status.NO_MODEL, np.int8))
-    at = rows_where(scores.status <= Status.FLAGGED)
-    if len(slot := records.slot[at]):
-        own = Scores(*(column[at] for column in scores))
-        count_scored(state, slot, records.time[at], records.operating[at], observed[at], own, settings, trace)
+    runs = Runs(records.slot)
+    scores, offsets, accepted = _score(units, target, records, runs, context.model)
+    counts = units.table(COUNTS, key.target).rows
+    number = runs.counted_from(counts["eligible"][runs.keys]) if context.sample_share else None
+    observed = records.observed
+    count_records(counts, records.slot, records.time, records.cycle, records.operating, observed, scores, settings)
+    keep_trace(units, key.target, records.slot, records.time, observed, scores, trace)
 
-    count = runs.counted_from(state.tally["eligible"][runs.keys])
-    state.tally["eligible"][runs.keys] = count[runs.last] + 1
-    residual = observed - scores.expected
-    residuals = Residuals(residual, np.clip(residual / scores.scale, -1e6, 1e6), scores.status == Status.FLAGGED)
-    cadence = model.baseline.cadence if model and model.baseline else 0.0
-    windows = fill_windows(state.tally, runs, count, records.time, records.values, residuals, cadence)
-    anomalous, changes = runs.spread(state.evidence["reason"][runs.keys] > 0), []
-    if model and model.baseline:
-        judge = Judge(units, model, context.outlook, settings)
-        changes = judge.judge(windows, runs, count, records.time, records.cycle, records.values)
-    for change in changes:
-        anomalous[change.record + 1 : runs.last[np.searchsorted(runs.last, change.record)] + 1] = (
-            change.kind != "closed"
-        )
+    # The model's offsets are learned anew in each fit, and would follow a slow fault. So evidence does without them.
+    expected = scores.expected - offsets
+    residuals = Residuals(records.slot, records.time, records.cycle, expected, scores.scale, observed - expected)
+    judged = judge(units, key, residuals, records.values, context.model, context.outlook, settings)
     contribution = None
-    if context.sample_share:
-        contribution = _contribute(units, key, target, records, runs, count, ~anomalous, changes, context)
-    return Watched(scores, changes, contribution)
+    if number is not None:
+        contribution = _contribute(units, key, target, records, runs, number, accepted, judged, context)
+    fleet_normal = offsets + accepted
+    own_normal = np.where(np.isnan(judged.own_level), fleet_normal, accepted + judged.own_level * scores.scale)
+    return Watched(scores, judged.changes, contribution, judged.suspected, judged.anomalous, fleet_normal, own_normal)
+
+
+def _score(
+    units: Units, target: Target, records: TargetRecords, runs: Runs, model: Model | None
+) -> tuple[Scores, np.ndarray, np.ndarray]:
+    """The scores, and two parts of their expected values: the model's offset for the unit, and the accepted one."""
+    nothing = np.zeros(len(records.slot))
+    if model is None:
+        return Scores.unscored(np.full(len(records.slot), Status.NO_MODEL, np.int8)), nothing, nothing
+    acceptance = units.table(ACCEPTANCE, target.name).rows
+    is_accepted = acceptance["accepted"][runs.keys] > 0
+    offsets = np.where(is_accepted, 0.0, _model_offsets(units, model, runs.keys))
+    scores = model.score(records.inputs, records.observed, target.alpha, runs.spread(offsets))
+    known_offsets = runs.spread(np.nan_to_num(offsets))
+    if not is_accepted.any():
+        return scores, known_offsets, nothing
+    accepted = acceptance["offset"][records.slot] + acceptance["gain"][records.slot] * np.nan_to_num(scores.expected)
+    lower = scores.lower + accepted
+    upper = scores.upper + accepted
+    status = np.where(scores.status <= Status.FLAGGED, anomalies(records.observed, lower, upper), scores.status)
+    return Scores(status, scores.expected + accepted, lower, upper, scores.scale), known_offsets, accepted
+
+
+def _model_offsets(units: Units, model: Model, slots: np.ndarray) -> np.ndarray:
+    """NaN for a unit that the model does not know."""
+    rows = units.table(OFFSETS, model.target).rows
+    identity = np.uint64(int(model.identity, 16))
+    stale = slots[rows["model"][slots] != identity]
+    if len(stale):
+        rows["offset"][stale] = [model.unit_offsets.get(units.names[slot], np.nan) for slot in stale.tolist()]
+        rows["model"][stale] = identity
+    return np.asarray(rows["offset"][slots])
 
 
 def _contribute(
@@ -111,43 +152,32 @@ def _contribute(
     target: Target,
     records: TargetRecords,
     runs: Runs,
-    count: np.ndarray,
-    healthy: np.ndarray,
-    changes: list[Change],
+    number: np.ndarray,
+    accepted: np.ndarray,
+    judged: Judged,
     context: Context,
 ) -> Contribution | None:
-    tally = TargetState(units, key.target).tally
-    lot, offered = draw_lots(tally, runs, units.roster["hash"][runs.keys], count, context.epoch, context.sample_share)
-    at = np.flatnonzero(offered & healthy)
-    exclusions = [_exclusion(change) for change in changes if change.kind == "opened"]
-    if len(at) or exclusions:
-        rows = np.empty(len(at), row_type(records.values.shape[1]))
-        slots, rows["unit"] = np.unique(records.slot[at], return_inverse=True)
-        rows["cycle"], rows["count"], rows["epoch"] = records.cycle[at], count[at], context.epoch
-        rows["time"], rows["draw"], rows["values"] = records.time[at], lot[at], records.values[at]
-        data = TrainingSet([units.names[slot] for slot in slots.tolist()], rows)
-        return Contribution(*key, target.features, data, exclusions)
-    return None
+    """What to add to the training sample, and to strike from it. ``number`` counts each unit's eligible records."""
+    counts = units.table(COUNTS, key.target).rows
+    lot, offered = draw_lots(counts, runs, units.roster["hash"][runs.keys], number, context.epoch, context.sample_share)
+    chosen = np.flatnonzero(offered & ~judged.anomalous)
+    exclusions = [_exclusion(change, context.model) for change in judged.changes if change.kind == "opened"]
+    if not (len(chosen) or exclusions):
+        return None
+    rows = np.empty(len(chosen), row_type(records.values.shape[1]))
+    slots, rows["unit"] = np.unique(records.slot[chosen], return_inverse=True)
+    rows["cycle"] = records.cycle[chosen]
+    rows["count"] = number[chosen]
+    rows["epoch"] = context.epoch
+    rows["time"] = records.time[chosen]
+    rows["draw"] = lot[chosen]
+    # Without its accepted difference, a unit teaches what the others should read.
+    rows["values"] = np.column_stack([records.inputs[chosen], records.observed[chosen] - accepted[chosen]])
+    data = TrainingSet([units.names[slot] for slot in slots.tolist()], rows)
+    return Contribution(*key, target.features, data, exclusions)
 
 
-def excuse_drift(units: Units, key: Key, context: Context, settings: Settings) -> list[Change]:
-    """Closes the verdicts of the first units to meet a change that has since proved to be the whole fleet's."""
-    model = context.model
-    outlook = context.outlook
-    if not (units and model and model.baseline and outlook.drifting and outlook.model == model.version):
-        return []
-    slots, rows = recently_heard(units)[0], TargetState(units, key.target).evidence
-    slots = slots[rows["reason"][slots] == REASONS.index(outlook.moving)]
-    young = rows["windows"][slots] - rows["opened_window"][slots] <= max(
-        8, _YOUNG_VERDICT_SECONDS / model.baseline.window_seconds
-    )
-    detectors = model.detectors(settings.verdicts.false_per_1000_hours, settings.target(key.target).alpha)
-    in_line = np.abs(rows["running"][slots, 0] - outlook.shift) < 2 * detectors.level[0, 0]
-    return start_afresh(units, key, slots[young & in_line], "drift")
-
-
-def _exclusion(opened: Change) -> Exclusion:
-    """A fault that grows began well before its evidence did, so the margin is generous."""
-    assert opened.model is not None and opened.model.baseline is not None
-    margin = max(2 * abs(opened.time - opened.since), _EXCLUSION_MARGIN_WINDOWS * opened.model.baseline.window_seconds)
+def _exclusion(opened: Change, model: Model | None) -> Exclusion:
+    assert model is not None and model.baseline is not None
+    margin = max(2 * abs(opened.time - opened.since), _EXCLUSION_MARGIN_RECORDS * model.baseline.cadence)
     return Exclusion(opened.unit, min(opened.since, opened.time) - margin, np.inf)

@@ -112,6 +112,11 @@ def repaired(settings: Settings, unit: str, target: str | None) -> None:
     tell(settings, "repaired", f"{unit} is marked as repaired, and is judged anew.", unit=unit, target=target)
 
 
+def accept(settings: Settings, unit: str, target: str | None) -> None:
+    _known(settings, unit)
+    tell(settings, "accept", f"What {unit} reads now is its normal from here on.", unit=unit, target=target)
+
+
 def exclude(settings: Settings, unit: str, start: str | None, end: str | None) -> None:
     records = settings.records
     try:

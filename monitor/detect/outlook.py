@@ -4,35 +4,54 @@ Each partition sums up its most recently heard units. Every instance combines th
 how units are spread.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
+from monitor.detect import recent
+from monitor.detect.baseline import Baseline
+from monitor.detect.counts import COUNTS
+from monitor.detect.evidence.level import Level, usual_limit
+from monitor.detect.evidence.protocol import OWN
 from monitor.detect.peers import PEER_REACH, common_level
-from monitor.detect.tables import REASONS, TargetState
-from monitor.model import Key, Model
+from monitor.detect.recent import RECENT
 from monitor.settings import Settings
-from monitor.state import Units
+from monitor.state import Key, Units
 
-_QUORUM = 16
-_MOST_READINGS = 200
-_ACTIVE_RECORDS_PER_UNIT = 20
-_MOVED = 0.35  # of the level that counts as evidence against one unit
+_QUORUM = 16  # units whose word is taken for a larger fleet, when no more are sending
+_MOST_READINGS = 200  # from one partition
+_ACTIVE_RECORDS_PER_UNIT = 20  # a unit that missed so many of its turns has stopped sending
 _ACTIVE_SECONDS = 60
+_BLOCKS_TO_VOTE = 16  # under the serving model
+_MOVED = 0.35  # of the level that gives one unit a verdict
+_NOISIER = np.log(1.5)
 
 READING = np.dtype(
     [
         ("heard_at", "<f8"),
         ("active", "?"),
-        ("weight", "<f4"),
+        ("weight", "<f4"),  # the units that it stands for
         ("time", "<f8"),
-        ("window_end", "<f8"),
+        ("block_time", "<f8"),
         ("model", "<i8"),
-        ("level", "<f4"),
-        ("running", "<f4", (4,)),
+        ("level", "<f4"),  # the latest, less the unit's own normal; NaN while it has changed from that
+        ("quick_level", "<f4"),
+        ("running", "<f4", (4,)),  # as in detect/recent.py
     ]
 )
+
+
+class Serving(Protocol):
+    """What detection needs of a model."""
+
+    @property
+    def version(self) -> int: ...
+    @property
+    def risk_bound(self) -> float: ...
+    @property
+    def baseline(self) -> Baseline | None: ...
 
 
 @dataclass(frozen=True)
@@ -54,9 +73,14 @@ class Outlook:
     common_level_time: float = 0.0
     live_error: float | None = None
     moving: str | None = None  # the way in which most units differ from the model
-    shift: float = 0.0
+    shift: float = 0.0  # how far most units have moved, in noise scales
     drifting: bool = False
     witnesses: float = 0.0  # the units that were judged when most were last seen to move
+
+
+def false_per_record(settings: Settings, baseline: Baseline) -> float:
+    """The tolerated chance that a healthy unit's record opens a verdict on one target. Targets share the setting."""
+    return settings.verdicts.false_per_1000_hours / len(settings.targets) * baseline.cadence / 3.6e6
 
 
 def recently_heard(units: Units) -> tuple[np.ndarray, np.ndarray]:
@@ -70,87 +94,120 @@ def recently_heard(units: Units) -> tuple[np.ndarray, np.ndarray]:
 def summarise(units: Units, group: str) -> list[Summary]:
     slots, active = recently_heard(units)
     step = -(-len(slots) // _MOST_READINGS) or 1
-    slots, summaries = slots[::step], []
+    slots = slots[::step]
+    summaries = []
     for target in units.targets:
-        state = TargetState(units, target)
+        rows = units.table(RECENT, target).rows[slots]
+        level = units.table(Level.schema, target).rows
         readings = np.zeros(len(slots), READING)
-        readings["active"], readings["weight"] = active[::step], step
-        readings["heard_at"], readings["time"] = units.roster["heard_at"][slots], units.roster["last_time"][slots]
-        for name in ("window_end", "level", "running"):
-            readings[name] = state.evidence[name][slots]
-        # A parked unit's last windows are all landing, which says little about the model as a whole.
-        parked = ~readings["active"]
-        readings["running"][parked] = state.evidence["slow_running"][slots[parked]]
-        readings["model"] = np.where(state.evidence["model_windows"][slots] >= 2, state.evidence["model"][slots], 0)
-        summaries.append(Summary(target, group, len(units), int(state.tally["eligible"].sum()), readings))
+        readings["active"] = active[::step]
+        readings["weight"] = step
+        readings["heard_at"] = units.roster["heard_at"][slots]
+        readings["time"] = units.roster["last_time"][slots]
+        readings["block_time"] = rows["time"]
+        readings["model"] = np.where(rows["blocks"] >= _BLOCKS_TO_VOTE, rows["model"], 0)
+        readings["level"] = np.where(level["side"][slots, OWN], np.nan, rows["quick_level"] - level["own_mean"][slots])
+        readings["quick_level"] = rows["quick_level"]
+        # A parked unit's last blocks are all landing, which says little about the model as a whole.
+        readings["running"] = np.where(readings["active"][:, None], rows["running"], rows["slow_running"])
+        eligible = int(units.table(COUNTS, target).rows["eligible"].sum())
+        summaries.append(Summary(target, group, len(units), eligible, readings))
     return summaries
 
 
-def combine(summaries: Sequence[Summary], model: Model | None, previous: Outlook, settings: Settings) -> Outlook:
+def update_outlooks(
+    summaries: Sequence[Summary], models: Mapping[Key, Serving], previous: dict[Key, Outlook], settings: Settings
+) -> dict[Key, Outlook]:
+    by_key: dict[Key, list[Summary]] = {}
+    for summary in summaries:
+        by_key.setdefault(Key(summary.target, summary.group), []).append(summary)
+    return {key: _combine(own, models.get(key), previous.get(key, Outlook()), settings) for key, own in by_key.items()}
+
+
+def _combine(summaries: Sequence[Summary], model: Serving | None, previous: Outlook, settings: Settings) -> Outlook:
     readings = np.concatenate([summary.readings for summary in summaries])
-    units, eligible = sum(summary.units for summary in summaries), sum(summary.eligible for summary in summaries)
+    outlook = Outlook(sum(summary.units for summary in summaries), sum(summary.eligible for summary in summaries))
     if not len(readings):
-        return Outlook(units, eligible)
+        return outlook
     readings = readings[np.argsort(-readings["heard_at"], kind="stable")]
     sending = readings["active"] & (readings["heard_at"] > readings["heard_at"][0] - _ACTIVE_SECONDS)
     readings = readings[sending | (np.arange(len(readings)) < _QUORUM)]
-    clock = _clock(readings["time"], previous.clock)
+    outlook = replace(outlook, clock=_clock(readings["time"], previous.clock))
     if model is None or model.baseline is None or not (readings["model"] == model.version).any():
-        return Outlook(units, eligible, clock)
+        return outlook
 
     readings = readings[readings["model"] == model.version]
-    level, surprise, outside, error = readings["running"].astype(float).T
-    weight, ends = readings["weight"], readings["window_end"]
-    live_error = _tamed_mean(error, weight)
-    now = float(np.quantile(ends, 0.5, method="higher"))
-    common = common_level(readings["level"][np.abs(ends - now) <= PEER_REACH * model.baseline.window_seconds])
-    detectors = model.detectors(settings.verdicts.false_per_1000_hours, settings.target(model.target).alpha)
-    # Healthy units wander a little, both ways. That must not make a majority of a faulty minority that has moved far.
-    limit = max(_MOVED * detectors.level[:, 0].max(), abs(_tamed_mean(level, weight)) / 2)
-    way_of_level = np.sign(level) * (np.abs(level) > limit)
-    moved = {"outside": outside > 0.5, "high": way_of_level, "low": -way_of_level}
-    moved["noisy"] = surprise > 2 * _MOVED * detectors.noise.reference
-    shares = {way: float(np.average(votes, weights=weight)) for way, votes in moved.items()}
-    way, n = max(shares, key=shares.__getitem__), float(weight.sum())
+    live_error = _tamed_mean(readings["running"][:, recent.ERROR], readings["weight"])
+    outlook = replace(outlook, model=model.version, live_error=live_error)
+    if model.baseline.peers_move_together:
+        outlook = _with_common_level(outlook, readings, model.baseline)
+    limit = usual_limit(model.baseline.evidence["level"], false_per_record(settings, model.baseline))
+    return _with_drift(outlook, readings, previous, model.baseline, limit, live_error > model.risk_bound)
+
+
+def _with_common_level(outlook: Outlook, readings: np.ndarray, baseline: Baseline) -> Outlook:
+    now = float(np.sort(readings["block_time"])[len(readings) // 2])
+    levels = readings["level"][np.abs(readings["block_time"] - now) <= PEER_REACH * baseline.cadence]
+    unchanged = levels[~np.isnan(levels)].astype(float)
+    # Of two units, one of which has changed, the other is all that there is to go by.
+    common = unchanged[0] if len(unchanged) == 1 < len(levels) else common_level(unchanged)
+    return replace(outlook, common_level=None if np.isnan(common) else float(common), common_level_time=now)
+
+
+def _with_drift(
+    outlook: Outlook, readings: np.ndarray, previous: Outlook, baseline: Baseline, limit: float, past_bound: bool
+) -> Outlook:
+    """``limit`` is the level that gives one unit a verdict. ``past_bound`` is about the live error."""
+    running = readings["running"].astype(float)
+    weight = readings["weight"]
+    rising = _net_share_rising(running[:, recent.LEVEL], weight, limit)
+    shares = {
+        "outside": float(np.average(running[:, recent.OUTSIDE] > 0.5, weights=weight)),
+        "high": rising,
+        "low": -rising,
+        "noisy": float(np.average(running[:, recent.NOISE] > _NOISIER, weights=weight)),
+    }
+    way = max(shares, key=shares.__getitem__)
+    voters = float(weight.sum())
     # The fewer the units, the more of them must agree: all of 3 or 4, 7 of 9, 11 of 16.
-    most = n >= np.clip(model.provenance.units, 3, _QUORUM) and shares[way] >= 0.5 + 0.75 / np.sqrt(n)
+    majority = 0.5 + 0.75 / np.sqrt(voters) if voters >= np.clip(baseline.fleet_size, 3, _QUORUM) else np.inf
+    most = shares[way] >= majority
     # A drift ends less readily than it begins, unless it was seen in only the part of the fleet that reported first.
-    enough = 1 / 3 if n <= 1.5 * previous.witnesses else 0.5
-    lingers = previous.model == model.version and previous.drifting and shares[previous.moving or way] > enough
-    moving = previous.moving if lingers else way if most else None
-    assert moving in REASONS
-    return Outlook(
-        units,
-        eligible,
-        clock,
-        model.version,
-        None if np.isnan(common) else common,
-        now,
-        live_error,
-        moving,
-        float(np.median(level)) if moving in ("high", "low") else 0.0,
-        bool(lingers or (most and (way == "outside" or live_error > model.risk_bound))),
-        n if most else previous.witnesses,
+    enough = 1 / 3 if voters <= 1.5 * previous.witnesses else 0.5
+    lingers = previous.model == outlook.model and previous.drifting and shares[previous.moving or way] > enough
+    moving = way if most else None
+    if lingers:
+        moving = previous.moving
+    # Verdicts can open sooner than a drift is sure, so the shift that excuses a unit follows the latest blocks.
+    if abs(_net_share_rising(readings["quick_level"], weight, limit)) >= majority:
+        shift = float(np.median(readings["quick_level"]))
+    else:
+        shift = float(np.median(running[:, recent.LEVEL])) if moving in ("high", "low") else 0.0
+    return replace(
+        outlook,
+        moving=moving,
+        shift=shift,
+        drifting=bool(lingers or (most and (way == "outside" or past_bound))),
+        witnesses=voters if most else previous.witnesses,
     )
+
+
+def _net_share_rising(levels: np.ndarray, weight: np.ndarray, limit: float) -> float:
+    """The share of units that have moved up, less the share that have moved down."""
+    # Healthy units wander a little, both ways. That must not make a majority of a faulty minority that has moved far.
+    moved = np.abs(levels) > max(_MOVED * limit, abs(_tamed_mean(levels, weight)) / 2)
+    return float(np.sum(np.sign(levels) * moved * weight) / weight.sum())
 
 
 def _tamed_mean(values: np.ndarray, weight: np.ndarray) -> float:
     """A mean that one broken sensor can't carry away."""
-    most = np.quantile(np.abs(values), 0.9, method="lower")
-    return float(np.average(np.clip(values, -most, most), weights=weight))
+    most = np.sort(np.abs(values))[9 * (len(values) - 1) // 10]
+    return float(np.sum(np.clip(values.astype(float), -most, most) * weight) / weight.sum())
 
 
 def _clock(times: np.ndarray, previous: float | None) -> float:
     """The median. Of two middle values, the one that carries on from the last reading."""
     ordered = np.sort(times)
-    low, high = float(ordered[(len(times) - 1) // 2]), float(ordered[len(times) // 2])
+    low = float(ordered[(len(times) - 1) // 2])
+    high = float(ordered[len(times) // 2])
     return high if previous is not None and abs(high - previous) < abs(low - previous) else low
-
-
-def update_outlooks(
-    summaries: Sequence[Summary], models: dict[Key, Model], previous: dict[Key, Outlook], settings: Settings
-) -> dict[Key, Outlook]:
-    by_key: dict[Key, list[Summary]] = {}
-    for summary in summaries:
-        by_key.setdefault(Key(summary.target, summary.group), []).append(summary)
-    return {key: combine(own, models.get(key), previous.get(key, Outlook()), settings) for key, own in by_key.items()}

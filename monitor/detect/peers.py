@@ -1,74 +1,72 @@
-"""Two things that move a healthy unit's level: its own lasting bias, and what its peers meet at the same time."""
+"""The level that units share at one time, as turbines do in the same weather.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+The live fleet and the fit both find it by ``common_level``, at intervals of ``review_records``, so limits that were
+measured in the fit hold for the live fleet.
+"""
 
 import numpy as np
 
-PEER_REACH = 3  # windows of time within which two units count as running at the same time
+from monitor.detect.blocks import BLOCK_RECORDS
+from monitor.detect.evidence.shifts import replay_averages
+from monitor.stats.runs import Runs
 
-_LOADS = [0.05, 0.35, 0.65, 0.9, 0.98]  # quantiles of the expected value
-_PRIOR_WINDOWS = 2.0
-_FEWEST_COMPARISONS = 60
-_TELLING_CORRELATION = 0.25
+PEER_REACH = 96  # in usual times between records: within it, two units count as running at the same time
+QUICK_WEIGHT = 0.25  # of a block in a unit's latest level
 
-
-@dataclass(frozen=True)
-class Habits:
-    """The bias of well-known units, by load: a turbine may do well in light wind and badly in strong."""
-
-    loads: np.ndarray
-    rows: dict[str, int]
-    biases: np.ndarray  # (unit, load); the last row, of NaN, stands for all other units
-
-    @classmethod
-    def fit(
-        cls, level: np.ndarray, expected: np.ndarray, unit: np.ndarray, names: list[str], known: np.ndarray, cap: float
-    ) -> "Habits":
-        """``cap`` is what healthy units show, so that a slow drift cannot be learned as a unit's nature."""
-        loads, codes = np.unique(np.quantile(expected, _LOADS)), np.flatnonzero(known)
-        biases = np.full((len(codes) + 1, len(loads)), np.nan)
-        for row, code in enumerate(codes):
-            weights, own = _interpolation_weights(loads, expected[unit == code]), level[unit == code]
-            normal = weights.T @ weights + _PRIOR_WINDOWS * np.eye(len(loads))
-            biases[row] = np.clip(own.mean() + np.linalg.solve(normal, weights.T @ (own - own.mean())), -cap, cap)
-        return cls(loads, {names[code]: row for row, code in enumerate(codes)}, biases)
-
-    def bias(self, names: Sequence[str], expected: np.ndarray) -> np.ndarray:
-        if not self.rows:
-            return np.full(len(names), np.nan)
-        own = self.biases[[self.rows.get(name, -1) for name in names]]
-        return (own * _interpolation_weights(self.loads, expected)).sum(axis=1)
+_LONGEST_REPLAY = 4000  # reviews; a fleet that needs more has so many units at once that fewer do as well
+_COMPARED_LENGTH = 2  # the averages of about a hundred records
+# Peers are used where they take this much off the variance. Less is not worth results that depend on other units.
+_WORTHWHILE = 0.15
 
 
-def _interpolation_weights(knots: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.interp(x, knots, one_hot) for one_hot in np.eye(len(knots))])
+def review_records(units: int) -> int:
+    """The most records of a fleet between two looks at it that keep up with what its units share."""
+    return int(np.clip(2 * BLOCK_RECORDS * units, 32, 16_384))
 
 
-def common_level(levels: np.ndarray) -> float:
-    """The median, with a zero added to an even count: of two units that disagree, neither sets the norm."""
-    return float(np.median(levels if len(levels) % 2 else np.append(levels, 0.0))) if len(levels) > 1 else np.nan
+def common_level(levels: np.ndarray, usual: float = 0.0) -> float:
+    """The median, with ``usual`` added to an even count: of two units that disagree, neither sets the norm."""
+    if len(levels) < 2:
+        return np.nan
+    return float(np.median(levels if len(levels) % 2 else np.append(levels, usual)))
 
 
-def common_levels(level: np.ndarray, unit: np.ndarray, end: np.ndarray, window_seconds: float) -> np.ndarray:
-    """The common level just before each window closed, as the live fleet would have known it."""
-    latest, last_end = np.zeros(unit.max() + 1), np.full(unit.max() + 1, -np.inf)
-    common = np.empty(len(level))
-    for at in np.argsort(end, kind="stable"):
-        common[at] = common_level(latest[end[at] - last_end <= PEER_REACH * window_seconds])
-        latest[unit[at]], last_end[unit[at]] = level[at], end[at]
+def past_common_levels(level: np.ndarray, unit: np.ndarray, time: np.ndarray, cadence: float) -> np.ndarray:
+    """The common level that each block would have been compared with. It is NaN throughout if that does not help.
+
+    The arrays have shape (block,), unit by unit. ``level`` is NaN where there is none.
+    """
+    common = np.full(len(level), np.nan)
+    present = np.flatnonzero(~np.isnan(level))
+    units = Runs(unit[present])
+    if len(units.keys) < 2:
+        return common
+    own_means = np.array([np.median(part) for part in np.split(level[present], units.first[1:])])
+    centred = level[present] - units.spread(own_means)
+    scatter = 1.48 * np.median(np.abs(centred)) + 1e-9
+    quick = scatter * replay_averages(centred / scatter, unit[present])[:, 1]
+    shared = _replay_reviews(quick, unit[present], time[present], PEER_REACH * cadence)
+    if np.isnan(shared).mean() < 0.5:
+        alone, together = (
+            replay_averages(series / scatter, unit[present])[:, _COMPARED_LENGTH]
+            for series in (centred, centred - np.nan_to_num(shared))
+        )
+        if np.nansum(together**2) < (1 - _WORTHWHILE) * np.nansum(alone**2):
+            common[present] = shared
     return common
 
 
-def move_together(level: np.ndarray, unit: np.ndarray, end: np.ndarray, period: float) -> bool:
-    """Whether different units rise and fall together, as turbines do in the same weather."""
-    present = ~np.isnan(level)
-    cells, cell = np.unique(np.column_stack([end // period, unit])[present], axis=0, return_inverse=True)
-    means = np.bincount(cell.ravel(), level[present]) / np.bincount(cell.ravel())
-    moment = np.unique(cells[:, 0], return_inverse=True)[1]
-    others = np.bincount(moment)[moment] - 1
-    accompanied = others > 0
-    if accompanied.sum() < _FEWEST_COMPARISONS or np.ptp(means) == 0:
-        return False
-    their_mean = (np.bincount(moment, means)[moment] - means)[accompanied] / others[accompanied]
-    return bool(np.corrcoef(means[accompanied], their_mean)[0, 1] > _TELLING_CORRELATION)
+def _replay_reviews(quick: np.ndarray, unit: np.ndarray, time: np.ndarray, reach: float) -> np.ndarray:
+    latest = np.full(unit.max() + 1, np.nan)
+    latest_time = np.full(unit.max() + 1, -np.inf)
+    shared = np.full(len(unit), np.nan)
+    order = np.argsort(time, kind="stable")
+    step = max(review_records(len(latest)) // BLOCK_RECORDS, len(unit) // _LONGEST_REPLAY)
+    for start in range(0, len(order), step):
+        blocks = order[start : start + step]
+        now = latest_time.max()
+        near = (latest_time >= now - reach) & ~np.isnan(latest)
+        shared[blocks[time[blocks] <= now + reach]] = common_level(latest[near])
+        latest[unit[blocks]] = quick[blocks]
+        latest_time[unit[blocks]] = time[blocks]
+    return shared

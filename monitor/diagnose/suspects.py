@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from monitor.detect.tables import residual_meaning
+from monitor.detect.meaning import residual_meaning
 from monitor.detect.verdicts import Change
 from monitor.events import verdict_event
 from monitor.state import DocumentSchema, Key
@@ -46,32 +44,4 @@ def investigate(changes: list[Change], findings: Findings) -> tuple[Findings, li
 
 
 def _examine(change: Change, before: Finding | None) -> Finding:
-    model, records = change.model, change.records
-    assert model is not None and change.frozen is not None
-    fields = [*model.features, model.target]
-
-    def strongest(scores: np.ndarray) -> Finding:
-        order = [at for at in np.argsort(-scores, kind="stable") if scores[at] >= scores.max() / 2]
-        return Finding(change.reason, change.since, [fields[at] for at in order[:_MOST_SUSPECTS]])
-
-    unchanged = before or Finding(change.reason, change.since, [model.target])
-    if change.reason == "stuck":
-        return strongest(change.frozen) if change.frozen.max() >= 1 else unchanged
-    if records is None or len(records) < _FEWEST_RECORDS:
-        return unchanged
-    values = records.astype(float)
-    outside = model.outside(values[:, :-1])
-    if change.reason == "outside":
-        return strongest(outside.mean(axis=0)) if outside.any() else unchanged
-    if change.reason == "noisy":
-        roughness = model.cross_check.excess_roughness(values)
-        if roughness.max() > 2 * max(1.0, float(np.median(roughness)) if len(fields) > 2 else 1.0):
-            return strongest(roughness)
-    misfit, weight = model.cross_check.misfit_after_correction(values), float(len(values))
-    if before and before.misfit:
-        earlier = _MEMORY * before.weight
-        misfit, weight = (earlier * np.array(before.misfit) + weight * misfit) / (earlier + weight), earlier + weight
-    # What even the best correction leaves unexplained makes the differences between candidates less telling.
-    margin = _INDISTINCT * max(1.0, misfit.min() / len(fields))
-    order = [at for at in np.argsort(misfit, kind="stable") if misfit[at] <= misfit.min() + margin]
-    return Finding(change.reason, change.since, [fields[at] for at in order[:_MOST_SUSPECTS]], misfit.tolist(), weight)
+    return Finding(change.reason, change.since, list(change.frozen) or [change.key.target])

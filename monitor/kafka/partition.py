@@ -169,9 +169,11 @@ class Partition:
                 log.warning("Input is not keyed by unit (%r). That is fine while each keeps to one partition.", unit)
 
     def obey(self, controls: Controls) -> None:
-        for number, command in controls.requested("repaired", self.position.last_request):
-            self.outbox.changes += self.engine.restart_evidence("repaired", command.unit or "", command.target)
-            self.position = replace(self.position, last_request=number)
+        causes = {"repaired": "repaired", "accept": "accepted"}
+        for number, command in controls.requests:
+            if number > self.position.last_request and (cause := causes.get(command.action)):
+                self.outbox.changes += self.engine.restart_evidence(cause, command.unit or "", command.target)
+                self.position = replace(self.position, last_request=number)
 
     def close_silent_records(self, context: Callable[[Key], Context]) -> None:
         """Scores the open records of units that have stopped sending."""

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from monitor.detect.counts import COUNTS, cycle_history
 from monitor.detect.outlook import Outlook
-from monitor.detect.tables import EVIDENCE
 from monitor.detect.traces import TRACE
 from monitor.engine import Engine
 from monitor.model import Key, Model
@@ -43,7 +43,7 @@ class Fleet:
         """The CYCLE rows of one unit, or of all, in time order."""
         snapshots = [own for view in self.views for own in view.snapshots if own.key.target == target]
         parts = [
-            own.rows(EVIDENCE)["history"][slice(None) if unit is None else own.names.index(unit)].ravel()
+            cycle_history(own.rows(COUNTS)[slice(None) if unit is None else [own.names.index(unit)]]).ravel()
             for own in snapshots
             if unit is None or unit in own.names
         ]

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from monitor.detect.tables import EVIDENCE, REASONS, TALLY
+from monitor.detect.counts import COUNTS
+from monitor.detect.evidence.protocol import BASES, Reason
+from monitor.detect.verdicts import VERDICTS, is_anomalous, leading_basis
 from monitor.diagnose.suspects import Findings
 from monitor.ingest.times import iso
 from monitor.state import ROSTER, Snapshot
-
-_WINDOWS_TO_JUDGE = 8
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,7 @@ class Standing(msgspec.Struct, gc=False):
     since: float | None = None
     deviation: float | None = None
     suspects: list[str] = []
+    basis: str | None = None
 
     @property
     def flagged_ratio(self) -> float:
@@ -66,7 +67,7 @@ def standings(views: Iterable[View]) -> list[Standing]:
 
 
 def _entries(snapshot: Snapshot, findings: Findings) -> list[Standing]:
-    key, roster, tally, evidence = snapshot.key, snapshot.rows(ROSTER), snapshot.rows(TALLY), snapshot.rows(EVIDENCE)
+    key, roster, tally, evidence = snapshot.key, snapshot.rows(ROSTER), snapshot.rows(COUNTS), snapshot.rows(VERDICTS)
     counts = [
         roster["cycles"],
         tally["scored"],
@@ -75,16 +76,22 @@ def _entries(snapshot: Snapshot, findings: Findings) -> list[Standing]:
         tally["recent_flagged"].sum(axis=1),
     ]
     latest = np.where(tally["scored"] > 0, tally["latest"].T, np.array(None))
-    verdicts = np.where(evidence["windows"] >= _WINDOWS_TO_JUDGE, "healthy", "unknown")
+    verdicts = np.where(evidence["judged"], "healthy", "unknown")
     columns = [column.tolist() for column in (*counts, roster["last_time"], *latest, roster["heard_at"], verdicts)]
     entries = [
         Standing(name, key.target, key.group or None, *row) for name, *row in zip(snapshot.names, *columns, strict=True)
     ]
-    for slot in np.flatnonzero(evidence["reason"]):
-        entry, row = entries[slot], evidence[slot]
+    for slot in np.flatnonzero(is_anomalous(evidence)):
+        entry = entries[slot]
+        row = evidence[slot]
+        basis = int(leading_basis(row))
         finding = findings.get((key, entry.unit))
-        entry.verdict, entry.reason, entry.since = "anomalous", REASONS[row["reason"]], float(row["since"])
-        entry.deviation, entry.suspects = float(row["deviation"]), finding.suspects if finding else []
+        entry.verdict = "anomalous"
+        entry.reason = str(Reason(row["reason"][basis]))
+        entry.basis = BASES[basis]
+        entry.since = float(row["since"][basis])
+        entry.deviation = float(row["deviation"][basis])
+        entry.suspects = finding.suspects if finding else []
     return entries
 
 

@@ -27,8 +27,6 @@ def checked(model: Model) -> Model:
 
 def ready_to_serve(model: Model, settings: Settings) -> Model:
     """Does the slow parts of a model's first use, which would hold up scoring."""
-    if model.baseline:
-        model.detectors(settings.verdicts.false_per_1000_hours, settings.target(model.target).alpha)
     return checked(model)
 
 

@@ -1,14 +1,13 @@
 """Rebuilds an engine from the messages of one partition of the state topic."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import msgspec
 import numpy as np
 
-from monitor.detect.tables import EVIDENCE, REASONS
-from monitor.detect.verdicts import Change
+from monitor.detect.verdicts import VERDICTS, Change, describe
 from monitor.diagnose.suspects import FINDING, Findings
 from monitor.engine import Engine
 from monitor.settings import Settings
@@ -175,16 +174,12 @@ def _still_applies(label: Label, schema: Schema, settings: Settings) -> bool:
 
 def _drop(restored: Restored, group: str, stored: StoredGroup, table: StoredTable) -> None:
     """Whoever was told that a verdict opened must be told that it closed."""
-    if table.label.name != EVIDENCE.name:
+    if table.label.name != VERDICTS.name:
         return
     restored.restarted.add(table.label.target)
     key = Key(table.label.target, group)
     roster = next(own for own in stored.tables if own.label.name == ROSTER.name)
-    for slot in np.flatnonzero(table.columns["reason"]):
-        reason = str(REASONS[table.columns["reason"][slot]])
-        since = float(table.columns["since"][slot])
-        time = float(roster.columns["last_time"][slot])
-        deviation = float(table.columns["deviation"][slot])
-        restored.stale_verdicts.append(
-            Change("closed", key, stored.names[slot], reason, since, time, deviation, "reconfigured")
-        )
+    for slot, basis in np.argwhere(table.columns["reason"]).tolist():
+        row = {name: column[slot] for name, column in table.columns.items()}
+        change = describe("closed", key, stored.names[slot], row, basis, float(roster.columns["last_time"][slot]))
+        restored.stale_verdicts.append(replace(change, cause="reconfigured"))

@@ -10,7 +10,7 @@ from monitor.training.sample import Exclusion
 
 KEPT_VERSIONS = 5  # of each model: at one fit a week, a month to go back through
 
-Action = Literal["pin", "unpin", "rollback", "pause", "resume", "retrain", "repaired", "exclude"]
+Action = Literal["pin", "unpin", "rollback", "pause", "resume", "retrain", "repaired", "accept", "exclude"]
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Controls:
                 start = -math.inf if command.start is None else command.start
                 end = math.inf if command.end is None else command.end
                 self.exclusions.append(Exclusion(command.unit, start, end))
-            case "retrain" | "repaired":
+            case "retrain" | "repaired" | "accept":
                 self.requests.append((number, command))
 
     def requested(self, action: Action, after: int) -> list[tuple[int, Command]]:

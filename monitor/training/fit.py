@@ -7,8 +7,6 @@ from joblib import Parallel, delayed, parallel_config
 from sklearn.covariance import ledoit_wolf
 from threadpoolctl import threadpool_limits
 
-from monitor.detect.baseline import measure_baseline
-from monitor.detect.windows import STRETCH, Residuals
 from monitor.diagnose.cross_check import KEPT_EVERY, CrossCheck, mean_step, terms
 from monitor.errors import InputError
 from monitor.intervals import bootstrap
@@ -23,8 +21,9 @@ from monitor.stats.intervals import rows_needed
 from monitor.stats.resampling import deal_folds
 from monitor.stats.runs import Runs
 from monitor.store.models import checked
+from monitor.training.healthy import baseline_of
 from monitor.training.screening import faulty_units, wild_rows
-from monitor.training.training_set import TrainingSet
+from monitor.training.training_set import STRETCH, TrainingSet
 
 log = logging.getLogger(__name__)
 
@@ -96,13 +95,12 @@ def fit_model(
     except (ValueError, TypeError) as error:
         raise InputError(f"{key}: the learner {options.learner!r} could not be fitted: {error}") from None
     residual = y - held_out.predicted
-    flagged = np.abs(held_out.level - 0.5) > (1 - target.alpha) / 2
     low, high = np.quantile(x, [0.001, 0.999], axis=0)
     margin = _OUTSIDE_MARGIN * (high - low)
     rounding = 1e-6 * np.abs(x).max(axis=0)  # the sample holds float32
-    own_residual = y - predicted
     overfits = risk.training_error < 0.8 * np.abs(residual).mean()
-    own = None if overfits else Residuals(own_residual, own_residual / table.regions.locate(x, predicted)[0], flagged)
+    unseen = (held_out.predicted, held_out.scale)
+    served = unseen if overfits else (predicted, table.regions.locate(x, predicted)[0])
     model = Model(
         target.name,
         group,
@@ -115,7 +113,7 @@ def fit_model(
         np.maximum(high + margin, x.max(axis=0) + rounding),
         risk.training_error,
         risk.bound,
-        measure_baseline(data, Residuals(residual, residual / held_out.scale, flagged), own),
+        baseline_of(data, target, unseen, served),
         _fit_cross_check(data, together, options.seed, n_jobs),
         Provenance(options.learner, options.method, len(data), int(cycles.max()) + 1, n_units, left_out),
     )

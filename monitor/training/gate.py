@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monitor.detect.windows import WINDOW
 from monitor.model import Model
 from monitor.stats.forecast_comparison import spa_p_value
 from monitor.stats.intervals import anomalies, interval_score
 from monitor.stats.runs import Runs
 from monitor.training.training_set import TrainingSet
 
+_BURST = 32  # neighbouring records that tend to be flagged together
 _HELD_OUT_SHARE = 0.15
 _FLAG_RATE_TOLERANCE = 1.5
 _BOUND_TOLERANCE = 1.5
@@ -45,7 +45,7 @@ def judge(candidate: Model, serving: Model, held_out: TrainingSet, alpha: float,
     old_expected, old_lower, old_upper, _ = serving.intervals(x, alpha)
     flagged = anomalies(y, lower, upper)
     least, most = _flag_rate_range(flagged, held_out, np.random.default_rng(seed))
-    window = np.arange(len(y)) // min(WINDOW, max(1, len(y) // 30))
+    window = np.arange(len(y)) // min(_BURST, max(1, len(y) // 30))
     new_loss, old_loss = (
         np.bincount(window, interval_score(y, low, high, alpha)) / np.bincount(window)
         for low, high in ((lower, upper), (old_lower, old_upper))
@@ -82,4 +82,4 @@ def _flag_rate_range(flagged: np.ndarray, data: TrainingSet, rng: np.random.Gene
     drawn = rng.integers(n, size=(2000, n))
     least, most = np.quantile(counts[drawn].sum(axis=1) / pieces.sizes[drawn].sum(axis=1), [0.005, 0.995])
     # A bootstrap can't see bursts that happen to be absent, so the upper end allows for some.
-    return float(least), float(most + WINDOW / len(flagged))
+    return float(least), float(most + _BURST / len(flagged))

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monitor.detect.windows import STRETCH
 from monitor.stats.runs import Runs, scrambled
-from monitor.training.training_set import TrainingSet
+from monitor.training.training_set import STRETCH, TrainingSet
 
 
 @dataclass(frozen=True)

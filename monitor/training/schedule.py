@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from monitor.detect.outlook import Outlook
-from monitor.detect.windows import STRETCH
 from monitor.events import event
 from monitor.model import Key, Model
 from monitor.settings import Settings
@@ -15,7 +14,7 @@ from monitor.stats.intervals import rows_needed
 from monitor.training.controls import Controls
 from monitor.training.retrain import Job, Outcome
 from monitor.training.sample import Contribution, Sample, without
-from monitor.training.training_set import TrainingSet
+from monitor.training.training_set import STRETCH, TrainingSet
 
 log = logging.getLogger(__name__)
 

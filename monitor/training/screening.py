@@ -3,11 +3,10 @@
 import numpy as np
 from joblib import Parallel, delayed
 
-from monitor.detect.windows import STRETCH
 from monitor.intervals.mlp import train_network
 from monitor.stats.resampling import deal_folds
 from monitor.stats.runs import Runs
-from monitor.training.training_set import TrainingSet
+from monitor.training.training_set import STRETCH, TrainingSet
 
 _FEWEST_UNITS = 4
 _SUSPICIOUS = 2.0  # robust standard deviations

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monitor.detect.windows import STRETCH
+STRETCH = 256  # the neighbouring records that the training sample keeps or drops together
 
 _LABELS = [("unit", "<i4"), ("cycle", "<i8"), ("count", "<i8"), ("epoch", "<i4"), ("time", "<f8"), ("draw", "<f4")]
 

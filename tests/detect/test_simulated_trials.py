@@ -1,7 +1,7 @@
 """Quick versions of the simulated trials in benchmarks.detection: fewer aircraft, refits and retrains."""
 
-from benchmarks import simulated_trials
 from benchmarks.common import changed
+from benchmarks.detection import simulated as simulated_trials
 
 SETTINGS = changed(simulated_trials.DEFAULTS, model={"n_bootstrap": 6, "parameters": {"steps": 2400}})
 

@@ -35,9 +35,9 @@ def test_an_unknown_learner_is_refused(name):
         make_learner(name)
 
 
-def test_a_stored_model_keeps_its_bound_and_its_volatility_model(model):
+def test_a_stored_model_keeps_its_bound_and_what_healthy_looks_like(model):
     assert 0 < model.training_error < model.risk_bound < 3 * model.training_error
-    assert model.baseline.volatility.normaliser is not None
+    assert set(model_from_bytes(pack(model)).baseline.evidence) == {"level", "noise", "stuck", "outside"}
     assert model.skops is None
 
 

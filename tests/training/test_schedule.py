@@ -6,7 +6,6 @@ import pytest
 from benchmarks.common import changed
 from benchmarks.faults import QUICK, fly
 from monitor.detect.outlook import Outlook, update_outlooks
-from monitor.detect.windows import STRETCH
 from monitor.engine import Context, Engine
 from monitor.model import Key
 from monitor.replay import Replay
@@ -14,6 +13,7 @@ from monitor.training.controls import Command, Controls
 from monitor.training.gate import judge, most_recent
 from monitor.training.retrain import Outcome
 from monitor.training.sample import Sample
+from monitor.training.training_set import STRETCH
 
 KEY = Key("fuel_flow", "")
 

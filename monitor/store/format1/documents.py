@@ -6,6 +6,8 @@ docstring lists the stored fields. A field that format 2 lacks is ignored, and o
 
 from typing import Any
 
+from monitor.store.format1.detector import baseline
+
 Document = dict[str, Any]
 
 
@@ -20,7 +22,7 @@ def model(stored: Document) -> Document:
     cross_check  networks, scale, whitening, sd, usual_load, roughness
     provenance   learner, method, records, cycles, units, left_out
     """
-    return stored
+    return stored | {"baseline": stored["baseline"] and baseline(stored["baseline"], stored)}
 
 
 def contribution(stored: Document) -> Document:
@@ -44,4 +46,6 @@ def summary(stored: Document) -> Document:
     The readings have the columns heard_at, active, weight, time, window_end, model, level and running (the level, the
     volatility's surprise, the share outside and the absolute error).
     """
-    return stored
+    readings = stored["readings"].copy()
+    readings["model"] = 0  # its levels were measured otherwise, so they get no vote on drift
+    return stored | {"readings": readings}

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from monitor.store.codec import unpack
+from monitor.store.format1.detector import open_verdict_tables
 
 Columns = dict[str, np.ndarray]
 
@@ -84,7 +85,13 @@ def columns_of(rows: np.ndarray) -> Columns:
 
 def target_tables(roster: np.ndarray, tally: np.ndarray, evidence: np.ndarray) -> dict[str, Columns]:
     """One target's tables by name, each at version 1. A table or a column that is left out starts from its default."""
-    return {"tally": columns_of(tally), "evidence": columns_of(evidence)}
+    history = {f"history_{name}": column for name, column in columns_of(evidence["history"]).items()}
+    history |= {name: evidence[name] for name in ("history_cycle", "history_length")}
+    return {
+        "tally": columns_of(tally) | history,
+        "open_block": {"records": tally["eligible"], "last_time": tally["last_time"]},
+        **open_verdict_tables(roster, tally, evidence),
+    }
 
 
 def unit_documents(

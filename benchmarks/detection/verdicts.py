@@ -1,0 +1,28 @@
+"""The verdicts that `monitor score` would list."""
+
+from datetime import datetime
+
+import pandas as pd
+
+from benchmarks.common import score
+from benchmarks.tasks import Split
+from monitor.ingest.batch import Batch
+from monitor.model import Model
+
+
+def verdicts_on(split: Split, models: list[Model], test: Batch | None = None) -> pd.DataFrame:
+    """A row for each verdict on the split's test records, or on ``test``. ``opened`` is in seconds."""
+    _, replay = score(split.settings, models, [split.test if test is None else test])
+    rows = [
+        (
+            verdict.unit,
+            verdict.target,
+            datetime.fromisoformat(verdict.opened).timestamp(),
+            verdict.closed is None,
+            verdict.reason,
+            verdict.basis,
+            next(iter(verdict.suspects), None),
+        )
+        for verdict in replay.verdicts()
+    ]
+    return pd.DataFrame(rows, columns=["unit", "target", "opened", "open", "reason", "basis", "suspect"])

@@ -1,0 +1,159 @@
+"""Sums up each four records of a unit as one block, which is the step that all evidence moves by.
+
+Four is the fewest records of which the highest and the lowest can be dropped, so that a glitch counts for nothing. A
+block is a count of records and not a span of time, so it means the same at any rate and survives a bad clock.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from monitor.state import Column, row_type
+from monitor.stats.compiled import array, compiled, inlined, scalar
+
+BLOCK_RECORDS = 4
+
+OPEN_BLOCK_COLUMNS = [
+    Column("records", "i8"),  # active, complete records so far
+    # The residual, in noise scales, of the record before the open block and of each record in it.
+    Column("residuals", "f4", (BLOCK_RECORDS + 1,), default=np.nan),
+    Column("follows", "u1", (BLOCK_RECORDS,)),  # 1 for a record that came straight after the one before it
+    Column("last_time", "f8"),
+]
+
+BLOCK = np.dtype(
+    [
+        ("slot", "i8"),
+        ("record", "i8"),  # the index of its last record
+        ("time", "f8"),  # this and the next three are the last record's
+        ("cycle", "i8"),
+        ("expected", "f8"),
+        ("scale", "f8"),
+        ("level", "f8"),  # the mean of the middle two residuals, in noise scales; NaN unless all four were scored
+        ("roughness", "f8"),  # a typical step from one residual to the next; NaN if few records were neighbours
+        ("error", "f8"),  # the mean absolute residual, in the target's units
+        ("outside", "f8"),  # the share of its records that were not scored
+    ]
+)
+
+_LONGEST_STEP = 3  # in usual times between records; beyond it, two records are no neighbours
+_LARGEST_RESIDUAL = 1e6  # noise scales; it keeps squares within float32
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """One target's active, complete records, unit by unit and in their order. Each array has shape (record,)."""
+
+    slot: np.ndarray
+    time: np.ndarray
+    cycle: np.ndarray
+    expected: np.ndarray  # by the fleet's model, without the unit's offset; NaN where a record was not scored
+    scale: np.ndarray
+    residual: np.ndarray  # observed less expected
+
+
+def close_blocks(rows: np.ndarray, records: Residuals, cadence: float) -> np.ndarray:
+    """Adds the records to their units' open blocks, and returns the BLOCKs that they fill.
+
+    ``rows`` has OPEN_BLOCK_COLUMNS, and ``cadence`` is the usual number of seconds between a unit's records.
+    """
+    blocks = np.empty(len(records.slot), BLOCK)
+    count = _close_blocks(
+        rows,
+        records.slot,
+        records.time,
+        records.cycle,
+        records.expected,
+        records.scale,
+        records.residual,
+        _LONGEST_STEP * cadence,
+        blocks,
+    )
+    return blocks[:count]
+
+
+@inlined
+def _middle_two(a: float, b: float, c: float, d: float) -> tuple[float, float]:
+    """The second and the third smallest of four numbers."""
+    first = max(min(a, b), min(c, d))
+    second = min(max(a, b), max(c, d))
+    return min(first, second), max(first, second)
+
+
+@inlined
+def _step(row: np.void, place: int) -> float:
+    step = abs(row["residuals"][place + 1] - row["residuals"][place])
+    return step if row["follows"][place] else np.inf
+
+
+@inlined
+def _summarise(row: np.void, block: np.void) -> None:
+    residuals = row["residuals"]
+    unscored = 0
+    error = 0.0
+    for place in range(1, BLOCK_RECORDS + 1):
+        unscored += np.isnan(residuals[place])
+        error += abs(residuals[place])
+    block["outside"] = unscored / BLOCK_RECORDS
+    block["error"] = block["scale"] * error / BLOCK_RECORDS
+    block["level"] = np.nan
+    block["roughness"] = np.nan
+    if unscored:
+        return
+    lower, upper = _middle_two(residuals[1], residuals[2], residuals[3], residuals[4])
+    block["level"] = (lower + upper) / 2
+    # A glitch makes two large steps, so the second smallest of the four is the largest that it leaves alone.
+    second, third = _middle_two(_step(row, 0), _step(row, 1), _step(row, 2), _step(row, 3))
+    if third < np.inf:
+        block["roughness"] = second
+
+
+@compiled(
+    array(row_type(OPEN_BLOCK_COLUMNS)),
+    array("i8"),
+    array("f8"),
+    array("i8"),
+    array("f8"),
+    array("f8"),
+    array("f8"),
+    scalar("f8"),
+    array(BLOCK),
+)
+def _close_blocks(
+    rows: np.ndarray,
+    slot: np.ndarray,
+    time: np.ndarray,
+    cycle: np.ndarray,
+    expected: np.ndarray,
+    scale: np.ndarray,
+    residual: np.ndarray,
+    longest_step: float,
+    blocks: np.ndarray,
+) -> int:
+    count = 0
+    for record in range(len(slot)):
+        row = rows[slot[record]]
+        place = row["records"] % BLOCK_RECORDS
+        scaled = residual[record] / scale[record]
+        if abs(scaled) > _LARGEST_RESIDUAL:
+            scaled = np.sign(scaled) * _LARGEST_RESIDUAL
+        row["residuals"][place + 1] = scaled
+        step = row["residuals"][place + 1] - row["residuals"][place]
+        gap = time[record] - row["last_time"]
+        # Repeated and out-of-order records say nothing about noise.
+        repeated = gap == 0 and step == 0
+        row["follows"][place] = 0 <= gap <= longest_step and not repeated and not np.isnan(step)
+        row["last_time"] = time[record]
+        row["records"] += 1
+        if place == BLOCK_RECORDS - 1:
+            block = blocks[count]
+            block["slot"] = slot[record]
+            block["record"] = record
+            block["time"] = time[record]
+            block["cycle"] = cycle[record]
+            block["expected"] = expected[record]
+            block["scale"] = scale[record]
+            _summarise(row, block)
+            row["residuals"][0] = row["residuals"][BLOCK_RECORDS]
+            count += 1
+    return count

@@ -1,0 +1,106 @@
+"""What a kind of evidence is given, and what it gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from monitor.detect.blocks import BLOCK_RECORDS
+from monitor.state import TableSchema
+
+BASES = ("fleet", "own")
+FLEET = 0  # does the unit differ from the fleet?
+OWN = 1  # has it changed from its own past?
+
+# What healthy units look like to one kind of evidence. It is stored with the model, so it is plain arrays by name.
+Healthy = dict[str, np.ndarray]
+
+
+class Reason(IntEnum):
+    """Why a unit is off. The numbers are stored."""
+
+    NONE = 0
+    HIGH = 1
+    LOW = 2
+    NOISY = 3
+    STUCK = 4
+    OUTSIDE = 5
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+
+ALARM = np.dtype(
+    [
+        ("block", "i8"),  # the index of the block at which it began or ended
+        ("basis", "i8"),
+        ("reason", "i8"),  # Reason.NONE when it ends
+        ("since", "f8"),  # the time at which the fault seems to have begun
+        ("deviation", "f8"),  # observed less expected, in the target's units
+        ("fields", "u8"),  # a bit for each field, as in History.values, that the alarm itself points at
+    ]
+)
+
+
+@dataclass(frozen=True)
+class History:
+    """The healthy records of a fit, as blocks. A block's ``slot`` indexes ``units``."""
+
+    units: list[str]
+    blocks: np.ndarray  # BLOCKs by models that had not seen the block's cycle
+    served: np.ndarray  # the same BLOCKs by the model that will serve
+    values: np.ndarray  # (block, field): the last record's features, then its target
+    number: np.ndarray  # (block,): how many blocks its unit had sent before it, in the sample or not
+    piece: np.ndarray  # (block,): the same for neighbouring blocks of a unit, between which the sample has no gap
+    common: np.ndarray  # (block,): the level that its peers shared at that time; NaN where that is no use
+    cadence: float  # the usual seconds between a unit's records
+
+
+@dataclass(frozen=True)
+class Situation:
+    """What an update needs to know besides the blocks."""
+
+    false_per_record: float  # the tolerated chance that a healthy unit's record starts an alarm of this kind
+    calm_blocks: float  # the least calm that ends an alarm
+    values: np.ndarray  # (block, field), as in History
+    common: np.ndarray  # (block,), as in History
+    fleet_shift: float  # how far most of the fleet has moved from the model, in noise scales
+    drifting: bool  # the model no longer fits the fleet, so it is no ground for a new alarm
+    known_as: Callable[[np.ndarray], np.ndarray]  # gives each slot's index in History.units, or -1
+    accepted: np.ndarray  # (block,): an operator has accepted how its unit differs from the fleet
+
+
+class Update(NamedTuple):
+    alarms: np.ndarray  # the ALARMs that began or ended, in the order of their blocks
+    suspicious: np.ndarray  # (block,): the evidence is well on its way to an alarm, or still bears one out
+    own_normal: np.ndarray | None = None  # (block,): where a kind learns what is normal for each unit
+
+
+class Evidence(Protocol):
+    """One way in which a sensor can be off. It raises alarms, which detect/verdicts.py merges into verdicts.
+
+    Attributes:
+        schema: Its state, with a fixed size for each unit and target. The name also labels its part of a model.
+        share: Its part of the tolerated false verdicts.
+    """
+
+    schema: TableSchema
+    share: float
+
+    def measure(self, history: History) -> Healthy:
+        """Learns what healthy units look like. It runs once in each fit, and may be slow."""
+
+    def update(self, rows: np.ndarray, blocks: np.ndarray, healthy: Healthy, situation: Situation) -> Update:
+        """Folds ``blocks``, which come unit by unit and in order, into ``rows``, which are indexed by slot.
+
+        It runs on the event loop, so it does no I/O and has no interpreted loop over blocks. Its results must not
+        depend on how blocks are cut into calls, nor on other units' rows. Each basis has at most one alarm on.
+        """
+
+
+def patience(cadence: float, records: int) -> float:
+    """The blocks to wait where healthy data shows nothing to measure a limit by: ``records``, or a day if shorter."""
+    a_day = 86400 / cadence
+    return max(min(records, a_day), 16) / BLOCK_RECORDS

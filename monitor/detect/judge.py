@@ -1,0 +1,164 @@
+"""Takes one target's residuals through every kind of evidence, to verdicts."""
+
+from dataclasses import dataclass, replace
+from itertools import groupby
+
+import numpy as np
+
+from monitor.detect.acceptance import ACCEPTANCE, follow_difference
+from monitor.detect.baseline import Baseline, sensor_columns
+from monitor.detect.blocks import BLOCK_RECORDS, OPEN_BLOCK_COLUMNS, Residuals, close_blocks
+from monitor.detect.evidence.kinds import KINDS
+from monitor.detect.evidence.level import Level
+from monitor.detect.evidence.noise import log_roughness
+from monitor.detect.evidence.protocol import Reason, Situation, Update, patience
+from monitor.detect.meaning import residual_meaning
+from monitor.detect.outlook import Outlook, Serving, false_per_record
+from monitor.detect.peers import PEER_REACH
+from monitor.detect.recent import RECENT, follow_recent
+from monitor.detect.verdicts import VERDICTS, Change, apply_alarms
+from monitor.settings import Settings
+from monitor.state import Key, TableSchema, Units
+from monitor.stats.compiled import array, compiled
+from monitor.stats.runs import Runs
+
+OPEN_BLOCK = TableSchema(name="open_block", per_target=True, columns=OPEN_BLOCK_COLUMNS, meaning=residual_meaning)
+DETECTOR_STATE = [OPEN_BLOCK, *(kind.schema for kind in KINDS), VERDICTS, RECENT, ACCEPTANCE]
+
+_LEVEL = [kind.schema for kind in KINDS].index(Level.schema)
+_RECORDS_TO_JUDGE = 256  # before which a unit without a verdict is unknown, and not healthy
+_LEAST_CALM_BLOCKS = 8  # whatever verdicts.clear_after is
+
+
+@dataclass(frozen=True)
+class Judged:
+    """The arrays have shape (record,), and tell how things stood after that record."""
+
+    changes: list[Change]
+    suspected: np.ndarray  # some evidence is well on its way to an alarm, or still bears one out
+    anomalous: np.ndarray  # a verdict is open
+    own_level: np.ndarray  # the unit's own normal, in noise scales; NaN while it is not known
+
+
+def judge(
+    units: Units,
+    key: Key,
+    residuals: Residuals,
+    values: np.ndarray,
+    model: Serving | None,
+    outlook: Outlook,
+    settings: Settings,
+) -> Judged:
+    """Folds one target's records into their units. ``values`` has columns for ``Target.inputs`` and the target."""
+    runs = Runs(residuals.slot)
+    verdicts = units.table(VERDICTS, key.target).rows
+    open_verdicts = runs.spread(np.count_nonzero(verdicts["reason"][runs.keys], axis=1))
+    baseline = model.baseline if model else None
+    blocks = close_blocks(units.table(OPEN_BLOCK, key.target).rows, residuals, baseline.cadence if baseline else 0.0)
+
+    def judged(changes: list[Change], last_record: np.ndarray, suspicious: np.ndarray, own_level: np.ndarray) -> Judged:
+        suspected = _by_record(verdicts["suspected"], residuals.slot, last_record, suspicious.astype(float))
+        own_level = _by_record(verdicts["own_level"], residuals.slot, last_record, own_level)
+        return Judged(changes, suspected > 0, open_verdicts > 0, own_level)
+
+    if model is None or baseline is None or not len(blocks):
+        return judged([], np.empty(0, np.int64), np.empty(0), np.empty(0))
+
+    outlook = outlook if outlook.model == model.version else Outlook()
+    fields = sensor_columns(values[blocks["record"]], settings.target(key.target))
+    situation = _situation(units, key, blocks, fields, baseline, outlook, settings)
+    updates = {}
+    for number, kind in enumerate(KINDS):
+        if healthy := baseline.evidence.get(kind.schema.name):
+            shared = replace(situation, false_per_record=kind.share * situation.false_per_record)
+            updates[number] = kind.update(units.table(kind.schema, key.target).rows, blocks, healthy, shared)
+    changes = _change_verdicts(units, key, blocks, updates, settings)
+    for change in changes:
+        unit_ends = runs.last[np.searchsorted(runs.last, change.record)]
+        open_verdicts[change.record : unit_ends + 1] += {"opened": 1, "updated": 0, "closed": -1}[change.kind]
+
+    level = blocks["level"] - baseline.evidence["level"]["centre"]
+    noise = log_roughness(blocks, baseline.evidence.get("noise"))
+    follow_recent(units.table(RECENT, key.target).rows, blocks, level, noise, model.version)
+    follow_difference(units.table(ACCEPTANCE, key.target).rows, blocks, level, open_verdicts[blocks["record"]] > 0)
+    _finish_rows(units, key, blocks, baseline)
+    suspicious = np.logical_or.reduce([update.suspicious for update in updates.values()])
+    own_level = updates[_LEVEL].own_normal
+    assert own_level is not None
+    return judged(changes, blocks["record"], suspicious, own_level)
+
+
+def _situation(
+    units: Units,
+    key: Key,
+    blocks: np.ndarray,
+    values: np.ndarray,
+    baseline: Baseline,
+    outlook: Outlook,
+    settings: Settings,
+) -> Situation:
+    def known_as(slots: np.ndarray) -> np.ndarray:
+        index = np.array([baseline.index_of.get(units.names[slot], -1) for slot in slots.tolist()])
+        return np.where(units.table(VERDICTS, key.target).rows["learns_anew"][slots], -1, index)
+
+    common = np.full(len(blocks), np.nan)
+    if baseline.peers_move_together and outlook.common_level is not None:
+        at_that_time = np.abs(blocks["time"] - outlook.common_level_time) <= PEER_REACH * baseline.cadence
+        reach = baseline.largest_common_level
+        common[at_that_time] = np.clip(outlook.common_level, -reach, reach)
+    return Situation(
+        false_per_record=false_per_record(settings, baseline),
+        calm_blocks=max(settings.verdicts.clear_after / baseline.cadence / BLOCK_RECORDS, _LEAST_CALM_BLOCKS),
+        values=values,
+        common=common,
+        fleet_shift=outlook.shift,
+        drifting=outlook.drifting,
+        known_as=known_as,
+        accepted=units.table(ACCEPTANCE, key.target).rows["accepted"][blocks["slot"]] > 0,
+    )
+
+
+def _change_verdicts(
+    units: Units, key: Key, blocks: np.ndarray, updates: dict[int, Update], settings: Settings
+) -> list[Change]:
+    """``updates`` are by the index of their kind. Alarms are rare, so this loop costs little."""
+    alarms = [(kind, alarm) for kind, update in updates.items() for alarm in update.alarms]
+    alarms.sort(key=lambda entry: entry[1]["block"])
+    rows = units.table(VERDICTS, key.target).rows
+    fields = settings.target(key.target).fields
+    changes = []
+    for at, group in groupby(alarms, lambda entry: entry[1]["block"]):
+        together = list(group)
+        slot = blocks["slot"][at]
+        marks = int(np.bitwise_or.reduce([alarm["fields"] for _, alarm in together]))
+        frozen = tuple(name for bit, name in enumerate(fields) if marks >> bit & 1)
+        for change in apply_alarms(key, units.names[slot], rows[slot], float(blocks["time"][at]), together):
+            changes.append(replace(change, frozen=frozen, record=int(blocks["record"][at])))
+    return changes
+
+
+def _finish_rows(units: Units, key: Key, blocks: np.ndarray, baseline: Baseline) -> None:
+    rows = units.table(VERDICTS, key.target).rows
+    runs = Runs(blocks["slot"])
+    needed = np.ceil(patience(baseline.cadence, _RECORDS_TO_JUDGE))
+    rows["blocks_judged"][runs.keys] = np.minimum(rows["blocks_judged"][runs.keys] + runs.sizes, needed)
+    rows["judged"][runs.keys] |= rows["blocks_judged"][runs.keys] >= needed
+    # The size of a shift is known ever better while it lasts.
+    reasons = rows["reason"][runs.keys]
+    if reasons.any():
+        level = units.table(Level.schema, key.target).rows
+        at, basis = np.nonzero(np.isin(reasons, (Reason.HIGH, Reason.LOW)) & (level["side"][runs.keys] != 0))
+        rows["deviation"][runs.keys[at], basis] = level["deviation"][runs.keys[at], basis]
+
+
+@compiled(array("f4"), array("i8"), array("i8"), array("f8"))
+def _by_record(latest: np.ndarray, slot: np.ndarray, last_record: np.ndarray, per_block: np.ndarray) -> np.ndarray:
+    """Gives each record the value of its unit's latest block. ``latest``, by slot, carries that between batches."""
+    per_record = np.empty(len(slot), np.float32)
+    block = 0
+    for record in range(len(slot)):
+        if block < len(last_record) and last_record[block] == record:
+            latest[slot[record]] = per_block[block]
+            block += 1
+        per_record[record] = latest[slot[record]]
+    return per_record

@@ -1,0 +1,63 @@
+"""Closes verdicts for causes other than recovery: a repair, an acceptance, a drift, or a unit that has gone."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from monitor.detect import recent
+from monitor.detect.acceptance import ACCEPTANCE, accept
+from monitor.detect.evidence.kinds import KINDS
+from monitor.detect.evidence.level import usual_limit
+from monitor.detect.evidence.protocol import Reason
+from monitor.detect.outlook import Outlook, Serving, false_per_record, recently_heard
+from monitor.detect.recent import RECENT
+from monitor.detect.verdicts import VERDICTS, Change, describe
+from monitor.settings import Settings
+from monitor.state import Key, Units
+
+# A drift may take this long to reach most of a fleet. An older verdict has a cause of its own.
+_YOUNG_SECONDS = 3 * 3600
+_YOUNG_RECORDS = 256
+
+
+def start_afresh(units: Units, key: Key, slots: Sequence[int] | np.ndarray, cause: str) -> list[Change]:
+    """Closes some units' verdicts and forgets the evidence about them. Their counts stay.
+
+    With the cause "accepted", what they read now becomes their normal. With "repaired", nothing of the past is.
+    """
+    slots = np.asarray(slots, int)
+    verdicts = units.table(VERDICTS, key.target)
+    changes = []
+    for at, basis in np.argwhere(verdicts.rows["reason"][slots]).tolist():
+        slot = slots[at]
+        time = float(units.roster["last_time"][slot])
+        change = describe("closed", key, units.names[slot], verdicts.rows[slot], basis, time)
+        changes.append(replace(change, cause=cause))
+    learns_anew = verdicts.rows["learns_anew"][slots] | (cause in ("accepted", "repaired"))
+    for schema in (*(kind.schema for kind in KINDS), VERDICTS, RECENT):
+        units.table(schema, key.target).reset(slots)
+    verdicts.rows["learns_anew"][slots] = learns_anew
+    acceptance = units.table(ACCEPTANCE, key.target)
+    if cause == "repaired":
+        acceptance.reset(slots)
+    if cause == "accepted":
+        for slot in slots:
+            accept(acceptance.rows[slot])
+    units.changed[slots] = True
+    return changes
+
+
+def excuse_drift(units: Units, key: Key, model: Serving | None, outlook: Outlook, settings: Settings) -> list[Change]:
+    """Closes the verdicts of the first units to meet a change that has since proved to be the whole fleet's."""
+    if not (model and model.baseline and outlook.moving and outlook.drifting and outlook.model == model.version):
+        return []
+    slots, _ = recently_heard(units)
+    verdicts = units.table(VERDICTS, key.target).rows[slots]
+    age = units.roster["last_time"][slots, None] - verdicts["opened"]
+    young = np.abs(age) <= max(_YOUNG_SECONDS, _YOUNG_RECORDS * model.baseline.cadence)
+    excused = young & (verdicts["reason"] == Reason[outlook.moving.upper()])
+    only_excused = excused.any(axis=1) & (excused | (verdicts["reason"] == Reason.NONE)).all(axis=1)
+    limit = usual_limit(model.baseline.evidence["level"], false_per_record(settings, model.baseline))
+    level = units.table(RECENT, key.target).rows["running"][slots, recent.LEVEL]
+    return start_afresh(units, key, slots[only_excused & (np.abs(level - outlook.shift) < 2 * limit)], "drift")

@@ -1,0 +1,24 @@
+"""Hands a fit's residuals to the detector, which learns from them what healthy units look like."""
+
+import numpy as np
+
+from monitor.detect.baseline import Baseline, measure_baseline, sensor_columns
+from monitor.detect.blocks import Residuals
+from monitor.settings import Target
+from monitor.training.training_set import TrainingSet
+
+# For each record: what the fleet's function predicts, without any unit's offset, and the noise scale there.
+Prediction = tuple[np.ndarray, np.ndarray]
+
+
+def baseline_of(data: TrainingSet, target: Target, held_out: Prediction, served: Prediction) -> Baseline | None:
+    """``held_out`` is by models that had not seen each record's cycle, and ``served`` by the one that will serve."""
+
+    def residuals(predicted: np.ndarray, scale: np.ndarray) -> Residuals:
+        unit = data.rows["unit"].astype(np.int64)
+        return Residuals(
+            unit, data.rows["time"].copy(), data.rows["cycle"].copy(), predicted, scale, data.observed - predicted
+        )
+
+    values = sensor_columns(data.values, target)
+    return measure_baseline(data.units, data.rows["count"], values, residuals(*held_out), residuals(*served))
