@@ -22,33 +22,39 @@ from monitor.stats.intervals import anomalies, rows_needed
 
 @dataclass(frozen=True)
 class Provenance:
-    learner: str
+    """What a model was fitted on, and how."""
+
+    learner: str  # for "auto", the one that was chosen
     method: str
     records: int
     cycles: int
     units: int
     left_out: list[str]  # units that looked faulty in the training data
+    notes: list[str] = field(default_factory=list)  # a sentence for each thing that was left out, and why
 
 
 @dataclass(frozen=True)
 class Model:
     target: str
     group: str
-    features: list[str]
+    features: list[str]  # Target.inputs
     alpha: float  # at which the baseline counted flags
-    network: Network | None  # the default learner
-    skops: bytes | None  # any other
+    network: Network | None  # the network or the line
+    skops: bytes | None  # any other learner
     table: IntervalTable
-    input_low: np.ndarray
+    input_low: np.ndarray  # for each input; a record beyond these is not scored
     input_high: np.ndarray
     training_error: float
-    risk_bound: float  # on the mean absolute error
+    risk_bound: float  # at 95%, on the mean absolute error of future cycles, be their units new or known
     baseline: Baseline | None
     cross_check: CrossCheck
     provenance: Provenance
     version: int = 1
     created: float = 0.0
-    unit_offsets: dict[str, float] = field(default_factory=dict)  # in the target's units
+    unit_offsets: dict[str, float] = field(default_factory=dict)  # from the median unit, in the target's units
+    # What an interval allows for, as standard deviations: the error of such an offset, and the offset of a new unit.
+    known_unit_sd: float = 0.0
+    new_unit_sd: float = 0.0
 
     @property
     def key(self) -> Key:
@@ -61,7 +67,7 @@ class Model:
 
     @cached_property
     def learner(self) -> Any:
-        return self.network or load_learner(self.skops or b"")
+        return self.network or load_learner(self.skops or b"", len(self.features))
 
     def mismatch(self, target: Target) -> str | None:
         """Why this model can't serve the configured target, if it can't."""
@@ -71,6 +77,19 @@ class Model:
             needed = rows_needed(target.alpha)
             return f"alpha {target.alpha:g} needs {needed} training records, and it had {self.provenance.records}"
         return None
+
+    def defect(self) -> str | None:
+        """Why this model can't score at all, if it can't. It tries one record, so that the stream doesn't find out."""
+        try:
+            middle = ((self.input_low + self.input_high) / 2)[None]
+            works = middle.shape[1] == len(self.features) and np.isfinite(self.intervals(middle, 0.1)).all()
+        except (ValueError, IndexError, AttributeError, TypeError) as error:
+            return str(error)
+        return None if works else "it does not give finite intervals"
+
+    def offsets_of(self, units: list[str]) -> np.ndarray:
+        """NaN for a unit that the model doesn't know, or whose offset was too large to count as normal."""
+        return np.array([self.unit_offsets.get(name, np.nan) for name in units], float)
 
     def outside(self, x: np.ndarray) -> np.ndarray:
         """(record, feature): far outside the training range."""
@@ -85,10 +104,12 @@ class Model:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Expected values, lower ends, upper ends and noise scales. The arguments are those of ``score``."""
         predicted = self.predict(features)
-        lower, upper, scale = self.table.lookup(features, predicted, alpha)
         if offsets is None:
-            return predicted, lower, upper, scale
-        shift = np.where(np.isnan(offsets), 0.0, offsets)
+            return predicted, *self.table.lookup(features, predicted, alpha, self.new_unit_sd)
+        unknown = np.isnan(offsets)
+        shift_sd = np.where(unknown, self.new_unit_sd, self.known_unit_sd)
+        lower, upper, scale = self.table.lookup(features, predicted, alpha, shift_sd)
+        shift = np.where(unknown, 0.0, offsets)
         return predicted + shift, lower + shift, upper + shift, scale
 
     def score(

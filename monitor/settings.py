@@ -234,7 +234,7 @@ class Target(Section):
 
 
 class ModelSettings(Section):
-    learner: str = "mlp"
+    learner: str = "auto"
     parameters: dict[str, Any] = {}
     method: Literal["calibrated", "plain"] = "calibrated"
     n_bootstrap: int = Field(default=30, ge=2, le=1000)

@@ -141,7 +141,7 @@ def _model_offsets(units: Units, model: Model, slots: np.ndarray) -> np.ndarray:
     identity = np.uint64(int(model.identity, 16))
     stale = slots[rows["model"][slots] != identity]
     if len(stale):
-        rows["offset"][stale] = [model.unit_offsets.get(units.names[slot], np.nan) for slot in stale.tolist()]
+        rows["offset"][stale] = model.offsets_of([units.names[slot] for slot in stale.tolist()])
         rows["model"][stale] = identity
     return np.asarray(rows["offset"][slots])
 
@@ -174,7 +174,7 @@ def _contribute(
     # Without its accepted difference, a unit teaches what the others should read.
     rows["values"] = np.column_stack([records.inputs[chosen], records.observed[chosen] - accepted[chosen]])
     data = TrainingSet([units.names[slot] for slot in slots.tolist()], rows)
-    return Contribution(*key, target.features, data, exclusions)
+    return Contribution(*key, target.inputs, data, exclusions)
 
 
 def _exclusion(opened: Change, model: Model | None) -> Exclusion:

@@ -16,7 +16,7 @@ from joblib import cpu_count
 from monitor.commands.progress import reading
 from monitor.errors import InputError
 from monitor.ingest.ordering import in_time_order
-from monitor.intervals.learners import make_learner
+from monitor.intervals.learners import check_learner
 from monitor.intervals.scores import STATUS_NAMES
 from monitor.replay import WHOLE_HISTORY, Replay, fit_on_history
 from monitor.report import terminal
@@ -44,7 +44,7 @@ def processes() -> int:
 
 
 def fit(settings: Settings, directory: Path, paths: Sequence[Path]) -> None:
-    make_learner(settings.model.learner, settings.model.parameters)
+    check_learner(settings.model.learner, settings.model.parameters)
     with _writing_to(directory):
         directory.mkdir(parents=True, exist_ok=True)
     with reading(settings, paths, then="Fitting") as reader:
@@ -70,7 +70,7 @@ def score(settings: Settings, directory: Path, paths: Sequence[Path], outputs: O
 
 
 def backtest(settings: Settings, directory: Path | None, paths: Sequence[Path], outputs: Outputs) -> None:
-    make_learner(settings.model.learner, settings.model.parameters)
+    check_learner(settings.model.learner, settings.model.parameters)
     replay = Replay(settings, load_models(directory, settings).values() if directory else (), trace=WHOLE_HISTORY)
     _replay(replay, paths, True, outputs)
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from monitor.commands.progress import reading
 from monitor.errors import InputError
-from monitor.intervals.learners import make_learner
+from monitor.intervals.learners import check_learner
 from monitor.kafka import inspection
 from monitor.kafka.connection import BROKER_ERRORS, check_settings, describe, guarded
 from monitor.kafka.publish import publish
@@ -43,7 +43,7 @@ def run(
     # The default needs no check, and the check would load scikit-learn into the scoring process.
     default_learner = settings.model.learner == ModelSettings().learner and not settings.model.parameters
     if settings.training.enabled and not default_learner:
-        make_learner(settings.model.learner, settings.model.parameters)
+        check_learner(settings.model.learner, settings.model.parameters)
     status = DaemonStatus(settings)
     seeds = load_models(directory, settings) if directory else {}
     if not paths:
@@ -75,7 +75,7 @@ def send(settings: Settings, paths: Sequence[Path]) -> None:
 
 
 def check(settings: Settings, directory: Path | None) -> None:
-    make_learner(settings.model.learner, settings.model.parameters)
+    check_learner(settings.model.learner, settings.model.parameters)
     print("The configuration is valid.", flush=True)
     if directory:
         load_models(directory, settings)

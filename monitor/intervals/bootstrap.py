@@ -1,7 +1,7 @@
 """Turns bootstrap refits into an IntervalTable, by Algorithm 1 as printed or by the calibrated method.
 
-Throughout, ``x`` is (row, input), and ``y`` and ``fitted`` have one entry a row. ``fitted`` is what the learner predicts
-after a fit to all rows.
+Throughout, ``x`` is (row, input), and ``y`` and ``fitted`` have one entry a row. ``fitted`` is what the learner
+predicts after a fit to all rows.
 """
 
 from collections.abc import Callable, Sequence

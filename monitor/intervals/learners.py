@@ -1,14 +1,23 @@
 """The learners that a configuration can name."""
 
+import warnings
 from importlib import import_module
 from typing import Any
 
-from monitor.errors import InputError, did_you_mean
+import numpy as np
 
+from monitor.errors import InputError, did_you_mean
+from monitor.intervals.skops_learner import dump_learner, load_learner
+
+AUTO = "auto"  # the network, or a straight line where that predicts held-out cycles as well
+
+_TRIAL_ROWS = 120
+_TRIAL_INPUTS = 3
 _LOCAL = "monitor.intervals.local_regression.LocalPolynomialRegressor"
 
 # name: class, default parameters, whether inputs and target are standardised around it
 LEARNERS: dict[str, tuple[str, dict[str, Any], bool]] = {
+    AUTO: ("monitor.intervals.mlp.ScaledMLP", {}, False),
     "mlp": ("monitor.intervals.mlp.ScaledMLP", {}, False),
     "linear": ("sklearn.linear_model.LinearRegression", {}, False),
     "knn": ("sklearn.neighbors.KNeighborsRegressor", {"n_neighbors": 10}, True),
@@ -47,3 +56,32 @@ def make_learner(name: str, parameters: dict[str, Any] | None = None) -> Any:
     if standardise:
         return TransformedTargetRegressor(make_pipeline(StandardScaler(), learner), transformer=StandardScaler())
     return learner
+
+
+def check_learner(name: str, parameters: dict[str, Any]) -> None:
+    """Refuses a learner that is unknown or could not be stored, before any time goes into reading and fitting."""
+    learner = make_learner(name, parameters)
+    if name in (AUTO, "mlp"):
+        return  # the network is stored as plain arrays
+    x = np.random.default_rng(0).uniform(1, 2, (_TRIAL_ROWS, _TRIAL_INPUTS))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            learner.fit(x, x.sum(axis=1))
+    except (ValueError, TypeError):
+        return  # it may need the real data, and ``stored`` still comes before the refits
+    stored(learner, name, _TRIAL_INPUTS)
+
+
+def stored(learner: Any, name: str, n_inputs: int) -> bytes:
+    """A fitted learner as bytes that are known to load again."""
+    try:
+        data = dump_learner(learner)
+        load_learner(data, n_inputs)
+    except Exception as error:  # skops passes on whatever an object raises when it is taken apart
+        cause = str(error).splitlines()[0]
+        raise InputError(
+            f"model.learner: {name!r} cannot be stored with these parameters, so choose another. "
+            f"Models are stored without pickle, and {cause}"
+        ) from None
+    return data

@@ -29,11 +29,9 @@ _TRUSTED = [
 
 
 def dump_learner(learner: Any) -> bytes:
-    from zipfile import ZIP_DEFLATED
-
     from skops.io import dumps
 
-    return bytes(dumps(learner, compression=ZIP_DEFLATED, compresslevel=1))
+    return bytes(dumps(learner, compression=zipfile.ZIP_DEFLATED, compresslevel=1))
 
 
 def _with_current_modules(data: bytes) -> bytes:
@@ -48,10 +46,18 @@ def _with_current_modules(data: bytes) -> bytes:
     return rewritten.getvalue()
 
 
-def load_learner(data: bytes) -> Any:
+def load_learner(data: bytes, n_inputs: int) -> Any:
+    """A learner that is safe to run on records with ``n_inputs`` columns. Anything else raises InputError."""
     from skops.io import loads
 
+    from monitor.intervals.learner_checks import check_structure
+
     try:
-        return loads(_with_current_modules(data), trusted=_TRUSTED)
+        learner = loads(_with_current_modules(data), trusted=_TRUSTED)
     except Exception as error:  # skops passes on whatever its parsers and scikit-learn raise
         raise InputError(f"its learner cannot be loaded safely: {error}") from None
+    try:
+        check_structure(learner, n_inputs)
+    except (ValueError, TypeError, KeyError, IndexError, AttributeError) as error:
+        raise InputError(f"its learner is corrupt: {error}") from None
+    return learner

@@ -14,14 +14,8 @@ _FILE = "models.bin"
 
 
 def checked(model: Model) -> Model:
-    """Scores one record, so that a model that can't fails now and not in the stream."""
-    try:
-        middle = ((model.input_low + model.input_high) / 2)[None]
-        works = np.isfinite(model.intervals(middle, 0.1)).all() and middle.shape[1] == len(model.features)
-    except (ValueError, IndexError, AttributeError, TypeError) as error:
-        raise FormatError(str(error)) from None
-    if not works:
-        raise FormatError("it does not give finite intervals")
+    if defect := model.defect():
+        raise FormatError(defect)
     return model
 
 

@@ -59,7 +59,7 @@ class Scheduler:
 
     def __init__(self, settings: Settings, progress: dict[Key, Progress] | None = None) -> None:
         self._settings = settings
-        self._features = {target.name: target.features for target in settings.targets}
+        self._features = {target.name: target.inputs for target in settings.targets}
         self.samples: dict[Key, Sample] = {}
         self.progress = progress or {}
         self._started = Progress("", "", [])  # the progress as of the running fit
