@@ -1,56 +1,61 @@
-"""Trials of verdicts and retraining on the simulated airline. Part of `python -m benchmarks.detection`."""
+"""Trials of verdicts and retraining on simulated fleets."""
 
-import logging
 from collections import Counter
 
 import numpy as np
-from joblib import Parallel, delayed
+from scipy.signal import lfilter
 
-from benchmarks.common import CORES, changed, print_table
+from benchmarks.common import changed, score
 from benchmarks.faults import QUICK
+from monitor.ingest.batch import Batch
 from monitor.intervals.scores import Status
 from monitor.model import Model
 from monitor.replay import Replay, fit_on_history
 from monitor.report.standings import standings
 from monitor.settings import ModelSettings, Settings, Training
-from monitor.simulate.airline import Airline, low_accelerometer, tail
+from monitor.simulate.airline import Airline, Fault, low_accelerometer, tail
 
 DEFAULTS = changed(QUICK, model=ModelSettings().model_dump(), training=Training().model_dump())
+TURBINES = Settings(
+    records={"unit": "unit", "time": "time", "active_when": {"wind": {"above": 3.5}}},
+    targets=[{"name": "power", "features": ["wind", "temperature"]}],
+)
+
+_RECORDS_A_DAY = 144
 
 
-def history(settings: Settings, size: int, seed: int, hours: float = 2, fault=None) -> tuple[Airline, list[Model]]:
+def history(
+    settings: Settings, size: int, seed: int, hours: float = 2, fault: Fault | None = None
+) -> tuple[Airline, list[Model]]:
     airline = Airline(settings, size, seed, fault)
     return airline, fit_on_history(changed(settings, model={"seed": seed}), airline.batches(hours), 1)
 
 
-def run(replay: Replay, airline: Airline, hours: float) -> Counter:
-    """Returns the records by whether they are of the first aircraft, and by status."""
+def run(replay: Replay, airline: Airline, hours: float) -> float:
+    """Returns the share flagged, over alpha, among all aircraft but the first."""
     counts = Counter()
     for step in replay.run(airline.batches(hours)):
         for scored in step.scored:
-            first = step.batch.unit[scored.rows] == tail(0)
-            for own in (True, False):
-                counts.update(
-                    dict(
-                        zip(
-                            ((own, status) for status in Status),
-                            np.bincount(scored.scores.status[first == own]).tolist(),
-                            strict=False,
-                        )
-                    )
-                )
-    return counts
+            others = step.batch.unit[scored.rows] != tail(0)
+            counts.update(dict(enumerate(np.bincount(scored.scores.status[others]).tolist())))
+    scored = counts[Status.FLAGGED] + counts[Status.NORMAL]
+    return round(counts[Status.FLAGGED] / scored / replay.settings.targets[0].alpha, 2)
 
 
 def events(replay: Replay, kind: str) -> list[dict]:
     return [event for event in replay.events if event["type"] == kind]
 
 
+def promotions(replay: Replay) -> int:
+    return sum(event["outcome"] == "promoted" for event in events(replay, "model_decision"))
+
+
 def two_bad_accelerometers(settings: Settings, size: int, seed: int, hours: float) -> dict:
     """The fault is in the training data too."""
     numbers = size // 3, 2 * size // 3
+    faulty = set(map(tail, numbers))
     airline, models = history(settings, size, seed, fault=low_accelerometer(*numbers))
-    replay, faulty = Replay(settings, models), set(map(tail, numbers))
+    replay = Replay(settings, models)
     run(replay, airline, hours)
     top = standings([replay.view()])[:2]
     return {
@@ -62,25 +67,68 @@ def two_bad_accelerometers(settings: Settings, size: int, seed: int, hours: floa
     }
 
 
-def healthy_fleet(settings: Settings, size: int, seed: int, hours: float) -> dict:
-    airline, models = history(settings, size, seed)
-    replay = Replay(changed(settings, training={"enabled": False}), models)
-    for _ in replay.run(airline.batches(hours)):
-        pass
-    operating = sum(entry.scored for entry in standings([replay.view()])) / 3600
+def _false_verdicts(replay: Replay, seconds_a_record: float) -> dict:
+    hours = sum(entry.scored for entry in standings([replay.view()])) * seconds_a_record / 3600
     return {
-        "Operating hours": round(operating),
+        "Operating hours": round(hours),
         "Verdicts": len(events(replay, "verdict_opened")),
-        "Tolerated": round(operating * settings.verdicts.false_per_1000_hours / 1000, 2),
+        "Tolerated": round(hours * replay.settings.verdicts.false_per_1000_hours / 1000, 1),
         "Drift signals": len(events(replay, "drift_started")),
     }
 
 
+def healthy_fleet(settings: Settings, size: int, seed: int, hours: float) -> dict:
+    airline, models = history(settings, size, seed)
+    replay = Replay(settings.without_training(), models)
+    run(replay, airline, hours)
+    return _false_verdicts(replay, 1)
+
+
+def turbine_fleet(size: int, days: int, seed: int) -> Batch:
+    """Healthy turbines of one site, with the fields of TURBINES and a record every ten minutes, in time order.
+
+    What the features do not explain is noise, a lasting offset for each turbine, each one's own slow wander, and one
+    that they all share.
+    """
+    rng = np.random.default_rng(seed)
+    n = days * _RECORDS_A_DAY
+
+    def wander(days_to_forget: float, columns: int) -> np.ndarray:
+        keep = np.exp(-1 / (days_to_forget * _RECORDS_A_DAY))
+        start = keep * rng.standard_normal((1, columns))
+        return lfilter([np.sqrt(1 - keep**2)], [1, -keep], rng.standard_normal((n, columns)), axis=0, zi=start)[0]
+
+    wind = np.hypot(*(5 * wander(1, 2).T))[:, None] + 0.5 * wander(0.02, size)
+    temperature = 10 + 6 * wander(3, 1) + 0.3 * wander(0.1, size)
+    curve = 2000 / (1 + np.exp(-(wind - 8.5) / 1.3)) * (1 - (temperature - 10) / 280)
+    error = 0.01 * rng.standard_normal(size) + 0.01 * wander(2, size) + 0.015 * wander(1, 1) + 0.04 * wander(0.01, size)
+    fields = {"wind": wind, "temperature": temperature, "power": curve + (curve + 200) * error}
+    return Batch(
+        np.tile(np.array([f"T{number:03d}" for number in range(size)], object), n),
+        np.full(n * size, "", object),
+        np.repeat(1.7e9 + 600.0 * np.arange(n), size),
+        np.zeros(n * size, np.int64),
+        np.column_stack([fields[name].ravel() for name in TURBINES.fields]),
+        np.arange(n * size),
+        np.full(n * size, -1),
+    )
+
+
+def healthy_turbines(settings: Settings, size: int, seed: int, days: int) -> dict:
+    """Trained on the first 60 days."""
+    fleet = turbine_fleet(size, 60 + days, seed)
+    training = 60 * _RECORDS_A_DAY * size
+    models = fit_on_history(changed(settings, model={"seed": seed}), [fleet[:training]], 1)
+    return _false_verdicts(score(settings, models, [fleet[training:]])[1], 600)
+
+
 def slow_drift(settings: Settings, size: int, seed: int, retrains: int, step: float = 0.005) -> dict:
     """The first aircraft's fuel flow gains ``step`` between one retrain and the next."""
-    hours, settings = 2, changed(settings, training={"every": "2h"})
+    hours = 2
+    settings = changed(settings, training={"every": hours * 3600})
     airline, models = history(settings, size, seed)
-    replay, start, drifting = Replay(settings, models), airline.time, tail(0)
+    replay = Replay(settings, models)
+    start = airline.time
 
     def creep(number: int, readings: dict) -> None:
         if number == 0:
@@ -89,16 +137,14 @@ def slow_drift(settings: Settings, size: int, seed: int, retrains: int, step: fl
     airline.fault = creep
     while len(events(replay, "model_decision")) < retrains:
         run(replay, airline, hours / 4)
-    counts = run(replay, airline, 0.9 * hours)
-    flagged, normal = counts[False, Status.FLAGGED], counts[False, Status.NORMAL]
-    verdicts = events(replay, "verdict_opened")
-    found = [event for event in verdicts if event["unit"] == drifting]
+    flagged = run(replay, airline, 0.9 * hours)
+    opened = Counter(event["unit"] == tail(0) for event in events(replay, "verdict_opened"))
     return {
-        "Promoted": sum(event["outcome"] == "promoted" for event in events(replay, "model_decision")),
-        "Healthy flagged / alpha": round(flagged / (flagged + normal) / settings.targets[0].alpha, 2),
-        "Drifting unit: opened": len(found),
-        "Closed": sum(event["unit"] == drifting for event in events(replay, "verdict_closed")),
-        "Verdicts on others": len(verdicts) - len(found),
+        "Promoted": promotions(replay),
+        "Healthy flagged / alpha": flagged,
+        "Drifting unit: opened": opened[True],
+        "Closed": sum(event["unit"] == tail(0) for event in events(replay, "verdict_closed")),
+        "Verdicts on others": opened[False],
     }
 
 
@@ -112,31 +158,11 @@ def fleet_wide_shift(settings: Settings, size: int, seed: int, hours: float) -> 
 
     airline.fault = shift
     run(replay, airline, hours)
-    counts = run(replay, airline, 0.25)
-    flagged, normal = counts[False, Status.FLAGGED], counts[False, Status.NORMAL]
+    flagged = run(replay, airline, 0.25)
     return {
         "Drift signals": len(events(replay, "drift_started")),
         "Ended": len(events(replay, "drift_ended")),
-        "New models": sum(event["outcome"] == "promoted" for event in events(replay, "model_decision")),
+        "New models": promotions(replay),
         "Units with a verdict": len({event["unit"] for event in events(replay, "verdict_opened")}),
-        "Flagged afterwards / alpha": round(flagged / (flagged + normal) / settings.targets[0].alpha, 2),
+        "Flagged afterwards / alpha": flagged,
     }
-
-
-def _quietly(trial, refits: int, *arguments) -> dict:
-    logging.disable(logging.WARNING)
-    return trial(changed(DEFAULTS, model={"n_bootstrap": refits}), *arguments)
-
-
-def print_all(seeds: int, refits: int) -> None:
-    trials = [
-        ("330 aircraft, two with a bad accelerometer, 6 hours", two_bad_accelerometers, 330, 6),
-        ("330 healthy aircraft, 48 hours", healthy_fleet, 330, 48),
-        ("60 aircraft, one drifting by 0.5% per retrain, 20 retrains", slow_drift, 60, 20),
-        ("100 aircraft, all shifted by 5%, 2 hours", fleet_wide_shift, 100, 2),
-    ]
-    for title, trial, size, length in trials:
-        results = Parallel(CORES)(delayed(_quietly)(trial, refits, size, seed, length) for seed in range(seeds))
-        print_table(
-            f"Simulated: {title}", ["Seed", *results[0]], ([seed, *row.values()] for seed, row in enumerate(results))
-        )
