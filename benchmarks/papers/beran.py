@@ -8,8 +8,7 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 
 from benchmarks.common import CORES, print_table
-from benchmarks.papers import with_error
-from monitor.stats import calibration
+from benchmarks.papers import calibration, with_error
 
 LEVEL = 0.9
 # (n, theta): the coverage of the plain, the bootstrap-calibrated and the analytically calibrated interval

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 from benchmarks.common import CORES, print_table
 from benchmarks.papers import with_error
-from monitor.stats.risk import lagged, risk_bound
+from benchmarks.papers.risk_bounds import lagged, risk_bound
 
 SIZES = [50, 100, 250, 500, 1000]
 STATIONARY = "ARMA(2,2), AR 0.5 and 0.25"

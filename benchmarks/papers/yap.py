@@ -9,8 +9,9 @@ from scipy.signal import fftconvolve, lfilter
 
 from benchmarks.common import CORES, DATA, print_table
 from benchmarks.papers import with_error
-from monitor.stats.forecast_comparison import fabl_loss, forecast_errors, spa_p_value, value_at_risk
-from monitor.stats.volatility import VolatilityModel, rolling_forecasts, whittle
+from benchmarks.papers.forecast_losses import fabl_loss, forecast_errors, value_at_risk
+from benchmarks.papers.volatility import VolatilityModel, rolling_forecasts, whittle
+from monitor.stats.forecast_comparison import spa_p_value
 
 WINDOW = 742
 COST_OF_CAPITAL = 0.05  # not stated in the paper; this makes the losses about as large as in its Table IV

@@ -1,8 +1,9 @@
 """The learners that a configuration can name."""
 
 import warnings
+from contextlib import suppress
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,19 +16,30 @@ _TRIAL_ROWS = 120
 _TRIAL_INPUTS = 3
 _LOCAL = "monitor.intervals.local_regression.LocalPolynomialRegressor"
 
-# name: class, default parameters, whether inputs and target are standardised around it
-LEARNERS: dict[str, tuple[str, dict[str, Any], bool]] = {
-    AUTO: ("monitor.intervals.mlp.ScaledMLP", {}, False),
-    "mlp": ("monitor.intervals.mlp.ScaledMLP", {}, False),
-    "linear": ("sklearn.linear_model.LinearRegression", {}, False),
-    "knn": ("sklearn.neighbors.KNeighborsRegressor", {"n_neighbors": 10}, True),
-    "kernel": (_LOCAL, {"degree": 0, "n_neighbors": 20}, True),
-    "local_polynomial": (_LOCAL, {}, True),
-    "svr": ("sklearn.svm.SVR", {"C": 3.0}, True),
-    "tree": ("sklearn.tree.DecisionTreeRegressor", {"min_samples_leaf": 5}, False),
-    "extra_trees": ("sklearn.ensemble.ExtraTreesRegressor", {"n_estimators": 30, "min_samples_leaf": 5}, False),
-    "random_forest": ("sklearn.ensemble.RandomForestRegressor", {"n_estimators": 30, "min_samples_leaf": 5}, False),
-    "boosted_trees": ("sklearn.ensemble.HistGradientBoostingRegressor", {"early_stopping": False}, False),
+
+class Recipe(NamedTuple):
+    path: str  # of the class
+    defaults: dict[str, Any]
+    standardise: bool  # whether the inputs and the target are standardised around it
+
+
+_NETWORK = Recipe("monitor.intervals.mlp.ScaledMLP", {}, standardise=False)
+_FOREST = {"n_estimators": 30, "min_samples_leaf": 5}  # small, because it is fitted about 36 times and then stored
+
+LEARNERS = {
+    AUTO: _NETWORK,
+    "mlp": _NETWORK,
+    "linear": Recipe("sklearn.linear_model.LinearRegression", {}, standardise=False),
+    "knn": Recipe("sklearn.neighbors.KNeighborsRegressor", {"n_neighbors": 10}, standardise=True),
+    "kernel": Recipe(_LOCAL, {"degree": 0, "n_neighbors": 20}, standardise=True),
+    "local_polynomial": Recipe(_LOCAL, {}, standardise=True),
+    "svr": Recipe("sklearn.svm.SVR", {"C": 3.0}, standardise=True),
+    "tree": Recipe("sklearn.tree.DecisionTreeRegressor", {"min_samples_leaf": 5}, standardise=False),
+    "extra_trees": Recipe("sklearn.ensemble.ExtraTreesRegressor", _FOREST, standardise=False),
+    "random_forest": Recipe("sklearn.ensemble.RandomForestRegressor", _FOREST, standardise=False),
+    "boosted_trees": Recipe(
+        "sklearn.ensemble.HistGradientBoostingRegressor", {"early_stopping": False}, standardise=False
+    ),
 }
 
 
@@ -38,12 +50,12 @@ def make_learner(name: str, parameters: dict[str, Any] | None = None) -> Any:
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import StandardScaler
 
-    path, defaults, standardise = LEARNERS.get(name, (name, {}, True))
+    path, defaults, standardise = LEARNERS.get(name, Recipe(name, {}, standardise=True))
     module, _, class_name = path.rpartition(".")
-    try:
-        kind = getattr(import_module(module), class_name) if name in LEARNERS or name.startswith("sklearn.") else None
-    except (ImportError, AttributeError):
-        kind = None
+    kind = None
+    if name in LEARNERS or name.startswith("sklearn."):
+        with suppress(ImportError, AttributeError):
+            kind = getattr(import_module(module), class_name)
     if not (isinstance(kind, type) and issubclass(kind, RegressorMixin)):
         raise InputError(
             f"model.learner: {name!r} is neither one of {', '.join(LEARNERS)} nor a regressor such as "

@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.neighbors import NearestNeighbors
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-_ROWS_AT_ONCE = 2048
+_ROWS_AT_ONCE = 2048  # bounds the memory, which is rows times neighbours times terms
 
 
 class LocalPolynomialRegressor(RegressorMixin, BaseEstimator):
@@ -34,7 +34,7 @@ class LocalPolynomialRegressor(RegressorMixin, BaseEstimator):
 
     def _predict(self, x: np.ndarray) -> np.ndarray:
         distance, nearest = self.neighbors_.kneighbors(x)
-        reach = 1.05 * distance[:, -1:] + 1e-12
+        reach = 1.05 * distance[:, -1:] + 1e-12  # so that the farthest neighbour keeps some weight
         weights = (1 - (distance / reach) ** 3) ** 3
         offsets = (self.x_[nearest] - x[:, None]) / reach[:, :, None]
         terms = [

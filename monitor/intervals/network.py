@@ -5,8 +5,8 @@ from functools import cache
 
 import numpy as np
 
-_ROWS_IN_CACHE = 2048
-_INPUT_LIMIT = 1e6
+_ROWS_IN_CACHE = 2048  # their activations fit the processor's second-level cache
+_INPUT_LIMIT = 1e6  # standard deviations; it keeps float32 finite
 
 
 def _tiles(rows: np.ndarray, width: int) -> np.ndarray:
@@ -26,7 +26,8 @@ def _tile_width(shapes: tuple[tuple[int, ...], ...]) -> int:
     rng = np.random.default_rng(0)
 
     def even(width: int, depth: int) -> bool:
-        weight, rows = rng.normal(size=shapes[depth]).astype(np.float32), rng.normal(size=(32, shapes[depth][0]))
+        weight = rng.normal(size=shapes[depth]).astype(np.float32)
+        rows = rng.normal(size=(32, shapes[depth][0]))
         tiles = _tiles(rows.repeat(width, axis=0), width)
         product = weight.T @ (tiles.copy() if depth else tiles)
         return bool((product == product[:, :, :1]).all())
@@ -40,14 +41,15 @@ class Network:
 
     input_mean: np.ndarray
     input_scale: np.ndarray
-    weights: list[np.ndarray]
+    weights: list[np.ndarray]  # each layer's, (inputs, outputs)
     biases: list[np.ndarray]
     output_mean: np.ndarray
     output_scale: np.ndarray
 
     def outputs(self, x: np.ndarray) -> np.ndarray:
-        """Shape (rows, outputs)."""
-        result, width = np.empty((len(x), len(self.output_mean))), _tile_width(tuple(w.shape for w in self.weights))
+        """From (record, input) to (record, output). A record's result does not depend on the others."""
+        result = np.empty((len(x), len(self.output_mean)))
+        width = _tile_width(tuple(weight.shape for weight in self.weights))
         biases = [bias[:, None].repeat(width, axis=1) for bias in self.biases]
         for start in range(0, len(x), _ROWS_IN_CACHE):
             rows = x[start : start + _ROWS_IN_CACHE]

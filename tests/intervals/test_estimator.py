@@ -8,10 +8,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils.estimator_checks import check_estimator
 
+from benchmarks.papers.algorithm_1 import exact_offsets, prediction_intervals
 from monitor import BootstrapIntervalRegressor
 from monitor.intervals import bootstrap
 from monitor.intervals.mlp import ScaledMLP
-from monitor.stats.intervals import anomalies, exact_offsets, prediction_intervals
+from monitor.stats.intervals import anomalies
 
 
 def line(n, seed, noise=lambda x: 0.3):

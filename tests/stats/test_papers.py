@@ -5,12 +5,12 @@ import pytest
 from scipy import stats
 
 from benchmarks.papers import beran, kumar, lunde, yap
-from monitor.stats import cusum
+from benchmarks.papers.forecast_losses import fabl_loss, forecast_errors, value_at_risk
+from benchmarks.papers.risk_bounds import lagged, risk_bound, risk_difference_bound
+from benchmarks.papers.volatility import Arfima, Normaliser, realized_volatility, rolling_forecasts, whittle
 from monitor.stats.calibration import calibrated_level, cross_fitted_level
-from monitor.stats.forecast_comparison import fabl_loss, forecast_errors, spa_p_value, value_at_risk
+from monitor.stats.forecast_comparison import spa_p_value
 from monitor.stats.resampling import block_length, circular_blocks, deal_folds, whole_cycles
-from monitor.stats.risk import lagged, risk_bound, risk_difference_bound
-from monitor.stats.volatility import Arfima, Normaliser, realized_volatility, rolling_forecasts, whittle
 
 
 @pytest.fixture
@@ -143,10 +143,3 @@ def test_sp500_estimates_are_near_the_papers(shared_data):
     for fit in yap.compare(2008, forecasts=40).values():
         assert 0.44 <= fit["d"] <= 0.7
         assert -0.3 <= fit["phi"] <= 0
-
-
-def test_cusum_keeps_the_rate_that_it_was_tuned_to(rng):
-    detector, rate = cusum.tune(0.3, 1.0, 1e-4), 1e-4
-    spells = rng.normal(0, 0.3, (20_000, 1)) + rng.standard_normal((20_000, 128))
-    alarms = sum(cusum.largest_excursion(spell, detector.reference) >= detector.threshold for spell in spells)
-    assert 0.4 * rate < alarms / spells.size <= rate

@@ -32,7 +32,8 @@ class Normaliser:
         edge = ndtri(1 / (len(values) + 1))
         scores = np.linspace(edge, -edge, _NORMALISER_KNOTS)
         knots = np.quantile(values, np.exp(log_ndtr(scores)), method="weibull")
-        mean, sd = float(values.mean()), max(float(values.std()), 1e-9)
+        mean = float(values.mean())
+        sd = max(float(values.std()), 1e-9)
         return cls(knots, mean + sd * scores, mean, sd, *_fit_weibull(values - knots[0] + _WEIBULL_MARGIN))
 
     def to_gaussian(self, values: np.ndarray) -> np.ndarray:
