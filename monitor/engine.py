@@ -10,6 +10,7 @@ from monitor.detect.outlook import Summary, summarise
 from monitor.detect.restart import excuse_drift, start_afresh
 from monitor.detect.traces import TraceSize
 from monitor.detect.verdicts import Change
+from monitor.diagnose.kept import Look, StepRecords, Suspicion, keep_records
 from monitor.ingest.assembly import Assembled, assemble, close_open_records, has_reading
 from monitor.ingest.batch import Batch, Refusal
 from monitor.ingest.preparation import Preparer, TargetView
@@ -48,7 +49,7 @@ class Step:
     readings: Batch  # what came in
     batch: Batch  # the records
     scored: list[Scored] = field(default_factory=list)
-    changes: list[Change] = field(default_factory=list)
+    looks: list[Look] = field(default_factory=list)  # they hold the changes to verdicts
     contributions: list[Contribution] = field(default_factory=list)
     refusals: list[Refusal] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)  # by reason: no_reading, late or repeated
@@ -166,33 +167,50 @@ class Engine:
 
         time = batch.time[rows]
         prepared = self._preparer.prepare(units, slot, time, batch.cycle[rows], batch.values.take(rows, axis=0))
+        places = np.arange(len(slot))
+        suspicions = []
+        models = []
         for target in self.settings.targets:
             view = self._preparer.view(prepared, target.name)
             own = view.rows
             records = TargetRecords(slot[own], time[own], prepared.cycle[own], prepared.operating[own], view.values)
             key = Key(target.name, group)
             known = context(key)
-            scores = self._step_target(step, key, records, view, known)
+            scores, suspicion = self._step_target(step, key, records, places[own], view, known)
             step.scored.append(Scored(key, known.model, rows[own], view.values, scores))
+            suspicions.append(suspicion)
+            models.append(known.model)
+        judged = StepRecords(group, slot, time, prepared.values, suspicions, models)
+        step.looks += keep_records(units, judged, self.settings)
 
-    def _step_target(self, step: Step, key: Key, records: TargetRecords, view: TargetView, context: Context) -> Scores:
+    def _step_target(
+        self, step: Step, key: Key, records: TargetRecords, places: np.ndarray, view: TargetView, context: Context
+    ) -> tuple[Scores, Suspicion | None]:
+        """``places`` are those of the target's records among the group's."""
         status = np.full(len(view.values), Status.NO_MODEL, np.int8)
         status[view.incomplete] = Status.INCOMPLETE
         status[view.idle] = Status.IDLE
         eligible = rows_where(status == Status.NO_MODEL)
         records = records[eligible]
         if not len(records.slot):
-            return Scores.unscored(status)
+            return Scores.unscored(status), None
         watched = watch(self.groups[key.group], key, records, context, self.settings, self._trace)
-        step.changes += watched.changes
+        suspicion = Suspicion(
+            rows=places[eligible],
+            suspected=watched.suspected,
+            anomalous=watched.anomalous,
+            fleet_normal=watched.fleet_normal,
+            own_normal=watched.own_normal,
+            changes=watched.changes,
+        )
         if watched.contribution:
             step.contributions.append(watched.contribution)
         if len(records.slot) == len(status):
-            return watched.scores
+            return watched.scores, suspicion
         scores = Scores.unscored(status)
         for column, part in zip(scores, watched.scores, strict=True):
             column[eligible] = part
-        return scores
+        return scores, suspicion
 
     def summaries(self) -> list[Summary]:
         return [summary for group, units in self.groups.items() for summary in summarise(units, group)]

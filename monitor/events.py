@@ -23,9 +23,9 @@ def event(kind: str, identity: tuple[Any, ...], key: Key, **fields: Any) -> dict
     }
 
 
-def verdict_event(change: Change, kind: str, suspects: list[str]) -> dict[str, Any]:
+def verdict_event(change: Change, suspects: list[str]) -> dict[str, Any]:
     return event(
-        kind,
+        f"verdict_{change.kind}",
         (change.unit, change.since, change.time, change.reason, change.basis),
         change.key,
         unit=change.unit,

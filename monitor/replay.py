@@ -11,8 +11,8 @@ import numpy as np
 from monitor.detect.outlook import Outlook, update_outlooks
 from monitor.detect.peers import review_records
 from monitor.detect.traces import TraceSize
-from monitor.detect.verdicts import Change
-from monitor.diagnose.suspects import Findings, investigate
+from monitor.diagnose.findings import MOST_PAST, Findings, News, investigate
+from monitor.diagnose.listing import Verdict, list_verdicts
 from monitor.engine import Context, Engine, Step
 from monitor.errors import InputError
 from monitor.ingest.batch import Batch
@@ -64,7 +64,9 @@ class Replay:
         self._next_review = review_records(0)
         # Without a clock, the count of records tells which units were heard last.
         self._clock = clock or (lambda: self._next_review / 1e4)
-        self._changes: list[Change] = []
+        self._news: list[News] = []
+        # With a clock it may run for ever. Without one it reads files, and lists all that they held.
+        self._most_past = MOST_PAST if clock else None
         self.scheduler = Scheduler(settings)
         self.training = TrainingLoop(self.scheduler, self._clock)
 
@@ -94,7 +96,7 @@ class Replay:
         return step
 
     def _take_in(self, step: Step) -> None:
-        self._changes += step.changes
+        self._news += step.looks
         self.skipped += step.skipped
         step.count_statuses(self.counts)
         for refusal in step.refusals:
@@ -110,7 +112,7 @@ class Replay:
         if self._drift_excuses:
             self._take_turn(may_fit=False)
         for key in self.outlooks:
-            self._changes += self.engine.excuse_drift(key, self.context(key))
+            self._news += self.engine.excuse_drift(key, self.context(key))
         self._last_review = self._records
         self._next_review = self._records + self._records_between_reviews()
 
@@ -154,10 +156,14 @@ class Replay:
             self.investigate()
 
     def investigate(self) -> None:
-        changes = self._changes
-        self._changes = []
-        self.findings, events = investigate(changes, self.findings)
+        news = self._news
+        self._news = []
+        self.findings, events = investigate(news, self.findings, self._most_past)
         self.events += events
+
+    def verdicts(self) -> list[Verdict]:
+        """Closed ones too."""
+        return list_verdicts(self.findings, self.engine.snapshots())
 
     def view(self) -> View:
         return View(self.engine.snapshots(), self.findings)

@@ -2,6 +2,7 @@
 
 from monitor.detect.counts import COUNTS
 from monitor.detect.judge import DETECTOR_STATE
+from monitor.diagnose.kept import KEEPING, KEPT
 from monitor.ingest.assembly import OPEN_HEAD, OPEN_READINGS
 from monitor.ingest.holding import HELD
 from monitor.ingest.memory import AVERAGES, MEMORY_CLOCK
@@ -17,4 +18,6 @@ UNIT_STATE: list[Schema] = [
     OFFSETS,
     COUNTS,
     *DETECTOR_STATE,
+    KEEPING,
+    KEPT,
 ]

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from benchmarks.common import changed, score, with_column
 from benchmarks.faults import QUICK, fly
-from monitor.diagnose.suspects import investigate
+from monitor.diagnose.findings import investigate
 from monitor.engine import Context, Engine
 from monitor.intervals.scores import Status
 from monitor.model import Key
@@ -48,7 +48,7 @@ def run_with_restarts(model, pieces):
         state = restore(QUICK, latest)
         journal = Journal(state)
         step = state.engine.step(piece, lambda key: Context(model, sample_share=1000), 0)
-        findings, new = investigate(step.changes, state.findings)
+        findings, new = investigate(step.looks, state.findings)
         for messages in journal.checkpoint([]).messages(findings, b""):
             compact(latest, (SimpleNamespace(key=key, value=value) for key, value in messages))
         events += new
@@ -150,15 +150,14 @@ def test_a_verdict_says_why_since_when_and_which_sensor(model, sensor, change, r
     batch = one_unit()
     (entry,), replay = score(QUICK, [model], [altered(batch, sensor, change, start=6000)])
     assert (entry.verdict, entry.reason) == ("anomalous", reason)
-    # An airspeed that reads low explains extra fuel just as well, so there both are named.
-    assert sensor in entry.suspects[: 2 if (sensor, reason) == ("fuel_flow", "high") else 1]
+    assert entry.suspects[0] == sensor
     assert abs(entry.since - batch.time[6000]) < 900
     assert Counter(event["type"] for event in replay.events)["verdict_opened"] == 1
 
 
 def test_a_verdict_has_the_size_of_the_fault_and_clears_after_a_repair(model):
     entries, replay = score(QUICK, [model], [altered(one_unit(), "fuel_flow", lambda fuel: fuel + 400, 2000, 6000)])
-    opened, closed = (event for event in replay.events if event["type"] != "verdict_updated")
+    opened, closed = (event for event in replay.events if event["type"] in ("verdict_opened", "verdict_closed"))
     assert (opened["type"], closed["type"], closed["cause"]) == ("verdict_opened", "verdict_closed", "recovered")
     assert opened["deviation"] == pytest.approx(400, rel=0.25)
     assert (entries[0].verdict, entries[0].reason, entries[0].since) == ("healthy", None, None)

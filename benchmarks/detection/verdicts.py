@@ -1,7 +1,5 @@
 """The verdicts that `monitor score` would list."""
 
-from datetime import datetime
-
 import pandas as pd
 
 from benchmarks.common import score
@@ -17,7 +15,7 @@ def verdicts_on(split: Split, models: list[Model], test: Batch | None = None) ->
         (
             verdict.unit,
             verdict.target,
-            datetime.fromisoformat(verdict.opened).timestamp(),
+            verdict.opened,
             verdict.closed is None,
             verdict.reason,
             verdict.basis,

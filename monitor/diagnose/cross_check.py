@@ -1,66 +1,85 @@
-"""Predicts every sensor from all the others, to find the one whose correction best explains a unit's records."""
+"""Checks a target's fields against one another: each is predicted from the rest.
 
-from dataclasses import dataclass
+A target's residual alone can't tell a wrong target from a wrong feature. But each wrong field leaves its own pattern in
+the residuals of all the fields. Their means over some records are those records' *signature*.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from monitor.intervals.network import Network
 
-KEPT_EVERY = 4  # a unit under suspicion keeps every fourth record
-
-_CLIP = 5.0
-_CORRECTION_SD = 1.0  # of a plausible correction, in standard deviations of the sensor
+# Residuals count in full up to about this many times their usual size, and logarithmically beyond, so that a few wild
+# records don't decide a signature. Unlike clipping, this keeps the slope that the search for a correction follows.
+_TAME_BEYOND = 2.5
+_MOST_LOAD = 2.0  # standard deviations of the target, for the same reason
 
 
 @dataclass(frozen=True)
 class CrossCheck:
-    networks: list[Network]  # one a field, from the other fields
-    scale: np.ndarray  # of each network's held-out residuals
-    whitening: np.ndarray  # makes the signature of a healthy stretch uncorrelated, with variance 1
+    """The fields are a target's features and then the target. Averages of features are not among them.
+
+    Attributes:
+        networks: For each feature, predicts it from the other fields. The target has its own model for that. Only
+            format 1 has a network for it too, which the other numbers then refer to.
+        scale: (field,) The mean size of each field's held-out residuals.
+        whitening: (term, term) Makes the signatures of healthy stretches uncorrelated, with variance 1.
+        sd: (field,) Each field's standard deviation.
+        usual_load: The mean of the target.
+        roughness: (field,) Each field's usual step from one record to the next.
+        shared: The features that units read alike at the same time, such as a site's weather.
+    """
+
+    networks: list[Network]
+    scale: np.ndarray
+    whitening: np.ndarray
     sd: np.ndarray
-    usual_load: float  # the mean of the target
-    roughness: np.ndarray  # each field's mean step between kept records
+    usual_load: float
+    roughness: np.ndarray
+    shared: list[str] = field(default_factory=list)
 
-    def _signature(self, values: np.ndarray, load: np.ndarray) -> np.ndarray:
-        """(..., record, field) to the mean of the records' terms."""
-        flat = values.reshape(-1, values.shape[-1])
-        predicted = [network.predict(np.delete(flat, at, axis=1)) for at, network in enumerate(self.networks)]
-        return terms(((flat - np.column_stack(predicted)) / self.scale).reshape(values.shape), load).mean(axis=-2)
+    @cached_property
+    def healthy_spread(self) -> float:
+        """How far from zero the target's mean residual usually lies over a healthy stretch, in its own units."""
+        covariance = np.linalg.inv(self.whitening @ self.whitening.T)
+        target = len(self.scale) - 1
+        return float(np.sqrt(covariance[target, target]) * self.scale[target])
 
-    def misfit_after_correction(self, values: np.ndarray) -> np.ndarray:
-        """For each field, the chi-square that remains after its best gain or offset correction."""
-        n_fields, load = values.shape[1], (values[:, -1] - self.usual_load) / self.sd[-1]
-        field = np.tile(np.arange(n_fields), 2)
-        gains = values / (np.sqrt(np.mean(values**2, axis=0)) + 1e-30)
-        shapes = np.concatenate([gains, np.ones_like(values)], axis=1).T * self.sd[field, None]
+    def expected(self, readings: np.ndarray, place: int) -> np.ndarray:
+        """What the field at ``place`` should read, going by the others. ``readings`` is (record, field)."""
+        return self.networks[place].predict(np.delete(readings, place, axis=1))
 
-        def misfit(size: np.ndarray) -> np.ndarray:
-            corrected = np.repeat(values[None], len(field), axis=0)
-            corrected[np.arange(len(field)), :, field] += size[:, None] * shapes
-            return self._signature(corrected, load) @ self.whitening
+    def load(self, observed: np.ndarray) -> np.ndarray:
+        """How hard the machine works, going by the target's readings."""
+        return (observed - self.usual_load) / self.sd[-1]
 
-        size, prior = np.zeros(len(field)), _CORRECTION_SD**-2
-        residual = misfit(size)
-        best = (residual**2).sum(axis=1)
-        for _ in range(4):  # Gauss-Newton, for all candidates at once
-            slope = (misfit(size + 0.02) - residual) / 0.02
-            step = ((slope * residual).sum(axis=1) + prior * size) / ((slope**2).sum(axis=1) + prior)
-            size -= np.clip(step, -0.5, 0.5)
-            residual = misfit(size)
-            best = np.minimum(best, (residual**2).sum(axis=1) + prior * size**2)
-        return best.reshape(2, n_fields).min(axis=0)
+    def signatures(self, readings: np.ndarray, target_residual: np.ndarray, load: np.ndarray) -> np.ndarray:
+        """Whitened signatures, (version, term), of several versions of the same records.
 
-    def excess_roughness(self, values: np.ndarray) -> np.ndarray:
-        """Each field's steps relative to a healthy unit's."""
-        return mean_step(np.diff(values, axis=0)) / self.roughness
+        ``readings`` is (version, record, field), ``target_residual`` (version, record), and ``load`` (record,).
+        """
+        flat = readings.reshape(-1, readings.shape[-1])
+        residuals = np.empty(flat.shape)
+        residuals[:, -1] = target_residual.ravel()
+        for place in range(len(self.networks)):
+            residuals[:, place] = flat[:, place] - self.expected(flat, place)
+        scaled = (residuals / self.scale).reshape(readings.shape)
+        return terms(scaled, load).mean(axis=1) @ self.whitening
 
 
-def terms(z: np.ndarray, load: np.ndarray) -> np.ndarray:
-    """Each field's residual, and how it goes with the load: faults that look alike on average often differ in that."""
-    tamed = _CLIP / 2 * np.arcsinh(2 * z / _CLIP)  # unlike clipping, it keeps the slope that the search needs
-    return np.concatenate([tamed, tamed * np.clip(load, -2, 2)[:, None]], axis=-1)
+def terms(scaled_residuals: np.ndarray, load: np.ndarray) -> np.ndarray:
+    """(..., record, field) to (..., record, term): each field's residual, and then its product with the load.
+
+    Faults that look alike on average, such as more fuel and fewer revolutions, often differ in how they go with load.
+    """
+    tamed = _TAME_BEYOND * np.arcsinh(scaled_residuals / _TAME_BEYOND)
+    weight = np.clip(load, -_MOST_LOAD, _MOST_LOAD)[:, None]
+    return np.concatenate([tamed, tamed * weight], axis=-1)
 
 
-def mean_step(steps: np.ndarray) -> np.ndarray:
-    """The mean size without the largest tenth, which are manoeuvres and the joins between cycles."""
-    return np.sort(np.abs(steps), axis=0)[: max(1, len(steps) * 9 // 10)].mean(axis=0)
+def usual_step(steps: np.ndarray) -> np.ndarray:
+    """(step, field) to the mean size without the largest tenth, which are manoeuvres and the joins between cycles."""
+    ordinary = max(1, len(steps) * 9 // 10)
+    return np.sort(np.abs(steps), axis=0)[:ordinary].mean(axis=0)

@@ -26,8 +26,10 @@ class Suspect:
             return "is noisier than it should be"
         if self.fault == "stuck":
             return "is stuck"
-        if self.fault == "outside" or self.offset is None:
+        if self.fault == "outside":
             return "reads far outside its usual range"
+        if self.offset is None:  # carried over from format 1, which stored no sizes
+            return "seems to read wrong"
         size = _rounded(abs(self.offset))
         if self.gain is not None:
             size += f" ({_rounded(abs(100 * self.gain))}%)"
@@ -62,6 +64,10 @@ class Diagnosis:
     comparison: Comparison | None = None
     closed: float | None = None
     cause: str | None = None  # of closing, as for a verdict
+
+    @property
+    def first_suspect(self) -> str | None:
+        return self.suspects[0].field if self.suspects else None
 
     @property
     def finding(self) -> str:

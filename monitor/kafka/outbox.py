@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from monitor.detect.verdicts import Change
+from monitor.diagnose.findings import News
 from monitor.engine import Scored, Step
 from monitor.events import EVENT_FORMAT
 from monitor.ingest.batch import Batch, Refusal
@@ -56,7 +56,7 @@ class Outbox:
     refused: Counter[str] = field(default_factory=Counter)
     events: list[Message] = field(default_factory=list)
     dead_letters: list[Message] = field(default_factory=list)
-    changes: list[Change] = field(default_factory=list)
+    changes: list[News] = field(default_factory=list)
     contributions: list[Contribution] = field(default_factory=list)
     gone: list[tuple[str, str]] = field(default_factory=list)
     gaps: list[Gap] = field(default_factory=list)
@@ -65,7 +65,7 @@ class Outbox:
     def add_step(self, step: Step, source: str) -> None:
         """``source`` names the input partition, and starts the ids of flagged records."""
         self.records += len(step.batch)
-        self.changes += step.changes
+        self.changes += step.looks
         self.contributions += step.contributions
         step.count_statuses(self.counts)
         for scored in step.scored:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from aiokafka import TopicPartition
 
-from monitor.diagnose.suspects import Findings, investigate
+from monitor.diagnose.findings import Findings, investigate, without_units
 from monitor.engine import Context, Engine, Step
 from monitor.errors import InputError
 from monitor.ingest.columns import label
@@ -86,7 +86,7 @@ class Partition:
         self.position = self.committed
         self.engine = restored.engine
         self.view = View(self._journal.committed, restored.findings)
-        self.outbox.changes = restored.stale_verdicts
+        self.outbox.changes += restored.stale_verdicts
         if restored.restarted:
             log.warning(
                 "Partition %d: the configuration of a target has changed, so its verdicts start anew: %s",
@@ -212,6 +212,7 @@ class Partition:
         topics = self._topics
         parcel = self._writer.parcel
         findings, events = investigate(outbox.changes, self.view.findings)
+        findings = without_units(findings, checkpoint.gone)
         event_messages = chain(outbox.events, map(event_message, events))
         return findings, [
             parcel(topics.events, self.number % self._counts[topics.events], event_messages),

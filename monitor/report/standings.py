@@ -9,7 +9,9 @@ import numpy as np
 from monitor.detect.counts import COUNTS
 from monitor.detect.evidence.protocol import BASES, Reason
 from monitor.detect.verdicts import VERDICTS, is_anomalous, leading_basis
-from monitor.diagnose.suspects import Findings
+from monitor.diagnose.diagnosis import Diagnosis
+from monitor.diagnose.findings import Case, Findings
+from monitor.diagnose.listing import list_diagnoses
 from monitor.ingest.times import iso
 from monitor.state import ROSTER, Snapshot
 
@@ -20,6 +22,11 @@ class View:
 
     snapshots: Iterable[Snapshot]
     findings: Findings
+
+    @property
+    def diagnoses(self) -> list[Diagnosis]:
+        """Closed ones too, in the order of their opening."""
+        return list_diagnoses(self.findings)
 
 
 class Standing(msgspec.Struct, gc=False):
@@ -85,7 +92,7 @@ def _entries(snapshot: Snapshot, findings: Findings) -> list[Standing]:
         entry = entries[slot]
         row = evidence[slot]
         basis = int(leading_basis(row))
-        finding = findings.get((key, entry.unit))
+        finding = findings.get((key.group, entry.unit), Case()).finding(key.target, BASES[basis])
         entry.verdict = "anomalous"
         entry.reason = str(Reason(row["reason"][basis]))
         entry.basis = BASES[basis]
@@ -106,7 +113,9 @@ def _merge(one: Standing, other: Standing) -> Standing:
     return lead
 
 
-def as_json(entries: list[Standing]) -> bytes:
+def as_json(entries: list[Standing], **lists: object) -> bytes:
+    """An object with the entries as ``units``, and any further ``lists``."""
+
     def public(rank: int, entry: Standing) -> dict[str, object]:
         fields = msgspec.structs.asdict(entry)
         del fields["heard_at"]
@@ -118,4 +127,4 @@ def as_json(entries: list[Standing]) -> bytes:
             "last_time": iso(entry.last_time),
         }
 
-    return msgspec.json.encode({"units": [public(rank, entry) for rank, entry in enumerate(entries, 1)]})
+    return msgspec.json.encode({"units": [public(rank, entry) for rank, entry in enumerate(entries, 1)], **lists})

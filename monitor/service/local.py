@@ -57,6 +57,8 @@ async def _show(replay: Replay, status: DaemonStatus) -> None:
     for event in replay.events:
         if event["type"].startswith("verdict"):
             log.info("%(type)s: %(unit)r, %(target)s, reason %(reason)s, suspects %(suspects)s", event)
+        elif event["type"].startswith("diagnosis"):
+            log.info("%(type)s: %(unit)r, %(summary)s", event)
     replay.events.clear()
     status.dead_letters.update(replay.refused)
     replay.refused.clear()

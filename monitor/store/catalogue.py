@@ -3,7 +3,7 @@
 from typing import Any
 
 from monitor import schemas
-from monitor.diagnose.suspects import FINDING
+from monitor.diagnose.findings import CASE
 from monitor.settings import Settings
 from monitor.state import ROSTER, DocumentSchema, TableSchema
 
@@ -15,7 +15,5 @@ def stored_tables(settings: Settings) -> list[tuple[TableSchema, str]]:
 
 def stored_documents(settings: Settings) -> list[tuple[DocumentSchema[Any], str]]:
     """Findings are made apart from the engine, and stored with its documents."""
-    kinds = [
-        schema for schema in (*schemas.UNIT_STATE, FINDING) if isinstance(schema, DocumentSchema) and schema.stored
-    ]
+    kinds = [schema for schema in (*schemas.UNIT_STATE, CASE) if isinstance(schema, DocumentSchema) and schema.stored]
     return [(schema, target) for schema in kinds for target in schema.targets(settings)]

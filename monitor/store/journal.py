@@ -16,7 +16,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from monitor.diagnose.suspects import FINDING, Findings
+from monitor.diagnose.findings import CASE, Findings
 from monitor.state import Key, Snapshot, Units
 from monitor.store import cells
 from monitor.store.catalogue import stored_documents, stored_tables
@@ -164,11 +164,8 @@ class Journal:
         }
 
     def _finding_documents(self, findings: Findings) -> _Documents:
-        return {
-            (self._kinds[FINDING.name, key.target], key.group, unit): finding
-            for (key, unit), finding in findings.items()
-            if (FINDING.name, key.target) in self._kinds
-        }
+        kind = self._kinds[CASE.name, ""]
+        return {(kind, group, unit): case for (group, unit), case in findings.items()}
 
     def write(self, checkpoint: "Checkpoint", findings: Findings, position: bytes) -> list[list[Pair]]:
         """See Checkpoint.messages."""

@@ -8,10 +8,10 @@ import msgspec
 import numpy as np
 
 from monitor.detect.verdicts import VERDICTS, Change, describe
-from monitor.diagnose.suspects import FINDING, Findings
+from monitor.diagnose.findings import CASE, Findings
 from monitor.engine import Engine
 from monitor.settings import Settings
-from monitor.state import ROSTER, Key, Schema
+from monitor.state import ROSTER, DocumentSchema, Key, Schema
 from monitor.store import cells, migrations
 from monitor.store.catalogue import stored_documents, stored_tables
 from monitor.store.codec import FORMAT, FormatError, NewerFormat, format_of, unpack
@@ -133,6 +133,8 @@ def _stored_group(layout: Layout, mirror: Mirror) -> StoredGroup:
 def _adopt(restored: Restored, group: str, stored: StoredGroup) -> None:
     """Takes over whatever still has its meaning under today's settings and schemas."""
     settings = restored.engine.settings
+    # Findings outlast any change of the settings, so that a diagnosis closes with its stale verdicts.
+    restored.findings |= {(group, unit): case for unit, case in _documents(stored, CASE, "", settings).items()}
     if bool(group) != bool(settings.records.group):
         for table in stored.tables:
             _drop(restored, group, stored, table)
@@ -153,17 +155,19 @@ def _adopt(restored: Restored, group: str, stored: StoredGroup) -> None:
             _drop(restored, group, stored, table)
     units.records = int(units.roster["heard"].max()) + 1
 
-    kinds = {(schema.name, target): schema for schema, target in stored_documents(settings)}
+    for kind, target in stored_documents(settings):
+        if kind is not CASE:
+            for unit, document in _documents(stored, kind, target, settings).items():
+                units.documents(kind, target)[units.slots[unit]] = document
+
+
+def _documents(stored: StoredGroup, kind: DocumentSchema[Any], target: str, settings: Settings) -> dict[str, Any]:
+    """By unit: the stored documents of one kind, unless they have lost their meaning."""
     for label, packed in stored.documents.items():
-        kind = kinds.get((label.name, label.target))
-        if not (kind and _still_applies(label, kind, settings)):
-            continue
-        for unit, value in packed.items():
-            document = unpack(value, kind.type, migrations.document_steps(label.name, label.version, kind.version))
-            if kind is FINDING:
-                restored.findings[Key(label.target, group), unit] = document
-            else:
-                units.documents(kind, label.target)[units.slots[unit]] = document
+        if (label.name, label.target) == (kind.name, target) and _still_applies(label, kind, settings):
+            steps = migrations.document_steps(label.name, label.version, kind.version)
+            return {unit: unpack(value, kind.type, steps) for unit, value in packed.items()}
+    return {}
 
 
 def _still_applies(label: Label, schema: Schema, settings: Settings) -> bool:

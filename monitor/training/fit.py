@@ -4,26 +4,22 @@ import logging
 
 import numpy as np
 from joblib import Parallel, delayed, parallel_config
-from sklearn.covariance import ledoit_wolf
 from threadpoolctl import threadpool_limits
 
-from monitor.diagnose.cross_check import KEPT_EVERY, CrossCheck, mean_step, terms
+from monitor.diagnose.fit import fit_cross_check
 from monitor.errors import InputError
 from monitor.intervals import bootstrap
 from monitor.intervals.learners import make_learner
-from monitor.intervals.mlp import ScaledMLP, train_network
-from monitor.intervals.network import Network
+from monitor.intervals.mlp import ScaledMLP
 from monitor.intervals.refits import Refits
 from monitor.intervals.skops_learner import dump_learner
 from monitor.model import Key, Model, Provenance
 from monitor.settings import ModelSettings, Settings, Target
 from monitor.stats.intervals import rows_needed
-from monitor.stats.resampling import deal_folds
-from monitor.stats.runs import Runs
 from monitor.store.models import checked
 from monitor.training.healthy import baseline_of
 from monitor.training.screening import faulty_units, wild_rows
-from monitor.training.training_set import STRETCH, TrainingSet
+from monitor.training.training_set import TrainingSet
 
 log = logging.getLogger(__name__)
 
@@ -101,6 +97,10 @@ def fit_model(
     overfits = risk.training_error < 0.8 * np.abs(residual).mean()
     unseen = (held_out.predicted, held_out.scale)
     served = unseen if overfits else (predicted, table.regions.locate(x, predicted)[0])
+    readings = np.column_stack([x[:, : len(target.features)], y])
+    cross_check = fit_cross_check(
+        target.features, readings, residual, data.rows["unit"], data.rows["time"], together, options.seed
+    )
     model = Model(
         target.name,
         group,
@@ -114,41 +114,11 @@ def fit_model(
         risk.training_error,
         risk.bound,
         baseline_of(data, target, unseen, served),
-        _fit_cross_check(data, together, options.seed, n_jobs),
+        fit_cross_check(
+            target.features, readings, residual, data.rows["unit"], data.rows["time"], together, options.seed
+        ),
         Provenance(options.learner, options.method, len(data), int(cycles.max()) + 1, n_units, left_out),
     )
     if model.baseline is None:
         log.warning("%s: too few records for verdicts, which stay unknown. Intervals and flags work.", key)
     return checked(model)
-
-
-def _fit_cross_check(data: TrainingSet, together: np.ndarray, seed: int, n_jobs: int) -> CrossCheck:
-    values, rng = data.values, np.random.default_rng(seed)
-    piece = np.arange(len(values)) // min(STRETCH, len(values) // 12)
-    fold = deal_folds(together if len(np.unique(together)) >= 3 else piece, 3, rng)
-    with threadpool_limits(1, "blas"):
-        jobs = [delayed(_fit_sensor)(values, at, fold, seed) for at in range(values.shape[1])]
-        networks, columns = zip(*Parallel(n_jobs, prefer="threads")(jobs), strict=True)
-    residuals, sd = np.column_stack(columns), values.std(axis=0)
-    sd[sd == 0] = 1.0
-    scale = np.maximum(np.abs(residuals).mean(axis=0), 1e-3 * sd)
-    pieces, usual_load = Runs(piece), float(values[:, -1].mean())
-    means = (
-        np.add.reduceat(terms(residuals / scale, (values[:, -1] - usual_load) / sd[-1]), pieces.first)
-        / pieces.sizes[:, None]
-    )
-    spread = np.maximum(np.sqrt(np.mean(means**2, axis=0)), 0.05)
-    correlation = ledoit_wolf(means / spread, assume_centered=True)[0] + 0.02 * np.eye(len(spread))
-    whitening = np.linalg.inv(np.linalg.cholesky(correlation)).T / spread[:, None]
-    roughness = np.maximum(mean_step(values[KEPT_EVERY:] - values[:-KEPT_EVERY]), 2e-3 * sd)
-    return CrossCheck(list(networks), scale, whitening, sd, usual_load, roughness)
-
-
-def _fit_sensor(values: np.ndarray, at: int, fold: np.ndarray, seed: int) -> tuple[Network, np.ndarray]:
-    """A network that predicts one field from the others, and its held-out residuals."""
-    x, y = np.delete(values, at, axis=1), values[:, at]
-    residuals = np.empty(len(y))
-    for k in np.unique(fold):
-        network = train_network(x[fold != k], y[fold != k], (24,), 0.05, 720, seed)
-        residuals[fold == k] = y[fold == k] - network.predict(x[fold == k])
-    return train_network(x, y, (24,), 0.05, 720, seed), residuals

@@ -85,7 +85,6 @@ def _read_group(settings: Settings, group: str, by_target: dict[tuple[str, int],
             stored.tables.append(StoredTable(label(name, target, (target, mark) in valid), columns))
 
     current = {target: (target, mark) for target, mark in rows.keys() & valid}
-    fields = {target: settings.target(target).fields for target in current}
     for slot, unit in enumerate(names):
         findings = {
             target: by_target[place]["finding"][unit]
@@ -93,7 +92,7 @@ def _read_group(settings: Settings, group: str, by_target: dict[tuple[str, int],
             if unit in by_target[place]["finding"]
         }
         open_verdicts = {target: rows[current[target]][1][slot] for target in findings}
-        for (name, target), document in tables.unit_documents(group, unit, findings, open_verdicts, fields).items():
+        for (name, target), document in tables.unit_documents(group, unit, findings, open_verdicts).items():
             stored.documents.setdefault(label(name, target), {})[unit] = pack(document)
     return stored
 

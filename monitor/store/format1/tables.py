@@ -95,10 +95,46 @@ def target_tables(roster: np.ndarray, tally: np.ndarray, evidence: np.ndarray) -
 
 
 def unit_documents(
-    group: str, unit: str, findings: dict[str, bytes], evidence: dict[str, np.void], fields: dict[str, list[str]]
+    group: str, unit: str, findings: dict[str, bytes], evidence: dict[str, np.void]
 ) -> dict[tuple[str, str], Any]:
     """A unit's documents by name and target ("" for the whole unit), each at version 1 and as plain values.
 
-    The other arguments are by target. A finding is a packed dict of reason, since, suspects, misfit and weight.
+    The other arguments are by target. Format 1 had suspects for each open verdict, without sizes. The first diagnosis
+    names those that all the verdicts have in common, until new records have been looked at.
     """
-    return {("finding", target): unpack(finding, dict) for target, finding in findings.items()}
+    verdicts = [_open_verdict(target, finding, evidence[target]) for target, finding in findings.items()]
+    if not verdicts:
+        return {}
+    verdicts.sort(key=lambda verdict: (verdict["since"], verdict["target"]))
+    first = verdicts[0]
+    common = [name for name in first["suspects"] if all(name in verdict["suspects"] for verdict in verdicts)]
+    deviations = {verdict["target"]: verdict["deviation"] for verdict in verdicts}
+    if first["reason"] in ("high", "low"):
+        suspects = [{"field": name, "fault": "offset", "offset": deviations.get(name)} for name in common]
+    else:
+        suspects = [{"field": name, "fault": first["reason"]} for name in common]
+    diagnosis = {
+        "unit": unit,
+        "group": group,
+        "opened": first["opened"],
+        "since": first["since"],
+        "targets": sorted(findings),
+        "basis": "own",
+        "suspects": suspects,
+    }
+    return {("case", ""): {"verdicts": verdicts, "diagnosis": diagnosis}}
+
+
+def _open_verdict(target: str, packed_finding: bytes, evidence: np.void) -> dict[str, Any]:
+    """With the basis and the time of opening that ``open_verdict_tables`` gives it."""
+    finding = unpack(packed_finding, dict)
+    return {
+        "target": target,
+        "basis": "own",
+        "reason": finding["reason"],
+        "since": finding["since"],
+        "opened": finding["since"],
+        "deviation": float(evidence["deviation"]),
+        "frozen": finding["suspects"] if finding["reason"] == "stuck" else [],
+        "suspects": finding["suspects"],
+    }

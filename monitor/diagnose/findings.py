@@ -1,0 +1,185 @@
+"""Follows each unit's verdicts and its diagnosis from look to look, and says what to publish.
+
+This is too slow for the scoring path, so drivers call it apart from it.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from monitor.detect.verdicts import Change
+from monitor.diagnose.diagnosis import Diagnosis
+from monitor.diagnose.explanation import Explanation, Finding, explain, verdict_suspects
+from monitor.diagnose.kept import Look
+from monitor.events import event, verdict_event
+from monitor.ingest.times import iso
+from monitor.state import DocumentSchema, Key
+
+Event = dict[str, Any]
+
+MOST_PAST = 8  # closed diagnoses, and closed verdicts, that the daemon keeps for a unit; the events topic has all
+
+
+@dataclass(frozen=True)
+class Case:
+    """What has been found about one unit."""
+
+    verdicts: list[Finding] = field(default_factory=list)  # the open ones, the oldest first
+    diagnosis: Diagnosis | None = None  # open for as long as any verdict is
+    past: list[Diagnosis] = field(default_factory=list)  # the oldest first
+    past_verdicts: list[Finding] = field(default_factory=list)
+
+    def finding(self, target: str, basis: str) -> Finding | None:
+        return next((own for own in self.verdicts if (own.target, own.basis) == (target, basis)), None)
+
+
+Findings = dict[tuple[str, str], Case]  # by group and unit
+News = Look | Change  # a bare Change closes a verdict between records, as a repair does
+
+CASE = DocumentSchema(name="case", type=Case)
+
+
+def investigate(
+    news: Iterable[News], findings: Findings, most_past: int | None = MOST_PAST
+) -> tuple[Findings, list[Event]]:
+    """The findings after the news, and the events to publish. The arguments stay as they are."""
+    changed: Findings = {}
+    events: list[Event] = []
+    for item in news:
+        owner = (item.group if isinstance(item, Look) else item.key.group, item.unit)
+        before = changed.get(owner) or findings.get(owner) or Case()
+        case = _follow(before, item, events)
+        if case is before:
+            continue
+        if most_past is not None:
+            case = replace(case, past=case.past[-most_past:], past_verdicts=case.past_verdicts[-most_past:])
+        changed[owner] = case
+    return (findings | changed if changed else findings), events
+
+
+def without_units(findings: Findings, gone: Iterable[tuple[str, str]]) -> Findings:
+    """Forgets the units that have expired, each given as its group and name."""
+    owners = findings.keys() & gone
+    return {owner: case for owner, case in findings.items() if owner not in owners} if owners else findings
+
+
+def _follow(before: Case, item: News, events: list[Event]) -> Case:
+    changes = item.changes if isinstance(item, Look) else [item]
+    if not changes and not before.verdicts:
+        return before
+    verdicts, closed_verdicts = _apply(changes, before)
+    diagnosis = before.diagnosis
+    # As a fault ends, its verdicts close one by one. What was found while all were open is the better account.
+    only_closes = bool(changes) and all(change.kind == "closed" for change in changes)
+    same_basis = diagnosis is not None and diagnosis.basis == _basis(verdicts)
+    if verdicts and isinstance(item, Look) and not (only_closes and same_basis):
+        explanation = explain(verdicts, item)
+        verdicts = [replace(own, suspects=verdict_suspects(own, explanation, item)) for own in verdicts]
+        diagnosis = _diagnose(verdicts, explanation, item, diagnosis)
+    elif verdicts and diagnosis:
+        diagnosis = replace(diagnosis, basis=_basis(verdicts))
+    after = Case(verdicts, diagnosis, before.past, before.past_verdicts + closed_verdicts)
+    events += _verdict_events(before, after, changes, item)
+    if diagnosis is None:
+        return after
+    if not verdicts:
+        closed = replace(diagnosis, closed=max(item.time, diagnosis.opened), cause=changes[-1].cause, comparison=None)
+        events.append(_diagnosis_event("diagnosis_closed", closed, item.time))
+        return replace(after, diagnosis=None, past=[*before.past, closed])
+    if before.diagnosis is None:
+        events.append(_diagnosis_event("diagnosis_opened", diagnosis, item.time))
+    elif _gist(diagnosis) != _gist(before.diagnosis):
+        events.append(_diagnosis_event("diagnosis_updated", diagnosis, item.time))
+    return after
+
+
+def _apply(changes: list[Change], before: Case) -> tuple[list[Finding], list[Finding]]:
+    """The verdicts that are open after the changes, and those that the changes closed."""
+    verdicts = list(before.verdicts)
+    closed = []
+    for change in changes:
+        finding = Finding(
+            target=change.key.target,
+            basis=change.basis,
+            reason=change.reason,
+            since=change.since,
+            opened=change.opened,
+            deviation=change.deviation,
+            frozen=list(change.frozen),
+        )
+        # An update may turn a difference from the fleet into a change, so the basis alone does not find its verdict.
+        places = [at for at, own in enumerate(verdicts) if own.target == finding.target]
+        places.sort(key=lambda at: verdicts[at].basis != finding.basis)
+        if change.kind == "closed":
+            suspects = verdicts.pop(places[0]).suspects if places else []
+            closed.append(replace(finding, suspects=suspects, closed=change.time))
+        elif change.kind == "updated" and places:
+            verdicts[places[0]] = finding
+        else:
+            verdicts.append(finding)
+    return verdicts, closed
+
+
+def _basis(verdicts: list[Finding]) -> str:
+    return "own" if any(verdict.basis == "own" for verdict in verdicts) else "fleet"
+
+
+def _diagnose(verdicts: list[Finding], explanation: Explanation, look: Look, before: Diagnosis | None) -> Diagnosis:
+    # The two bases date one fault differently. The one that noticed it first had the sharper view.
+    first = explanation.verdicts[0]
+    since = min(verdict.since for verdict in explanation.verdicts if verdict.basis == first.basis)
+    targets = {verdict.target for verdict in verdicts}
+    diagnosis = Diagnosis(
+        unit=look.unit,
+        group=look.group,
+        opened=before.opened if before else look.time,
+        since=since,
+        targets=sorted(targets.union(before.targets if before else ())),
+        basis=_basis(verdicts),
+        suspects=explanation.suspects,
+        comparison=explanation.comparison(),
+    )
+    about_all = len(explanation.verdicts) == len(verdicts)
+    if before and about_all and before.first_suspect == diagnosis.first_suspect:
+        return replace(diagnosis, since=min(since, before.since))
+    return diagnosis
+
+
+def _gist(diagnosis: Diagnosis) -> tuple[str, list[str], str]:
+    """What is worth an event when it changes."""
+    return diagnosis.summary, diagnosis.targets, diagnosis.basis
+
+
+def _verdict_events(before: Case, after: Case, changes: list[Change], item: News) -> list[Event]:
+    events = []
+    for change in changes:
+        finding = (before if change.kind == "closed" else after).finding(change.key.target, change.basis)
+        events.append(verdict_event(change, finding.suspects if finding else []))
+    if not isinstance(item, Look):
+        return events
+    announced = {(change.key.target, change.basis) for change in changes}
+    for old in before.verdicts:
+        new = after.finding(old.target, old.basis)
+        if new and old.suspects and old.suspects[0] not in new.suspects and (old.target, old.basis) not in announced:
+            cleared = Change(
+                kind="updated",
+                key=Key(new.target, item.group),
+                unit=item.unit,
+                reason=new.reason,
+                basis=new.basis,
+                since=new.since,
+                opened=new.opened,
+                time=item.time,
+                deviation=new.deviation,
+            )
+            events.append(verdict_event(cleared, new.suspects))
+    return events
+
+
+def _diagnosis_event(kind: str, diagnosis: Diagnosis, time: float) -> Event:
+    fields = diagnosis.as_json()
+    del fields["group"]
+    if diagnosis.cause:
+        fields["cause"] = diagnosis.cause
+    identity = (diagnosis.unit, diagnosis.opened, time, _gist(diagnosis))
+    return event(kind, identity, Key(diagnosis.targets[0], diagnosis.group), time=iso(time), **fields)

@@ -1,0 +1,138 @@
+"""Fits a target's CrossCheck. It takes a regression for every feature, so each is solved in closed form."""
+
+import numpy as np
+from sklearn.covariance import ledoit_wolf
+
+from monitor.diagnose.cross_check import CrossCheck, terms, usual_step
+from monitor.intervals.network import Network
+from monitor.stats.resampling import deal_folds
+from monitor.stats.runs import Runs
+
+_MOST_ROWS = 8000  # some hundreds for each coefficient; more only takes longer
+_FOLDS = 3
+_STRETCH = 256  # records; a diagnosis usually rests on at least so many
+_FEWEST_STRETCHES = 12  # for a covariance; short histories get shorter stretches
+_BENDS = 24  # hidden units
+_BEND_PENALTY = 1e-3  # for each row; keeps the curve near a straight line where there is little data
+_LINE_PENALTY = 1e-5  # only keeps duplicate fields solvable
+# No signature is trusted beyond these, however alike the training cycles were.
+_LEAST_SPREAD = 0.05  # of a term, in usual residuals
+_LEAST_OWN_VARIANCE = 0.02  # the share of a term's variance that the others don't account for
+# A field that hardly varies, or that the others give exactly, must not make every ratio to it huge. Both are in
+# standard deviations of the field.
+_LEAST_SCALE = 1e-3
+_LEAST_ROUGHNESS = 2e-3
+_FEWEST_MEETINGS = 30  # records taken at the same time as another unit's
+_MOST_DISAGREEMENT = 0.1  # leaves room for a few sites, each with its own weather station
+
+
+def fit_cross_check(
+    features: list[str],
+    readings: np.ndarray,
+    target_residual: np.ndarray,
+    unit: np.ndarray,
+    time: np.ndarray,
+    together: np.ndarray,
+    seed: int,
+) -> CrossCheck:
+    """The records are healthy, and in order by unit and time.
+
+    Args:
+        features: Their names.
+        readings: (record, field) The features, then the target.
+        target_residual: (record,) The target's readings less the fleet's held-out predictions, without unit offsets.
+        unit: (record,) A number for each unit.
+        time: (record,) Seconds.
+        together: (record,) Labels the records that are held out together.
+        seed: For the folds and the networks.
+    """
+    rng = np.random.default_rng(seed)
+    sd = readings.std(axis=0)
+    sd[sd == 0] = 1.0
+    usual_load = float(readings[:, -1].mean())
+    roughness = np.maximum(usual_step(np.diff(readings, axis=0)), _LEAST_ROUGHNESS * sd)
+    shared = [name for place, name in enumerate(features) if _is_shared(readings[:, place], unit, time, rng)]
+
+    used = slice(None, None, -(-len(readings) // _MOST_ROWS))
+    stretch = _stretches(unit)[used]
+    sample = readings[used]
+    groups = together[used] if len(np.unique(together[used])) >= _FOLDS else stretch
+    fold = deal_folds(groups, _FOLDS, rng)
+    networks = []
+    residuals = np.empty(sample.shape)
+    residuals[:, -1] = target_residual[used]
+    for place in range(len(features)):
+        network, residuals[:, place] = _regress(np.delete(sample, place, axis=1), sample[:, place], fold, rng)
+        networks.append(network)
+
+    scale = np.maximum(np.abs(residuals).mean(axis=0), _LEAST_SCALE * sd)
+    load = (sample[:, -1] - usual_load) / sd[-1]
+    stretches = Runs(stretch)
+    signatures = np.add.reduceat(terms(residuals / scale, load), stretches.first) / stretches.sizes[:, None]
+    return CrossCheck(networks, scale, _whitening(signatures), sd, usual_load, roughness, shared)
+
+
+def _stretches(unit: np.ndarray) -> np.ndarray:
+    """Numbers the stretches of neighbouring records. None spans two units."""
+    length = max(1, min(_STRETCH, len(unit) // _FEWEST_STRETCHES))
+    return np.cumsum(Runs(unit).counted_from(0) % length == 0)
+
+
+def _regress(x: np.ndarray, y: np.ndarray, fold: np.ndarray, rng: np.random.Generator) -> tuple[Network, np.ndarray]:
+    """Ridge regression on the inputs and on random bends of them. Returns it, and its held-out residuals."""
+    n_rows, n_inputs = x.shape
+    mean = x.mean(axis=0)
+    sd = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0)
+    inputs = (x - mean) / sd
+    directions = rng.normal(size=(n_inputs, _BENDS))
+    directions /= np.linalg.norm(directions, axis=0)
+    # Each bend goes through a record, so that all lie where there is data.
+    biases = -(inputs[rng.integers(n_rows, size=_BENDS)] * directions.T).sum(axis=1)
+    design = np.column_stack([inputs, np.maximum(inputs @ directions + biases, 0), np.ones(n_rows)])
+    penalties = np.repeat([_LINE_PENALTY, _BEND_PENALTY, _LINE_PENALTY], [n_inputs, _BENDS, 1])
+    y_scale = float(y.std()) or 1.0
+    goal = (y - y.mean()) / y_scale
+    gram = design.T @ design + np.diag(n_rows * penalties)
+    moments = design.T @ goal
+
+    residuals = np.empty(n_rows)
+    for number in np.unique(fold):
+        out = fold == number
+        rows = design[out]
+        coefficients = np.linalg.solve(gram - rows.T @ rows, moments - rows.T @ goal[out])
+        residuals[out] = (goal[out] - rows @ coefficients) * y_scale
+
+    line, bends, constant = np.split(np.linalg.solve(gram, moments), [n_inputs, -1])
+    # Two more hidden units carry the straight line, since v = max(v, 0) - max(-v, 0).
+    weights = [np.column_stack([directions, line, -line]), np.append(bends, [1, -1])[:, None]]
+    layer_biases = [np.append(biases, [0, 0]), constant]
+    network = Network(
+        input_mean=mean,
+        input_scale=sd,
+        weights=[layer.astype(np.float32) for layer in weights],
+        biases=[layer.astype(np.float32) for layer in layer_biases],
+        output_mean=np.array([y.mean()]),
+        output_scale=np.array([y_scale]),
+    )
+    return network, residuals
+
+
+def _whitening(signatures: np.ndarray) -> np.ndarray:
+    """From the (stretch, term) signatures of healthy stretches. There may be fewer stretches than terms."""
+    spread = np.maximum(np.sqrt(np.mean(signatures**2, axis=0)), _LEAST_SPREAD)
+    correlation, _ = ledoit_wolf(signatures / spread, assume_centered=True)
+    correlation += _LEAST_OWN_VARIANCE * np.eye(len(spread))
+    return np.linalg.inv(np.linalg.cholesky(correlation)).T / spread[:, None]
+
+
+def _is_shared(values: np.ndarray, unit: np.ndarray, time: np.ndarray, rng: np.random.Generator) -> bool:
+    """Whether different units give the very same value at the same time, so that it is no one unit's sensor."""
+    order = np.lexsort((values, time))
+    meeting = (np.diff(time[order]) == 0) & (np.diff(unit[order]) != 0)
+    if meeting.sum() < _FEWEST_MEETINGS:
+        return False
+    disagreement = np.mean(np.diff(values[order])[meeting] != 0)
+    # A field with few values, such as a gear, also agrees by chance.
+    shuffled = rng.permutation(values)
+    by_chance = np.mean(np.diff(shuffled[np.lexsort((shuffled, time))])[meeting] != 0)
+    return bool(disagreement < _MOST_DISAGREEMENT * by_chance)

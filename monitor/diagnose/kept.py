@@ -1,0 +1,237 @@
+"""Keeps a bounded sample of a suspected unit's records, and decides when to look at them.
+
+This runs in the engine. The looking is slower, so it is handed out as a ``Look`` and done apart from scoring.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from monitor.detect.verdicts import Change
+from monitor.diagnose.search import Predictor
+from monitor.ingest.memory import average_names
+from monitor.settings import Settings, Target
+from monitor.state import Column, DocumentSchema, TableSchema, Units, row_type
+from monitor.stats.compiled import array, compiled, inlined
+
+# Records are kept in pairs of neighbours, whose steps show a noisy field. So these two are even.
+MOST_KEPT = 128  # more hardly changes a diagnosis: neighbouring records have much the same error
+_KEPT_ON_SUSPICION = 32  # before any verdict; most suspicions come to nothing, and all are committed
+_HORIZON = 16_384  # records, or several flights at 1 Hz; older ones fade from the sample
+_CALM_TO_FORGET = 64  # records without suspicion or verdict; slow targets must get a turn among fast ones
+_SHORTEST_WAIT = 32  # records between two looks
+_LONGEST_WAIT = _HORIZON // 2
+
+
+@dataclass(frozen=True)
+class Kept:
+    """A sample of one unit's suspected records. Rows 0 and 1 were neighbours, as were 2 and 3, and so on."""
+
+    time: np.ndarray  # (record,)
+    values: np.ndarray  # (record, column) in float32; see ``column_names``
+    fleet_normal: np.ndarray  # (record, target) in float32; as in ``Suspicion``, and NaN where it was not scored
+    own_normal: np.ndarray
+
+
+def column_names(settings: Settings) -> list[str]:
+    return [*settings.fields, *average_names(settings)]
+
+
+def _meaning(settings: Settings, target: str) -> object:
+    return [column_names(settings), [own.name for own in settings.targets]]
+
+
+_COLUMNS = [
+    Column("offered", "i8"),  # the records that the sample stands for
+    Column("size", "i4"),  # of the sample
+    Column("calm", "i4"),  # records since the last one under suspicion or a verdict
+]
+KEEPING = TableSchema(name="keeping", columns=_COLUMNS, meaning=_meaning)
+KEPT = DocumentSchema(name="kept_records", type=Kept, meaning=_meaning)
+
+
+@dataclass(frozen=True)
+class Suspicion:
+    """What one target's detector made of some of a step's records. The arrays have an entry for each of them."""
+
+    rows: np.ndarray  # among the step's records; ascending
+    suspected: np.ndarray  # the evidence is raised
+    anomalous: np.ndarray  # a verdict is open
+    fleet_normal: np.ndarray  # the unit's offset from the fleet's prediction that scoring allowed for
+    own_normal: np.ndarray  # the offset that it has had in its own past
+    changes: list[Change]  # their ``record`` indexes these arrays
+
+
+@dataclass(frozen=True)
+class Look:
+    """A moment at which to diagnose a unit, with all that it takes. Another thread may use it."""
+
+    group: str
+    unit: str
+    time: float
+    changes: list[Change]  # to its verdicts, at this record
+    kept: Kept | None
+    settings: Settings
+    models: Sequence[Predictor | None]  # for each of the settings' targets
+
+    def served(self) -> list[tuple[int, Target, Predictor]]:
+        """The targets that have a model, with their places."""
+        pairs = zip(self.settings.targets, self.models, strict=True)
+        return [(place, target, model) for place, (target, model) in enumerate(pairs) if model]
+
+
+# What a record means for its unit, as bits.
+_JUDGED = 1
+_SUSPECTED = 2
+_ANOMALOUS = 4
+_NEW_CHANGE = 8  # a verdict opens that says the unit has changed from its own past
+
+
+@inlined
+def _look_is_due(offered: int) -> bool:
+    """At 32, 64, 96, 128, 192, 256, 384 ... records: a look is worth it once the sample is a good part new."""
+    wait = _SHORTEST_WAIT
+    while 4 * wait <= offered and wait < _LONGEST_WAIT:
+        wait *= 2
+    return offered % wait == 0
+
+
+@inlined
+def _lot(number: int) -> int:
+    """A number that looks random, but is the same after a restart: a common 32-bit hash."""
+    for _ in range(2):
+        number = ((number ^ number >> 16) * 0x45D9F3B) & 0xFFFFFFFF
+    return number ^ number >> 16
+
+
+@inlined
+def _place_by_lot(offered: int, size: int) -> int:
+    """Reservoir sampling of pairs: the row that a record replaces in a full sample, or -1."""
+    pair = offered // 2
+    drawn = _lot(pair) % min(pair + 1, _HORIZON // 2)
+    return 2 * drawn + offered % 2 if drawn < size // 2 else -1
+
+
+@compiled(array(row_type(_COLUMNS)), array("i8"), array("u1"), array("i4"), array("i4"), array("?"))
+def _choose(
+    rows: np.ndarray, slot: np.ndarray, signs: np.ndarray, place: np.ndarray, size: np.ndarray, look: np.ndarray
+) -> None:
+    """Gives each record its ``place`` in the sample or -1, the sample's ``size`` after it, and whether to ``look``."""
+    for at in range(len(slot)):
+        unit = rows[slot[at]]
+        anomalous = signs[at] & _ANOMALOUS != 0
+        place[at] = -1
+        if signs[at] & _NEW_CHANGE:
+            # However long an older verdict has been open, the new change must get its share of the sample.
+            unit["offered"] = min(unit["offered"], 2 * unit["size"])
+        if signs[at] & _SUSPECTED:
+            if unit["size"] < (MOST_KEPT if anomalous else _KEPT_ON_SUSPICION):
+                place[at] = unit["size"]
+                unit["size"] += 1
+                unit["offered"] = unit["size"]
+            else:
+                place[at] = _place_by_lot(unit["offered"], unit["size"])
+                unit["offered"] += 1
+            look[at] = anomalous and _look_is_due(unit["offered"])
+        if signs[at] & (_SUSPECTED | _ANOMALOUS):
+            unit["calm"] = 0
+        elif signs[at] & _JUDGED and unit["size"]:
+            unit["calm"] += 1
+            if unit["calm"] == _CALM_TO_FORGET:
+                unit["offered"] = 0
+                unit["size"] = 0
+        size[at] = unit["size"]
+
+
+@dataclass(frozen=True)
+class StepRecords:
+    """One group's records in one step: by unit, each unit's in the order of arrival."""
+
+    group: str
+    slot: np.ndarray
+    time: np.ndarray
+    values: np.ndarray  # (record, column), with held values; see ``column_names``
+    suspicions: Sequence[Suspicion | None]  # for each of the settings' targets
+    models: Sequence[Predictor | None]  # likewise
+
+
+def keep_records(units: Units, records: StepRecords, settings: Settings) -> list[Look]:
+    """Updates the units' samples. Returns a look for each record at which a verdict changed or a look was due."""
+    samples = units.documents(KEPT)
+    signs, changes = _signs(records)
+    if not samples and not changes and signs.max() <= _JUDGED:
+        return []
+    rows = units.table(KEEPING).rows
+    slot = records.slot
+    place = np.empty(len(slot), np.int32)
+    size = np.empty(len(slot), np.int32)
+    look = np.zeros(len(slot), bool)
+    _choose(rows, slot, signs, place, size, look)
+    look[list(changes)] = True
+
+    # The samples are brought up to date for each look, and after each unit's last chosen record.
+    chosen = np.flatnonzero(place >= 0)
+    fresh = _gather(records, chosen)
+    ends_unit = np.diff(slot[chosen], append=-1) != 0
+    looks = []
+    done = 0
+    for row in np.union1d(np.flatnonzero(look), chosen[ends_unit]).tolist():
+        own = int(slot[row])
+        new = np.arange(done, np.searchsorted(chosen, row, "right"))
+        done += len(new)
+        if len(new) and size[row]:
+            samples[own] = _updated(samples.get(own), fresh, new, place[chosen[new]], size[row])
+        if look[row]:
+            kept = samples.get(own) if size[row] else None
+            time = float(records.time[row])
+            looks.append(Look(records.group, units.names[own], time, changes[row], kept, settings, records.models))
+    holders = np.fromiter(samples, int, len(samples))
+    for own in holders[rows["size"][holders] == 0].tolist():
+        del samples[own]
+    return looks
+
+
+def _signs(records: StepRecords) -> tuple[np.ndarray, dict[int, list[Change]]]:
+    """What all targets together say about each record, and the changes by record."""
+    signs = np.zeros(len(records.slot), np.uint8)
+    changes = defaultdict(list)
+    for own in filter(None, records.suspicions):
+        signs[slice(None) if len(own.rows) == len(signs) else own.rows] |= _JUDGED
+        signs[own.rows[own.suspected]] |= _SUSPECTED
+        signs[own.rows[own.anomalous]] |= _ANOMALOUS
+        for change in own.changes:
+            row = int(own.rows[change.record])
+            changes[row].append(change)
+            if change.kind == "opened" and change.basis == "own":
+                signs[row] |= _NEW_CHANGE
+    return signs, changes
+
+
+def _gather(records: StepRecords, chosen: np.ndarray) -> Kept:
+    fleet_normal = np.full((len(chosen), len(records.suspicions)), np.nan, np.float32)
+    own_normal = fleet_normal.copy()
+    for target, own in enumerate(records.suspicions):
+        if own and len(chosen):
+            at = np.minimum(np.searchsorted(own.rows, chosen), len(own.rows) - 1)
+            scored = own.rows[at] == chosen
+            fleet_normal[scored, target] = own.fleet_normal[at[scored]]
+            own_normal[scored, target] = own.own_normal[at[scored]]
+    with np.errstate(over="ignore"):  # what float32 can't hold becomes infinite, and is later left out
+        values = records.values[chosen].astype(np.float32)
+    return Kept(records.time[chosen], values, fleet_normal, own_normal)
+
+
+def _updated(old: Kept | None, fresh: Kept, new: np.ndarray, places: np.ndarray, size: int) -> Kept:
+    """A sample of ``size`` rows, in which the rows ``new`` of ``fresh`` have taken their ``places``, in turn."""
+    newest = np.full(size, -1)
+    inside = places < size  # the others went into a sample that has been forgotten since
+    np.maximum.at(newest, places[inside], new[inside])
+    staying = np.flatnonzero(newest < 0)
+    columns = {}
+    for name, column in vars(fresh).items():
+        columns[name] = column[newest]
+        if len(staying):
+            columns[name][staying] = getattr(old, name)[staying]
+    return Kept(**columns)

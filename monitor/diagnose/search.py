@@ -1,0 +1,207 @@
+"""Finds, for each field, the offset or gain whose removal brings all targets' records nearest to healthy ones.
+
+Each target is weighed by its own model's CrossCheck, and the targets' misfits are added. So models that were fitted at
+different times, on different records, work together.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from monitor.diagnose.cross_check import CrossCheck
+from monitor.diagnose.diagnosis import Suspect
+from monitor.settings import Target
+
+_PROBE = 0.25  # standard deviations of a field: wide enough to step over a learner's small bumps
+_MOST_FEATURE_ERROR = 6.0  # standard deviations; a feature that is further off is outside the training range
+_REFINEMENTS = 3  # of each size, by the secant method
+_GAIN_HANDICAP = 2.0  # misfit; an offset is the plainer account, so a gain must fit better
+_LEAST_FACTOR = 0.05  # no gain turns a reading to nothing, or turns it over
+
+
+class Predictor(Protocol):
+    """What a diagnosis needs of a model. Inputs are (record, input), in the order of ``Target.inputs``."""
+
+    @property
+    def cross_check(self) -> CrossCheck: ...
+
+    @property
+    def input_low(self) -> np.ndarray: ...
+
+    @property
+    def input_high(self) -> np.ndarray: ...
+
+    def predict(self, features: np.ndarray) -> np.ndarray:
+        """What the fleet's median unit would read."""
+
+
+@dataclass(frozen=True)
+class Check:
+    """One target's model, with some complete records of one unit."""
+
+    target: Target
+    model: Predictor
+    time: np.ndarray  # (record,)
+    values: np.ndarray  # (record, column): Target.inputs, then the target
+    normal: float  # how far above the fleet's prediction this unit's target lies when all is well
+
+    @cached_property
+    def column_fields(self) -> np.ndarray:
+        """The real field behind each column."""
+        return np.array([*self.target.input_fields, self.target.name])
+
+    @cached_property
+    def residual(self) -> float:
+        """The mean, in the target's units."""
+        return float(self.residuals(self.values[None]).mean())
+
+    def reading(self, field: str) -> np.ndarray:
+        return self.values[:, self.column_fields.tolist().index(field)]
+
+    def readings(self, values: np.ndarray) -> np.ndarray:
+        """(..., column) to (..., field), as the CrossCheck takes them: no averages, and the target of a median unit."""
+        features = values[..., : len(self.target.features)]
+        return np.concatenate([features, values[..., -1:] - self.normal], axis=-1)
+
+    def residuals(self, versions: np.ndarray) -> np.ndarray:
+        """The target's residuals, (version, record), in (version, record, column) versions of the records."""
+        inputs = np.clip(versions[..., :-1], self.model.input_low, self.model.input_high)
+        predicted = self.model.predict(inputs.reshape(-1, inputs.shape[-1])).reshape(inputs.shape[:-1])
+        return versions[..., -1] - self.normal - predicted
+
+    def signatures(self, versions: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        cross_check = self.model.cross_check
+        return cross_check.signatures(self.readings(versions), residuals, cross_check.load(self.values[:, -1]))
+
+    def should_read(self, field: str) -> np.ndarray:
+        """What a field should have read in each record, going by the others."""
+        if field == self.target.name:
+            return self.values[:, -1] - self.residuals(self.values[None])[0]
+        return self.model.cross_check.expected(self.readings(self.values), self.target.features.index(field))
+
+
+@dataclass(frozen=True)
+class Correction:
+    """The best one for one field.
+
+    A misfit is a sum of squares in which each term is about 1 for healthy records.
+    """
+
+    suspect: Suspect
+    misfit: float  # what remains, plus a charge for an unlikely size
+    improvement: float  # the misfit that it removes
+    residuals: dict[str, float]  # each target's mean residual afterwards
+
+
+def best_corrections(checks: Sequence[Check], fields: Collection[str]) -> list[Correction]:
+    """One correction for each of ``fields``, the best first. Each field belongs to at least one of the checks."""
+    trials = _Trials(checks, sorted(fields))
+    size, signatures, residuals = trials.refine(trials.first_guess())
+    remaining = (signatures**2).sum(axis=1)
+    # Student's t with four degrees of freedom: errors of several standard deviations are rare, but they happen.
+    misfit = remaining + 5 * np.log1p((size / trials.sd) ** 2 / 4) + _GAIN_HANDICAP * trials.is_gain
+    misfit[trials.is_gain & (trials.factor(size) < _LEAST_FACTOR)] = np.inf
+    targets = [check.target.name for check in checks]
+    corrections: dict[str, Correction] = {}
+    for trial in np.argsort(misfit, kind="stable"):
+        if trials.fields[trial] not in corrections:
+            corrections[trials.fields[trial]] = Correction(
+                suspect=trials.suspect(trial, size),
+                misfit=float(misfit[trial]),
+                improvement=float(trials.uncorrected_misfit - remaining[trial]),
+                residuals=dict(zip(targets, residuals[trial].tolist(), strict=True)),
+            )
+    return list(corrections.values())
+
+
+class _Trials:
+    """An offset and a gain for each field, all tried at once. The arrays have an entry for each trial.
+
+    A trial's size is the root mean square of the error that it removes, with a sign.
+    """
+
+    def __init__(self, checks: Sequence[Check], fields: list[str]) -> None:
+        self._checks = checks
+        self.fields = fields * 2
+        self.is_gain = np.repeat([False, True], len(fields))
+        # Of the checks that have a field, the one with the most records describes it.
+        fullest_last = sorted(checks, key=lambda check: len(check.values))
+        source = {field: check for check in fullest_last for field in check.target.fields}
+        readings = [source[field].reading(field) for field in self.fields]
+        self._mean = np.array([reading.mean() for reading in readings])
+        self._magnitude = np.array([np.sqrt(np.mean(reading**2)) or 1.0 for reading in readings])
+        self.sd = np.array([source[f].model.cross_check.sd[source[f].target.fields.index(f)] for f in self.fields])
+        self._is_target = np.isin(self.fields, [check.target.name for check in checks])
+        self._touched = [np.flatnonzero(np.isin(self.fields, check.target.fields)) for check in checks]
+        self._errors = [self._unit_errors(check, own) for check, own in zip(checks, self._touched, strict=True)]
+        self._uncorrected = [
+            check.signatures(check.values[None], check.residuals(check.values[None])) for check in checks
+        ]
+        self.uncorrected_misfit = sum(float((signature**2).sum()) for signature in self._uncorrected)
+
+    def _unit_errors(self, check: Check, trials: np.ndarray) -> np.ndarray:
+        """(trial, record, column): the error of size 1. A field's averages are off in the same way as the field."""
+        affected = np.array(self.fields)[trials, None] == check.column_fields
+        relative = check.values / self._magnitude[trials, None, None]
+        return np.where(self.is_gain[trials, None, None], relative, 1.0) * affected[:, None, :]
+
+    def factor(self, size: np.ndarray) -> np.ndarray:
+        """What a gain's correction multiplies the readings by."""
+        return 1 - size / self._magnitude
+
+    def suspect(self, trial: int, size: np.ndarray) -> Suspect:
+        if not self.is_gain[trial]:
+            return Suspect(self.fields[trial], "offset", float(size[trial]))
+        factor = self.factor(size)[trial]
+        return Suspect(self.fields[trial], "gain", float(self._mean[trial] * (1 - factor)), float(1 / factor - 1))
+
+    def first_guess(self) -> np.ndarray:
+        """The sizes that would best cancel the targets' mean residuals, if the models were linear."""
+        probe = _PROBE * self.sd
+        slopes = np.zeros((len(self.fields), len(self._checks)))
+        for place, (check, trials, errors) in enumerate(zip(self._checks, self._touched, self._errors, strict=True)):
+            if len(trials):
+                probed = check.residuals(check.values - probe[trials, None, None] * errors).mean(axis=1)
+                slopes[trials, place] = (check.residual - probed) / probe[trials]
+        spreads = np.array([check.model.cross_check.healthy_spread for check in self._checks])
+        residuals = np.array([check.residual for check in self._checks])
+        size = _least_squares(slopes / spreads, residuals / spreads)
+        most = np.where(self._is_target, np.inf, _MOST_FEATURE_ERROR * self.sd)
+        return np.clip(size, -most, most)
+
+    def refine(self, size: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The best sizes near the given ones, with what ``_evaluate`` gives for them."""
+        signatures, residuals = self._evaluate(size)
+        step = -0.25 * size
+        for _ in range(_REFINEMENTS):
+            tried_signatures, tried_residuals = self._evaluate(size + step)
+            change = tried_signatures - signatures
+            better = (tried_signatures**2).sum(axis=1) < (signatures**2).sum(axis=1)
+            size = np.where(better, size + step, size)
+            signatures[better] = tried_signatures[better]
+            residuals[better] = tried_residuals[better]
+            # Signatures flatten far from the best size, where a full step would overshoot.
+            most = 0.75 * np.abs(size)
+            step = np.clip(-step * _least_squares(change, signatures), -most, most)
+        return size, signatures, residuals
+
+    def _evaluate(self, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """After each correction: all checks' signatures (trial, term), and their mean residuals (trial, check)."""
+        signatures = [np.repeat(own, len(size), axis=0) for own in self._uncorrected]
+        means = np.tile([check.residual for check in self._checks], (len(size), 1))
+        for place, (check, trials, errors) in enumerate(zip(self._checks, self._touched, self._errors, strict=True)):
+            if len(trials):
+                corrected = check.values - size[trials, None, None] * errors
+                residuals = check.residuals(corrected)
+                signatures[place][trials] = check.signatures(corrected, residuals)
+                means[trials, place] = residuals.mean(axis=1)
+        return np.hstack(signatures), means
+
+
+def _least_squares(directions: np.ndarray, goals: np.ndarray) -> np.ndarray:
+    """For each row, the multiple of its direction that is nearest to its goal; 0 where there is no direction."""
+    lengths = (directions**2).sum(axis=1)
+    return (directions * goals).sum(axis=1) / np.where(lengths > 0, lengths, 1.0)
