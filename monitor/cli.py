@@ -28,7 +28,7 @@ app.add_typer(units, name="units")
 
 Config = Annotated[Path, typer.Option("--config", "-c", help="The TOML configuration.")]
 Files = Annotated[
-    list[Path], typer.Argument(metavar="FILE...", help="CSV, xlsx, JSON Lines or Parquet, gzipped or not.")
+    list[Path], typer.Argument(metavar="FILE...", help="CSV, xlsx, JSON Lines, Parquet or MATLAB; gzip or zip too.")
 ]
 ModelDirectory = Annotated[Path, typer.Option("--model", metavar="DIR", help="The model's directory.")]
 OptionalModel = Annotated[Path | None, typer.Option("--model", metavar="DIR", help="A directory from `monitor fit`.")]
@@ -63,11 +63,14 @@ def demo(aircraft: Aircraft = 40, speed: Speed = 120, seed: int = 0) -> None:
 @app.command()
 def init(files: Files) -> None:
     """Print a configuration proposed from data."""
+    from monitor.commands.progress import stages
     from monitor.service.logs import configure_logging
     from monitor.training.propose import propose
 
     configure_logging()
-    sys.stdout.buffer.write(propose(files).encode())
+    with stages() as show:
+        text = propose(files, on_progress=show)
+    sys.stdout.buffer.write(text.encode())
 
 
 @app.command()

@@ -31,11 +31,13 @@ def test_from_init_to_a_ranking(tmp_path):
     (config := tmp_path / "proposed.toml").write_text(proposal.stdout + "[model]\nn_bootstrap = 4\n")
     settings = load_settings(config)
     assert (settings.records.unit, settings.records.time, settings.records.cycle) == ("tail", ["timestamp"], "flight")
-    (target,) = settings.targets
-    assert target.name.startswith("fuel") and "longitudinal_accel" in target.features
+    target = settings.target("fuel_flow")
+    assert "longitudinal_accel" in target.features
     assert not any(name.startswith("fuel") for name in target.features)
     monitor("fit", "-c", config, "--model", tmp_path / "model", path)
-    assert monitor("score", "-c", config, "--model", tmp_path / "model", path).stdout.count("healthy") == 10
+    assert monitor("score", "-c", config, "--model", tmp_path / "model", path).stdout.count("healthy") == 10 * len(
+        settings.targets
+    )
 
 
 def test_score_writes_every_record_and_keeps_names_as_text(tmp_path, config, model_directory):

@@ -1,0 +1,138 @@
+"""A proposed configuration, and its text."""
+
+import json
+import math
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from monitor.settings import Files
+from monitor.training.proposal.layout import Layout
+
+_WIDTH = 118
+_DEFAULT_KAFKA = {"bootstrap_servers": "127.0.0.1:9092", "topic": "fleet-records"}
+_TIME_UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1, "ms": 0.001}
+
+Keys = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class ProposedTarget:
+    name: str
+    features: list[str]
+    memory: bool
+    # The smallest lasting errors that it should notice, in its own units.
+    noticeable_change: float
+    noticeable_difference: float  # of a unit that has always been off
+
+
+@dataclass(frozen=True)
+class Proposal:
+    layout: Layout
+    files: Files
+    targets: list[ProposedTarget]
+    alpha: float
+    activity: tuple[str, float] | None  # a field, and the value above which a unit is active
+    hold: float | None
+    own_holds: dict[str, float]  # of the fields that need longer
+    codes: dict[str, list[float]]  # by field
+    notes: list[str]  # what was left out and why, and what to check
+
+    def toml(self, records: Keys | None = None, sections: Mapping[str, Keys] | None = None) -> str:
+        """``records`` adds or replaces keys of [records], and None drops one. ``sections`` adds whole sections.
+
+        A section "fields" has the keys for each field, which join the proposed ones.
+        """
+        sections = {"files": self.files.model_dump(exclude_none=True), "kafka": _DEFAULT_KAFKA, **(sections or {})}
+        lines = ["# Proposed by `monitor init`. It works as it is, but you know your machines: check it."]
+        lines += ["", "[records]", *self._records(records or {})]
+        for name, keys in self._fields(sections.pop("fields", {})).items():
+            lines += ["", f"[fields.{_key(name)}]", *keys.values()]
+        for target in self.targets:
+            lines += ["", *self._target(target)]
+        for name, section in sections.items():
+            if section:
+                lines += ["", f"[{name}]", *(_line(key, value) for key, value in section.items())]
+        lines.append("")
+        for note in self.notes:
+            printable = "".join(character if character.isprintable() else " " for character in note)
+            lines += textwrap.wrap(printable, _WIDTH, initial_indent="# ", subsequent_indent="#   ")
+        return "\n".join(lines).rstrip() + "\n"
+
+    def _records(self, given: Keys) -> list[str]:
+        layout = self.layout
+        lines = {
+            "unit": '# unit = "tail"  # not found, so each file is a unit',
+            "time": '# time = "timestamp"  # not found, so a row is a second',
+            "cycle": '# cycle = "flight"  # not found, so a new file or a gap starts a cycle',
+            "group": '# group = "type"  # one model for each value',
+            "active_when": "# active_when = { speed = { above = 0 } }  # leaves idle records unscored",
+        }
+        time = layout.time[0] if len(layout.time) == 1 else layout.time
+        found = {
+            "unit": layout.unit,
+            "time": time,
+            "cycle": layout.cycle,
+            "signal": layout.signal,
+            "value": layout.value,
+        }
+        lines |= {key: _line(key, value) for key, value in found.items() if value}
+        if layout.date_order_unknown:
+            lines["date_order"] = _line("date_order", "day_first", 'or "month_first": the dates do not tell')
+        if self.activity:
+            name, least = self.activity
+            lines["active_when"] = f"active_when = {{ {_value(name)} = {{ above = {least:g} }} }}  # others are idle"
+        if self.hold is not None:
+            lines["hold"] = _line("hold", _duration(self.hold), "the sensors are not all read at once")
+        for key, value in given.items():
+            lines[key] = "" if value is None else _line(key, value)
+        return list(filter(None, lines.values()))
+
+    def _fields(self, given: Mapping[str, Keys]) -> dict[str, dict[str, str]]:
+        """The lines of each field's section, by key."""
+        fields: dict[str, dict[str, str]] = {}
+        for name, codes in self.codes.items():
+            fields[name] = {"missing": _line("missing", codes, "repeated, and far from all its other values")}
+        for name, hold in self.own_holds.items():
+            fields.setdefault(name, {})["hold"] = _line("hold", _duration(hold), "it is read less often")
+        for name, keys in given.items():
+            fields.setdefault(name, {}).update({key: _line(key, value) for key, value in keys.items()})
+        return fields
+
+    def _target(self, target: ProposedTarget) -> list[str]:
+        change = f"{float(f'{target.noticeable_change:.2g}'):g}"
+        difference = f"{float(f'{target.noticeable_difference:.2g}'):g}"
+        lines = [
+            f"[[targets]]  # should notice a lasting change of about {change}, or {difference} against the fleet",
+            _line("name", target.name),
+            _line("features", target.features),
+        ]
+        if target.memory:
+            lines.append(_line("memory", True, "it follows its features with a lag"))
+        return [*lines, _line("alpha", self.alpha)]
+
+
+def _line(key: str, value: Any, comment: str = "") -> str:
+    return f"{_key(key)} = {_value(value)}" + (f"  # {comment}" if comment else "")
+
+
+def _key(name: str) -> str:
+    bare = name.isascii() and name.replace("_", "").replace("-", "").isalnum()
+    return name if bare else _value(name)
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(_line(key, own) for key, own in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_value, value)) + "]"
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    return json.dumps(value, ensure_ascii=False, default=str).replace("\x7f", "\\u007f")
+
+
+def _duration(seconds: float) -> str:
+    """Rounded up to a whole number of the largest unit of which there are two."""
+    unit = next((unit for unit, length in _TIME_UNITS.items() if seconds >= 1.99 * length), "ms")
+    return f"{math.ceil(round(seconds / _TIME_UNITS[unit], 2))}{unit}"

@@ -1,0 +1,125 @@
+"""What a column's name says about it, by habits that are common in aviation, energy and industry.
+
+Names only add to what the data shows. A column whose name says nothing can still be a target or a feature.
+"""
+
+import re
+from collections.abc import Iterable
+
+
+def _vocabulary(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_LAYOUT = {
+    "unit": _vocabulary(
+        "unit tail registration aircraft turbine inverter asset vehicle truck machine device serial vin engine pump "
+        "station name id"
+    ),
+    "cycle": _vocabulary("cycle flight trip drive run leg session sortie"),
+    "time": _vocabulary("time timestamp ts datetime date epoch utc unix t"),
+    "signal": _vocabulary("tag signal sensor metric parameter param variable channel field point key name"),
+    "value": _vocabulary("value val reading measurement v"),
+}
+_FILLERS = _vocabulary("no nr num number code wind s ms us ns sec seconds event lcl local id name")
+
+LABEL = _vocabulary(
+    "label anomaly fault failure changepoint class rul quality id serial version firmware index unnamed"
+)
+CLOCK = _vocabulary("time timestamp date year month day hour minute second gmt utc epoch")
+COUNTER = _vocabulary("count counter cycle cycles hours hrs odometer mileage seq sequence frame row cumulative uptime")
+STOCK = _vocabulary("qty fqty quantity remaining")
+SETTING = _vocabulary(
+    "set setpoint setting sp sel selected cmd command commanded dmd demand target mode status state flag switch "
+    "nav com ils squawk"
+)
+POSITION = _vocabulary(
+    "latitude longitude easting northing heading hdg track trk course crs brg azimuth direction dir dr distance dist "
+    "wpt dwpt waypoint magvar cdi hcdi vcdi localizer glideslope hpl vpl"
+)
+AIRSPEED = _vocabulary("ias cas airspeed kias")
+SPEED = _vocabulary("speed spd velocity tas gs groundspeed")
+SUNSHINE = _vocabulary("irradiation irradiance insolation ghi poa")
+WIND = _vocabulary("wind wnd ws windspeed")
+# What the weather, the route and the operator decide. These explain sensors, but nothing in the machine explains them.
+_CONDITION = (
+    AIRSPEED
+    | SPEED
+    | SUNSHINE
+    | WIND
+    | _vocabulary(
+        "alt altitude height mach vspd ivv vertical oat tat sat ambient outside outdoor static humidity baro pitch "
+        "ptch roll bank aoa accel acceleration weight mass payload grade slope throttle pla tra lever pedal ail "
+        "aileron elev elevator rudd rudder flap trim spoiler"
+    )
+)
+_AXIS = _vocabulary("lat lateral long longitudinal norm normal vert")
+_SHAFT = _vocabulary("rotor shaft engine motor fan core generator pump spindle prop")
+_MACHINE = _SHAFT | _vocabulary(
+    "temp temperature thermocouple egt cht tit itt oit oil oip coolant pressure press map epr flow fflow ff fuel "
+    "consumption rpm ng np nh nf nc torque trq power kw thrust output current amp amps volt volts voltage vib "
+    "vibration accelerometer bearing"
+)
+_OUTPUT = _vocabulary("power kw output")
+_STATION = re.compile(r"(^|[\W_])(n[123]|(t|p|ps)\d+)($|[\W_])|^p($|[\W_])", re.IGNORECASE)  # N1, T50, P30, P_avg
+_MEASURE = _vocabulary("ac dc c f k degc degf lb lbs kg gal l gph pph kw mw w hp psi bar kpa m ft kt kmh mph pct raw")
+_SIDE = _vocabulary("left right port starboard front rear")
+
+
+def words(name: str) -> list[str]:
+    """The words of E1_OilTemp are e, oil and temp."""
+    return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def has_word(name: str, vocabulary: frozenset[str]) -> bool:
+    return not vocabulary.isdisjoint(words(name))
+
+
+def is_named_as(kind: str, name: str) -> bool:
+    """Whether the name says only that it is the unit, cycle, time, signal or value: tail_no does, engine_rpm not."""
+    own = set(words(name))
+    numbered_letter = re.fullmatch(r"[A-Za-z]_?\d+", name)  # T2 is a temperature
+    return bool(own & _LAYOUT[kind]) and own <= _LAYOUT[kind] | _FILLERS and not numbered_letter
+
+
+def is_coordinate(name: str) -> bool:
+    """Perhaps: LONG may as well be the longitudinal acceleration."""
+    own = [word for word in words(name) if word not in ("gps", "deg", "pos")]
+    return len(own) == 1 and bool(re.fullmatch(r"(lat|lon|long|lng)(p|pos)?", own[0]))
+
+
+def is_condition(name: str) -> bool:
+    if has_word(name, SPEED) and has_word(name, _SHAFT):
+        return False
+    variant = any(re.fullmatch(r"[a-z]?(alt|aoa)[a-z]?", word) for word in words(name))  # RALT, AOAC
+    return variant or has_word(name, _CONDITION) or has_word(name, _AXIS)
+
+
+def is_output(name: str) -> bool:
+    """What the machine is there to give."""
+    return has_word(name, _OUTPUT) or bool(re.fullmatch(r"p([\W_]+[a-z]+)?", name, re.IGNORECASE))
+
+
+def is_machine_sensor(name: str) -> bool:
+    return not is_condition(name) and (has_word(name, _MACHINE) or bool(_STATION.search(name)))
+
+
+def is_wish_for_another(name: str, others: Iterable[str]) -> bool:
+    """Avionics add S, C or T to a sensor's name for its selected, commanded or target value, as in ALTS or N1C."""
+    match = re.fullmatch(r"(\w+[A-Za-z\d])[SCT]", name)
+    return bool(match) and any(re.sub(r"_\d$", "", other) == name[:-1] for other in others)
+
+
+def are_siblings(first: str, second: str) -> bool:
+    """The same sensor on another cylinder, engine or side."""
+
+    def family(name: str) -> list[str]:
+        return [word for word in words(name) if word not in _SIDE]
+
+    return family(first) == family(second)
+
+
+def differ_in_measure_only(first: str, second: str) -> bool:
+    """As AC_POWER and DC_POWER do, or fuel_lb and fuel_kg."""
+    same_numbers = re.findall(r"\d+", first) == re.findall(r"\d+", second)
+    return same_numbers and set(words(first)) ^ set(words(second)) <= _MEASURE
