@@ -53,10 +53,14 @@ def http_get(url: str) -> tuple[int, str]:
 
 
 def write_config(path: Path, settings: Settings, **sections: dict) -> Path:
+    """The settings as TOML. A section that is given as a dict is merged, and one that is a list is replaced."""
+
     def value(item) -> str:
         if isinstance(item, dict):
             return "{" + ", ".join(f"{json.dumps(k)} = {value(v)}" for k, v in item.items() if v is not None) + "}"
-        return f"[{', '.join(map(value, item))}]" if isinstance(item, list) else json.dumps(item, default=str)
+        if isinstance(item, list):
+            return f"[{', '.join(map(value, item))}]"
+        return json.dumps(item, default=str)
 
     document = settings.model_dump()
     document |= {name: keys if isinstance(keys, list) else document[name] | keys for name, keys in sections.items()}
@@ -65,12 +69,18 @@ def write_config(path: Path, settings: Settings, **sections: dict) -> Path:
 
 
 class Daemon:
-    def __init__(self, arguments: Iterable, directory: Path, env: dict[str, str] | None = None) -> None:
+    """``source`` is the checkout to run, if it is not this one."""
+
+    def __init__(
+        self, arguments: Iterable, directory: Path, env: dict[str, str] | None = None, source: Path | None = None
+    ) -> None:
         self.port = free_port()
-        self.url, self._log = f"http://127.0.0.1:{self.port}", directory / f"daemon-{self.port}.log"
+        self.url = f"http://127.0.0.1:{self.port}"
+        self._log = directory / f"daemon-{self.port}.log"
+        command = [*MONITOR, *map(str, arguments)]
+        environment = os.environ | {"MONITOR_HTTP__PORT": str(self.port)} | (env or {})
         with self._log.open("w") as log:
-            environment = os.environ | {"MONITOR_HTTP__PORT": str(self.port)} | (env or {})
-            self.process = subprocess.Popen([*MONITOR, *map(str, arguments)], stdout=log, stderr=log, env=environment)
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, env=environment, cwd=source)
 
     @property
     def log(self) -> str:
@@ -127,7 +137,9 @@ class Deployment:
     """One configuration with topics of its own. Leaving the context kills its daemons."""
 
     def __init__(self, broker: str, directory: Path, settings: Settings, **sections: dict) -> None:
-        self.directory, self.daemons, name = directory, [], f"test-{uuid.uuid4().hex[:8]}"
+        name = f"test-{uuid.uuid4().hex[:8]}"
+        self.directory = directory
+        self.daemons: list[Daemon] = []
         kafka = {
             "bootstrap_servers": broker,
             "topic": f"{name}.input",
@@ -135,7 +147,8 @@ class Deployment:
             "partitions": 2,
             "session_timeout": 4,
         }
-        self.config, self.settings = directory / f"{name}.toml", settings
+        self.config = directory / f"{name}.toml"
+        self.settings = settings
         self.reconfigure(**sections | {"kafka": kafka | sections.get("kafka", {})})
 
     def reconfigure(self, **sections) -> None:
@@ -169,7 +182,9 @@ class Deployment:
         topic = topic or self.topics.input
         ensure = ensure_input if topic in self.topics.inputs else ensure_topics
         count = self.admin(lambda admin: ensure(admin, self.settings))[topic]
-        numbers, partition_of, queues = list(range(count)), {}, {}
+        numbers = list(range(count))
+        partition_of = {}
+        queues = {}
         for key, value, *given in messages:
             if not given and key not in partition_of:
                 partition_of[key] = DefaultPartitioner()(key, numbers, numbers)

@@ -1,4 +1,4 @@
-"""One real Apache Kafka node on loopback. `python -m tools.kafka` runs it until interrupted."""
+"""Real Apache Kafka on loopback. `python -m tools.kafka` runs one node until interrupted."""
 
 import argparse
 import fcntl
@@ -9,6 +9,7 @@ import socket
 import subprocess
 import tempfile
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 VERSION = "4.1.0"
@@ -61,12 +62,17 @@ def libraries() -> Path:
     return CACHE / "libs"
 
 
-def java(main_class: str, *arguments: object) -> list[str]:
-    return ["java", "-Xmx1g", *_QUICK_START, "-cp", f"{libraries()}/*", main_class, *map(str, arguments)]
+def java(main_class: str, *arguments: object, plugins: Path | None = None) -> list[str]:
+    """The command that runs one of Kafka's classes. ``plugins`` is a directory of further classes."""
+    class_path = f"{libraries()}/*" + (f"{os.pathsep}{plugins}" if plugins else "")
+    return ["java", "-Xmx1g", *_QUICK_START, "-cp", class_path, main_class, *map(str, arguments)]
 
 
 class Broker:
-    """``listeners`` maps the names of further listeners to their protocols. Their ports are then in ``ports``."""
+    """``listeners`` maps the names of further listeners to their protocols. Their ports are then in ``ports``.
+
+    Classes in ``directory``, such as a topic policy, are on its class path.
+    """
 
     def __init__(
         self,
@@ -75,11 +81,17 @@ class Broker:
         listeners: dict[str, str] | None = None,
         properties: dict[str, str] | None = None,
         format_arguments: tuple[str, ...] = (),
+        controller_port: int | None = None,
     ) -> None:
         protocols = {"PLAINTEXT": "PLAINTEXT", "CONTROLLER": "PLAINTEXT"} | (listeners or {})
-        self.ports = {name: free_port() for name in protocols} | ({"PLAINTEXT": port} if port else {})
+        self.ports = {name: free_port() for name in protocols}
+        self.ports["PLAINTEXT"] = port or self.ports["PLAINTEXT"]
+        self.ports["CONTROLLER"] = controller_port or self.ports["CONTROLLER"]
         self.address = f"127.0.0.1:{self.ports['PLAINTEXT']}"
-        self._log, self._config = directory / "kafka.log", directory / "server.properties"
+        self.data = directory / "data"
+        self._directory = directory
+        self._log = directory / "kafka.log"
+        self._config = directory / "server.properties"
         self._process: subprocess.Popen | None = None
         settings = {
             "process.roles": "broker,controller",
@@ -89,7 +101,7 @@ class Broker:
             "inter.broker.listener.name": "PLAINTEXT",
             "listeners": ",".join(f"{name}://127.0.0.1:{number}" for name, number in self.ports.items()),
             "listener.security.protocol.map": ",".join(f"{name}:{protocol}" for name, protocol in protocols.items()),
-            "log.dirs": str(directory / "data"),
+            "log.dirs": str(self.data),
             "auto.create.topics.enable": "false",
             "group.initial.rebalance.delay.ms": "0",
             "group.min.session.timeout.ms": "1000",
@@ -110,8 +122,16 @@ class Broker:
             raise Unavailable(f"Kafka's storage could not be formatted: {result.stdout}{result.stderr}")
 
     def start(self) -> "Broker":
+        self.launch()
+        return self.wait_until_up()
+
+    def launch(self) -> None:
+        command = java("kafka.Kafka", self._config, plugins=self._directory)
         with self._log.open("a") as log:
-            self._process = subprocess.Popen(java("kafka.Kafka", self._config), stdout=log, stderr=log)
+            self._process = subprocess.Popen(command, stdout=log, stderr=log)
+
+    def wait_until_up(self) -> "Broker":
+        assert self._process
         deadline = time.monotonic() + 120
         while self._process.poll() is None and time.monotonic() < deadline:
             # The port opens early, but requests are answered only when the node is up. This one asks for API versions.
@@ -135,6 +155,47 @@ class Broker:
 
     def __exit__(self, *error: object) -> None:
         self.kill()
+
+
+class Cluster:
+    """Three nodes, with the usual production settings and Kafka's own time to notice a dead broker.
+
+    ``brokers`` is keyed by node id.
+    """
+
+    def __init__(self, directory: Path) -> None:
+        controller_ports = {node: free_port() for node in (1, 2, 3)}
+        properties = {
+            "controller.quorum.voters": ",".join(f"{node}@127.0.0.1:{port}" for node, port in controller_ports.items()),
+            "broker.session.timeout.ms": "9000",
+            "broker.heartbeat.interval.ms": "2000",
+            "min.insync.replicas": "2",
+            "offsets.topic.num.partitions": "3",
+            "offsets.topic.replication.factor": "3",
+            "transaction.state.log.num.partitions": "3",
+            "transaction.state.log.replication.factor": "3",
+            "transaction.state.log.min.isr": "2",
+        }
+        self.brokers = {}
+        for node, port in controller_ports.items():
+            home = directory / f"node-{node}"
+            home.mkdir()
+            self.brokers[node] = Broker(home, properties=properties | {"node.id": str(node)}, controller_port=port)
+        self.address = ",".join(broker.address for broker in self.brokers.values())
+
+    def __enter__(self) -> "Cluster":
+        with ExitStack() as stack:
+            for broker in self.brokers.values():
+                broker.launch()
+                stack.callback(broker.kill)
+            for broker in self.brokers.values():
+                broker.wait_until_up()
+            stack.pop_all()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        for broker in self.brokers.values():
+            broker.kill()
 
 
 def main() -> None:

@@ -21,6 +21,8 @@ metadata:
   name: fleet-monitor
 spec:
   replicas: 2
+  # Instances with other settings, or of another release, must not run side by side. See docs/operations.md.
+  strategy: {type: Recreate}
   selector:
     matchLabels: {app: fleet-monitor}
   template:
@@ -45,7 +47,7 @@ spec:
           startupProbe:
             httpGet: {path: /healthz, port: http}
             periodSeconds: 2
-            failureThreshold: 60
+            failureThreshold: 150  # a new pod compiles its loops before it answers
           livenessProbe:
             httpGet: {path: /healthz, port: http}
             timeoutSeconds: 5
@@ -63,10 +65,13 @@ spec:
           volumeMounts:
             - {name: config, mountPath: /etc/fleet-monitor, readOnly: true}
             - {name: tmp, mountPath: /tmp}
+            - {name: cache, mountPath: /var/cache/fleet-monitor}  # the image's NUMBA_CACHE_DIR
       volumes:
         - name: config
           configMap: {name: fleet-monitor}
         - name: tmp
+          emptyDir: {}
+        - name: cache
           emptyDir: {}
 ---
 # Headless, so that Prometheus can find every replica, also those that are not ready.

@@ -24,8 +24,14 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 Driver = Callable[[asyncio.Event, str], Coroutine[Any, Any, None]]  # gets the stop signal and the HTTP address
 
-_TICK = 0.05
-_SHUTDOWN_SECONDS = 20
+_TICK_SECONDS = 0.05  # how often the event loop's punctuality is measured
+_STALL_WINDOW_SECONDS = 60
+_SHUTDOWN_SECONDS = 20  # within the 30 s that Kubernetes allows by default
+
+# glibc's mallopt options, from malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_M_ARENA_MAX = -8
 
 
 def run_daemon(status: DaemonStatus, driver: Driver) -> None:
@@ -51,9 +57,10 @@ def tune_memory() -> None:
     gc.set_threshold(200_000, 20, 20)
     if platform.libc_ver()[0] == "glibc":
         # By default every fetch buffer goes back to the kernel, and is faulted in again page by page.
-        mallopt, trim_threshold, mmap_threshold, arenas = ctypes.CDLL(None).mallopt, -1, -3, -8
-        for option, value in ((trim_threshold, 96 << 20), (mmap_threshold, 32 << 20), (arenas, 1)):
-            mallopt(option, value)
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_TRIM_THRESHOLD, 96 << 20)
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_ARENA_MAX, 1)  # or each thread would keep such a reserve of its own
 
 
 def first_cause(error: BaseException) -> BaseException:
@@ -82,22 +89,24 @@ async def _limit_shutdown(stopping: asyncio.Event, driving: asyncio.Task[None]) 
 
 
 async def _watch_stalls(status: DaemonStatus) -> None:
-    stalls: deque[float] = deque(maxlen=round(60 / _TICK))
+    stalls: deque[float] = deque(maxlen=round(_STALL_WINDOW_SECONDS / _TICK_SECONDS))
     while True:
         before = time.monotonic()
-        await asyncio.sleep(_TICK)
-        stalls.append(max(0.0, time.monotonic() - before - _TICK))
+        await asyncio.sleep(_TICK_SECONDS)
+        stalls.append(max(0.0, time.monotonic() - before - _TICK_SECONDS))
         status.longest_stall = max(stalls)
 
 
 async def until_stopped(stopping: asyncio.Event, work: Coroutine[Any, Any, None]) -> bool:
     """Runs ``work``, and cancels it on a stop. True if it finished."""
-    working, stopped = asyncio.create_task(work), asyncio.create_task(stopping.wait())
+    working = asyncio.create_task(work)
+    stopped = asyncio.create_task(stopping.wait())
     try:
         await asyncio.wait([working, stopped], return_when=asyncio.FIRST_COMPLETED)
     finally:
         stopped.cancel()
-        if interrupted := working.cancel():
+        interrupted = working.cancel()
+        if interrupted:
             await asyncio.wait([working])
     if not interrupted:
         working.result()

@@ -1,32 +1,24 @@
 """Trains for all instances. It runs on the one that owns input partition 0."""
 
 import asyncio
-import logging
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any
 
-from aiokafka import TopicPartition
-
-from monitor.kafka.connection import PATIENCE, new_consumer, started
+from monitor.kafka.connection import new_consumer, started
 from monitor.kafka.outbox import event_message
+from monitor.kafka.samples import SampleFeed
 from monitor.kafka.shared import Shared, model_messages, progress_message
 from monitor.kafka.topics import Topics
 from monitor.kafka.writer import Message, Writer
 from monitor.model import Key, Model
 from monitor.service.fit_process import fit_in_child
 from monitor.service.status import DaemonStatus
-from monitor.store.codec import FormatError, unpack
 from monitor.training.loop import Crash, TrainingLoop
 from monitor.training.retrain import Outcome
-from monitor.training.sample import Contribution
 from monitor.training.schedule import Progress, Scheduler
-
-log = logging.getLogger(__name__)
 
 # Each partition reports twice a second. After a few reports, a drift is the fleet's and not just the quickest one's.
 _DRIFT_PATIENCE_SECONDS = 3
-_POLL_MS = 300
 
 
 class Trainer:
@@ -53,41 +45,33 @@ class Trainer:
             await self._publish_seeds()
             self._status.is_trainer = True
             async with started(new_consumer(self._settings.kafka)) as consumer, asyncio.TaskGroup() as tasks:
-                await self._train(consumer, tasks)
+                await self._train(SampleFeed(self._settings, scheduler, consumer), tasks)
         finally:
             self._status.is_trainer = False
             await self._writer.stop()
 
-    async def _train(self, consumer: Any, tasks: asyncio.TaskGroup) -> None:
-        place = TopicPartition(self._topics.samples, 0)
-        consumer.assign([place])
-        history = (await asyncio.wait_for(consumer.end_offsets([place]), PATIENCE))[place]
-        fitting: asyncio.Task[Outcome | Crash] | None = None
+    async def _train(self, feed: SampleFeed, tasks: asyncio.TaskGroup) -> None:
+        await feed.restore()
+        fits: dict[Key, asyncio.Task[Outcome | Crash]] = {}  # one at most
         while True:
-            if messages := (await consumer.getmany(timeout_ms=_POLL_MS)).get(place):
-                await asyncio.to_thread(self._learn, messages)
-            if await consumer.position(place) < history:
-                continue
-            if fitting and fitting.done():
-                model = self._loop.finish(fitting.result(), self._shared.newest_version + 1)
-                fitting = None
+            # No fit starts on a part of the samples, since a verdict's exclusion may be among the rest.
+            up_to_date = await feed.poll()
+            for key in feed.take_due():
+                await self._copy_sample(feed, key)
+            for key in [key for key, fit in fits.items() if fit.done()]:
+                model = self._loop.finish(fits.pop(key).result(), self._shared.newest_version + 1)
                 await self._publish([model] if model else [])
-                continue
-            # A verdict's exclusion may be among the messages not yet read.
-            up_to_date = await consumer.position(place) >= (consumer.last_stable_offset(place) or 0)
+                await self._copy_sample(feed, key)
             controls = self._shared.controls.copy()
             job = await asyncio.to_thread(self._loop.turn, self._status.outlooks, controls, up_to_date)
             # First, so that the next trainer knows of a fit that took this one down with it.
             await self._publish([])
             if job:
-                fitting = tasks.create_task(fit_in_child(job, self._settings))
+                fits[job.key] = tasks.create_task(fit_in_child(job, self._settings))
 
-    def _learn(self, messages: list[Any]) -> None:
-        for message in messages:
-            try:
-                self._loop.scheduler.add(unpack(message.value or b"", Contribution))
-            except FormatError as error:
-                log.error("Skipped the training sample at offset %d: %s", message.offset, error)
+    async def _copy_sample(self, feed: SampleFeed, key: Key) -> None:
+        parcel = await asyncio.to_thread(lambda: self._writer.parcel(self._topics.models, 0, feed.copy_messages(key)))
+        await self._writer.write([parcel])
 
     async def _publish_seeds(self) -> None:
         """A model from --model is published once. Restarting with it later does not undo the retraining since."""

@@ -1,10 +1,16 @@
 """TLS, mutual TLS, SASL and ACLs on a real broker of their own."""
 
+import asyncio
+import ssl
 import subprocess
+import sys
+import time
 
 import pytest
 
 from benchmarks.faults import QUICK, fly
+from monitor.kafka.tls import tls_context, why_refused
+from tests.kafka.token_endpoint import TokenEndpoint, unsigned_token
 from tests.support import program
 from tools.daemon import Deployment
 from tools.kafka import Broker, java
@@ -22,6 +28,13 @@ def keys(tmp_path_factory):
 
     signed = ["-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE"]
     certificate("ca", "-nodes", "-addext", "keyUsage=keyCertSign")
+    # The same authority, as `openssl req -x509` makes it by default: with no keyUsage.
+    lax = "req -x509 -key ca.key -days 2 -subj /CN=ca -out lax-ca.pem"
+    subprocess.run(
+        [program("openssl"), *lax.split()],
+        cwd=directory,
+        check=True,
+    )
     certificate("broker", "-nodes", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
     certificate("client", "-passout", f"pass:{SECRET}", *signed)
     (directory / "store.pem").write_text(
@@ -40,7 +53,11 @@ def secured(kafka_installed, keys, tmp_path_factory):
         "ssl.truststore.type": "PEM",
         "ssl.truststore.location": keys / "ca.pem",
         "listener.name.mutual.ssl.client.auth": "required",
-        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
+        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512,OAUTHBEARER",
+        "listener.name.sasl.oauthbearer.sasl.jaas.config": f"{login}oauthbearer.OAuthBearerLoginModule required "
+        'unsecuredLoginStringClaim_sub="admin";',
+        # With this, the broker ends each connection when its token expires, as managed services do.
+        "listener.name.sasl.oauthbearer.connections.max.reauth.ms": "3600000",
         "listener.name.sasl.plain.sasl.jaas.config": f"{login}plain.PlainLoginModule required "
         f'user_admin="{SECRET}" user_limited="{SECRET}";',
         "listener.name.sasl.scram-sha-256.sasl.jaas.config": f"{login}scram.ScramLoginModule required;",
@@ -90,6 +107,51 @@ def test_the_daemon_runs(secured, keys, tmp_path, listener, options):
         scores_and_keeps_secrets(deployment)
 
 
+def test_tokens_from_an_endpoint_are_renewed(secured, keys, tmp_path):
+    oauth = {"oauth_client_id": "monitor", "oauth_client_secret_file": "secret", "oauth_scope": "kafka"}
+    options = {"sasl_mechanism": "OAUTHBEARER", "compression": "gzip", "oauth_extensions": {"logicalCluster": "one"}}
+    with (
+        TokenEndpoint(SECRET, lifetime=6) as endpoint,
+        deploy(secured, keys, tmp_path, "SASL", oauth_token_url=endpoint.url, **oauth, **options) as deployment,
+    ):
+        daemon = deployment.start().ready()
+        batch = fly(600)
+        for start in range(0, 600, 100):
+            deployment.send(batch[start : start + 100])
+            time.sleep(1.5)
+        daemon.wait_total("monitor_records_total", 600)
+        assert (daemon.total("monitor_records_total"), daemon.total("monitor_reconnects_total")) == (600, 0), daemon.log
+        assert not any(secret in daemon.log for secret in (SECRET, *endpoint.issued))
+        assert daemon.stop() == 0
+
+        endpoint.secret = "rotated"
+        refused = deployment.command("check")
+        assert (refused.returncode, "401 (invalid_client)" in refused.stderr) == (2, True)
+        assert SECRET not in refused.stderr
+
+
+def test_a_token_from_a_command(secured, keys, tmp_path):
+    def check(code):
+        options = {"sasl_mechanism": "OAUTHBEARER", "oauth_token_command": [sys.executable, "-c", code]}
+        return deploy(secured, keys, tmp_path, "SASL", **options).command("check")
+
+    assert check(f"print('{unsigned_token(600)}')").returncode == 0
+    failed = check("raise SystemExit('no credentials here')")
+    assert (failed.returncode, "exited with 1: no credentials here" in failed.stderr) == (2, True)
+
+
+def test_a_refused_certificate_is_explained(secured, keys, tmp_path):
+    def reason(ca_file):
+        kafka = deploy(secured, keys, tmp_path, "TLS", ca_file=ca_file).settings.kafka
+        context = tls_context(kafka)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT  # the default from Python 3.13 on
+        return asyncio.run(why_refused(kafka, context))
+
+    assert reason("ca.pem") is None
+    assert all(words in reason("lax-ca.pem") for words in ("key usage", "3.13", "keyCertSign"))
+    assert "kafka.ca_file" in reason("client.pem") and "3.13" not in reason("client.pem")
+
+
 def test_wrong_credentials_fail_without_showing_them(secured, keys, tmp_path):
     wrong = deploy(secured, keys, tmp_path, "SASL", username="admin", password="from the file").command
     assert wrong("check", env={"MONITOR_KAFKA__PASSWORD": SECRET}).returncode == 0
@@ -100,6 +162,7 @@ def test_wrong_credentials_fail_without_showing_them(secured, keys, tmp_path):
     ):
         assert result.returncode == 2
         assert "Traceback" not in result.stderr and SECRET not in result.stdout + result.stderr
+    assert "kafka.ca_file must hold its authority" in result.stderr
 
 
 def test_the_documented_acls_are_enough(secured, keys, tmp_path, model_directory):

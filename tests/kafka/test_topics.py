@@ -1,0 +1,39 @@
+import pytest
+
+from monitor.kafka.topic_check import check_topics
+from tests.kafka.support import create, expire, flights
+
+
+@pytest.mark.parametrize(
+    ("name", "config", "kind", "cure"),
+    [
+        ("events", {"max_message_bytes": 100_000}, "fatal", "max.message.bytes=600000"),
+        ("events", {"min_insync_replicas": 2}, "faults", "min.insync.replicas=1"),
+        ("events", {"cleanup_policy": "compact"}, "faults", "cleanup.policy=delete"),
+        ("commands", {"retention_ms": 86_400_000}, "fatal", "retention.ms=-1"),
+        ("input", {"cleanup_policy": "compact"}, "risks", "cleanup.policy=delete"),
+    ],
+)
+def test_a_harmful_setting_is_named_with_its_cure(deployment, name, config, kind, cure):
+    topic = getattr(deployment.topics, name)
+    create(deployment, topic, **config)
+    findings = vars(deployment.admin(lambda admin: check_topics(admin, deployment.settings)))
+    (finding,) = findings.pop(kind)
+    assert finding.endswith(f"--topic {topic} --add-config {cure}")
+    assert not any(findings.values())
+
+
+def test_the_training_sample_outlives_its_topics_retention(deployment):
+    deployment.reconfigure(training={"warmup_records": 3000}, model={"learner": "linear", "parameters": {}})
+    deployment.produce(flights(6000))
+    first = deployment.start()
+    first.wait_total("monitor_model_version", 1)
+    first.wait(lambda: any(own.key.startswith(b"sample/") for own in deployment.read(deployment.topics.models)), "copy")
+    assert first.stop() == 0
+    expire(deployment, deployment.topics.samples)
+    assert deployment.read(deployment.topics.samples) == []
+
+    second = deployment.start().ready()
+    assert deployment.command("models", "retrain").returncode == 0
+    second.wait(lambda: "(request)" in second.log, "a fit on the old records")
+    assert int(second.log.split("fitting on ")[-1].split()[0]) >= 3000
