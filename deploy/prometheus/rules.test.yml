@@ -341,3 +341,63 @@ tests:
             exp_annotations:
               summary: "a is down or not ready"
               runbook: docs/runbook.md#fleetmonitorinstancedown
+
+  - name: a gap that was found before the first scrape alerts for an hour, though the instance goes away
+    interval: 1m
+    input_series:
+      - series: 'monitor_input_last_gap_timestamp_seconds{job="fleet-monitor",instance="a",cause="expired"}'
+        values: _x10 590x5 stale
+      - series: 'monitor_input_last_gap_timestamp_seconds{job="fleet-monitor",instance="a",cause="replaced"}'
+        values: 0x80
+    alert_rule_test:
+      - alertname: FleetInputLost
+        eval_time: 5m
+        exp_alerts: []
+      - alertname: FleetInputLost
+        eval_time: 60m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, cause: expired, severity: warning, scope: daemon}
+            exp_annotations:
+              summary: "The input has a gap (expired), so some records may never be scored"
+              runbook: docs/runbook.md#fleetinputlost
+      - alertname: FleetInputLost
+        eval_time: 71m
+        exp_alerts: []
+
+  - name: a transaction that stays open, beside ones that come and go
+    interval: 1m
+    input_series:
+      - series: 'monitor_input_blocked_seconds{job="fleet-monitor",instance="a",topic="records",partition="0"}'
+        values: 0+60x10
+      - series: 'monitor_input_blocked_seconds{job="fleet-monitor",instance="a",topic="records",partition="1"}'
+        values: 2x10
+    alert_rule_test:
+      - alertname: FleetInputBlocked
+        eval_time: 4m
+        exp_alerts: []
+      - alertname: FleetInputBlocked
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, topic: records, partition: "0", severity: warning, scope: daemon}
+            exp_annotations:
+              summary: "A producer's open transaction holds up records, partition 0"
+              runbook: docs/runbook.md#fleetinputblocked
+
+  - name: split units alert once for all instances, and not for a moment's disagreement
+    interval: 1m
+    input_series:
+      - series: 'monitor_split_units{job="fleet-monitor",instance="a"}'
+        values: 0 3 0x17 27x20
+      - series: 'monitor_split_units{job="fleet-monitor",instance="b"}'
+        values: 0x19 27x20
+    alert_rule_test:
+      - alertname: FleetUnitsSplit
+        eval_time: 18m
+        exp_alerts: []
+      - alertname: FleetUnitsSplit
+        eval_time: 38m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, severity: warning, scope: daemon}
+            exp_annotations:
+              summary: "27 units send to more than one partition, and are judged in parts"
+              runbook: docs/runbook.md#fleetunitssplit

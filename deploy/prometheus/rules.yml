@@ -123,6 +123,31 @@ groups:
           summary: "The backlog has grown to {{ humanize $value }} messages"
           runbook: docs/runbook.md#fleetlaggrowing
 
+      - alert: FleetInputLost
+        # Not the increase of monitor_input_lost_total: a gap is often found at a start, before the first scrape, and
+        # a topic that is made anew may not say how much it held.
+        expr: time() - max by (job, cause) (max_over_time(monitor_input_last_gap_timestamp_seconds[1h]) > 0) < 3600
+        labels: {severity: warning, scope: daemon}
+        annotations:
+          summary: "The input has a gap ({{ $labels.cause }}), so some records may never be scored"
+          runbook: docs/runbook.md#fleetinputlost
+
+      - alert: FleetInputBlocked
+        # Five times the usual transaction.timeout.ms, after which the broker should have ended it.
+        expr: max by (job, topic, partition) (monitor_input_blocked_seconds) > 300
+        labels: {severity: warning, scope: daemon}
+        annotations:
+          summary: "A producer's open transaction holds up {{ $labels.topic }}, partition {{ $labels.partition }}"
+          runbook: docs/runbook.md#fleetinputblocked
+
+      - alert: FleetUnitsSplit
+        expr: max by (job) (max_over_time(monitor_split_units[5m])) > 0
+        for: 15m
+        labels: {severity: warning, scope: daemon}
+        annotations:
+          summary: "{{ $value }} units send to more than one partition, and are judged in parts"
+          runbook: docs/runbook.md#fleetunitssplit
+
       - alert: FleetMonitorDown
         # If you rename the job, rename it here and in the next rule.
         expr: max by (job) (monitor_ready) == 0 or absent(monitor_ready{job="fleet-monitor"})
