@@ -57,7 +57,11 @@ def run_demo(settings: Settings, aircraft: int, speed: float, seed: int) -> None
         ]
         heading = Text("\n".join(lines))
         return (
-            Group(heading, terminal.ranking(entries), terminal.verdict_lines(entries))
+            Group(
+                heading,
+                terminal.ranking(entries),
+                terminal.diagnosis_lines([d for v in status.views.values() for d in v.diagnoses]),
+            )
             if health.model
             else Group(heading)
         )

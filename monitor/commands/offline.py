@@ -14,6 +14,7 @@ from typing import TextIO
 from joblib import cpu_count
 
 from monitor.commands.progress import reading
+from monitor.diagnose.listing import list_diagnoses
 from monitor.errors import InputError
 from monitor.ingest.ordering import in_time_order
 from monitor.intervals.learners import check_learner
@@ -23,7 +24,7 @@ from monitor.report import terminal
 from monitor.report.content import Fleet, model_health
 from monitor.report.flag_rates import FlagRates
 from monitor.report.records_csv import RecordsFile
-from monitor.report.standings import Standing, as_json
+from monitor.report.standings import as_json
 from monitor.settings import Settings
 from monitor.store.models import load_models, save_models
 
@@ -100,7 +101,12 @@ def _replay(replay: Replay, paths: Sequence[Path], by_time: bool, outputs: Outpu
     for own in health:
         if own.troubled:
             log.warning("%s: %s", own.key, own.state)
-    print_ranking(fleet.entries, outputs.as_json)
+    if outputs.as_json:
+        verdicts = [verdict.as_json() for verdict in replay.verdicts()]
+        diagnoses = [diagnosis.as_json() for diagnosis in list_diagnoses(replay.findings)]
+        sys.stdout.buffer.write(as_json(fleet.entries, verdicts=verdicts, diagnoses=diagnoses) + b"\n")
+    else:
+        terminal.print_fleet(fleet.views)
 
 
 def _log_totals(replay: Replay, bad_rows: Counter[str], skipped: Counter[str]) -> None:
@@ -112,13 +118,6 @@ def _log_totals(replay: Replay, bad_rows: Counter[str], skipped: Counter[str]) -
         log.log(level, "Skipped: %s", ", ".join(f"{count:,} {reason}" for reason, count in skipped.items()))
     if bad_rows:
         log.warning("Bad rows: %s", ", ".join(f"{count:,} {reason}" for reason, count in bad_rows.items()))
-
-
-def print_ranking(entries: list[Standing], in_json: bool) -> None:
-    if in_json:
-        sys.stdout.buffer.write(as_json(entries) + b"\n")
-    else:
-        terminal.stdout().print(terminal.ranking(entries), terminal.verdict_lines(entries))
 
 
 @contextmanager

@@ -12,7 +12,6 @@ from monitor.intervals.learners import check_learner
 from monitor.kafka import inspection
 from monitor.kafka.connection import BROKER_ERRORS, check_settings, describe, guarded
 from monitor.kafka.publish import publish
-from monitor.report.standings import standings
 from monitor.report.terminal import printable
 from monitor.service.daemon import from_thread, run_daemon, until_stopped
 from monitor.service.local import run_locally
@@ -56,9 +55,9 @@ def run(
             await until_stopped(stopping, run_locally(status, seeds, from_thread(reader.read(paths))))
         status.dead_letters.update(reader.bad_rows)
         if exit_when_done:
-            from monitor.commands.offline import print_ranking
+            from monitor.report.terminal import print_fleet
 
-            print_ranking(standings(status.views.values()), in_json=False)
+            print_fleet(list(status.views.values()))
         elif not stopping.is_set():
             log.info("The files are scored. The results stay at %s until you stop the daemon.", address)
             await stopping.wait()

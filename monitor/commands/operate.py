@@ -1,17 +1,18 @@
 """The `models` and `units` commands. They take effect through the commands topic."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Any
 
-from monitor.commands.offline import print_ranking
 from monitor.commands.online import with_broker
 from monitor.errors import InputError, did_you_mean
 from monitor.ingest.times import TimeParser, iso
 from monitor.kafka.inspection import send_command, shared_now, whole_fleet
 from monitor.model import Model
 from monitor.report import terminal
-from monitor.report.standings import Standing
+from monitor.report.standings import Standing, standings
+from monitor.report.standings import as_json as units_as_json
 from monitor.settings import Settings
 from monitor.store.models import read_models
 from monitor.training.controls import Action, Command, Controls
@@ -97,11 +98,15 @@ def rollback(settings: Settings, target: str | None, group: str | None) -> None:
 
 
 def list_units(settings: Settings, as_json: bool) -> None:
-    print_ranking(with_broker(settings, whole_fleet(settings)), as_json)
+    views = with_broker(settings, whole_fleet(settings))
+    if as_json:
+        sys.stdout.buffer.write(units_as_json(standings(views)) + b"\n")
+    else:
+        terminal.print_fleet(views)
 
 
 def _known(settings: Settings, unit: str) -> Standing:
-    entries = {entry.unit: entry for entry in with_broker(settings, whole_fleet(settings))}
+    entries = {entry.unit: entry for entry in standings(with_broker(settings, whole_fleet(settings)))}
     if unit not in entries:
         raise InputError(f"The daemon knows no unit {unit!r}.{did_you_mean(unit, entries, most=3)}")
     return entries[unit]

@@ -14,7 +14,7 @@ from monitor.kafka.shared import Shared
 from monitor.kafka.sightings import CURE, split_units
 from monitor.kafka.topic_check import check_topics
 from monitor.kafka.topics import Topics
-from monitor.report.standings import Standing, View, standings
+from monitor.report.standings import View
 from monitor.settings import Settings
 from monitor.training.controls import Command
 
@@ -46,11 +46,11 @@ async def send_command(settings: Settings, command: Command) -> None:
         await asyncio.wait_for(sending, PATIENCE)
 
 
-async def whole_fleet(settings: Settings) -> list[Standing]:
+async def whole_fleet(settings: Settings) -> list[View]:
     """From the state topic, so it covers every instance."""
     partitions = (await _require_topics(settings))[Topics(settings).state]
     states = await asyncio.gather(*(read_state(settings, number) for number in range(partitions)))
-    return standings(View(state.engine.snapshots(), state.findings) for state, _ in states)
+    return [View(state.engine.snapshots(), state.findings) for state, _ in states]
 
 
 async def check(settings: Settings) -> tuple[list[str], list[str]]:

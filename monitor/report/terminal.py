@@ -8,8 +8,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from monitor.report.content import sentence
-from monitor.report.standings import Standing
+from monitor.diagnose.diagnosis import Diagnosis
+from monitor.diagnose.listing import Verdict, list_verdicts
+from monitor.report.standings import Standing, View, standings
+from monitor.text import when
 
 
 def printable(text: str) -> str:
@@ -41,5 +43,39 @@ def ranking(entries: Sequence[Standing]) -> Table:
     return table(["Rank", "Unit", "Target", "Cycles", "Scored", "Flagged", "Verdict"], rows, numeric=(0, 3, 4, 5))
 
 
-def verdict_lines(entries: Sequence[Standing]) -> Text:
-    return Text("".join("\n" + printable(f"{entry.unit}: {sentence(entry)}") for entry in entries if entry.reason))
+def verdict_table(verdicts: Sequence[Verdict]) -> Table:
+    rows = (
+        (
+            verdict.unit,
+            verdict.target,
+            verdict.reason,
+            verdict.basis,
+            f"{float(f'{verdict.deviation:.3g}'):+g}" if verdict.reason in ("high", "low") else "",
+            when(verdict.since),
+            "still open" if verdict.closed is None else when(verdict.closed),
+            ", ".join(verdict.suspects),
+        )
+        for verdict in verdicts
+    )
+    return table(["Unit", "Target", "Verdict", "Basis", "Deviation", "Since", "Closed", "Suspects"], rows, numeric=(4,))
+
+
+def diagnosis_lines(diagnoses: Sequence[Diagnosis]) -> Text:
+    """A line for each. The open ones come last, where they stay in sight."""
+    lines = []
+    for diagnosis in sorted(diagnoses, key=lambda own: own.closed is None):
+        line = printable(f"{diagnosis.unit}: {diagnosis.summary}.")
+        if diagnosis.closed is None:
+            lines.append(Text(line, "bold"))
+        else:
+            lines.append(Text(f"{line} Closed at {when(diagnosis.closed)}."))
+    return Text("\n").join(lines)
+
+
+def print_fleet(views: Sequence[View]) -> None:
+    """The ranking, then any verdicts, then their diagnoses."""
+    console = stdout()
+    console.print(ranking(standings(views)))
+    if verdicts := [verdict for view in views for verdict in list_verdicts(view.findings, view.snapshots)]:
+        console.print("", verdict_table(verdicts), "")
+        console.print(diagnosis_lines([diagnosis for view in views for diagnosis in view.diagnoses]), soft_wrap=True)
