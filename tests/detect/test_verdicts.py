@@ -1,0 +1,111 @@
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from benchmarks.common import score
+from monitor.detect.judge import DETECTOR_STATE
+from monitor.detect.outlook import false_per_record
+from monitor.engine import Context, Engine
+from monitor.intervals.scores import Status
+from tests.detect.fleet import NOISE, SETTINGS, models, record_of, records, step_at, verdict_events
+from tests.support import small
+
+
+@pytest.mark.parametrize("cadence", [0.25, 600, 6 * 3600], ids=["4 Hz", "ten minutes", "one a flight"])
+@pytest.mark.parametrize(("size", "within"), [(10 * NOISE, 24), (-1.5 * NOISE, 200)])
+def test_a_large_shift_takes_a_few_records_and_a_small_one_longer_at_any_rate(cadence, size, within):
+    (verdict,) = verdict_events(records("new", 1000, 20, step_at(600, size, 1000), cadence), models(8, cadence))
+    assert (verdict["reason"], verdict["basis"]) == ("high" if size > 0 else "low", "own")
+    assert 600 < record_of(verdict, "time", cadence) < 600 + within
+    assert record_of(verdict, "since", cadence) == pytest.approx(600, abs=within / 2)
+    assert verdict["deviation"] == pytest.approx(size, rel=0.4)
+
+
+def test_a_change_that_is_ordinary_for_the_fleet_is_found_by_the_units_own_past():
+    (verdict,) = verdict_events(records("u0", 6000, 20, -0.05 + step_at(2000, 0.1, 6000)))
+    assert (verdict["reason"], verdict["basis"]) == ("high", "own")
+    assert verdict_events(records("new", 6000, 20, 0.05)) == []
+
+
+def test_a_unit_that_always_read_low_and_then_drifts_up_gets_a_second_verdict():
+    batch = records("new", 8000, 20, -0.5 + np.clip((np.arange(8000) - 4000) / 10_000, 0, 0.4))
+    always_low, drifted = verdict_events(batch)
+    assert (always_low["reason"], always_low["basis"]) == ("low", "fleet")
+    assert (drifted["reason"], drifted["basis"]) == ("high", "own")
+    assert record_of(drifted, "time") > 4000
+
+
+@pytest.mark.parametrize("units", [1, 2])
+def test_a_fleet_of_one_or_two_is_judged_on_its_own_past(units):
+    healthy = records("u0", 4000, 20, -0.05)
+    assert verdict_events(healthy, models(units)) == []
+    (verdict,) = verdict_events(records("u0", 4000, 20, -0.05 + step_at(1000, 0.2, 4000)), models(units))
+    assert (verdict["reason"], verdict["basis"]) == ("high", "own")
+
+
+def test_a_units_normal_does_not_follow_a_slow_fault():
+    """It takes a hundred times the training history to move by two noise scales."""
+    batch = records("new", 200_000, 20, -0.1 + np.linspace(0, 0.2, 200_000))
+    (verdict,) = verdict_events(batch)
+    assert (verdict["reason"], verdict["basis"]) == ("high", "own")
+    assert verdict_events(batch, kind="verdict_closed") == []
+
+
+def test_a_new_model_does_not_end_a_verdict_or_move_a_units_normal():
+    (model,) = models()
+    level = model.baseline.evidence["level"]
+    laxer = {"level": level | {name: 10 * level[name] for name in ("fleet_spread", "own_spread")}}
+    successor = replace(model, version=2, baseline=replace(model.baseline, evidence=laxer))
+    engine = Engine(SETTINGS)
+    batch = records("u0", 12_000, 20, step_at(2000, 0.3, 12_000))
+    changes = engine.step(batch[:4000], lambda key: Context(model), 0).changes
+    changes += engine.step(batch[4000:], lambda key: Context(successor), 0).changes
+    assert [change.kind for change in changes] == ["opened"]
+
+
+@pytest.mark.parametrize("glitch", [65535, -390, 0])
+def test_an_occasional_glitch_is_flagged_but_opens_no_verdict(glitch):
+    batch = records("u3", 50_000, 20)
+    glitches = np.random.default_rng(0).random(len(batch)) < 0.01
+    batch.values[glitches, 1] = glitch
+    step = Engine(SETTINGS).step(batch, lambda key: Context(models()[0]), 0)
+    assert (step.scored[0].scores.status[glitches] == Status.FLAGGED).all()
+    assert step.changes == []
+
+
+@pytest.mark.parametrize("factor", [3, 30])
+def test_noise_is_not_taken_for_a_shift(factor):
+    noise = np.random.default_rng(1).normal(0, factor * NOISE, 6000) * step_at(2000, 1, 6000)
+    (entry,), replay = score(SETTINGS, models(), [records("u3", 6000, 20, noise)])
+    assert entry.reason == "noisy"
+    assert {event["reason"] for event in replay.events if event["type"].startswith("verdict")} == {"noisy"}
+
+
+def test_targets_share_the_tolerated_false_verdicts():
+    ten = small(targets=[{"name": f"y{number}", "features": ["x"]} for number in range(10)])
+    baseline = models()[0].baseline
+    assert 10 * false_per_record(ten, baseline) == pytest.approx(false_per_record(SETTINGS, baseline))
+    assert false_per_record(SETTINGS, baseline) == pytest.approx(0.1 / 1000 / 3600)
+
+
+@settings(max_examples=25)
+@given(st.sets(st.integers(1, 5999), max_size=20))
+def test_batching_changes_no_bit_of_the_detectors_state(cuts):
+    error = -0.5 + step_at(1500, 0.3, 6000) - step_at(2500, 0.3, 6000)
+    batch = records("new", 6000, 20, error)
+    batch.values[5000:, 1] = batch.values[5000, 1]
+
+    def outcome(edges):
+        engine = Engine(SETTINGS)
+        steps = [engine.step(batch[start:stop], lambda key: Context(models()[0]), 0) for start, stop in pairwise(edges)]
+        rows = [engine.units("").table(schema, "y").rows[0] for schema in DETECTOR_STATE]
+        state = [row[name].tobytes() for row in rows for name in row.dtype.names]
+        return [change for step in steps for change in step.changes], state
+
+    changes, state = outcome([0, 6000])
+    assert {change.kind for change in changes} == {"opened", "updated", "closed"}
+    assert outcome([0, *sorted(cuts), 6000]) == (changes, state)
