@@ -27,15 +27,16 @@ _COLUMNS = [
 ACCEPTANCE = TableSchema(name="acceptance", per_target=True, columns=_COLUMNS, meaning=residual_meaning)
 
 _EVERY_BLOCK_UNTIL = 32  # samples; after them only one block in _STRIDE counts, which keeps commits small
-_STRIDE = 8
-_MEMORY = 128  # samples, which is about 4,000 records
+_STRIDE = 4
+_GLITCH = 6.0  # noise scales from the rest of its block
+_MEMORY = 256  # samples, which is about 4,000 records
 # A gain shows only over a range of loads. Where that range is within about three noise scales, it is mostly offset.
 _GAIN_RIDGE = 10.0
 
 
-@compiled(array(row_type(_COLUMNS)), array(BLOCK), array("f8"), array("?"))
-def follow_difference(rows: np.ndarray, blocks: np.ndarray, level: np.ndarray, anomalous: np.ndarray) -> None:
-    """``level``, in noise scales from the fleet's normal, and ``anomalous`` have an entry for each block."""
+@compiled(array(row_type(_COLUMNS)), array(BLOCK), array("?"))
+def follow_difference(rows: np.ndarray, blocks: np.ndarray, anomalous: np.ndarray) -> None:
+    """Samples the last record of a block. ``anomalous`` has an entry for each block."""
     for at in range(len(blocks)):
         block = blocks[at]
         row = rows[block["slot"]]
@@ -43,12 +44,13 @@ def follow_difference(rows: np.ndarray, blocks: np.ndarray, level: np.ndarray, a
             row["was_anomalous"] = anomalous[at]
             row["samples"] = 0
         row["skip"] = (row["skip"] + 1) % _STRIDE
-        if np.isnan(level[at]) or (row["samples"] >= _EVERY_BLOCK_UNTIL and row["skip"]):
+        sound = abs(block["residual"] - block["level"]) < _GLITCH * (1 + abs(block["level"]) / 4)
+        if not sound or (row["samples"] >= _EVERY_BLOCK_UNTIL and row["skip"]):
             continue
         row["samples"] = min(row["samples"] + 1, _MEMORY)
         weight = 1 / row["samples"]
         expected = block["expected"] - row["expected"]
-        residual = level[at] * block["scale"] - row["residual"]
+        residual = block["residual"] * block["scale"] - row["residual"]
         row["expected"] += weight * expected
         row["residual"] += weight * residual
         row["expected_variance"] = (1 - weight) * (row["expected_variance"] + weight * expected**2)

@@ -25,10 +25,11 @@ BLOCK = np.dtype(
     [
         ("slot", "i8"),
         ("record", "i8"),  # the index of its last record
-        ("time", "f8"),  # this and the next three are the last record's
+        ("time", "f8"),  # this and the next four are the last record's
         ("cycle", "i8"),
         ("expected", "f8"),
         ("scale", "f8"),
+        ("residual", "f8"),  # in noise scales
         ("level", "f8"),  # the mean of the middle two residuals, in noise scales; NaN unless all four were scored
         ("roughness", "f8"),  # a typical step from one residual to the next; NaN if few records were neighbours
         ("error", "f8"),  # the mean absolute residual, in the target's units
@@ -153,6 +154,7 @@ def _close_blocks(
             block["cycle"] = cycle[record]
             block["expected"] = expected[record]
             block["scale"] = scale[record]
+            block["residual"] = scaled
             _summarise(row, block)
             row["residuals"][0] = row["residuals"][BLOCK_RECORDS]
             count += 1

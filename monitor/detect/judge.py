@@ -80,7 +80,7 @@ def judge(
     level = blocks["level"] - baseline.evidence["level"]["centre"]
     noise = log_roughness(blocks, baseline.evidence.get("noise"))
     follow_recent(units.table(RECENT, key.target).rows, blocks, level, noise, model.version)
-    follow_difference(units.table(ACCEPTANCE, key.target).rows, blocks, level, open_verdicts[blocks["record"]] > 0)
+    follow_difference(units.table(ACCEPTANCE, key.target).rows, blocks, open_verdicts[blocks["record"]] > 0)
     _finish_rows(units, key, blocks, baseline)
     suspicious = np.logical_or.reduce([update.suspicious for update in updates.values()])
     own_level = updates[_LEVEL].own_normal

@@ -46,3 +46,7 @@ def verdict_events(batch, fitted=None, kind="verdict_opened"):
 
 def record_of(event, field, cadence=1.0):
     return (np.datetime64(event[field].removesuffix("Z"), "ms").astype(float) / 1000 - 1e9) / cadence
+
+
+def changes_of(step):
+    return [change for look in step.looks for change in look.changes]

@@ -3,7 +3,7 @@ import pytest
 
 from benchmarks.faults import drain, fly
 from monitor.engine import Context, Engine
-from tests.detect.fleet import SETTINGS, models, records, step_at
+from tests.detect.fleet import SETTINGS, changes_of, models, records, step_at
 
 
 def accepted_unit(gain, offset):
@@ -11,7 +11,7 @@ def accepted_unit(gain, offset):
     batch = records("odd", 14_000, 20)
     batch.values[:, 1] = batch.values[:, 1] * gain + offset
     engine = Engine(SETTINGS)
-    (opened,) = step(engine, batch[:4000]).changes
+    (opened,) = changes_of(step(engine, batch[:4000]))
     (closed,) = engine.restart_evidence("accepted", "odd")
     assert (opened.basis, closed.cause, closed.opened) == ("fleet", "accepted", opened.opened)
     return engine, batch[4000:]
@@ -25,7 +25,7 @@ def step(engine, batch):
 def test_an_accepted_difference_is_normal_for_verdicts_intervals_and_training(gain, offset):
     engine, later = accepted_unit(gain, offset)
     result = step(engine, later)
-    assert result.changes == []
+    assert changes_of(result) == []
     assert result.scored[0].scores.status.mean() < 2 * SETTINGS.targets[0].alpha
     taught = result.contributions[0].data
     assert np.mean(taught.observed - models()[0].predict(taught.features)) == pytest.approx(0, abs=0.03)
@@ -34,14 +34,14 @@ def test_an_accepted_difference_is_normal_for_verdicts_intervals_and_training(ga
 def test_a_change_after_the_acceptance_is_found():
     engine, later = accepted_unit(1, 0.8)
     later.values[:, 1] += step_at(5000, -0.3, len(later))
-    assert [(change.reason, change.basis) for change in step(engine, later).changes] == [("low", "own")]
+    assert [(change.reason, change.basis) for change in changes_of(step(engine, later))] == [("low", "own")]
 
 
 def test_a_repair_undoes_the_acceptance():
     engine, _ = accepted_unit(1, 0.8)
     engine.restart_evidence("repaired", "odd")
     result = step(engine, records("odd", 5000, 21))
-    assert result.changes == []
+    assert changes_of(result) == []
     assert result.scored[0].scores.status.mean() < 2 * SETTINGS.targets[0].alpha
 
 

@@ -11,7 +11,7 @@ from monitor.detect.judge import DETECTOR_STATE
 from monitor.detect.outlook import false_per_record
 from monitor.engine import Context, Engine
 from monitor.intervals.scores import Status
-from tests.detect.fleet import NOISE, SETTINGS, models, record_of, records, step_at, verdict_events
+from tests.detect.fleet import NOISE, SETTINGS, changes_of, models, record_of, records, step_at, verdict_events
 from tests.support import small
 
 
@@ -62,8 +62,8 @@ def test_a_new_model_does_not_end_a_verdict_or_move_a_units_normal():
     successor = replace(model, version=2, baseline=replace(model.baseline, evidence=laxer))
     engine = Engine(SETTINGS)
     batch = records("u0", 12_000, 20, step_at(2000, 0.3, 12_000))
-    changes = engine.step(batch[:4000], lambda key: Context(model), 0).changes
-    changes += engine.step(batch[4000:], lambda key: Context(successor), 0).changes
+    changes = changes_of(engine.step(batch[:4000], lambda key: Context(model), 0))
+    changes += changes_of(engine.step(batch[4000:], lambda key: Context(successor), 0))
     assert [change.kind for change in changes] == ["opened"]
 
 
@@ -74,7 +74,7 @@ def test_an_occasional_glitch_is_flagged_but_opens_no_verdict(glitch):
     batch.values[glitches, 1] = glitch
     step = Engine(SETTINGS).step(batch, lambda key: Context(models()[0]), 0)
     assert (step.scored[0].scores.status[glitches] == Status.FLAGGED).all()
-    assert step.changes == []
+    assert changes_of(step) == []
 
 
 @pytest.mark.parametrize("factor", [3, 30])
@@ -95,7 +95,7 @@ def test_targets_share_the_tolerated_false_verdicts():
 @settings(max_examples=25)
 @given(st.sets(st.integers(1, 5999), max_size=20))
 def test_batching_changes_no_bit_of_the_detectors_state(cuts):
-    error = -0.5 + step_at(1500, 0.3, 6000) - step_at(2500, 0.3, 6000)
+    error = -0.5 + step_at(1500, 0.3, 6000) - step_at(2000, 0.3, 6000)
     batch = records("new", 6000, 20, error)
     batch.values[5000:, 1] = batch.values[5000, 1]
 
@@ -104,7 +104,7 @@ def test_batching_changes_no_bit_of_the_detectors_state(cuts):
         steps = [engine.step(batch[start:stop], lambda key: Context(models()[0]), 0) for start, stop in pairwise(edges)]
         rows = [engine.units("").table(schema, "y").rows[0] for schema in DETECTOR_STATE]
         state = [row[name].tobytes() for row in rows for name in row.dtype.names]
-        return [change for step in steps for change in step.changes], state
+        return [change for step in steps for change in changes_of(step)], state
 
     changes, state = outcome([0, 6000])
     assert {change.kind for change in changes} == {"opened", "updated", "closed"}

@@ -8,6 +8,7 @@ from benchmarks.faults import fly
 from monitor.engine import Context
 from monitor.store.models import read_models
 from monitor.store.restore import compact, restore
+from tests.detect.fleet import changes_of
 from tests.released.fixtures import DIRECTORY, SETTINGS, messages
 
 FAULTS = {
@@ -45,7 +46,7 @@ def test_a_released_verdict_closes_after_a_repair_and_no_other_opens(released):
         compact(latest, [message for message in messages("state") if message.partition == partition])
         engine = restore(SETTINGS, latest).engine
         own = later[np.isin(later.unit, engine.units("").names)]
-        changes += engine.step(own, lambda key: Context(released[0]), 0).changes
+        changes += changes_of(engine.step(own, lambda key: Context(released[0]), 0))
     assert sorted((change.unit, change.cause) for change in changes) == [
         ("SIM001", "recovered"),
         ("SIM003", "recovered"),

@@ -225,8 +225,8 @@ def _limit(row: np.void, block: np.void, limits: np.void, basis: int, length: in
         same_cycle = block["cycle"] == row["own_cycle"]
         unmeasured = limits["first_cycle_spread"] if same_cycle else limits["new_cycle_spread"]
         if row["side"][FLEET]:
-            # A sensor's error grows and shrinks with the load, and that is no new change.
-            unmeasured += abs(row["own_mean"]) / 5
+            # A sensor's error grows and shrinks with the load. Until that has been learned, it is no new change.
+            unmeasured += abs(row["own_mean"]) / 4 * max(0.0, 1 - row["own_blocks"] / row["own_goal"])
         spread = _at_length(limits["own_spread"], length, blocks, row["with_peers"])
         factor = _at_length(limits["own_factor"], length, blocks, row["with_peers"])
         limit = factor * np.sqrt(spread**2 + row["own_error"] ** 2 + (unmeasured / unit) ** 2)

@@ -28,6 +28,8 @@ _LOG_ROUGHNESS_VARIANCE = 0.15  # of a single block
 # first is twice what a fit chooses, because nothing tells how often this sensor repeats its value.
 _SMALLEST_STEP = 0.28
 _USUAL_STEP = 0.79
+_LOG_SLOPE = 1 - _SMALLEST_STEP / _USUAL_STEP  # how much of a change in the step shows in that sum
+_HEAVY_TAILS = 1.25  # its limits on the level were raised by about this much where healthy cycles had gone far
 _SETTLED_BLOCKS = 1024  # that a unit's known bias is taken to rest on
 
 
@@ -76,7 +78,7 @@ def _spreads(
 
 def _level(stored: Document, noise_scale: float) -> Columns:
     """The three Spreads are for a new unit, for a unit less its known bias, and for that less its peers' level."""
-    stranger, known, with_peers = map(_at_each_length, stored["levels"])
+    stranger, known, with_peers = (_HEAVY_TAILS * _at_each_length(spread) for spread in stored["levels"])
     windows = stored["levels"][0]["healthy"]
     unit = float(np.sqrt(np.nansum(windows**2) / max(len(windows), 1) + _BLOCK_VARIANCE))
     biases = stored["habits"]["biases"][:-1].mean(axis=1)
@@ -89,8 +91,9 @@ def _level(stored: Document, noise_scale: float) -> Columns:
 def _noise(stored: Document) -> Columns:
     """The volatility was the logarithm of a squared step, which is twice that of a step."""
     step = np.exp(stored["volatility"]["arfima"]["mean"] / 2)
-    lowest, highest = stored["volatility_range"]
-    spread = np.hypot(_at_each_length(stored["surprise"]), highest - lowest) / 2
+    # A surprise was measured from a forecast that could be this far above the mean. A limit is about five spreads.
+    leeway = max(stored["volatility_range"][1] - stored["volatility"]["arfima"]["mean"], 0) / 5
+    spread = _LOG_SLOPE * (_at_each_length(stored["surprise"]) + leeway) / 2
     spread = np.sqrt(spread**2 + _LOG_ROUGHNESS_VARIANCE * BLOCK_RECORDS / LENGTH_RECORDS)
     table = np.array([spread, spread])
     unknown = np.full(len(stored["habits"]["rows"]), np.nan)
