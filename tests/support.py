@@ -1,12 +1,16 @@
 import os
 import shutil
 import subprocess
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
-from monitor.ingest.messages import MessageDecoder
+from monitor.engine import Engine
+from monitor.ingest.batch import Batch
+from monitor.ingest.messages import Message, MessageDecoder
 from monitor.settings import Settings
+from monitor.watch import Context
 from tools.daemon import MONITOR
 
 HOSTILE_NAMES = ["<script>document.title='run'</script>", "=1+1", 'a "quoted"\nline\\', "[bold]x\x1b[2J"]
@@ -37,8 +41,29 @@ def small(**sections):
 
 
 def decode(settings, values):
-    n = len(values)
-    return MessageDecoder(settings).decode(values, np.arange(n), lambda: [b"key"] * n, lambda: np.full(n, 5.0))
+    """A value that is no Message gets the key "key", and the timestamp 5 s."""
+    messages = [own if isinstance(own, Message) else Message(own, b"key", timestamp=5000) for own in values]
+    return MessageDecoder(settings).decode_waiting(messages, np.arange(len(messages)))
+
+
+def the_slow_way(settings, values):
+    """Decodes with every message parsed on its own."""
+    with patch.object(MessageDecoder, "_read_columns", return_value=[]):
+        return decode(settings, values)
+
+
+def outcome(decoded):
+    """A Batch, or all that a decoder gave, in a form that can be compared."""
+    if isinstance(decoded, Batch):
+        return repr([column.tolist() for column in vars(decoded).values()])
+    return outcome(decoded.batch), decoded.refusals, decoded.unreadable, decoded.skipped
+
+
+def assembled(settings, readings):
+    """The records that the engine makes of the readings."""
+    engine = Engine(settings)
+    steps = [engine.step(readings, lambda key: Context(), 0), engine.close_records(lambda key: Context())]
+    return Batch.join([step.batch for step in steps])
 
 
 def write_csv(path, batch, settings):

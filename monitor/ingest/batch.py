@@ -50,6 +50,8 @@ REFUSAL_REASONS = (
     "too_large",
     "too_deep",
     "invalid_json",
+    "invalid_message",
+    "unknown_schema",
     "not_a_record",
     "bad_unit",
     "bad_group",
@@ -59,3 +61,6 @@ REFUSAL_REASONS = (
     "too_many_units",
     "too_many_groups",
 )
+
+# Why a message or a row that is fine gave no record.
+SKIP_REASONS = ("keep_when", "deleted", "unused_signal", "no_reading", "late", "repeated")

@@ -15,6 +15,7 @@ import numpy as np
 from monitor.ingest.batch import Batch, Refusal
 from monitor.ingest.names import find
 from monitor.ingest.numbers import AmbiguousValue, parse_number
+from monitor.ingest.paths import spellings
 from monitor.ingest.times import TimeParser
 from monitor.settings import FieldSettings, Settings
 from monitor.text import stable_hash
@@ -143,6 +144,7 @@ class Converter:
         self._cycles = Memo(lambda value: stable_hash(cycle_names[value]) if cycle_names[value] else 0)
         self._times = Memo(self._time_or_nan)
         self._signals = Memo(self._field_of_signal)
+        self._spellings = [(own, at) for at, name in enumerate(settings.fields) for own in spellings(settings, name)]
         self._time_section = settings.field(records.time[0]) if len(records.time) == 1 else FieldSettings()
         self._sections: dict[int, FieldSettings] = {}  # of the fields that have values to rule out
         for at, name in enumerate(settings.fields):
@@ -218,11 +220,12 @@ class Converter:
         values[rows, place[rows]] = self._numbers(readings, rows, names, problems)
 
     def _field_of_signal(self, signal: Any) -> int:
+        """A signal goes by its field's name, or by one of that field's `from`."""
         name = label(signal)
         if not name:
             return _FULL_ROW
-        found = find(name, self._settings.fields)
-        return found[0] if len(found) == 1 else _UNUSED_SIGNAL
+        found = {self._spellings[at][1] for at in find(name, [spelling for spelling, _ in self._spellings])}
+        return found.pop() if len(found) == 1 else _UNUSED_SIGNAL
 
     def _numbers(self, column: Column, rows: Column, names: Column, problems: _Problems) -> np.ndarray:
         """``rows`` and ``names`` give each value's row and field, for the problems."""
@@ -263,7 +266,11 @@ class Converter:
     def _seconds(self, column: Column, problems: _Problems) -> np.ndarray:
         if isinstance(column, np.ndarray):
             return self._checked_times(column, column, problems)
-        counts = read_plain_numbers(column, None) if set(map(type, column)) <= {int, float} else None
+        types = set(map(type, column))
+        seconds = self._clock.iso_column(column) if types == {str} else None
+        if seconds is not None:
+            return self._checked_times(seconds, column, problems)
+        counts = read_plain_numbers(column, None) if types <= {int, float} else None
         if not isinstance(counts, np.ndarray):
             return self._checked_times(self._times.column(column, float), column, problems)
         # Fourteen digits may be a date and time written without separators, which only the slow way tells apart.

@@ -1,264 +1,245 @@
-"""Decodes JSON messages, each a record or an array of records, into a Batch."""
+"""Decodes Kafka's messages into a Batch: their formats give columns, and keys, headers and timestamps fill the gaps."""
 
-import json
-import re
-from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
-from operator import iadd
-from typing import Any
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
 
-import msgspec
 import numpy as np
 
-from monitor.ingest.batch import Refusal
-from monitor.ingest.columns import Column, Converted, Converter, join_time, read_plain_numbers
-from monitor.ingest.names import find, flatten
+from monitor.ingest.batch import Batch, Refusal
+from monitor.ingest.columns import Column, Converted, Converter, Memo, join_time, label
+from monitor.ingest.documents import Row, RowReader
+from monitor.ingest.envelopes import NO_RECORD_OPERATIONS
+from monitor.ingest.formats.base import Table, WireFormat, first_present
+from monitor.ingest.json_text import to_json
+from monitor.ingest.keeping import Keeper
+from monitor.ingest.keys import key_name
+from monitor.ingest.paths import CYCLE_FIELD, HEADER, OPERATION, OWN_TIME, TIME_FIELD, FieldFinder
+from monitor.ingest.registry import SchemaPending
+from monitor.ingest.routing import Route, Router
+from monitor.ingest.times import TimeParser
+from monitor.ingest.unreadable import Unreadable
 from monitor.settings import Settings
 
-# `monitor send` uses these for what a file says by its name and its row order.
-TIME_FIELD, CYCLE_FIELD = "_time", "_cycle"
+_LATEST_TIMESTAMP = 2.5e14  # milliseconds: just before the year 10000
 
-_STRING = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"?', re.DOTALL)
-_CACHED_BYTES = 200_000  # of messages at a time, so that their objects stay in the processor's cache
-_Label = str | int | float | None
+
+class Message(NamedTuple):
+    """What the decoder uses of aiokafka's ConsumerRecord."""
+
+    value: bytes | None
+    key: bytes | None = None
+    headers: Sequence[tuple[str, bytes | None]] = ()
+    timestamp: int = 0  # in milliseconds
 
 
 class MessageDecoder:
-    """Every message ends up as records or refusals, whatever its bytes.
-
-    A typed decoder, built from the configuration, reads well-formed records. Any other message takes a lenient path.
-    """
+    """Whatever its bytes, each record of a message is in the Batch, is refused, or is counted as skipped."""
 
     def __init__(self, settings: Settings) -> None:
-        records = settings.records
         self._settings = settings
+        self._finder = FieldFinder(settings)
+        self._router = Router(self._finder)
+        self._reader = RowReader(self._finder)
+        self._keeper = Keeper(settings)
         self._converter = Converter(settings)
-        labels = [name for name in (records.unit, records.group, records.cycle, *records.time) if name]
-        optional = [
-            name for name, given in ((TIME_FIELD, len(records.time) == 1), (CYCLE_FIELD, records.cycle)) if not given
-        ]
-        types: dict[str, Any] = dict.fromkeys(settings.fields, float | None) | dict.fromkeys(labels + optional, _Label)
-        self._numeric = {name for name in settings.fields if name not in labels}
-        self._layout = _Layout(types, optional)
-        self._decode = msgspec.json.Decoder(self._layout.struct | list[self._layout.struct]).decode  # type: ignore[name-defined]
-        self._matches: dict[tuple[str, ...], list[str]] = {}
+        self._key_names = Memo(key_name)
+        self._is_record = Memo(lambda operation: label(operation) not in NO_RECORD_OPERATIONS)
+        self._sources = {name: settings.field(name).sources for name in self._finder.names}
+        self.schemas = self._router.schemas
 
-    def decode(
-        self,
-        values: Sequence[bytes | None],
-        positions: np.ndarray,
-        keys: Callable[[], Sequence[Any]],
-        timestamps: Callable[[], np.ndarray],
-    ) -> Converted:
-        """``keys`` and ``timestamps`` (in seconds) give one entry a message, and stand in for unconfigured fields."""
+    def decode(self, messages: Sequence[Any], positions: np.ndarray) -> Converted:
+        """``positions`` ascend, one for each Message. It never blocks: it raises SchemaPending instead."""
         refusals: list[Refusal] = []
-        glimpse = values[:: len(values) // 20 + 1]
-        size = max(1, _CACHED_BYTES * len(glimpse) // (1 + sum(len(value or b"") + 100 for value in glimpse)))
-        starts = range(0, len(values) or 1, size)
-        parts = [self._decode_part(values[at : at + size], positions[at : at + size], refusals) for at in starts]
-        columns = {name: _joined([own[name] for own, _, _ in parts]) for name in self._layout.names}
-        message = np.concatenate([start + part[1] for start, part in zip(starts, parts, strict=True)])
-        element = np.concatenate([part[2] for part in parts])
-        records = self._settings.records
-        unit = columns[records.unit] if records.unit else np.fromiter(keys(), object, len(values))[message]
-        if len(records.time) > 1:
-            times = zip(columns[TIME_FIELD], *(columns[name] for name in records.time), strict=True)
-            moment: Column = [join_time(parts) if whole is None else whole for whole, *parts in times]
-        else:
-            moment = columns[records.time[0] if records.time else TIME_FIELD]
-        if not records.time and None in moment:
-            stamps = timestamps()[message]
-            if any(own is not None for own in moment):
-                moment = [stamp if own is None else own for own, stamp in zip(moment, stamps.tolist(), strict=True)]
-            else:
-                moment = stamps
-        cycle = columns[records.cycle or CYCLE_FIELD]
-        converted = self._converter.convert(columns, unit, moment, cycle, positions[message], element)
-        converted.refusals = sorted(refusals + converted.refusals)
+        tables: list[Table] = []
+        for route in self._router.routes([message.value for message in messages]):
+            tables += self._read(route, positions, refusals)
+        nothing = Table.of_whole_messages({}, np.empty(0, int))
+        parts = [self._convert(table, messages, positions) for table in tables or [nothing]]
+        return _merged(parts, refusals)
+
+    def decode_waiting(self, messages: Sequence[Any], positions: np.ndarray) -> Converted:
+        """For commands: it waits for the registry, and raises InputError if that is away."""
+        while True:
+            try:
+                return self.decode(messages, positions)
+            except SchemaPending:
+                self.schemas.wait()
+
+    def documents(self, values: Sequence[bytes | None]) -> list[Any]:
+        """Each message as its format parses it, or an Unreadable. Like ``decode_waiting``, it waits."""
+        while True:
+            try:
+                routes = self._router.routes(values)
+                break
+            except SchemaPending:
+                self.schemas.wait()
+        documents: list[Any] = [None] * len(values)
+        for route in routes:
+            for at, value in zip(route.messages.tolist(), route.values, strict=True):
+                documents[at] = _parsed(route.format, value)
+        return documents
+
+    def elements(self, value: bytes) -> list[bytes]:
+        """For a message that was decoded into several records: the bytes for each one's dead letter."""
+        (route,) = self._router.routes([value])
+        assert not isinstance(route.format, Unreadable)
+        document = route.format.parse(route.values[0])
+        if not isinstance(document, list):
+            return [_shown(row) for row in self._reader.rows(document)]
+        elements = []
+        for item, piece in zip(document, route.format.pieces(route.values[0]), strict=True):
+            rows = self._reader.rows(item)
+            elements += [piece] if len(rows) == 1 else [_shown(row) for row in rows]
+        return elements
+
+    def _read(self, route: Route, positions: np.ndarray, refusals: list[Refusal]) -> list[Table]:
+        """Most messages are read as columns. The rest are parsed one by one."""
+        tables = [] if isinstance(route.format, Unreadable) else self._read_columns(route.format, route.values)
+        is_left = np.ones(len(route.values), bool)
+        for table in tables:
+            is_left[table.message] = False
+        rows: list[Row] = []
+        places: list[tuple[int, int]] = []
+        for at in np.flatnonzero(is_left).tolist():
+            for element, row in self._rows(_parsed(route.format, route.values[at])):
+                if isinstance(row, Unreadable):
+                    refusals.append(Refusal(int(positions[route.messages[at]]), element, row.reason, row.detail))
+                else:
+                    rows.append(row)
+                    places.append((at, element))
+        if rows:
+            columns: dict[str, Column] = {name: [row.get(name) for row in rows] for name in set().union(*rows)}
+            tables.append(Table(columns, *np.array(places).T))
+        return [table.renumbered(route.messages) for table in tables if len(table)]
+
+    def _read_columns(self, wire_format: WireFormat, values: Sequence[bytes]) -> list[Table]:
+        tables = []
+        for table in wire_format.read_columns(values):
+            seconds = table.columns.get(next(iter(self._settings.records.time), ""))
+            # The slow way says what is wrong with a timestamp, or finds another.
+            tables.append(table.where(~np.isnan(seconds)) if isinstance(seconds, np.ndarray) else table)
+        return tables
+
+    def _rows(self, document: Any) -> Iterator[tuple[int, Row | Unreadable]]:
+        """With their element numbers."""
+        if isinstance(document, list):
+            return enumerate(row for item in document for row in self._reader.rows(item))
+        rows = self._reader.rows(document)
+        return enumerate(rows, -1 if len(rows) == 1 else 0)
+
+    def _convert(self, table: Table, messages: Sequence[Any], positions: np.ndarray) -> Converted:
+        skipped: Counter[str] = Counter()
+        table = self._completed(table, messages)
+        if OPERATION in table.columns:
+            is_record = self._is_record.column(table.columns[OPERATION], bool)
+            skipped["deleted"] = int(np.sum(~is_record))
+            table = table.where(is_record)
+        if self._settings.records.keep_when:
+            kept = self._keeper.kept(table.columns, len(table))
+            skipped["keep_when"] = int(np.sum(~kept))
+            table = table.where(kept)
+        converted = self._converter.convert(
+            table.columns,
+            self._units(table, messages),
+            self._times(table, messages),
+            table.columns[self._settings.records.cycle or CYCLE_FIELD],
+            positions[table.message],
+            table.element,
+        )
+        converted.skipped += skipped
         return converted
 
-    def _decode_part(
-        self, values: Sequence[bytes | None], positions: np.ndarray, refusals: list[Refusal]
-    ) -> tuple[dict[str, Column], np.ndarray, np.ndarray]:
-        """The raw columns, and each record's message and element."""
-        admitted = self._admit(values, positions, refusals)
-        decoded: list[Any] = []
-        lenient: dict[int, list[int]] = {}  # message -> the elements that were kept
-        remaining = map(self._decode, admitted)
-        while len(decoded) < len(admitted):
-            try:
-                decoded.extend(remaining)
-            except (ValueError, RecursionError, msgspec.DecodeError):
-                at = len(decoded)
-                kept = self._decode_leniently(admitted[at], int(positions[at]), refusals)
-                decoded.append(list(kept.values()))
-                lenient[at] = list(kept)
-        rows, message, element = _unpack(decoded, lenient)
-        # Numbers are converted here, so that their objects are freed while they are still in the cache.
-        columns = {
-            name: read_plain_numbers(column, self._settings.records.decimal) if name in self._numeric else column
-            for name, column in self._layout.columns(rows)
-        }
-        return columns, message, element
+    def _completed(self, table: Table, messages: Sequence[Any]) -> Table:
+        """With a column for every name, and with what the headers say."""
+        columns = dict(table.columns)
+        for name, sources in self._sources.items():
+            before: list[Column] = []
+            after: list[Column] = []
+            for source in sources:
+                if source.startswith(HEADER):
+                    header = source.removeprefix(HEADER).strip()
+                    own = [_header(messages[at], header) for at in table.message.tolist()]
+                    (before if sources[0].startswith(HEADER) else after).append(own)
+            if before or after:
+                body = [_as_list(columns[name])] if name in columns else []
+                columns[name] = first_present([*before, *body, *after])
+            elif name not in columns:
+                columns[name] = np.full(len(table), np.nan) if name in self._finder.numeric else [None] * len(table)
+        return Table(columns, table.message, table.element)
 
-    def _admit(self, values: Sequence[bytes | None], positions: np.ndarray, refusals: list[Refusal]) -> list[bytes]:
-        """The messages, with an empty array in place of each one that is past a limit."""
-        limits = self._settings.limits
-        admitted: list[Any] = list(values)
+    def _units(self, table: Table, messages: Sequence[Any]) -> Column:
+        if self._settings.records.unit:
+            return table.columns[self._settings.records.unit]
+        return [self._key_names[messages[at].key] for at in table.message.tolist()]
 
-        def refuse(at: int, reason: str, detail: str) -> None:
-            refusals.append(Refusal(int(positions[at]), -1, reason, detail))
-            admitted[at] = b"[]"
+    def _times(self, table: Table, messages: Sequence[Any]) -> Column:
+        """The configured time, or else the format's own, or else Kafka's if none is configured."""
+        records = self._settings.records
+        columns = table.columns
+        times = columns[records.time[0] if len(records.time) == 1 else TIME_FIELD]
+        if isinstance(times, np.ndarray):
+            return times
+        if len(records.time) > 1:
+            parts = zip(*(columns[name] for name in records.time), strict=True)
+            times = first_present([times, [join_time(own) or None for own in parts]])
+        if OWN_TIME in columns:
+            own_times = columns[OWN_TIME]
+            times = first_present([times, list(map(_as_moment, own_times)) if records.epoch_unit else own_times])
+        if records.time or None not in times:
+            return times
+        stamps = np.clip([messages[at].timestamp for at in table.message.tolist()], 0, _LATEST_TIMESTAMP) / 1000
+        if all(time is None for time in times):
+            return stamps
+        return first_present([times, [datetime.fromtimestamp(stamp, UTC) for stamp in stamps.tolist()]])
 
-        try:
-            sizes = np.fromiter(map(len, admitted), np.int64, len(admitted))
-        except TypeError:
-            for at in [at for at, value in enumerate(admitted) if value is None]:
-                refuse(at, "tombstone", "the message has no value")
-            return self._admit(admitted, positions, refusals)
-        for at in np.flatnonzero(sizes > limits.message_bytes).tolist():
-            refuse(at, "too_large", f"{sizes[at]} bytes is more than limits.message_bytes ({limits.message_bytes})")
-            sizes[at] = len(admitted[at])
-        for at in _maybe_deeper(admitted, sizes, limits.nesting):
-            bare = _STRING.sub(b"", admitted[at])
-            if len(_maybe_deeper([bare], np.array([len(bare)]), limits.nesting)):
-                refuse(at, "too_deep", f"nested deeper than limits.nesting ({limits.nesting})")
-        return admitted
 
-    def _decode_leniently(self, value: bytes, position: int, refusals: list[Refusal]) -> dict[int, Any]:
-        kept = {}
-        try:
-            document = _parse(value)
-            for element, record in enumerate(document) if isinstance(document, list) else [(-1, document)]:
-                if isinstance(record, dict):
-                    kept[element] = self._layout.build(self._pick(flatten(record)))
-                else:
-                    kind = "null" if record is None else type(record).__name__
-                    refusals.append(Refusal(position, element, "not_a_record", f"expected an object, got {kind}"))
-        except RecursionError:
-            refusals[:] = [refusal for refusal in refusals if refusal.position != position]
-            refusals.append(Refusal(position, -1, "too_deep", "nested too deeply to read"))
-            return {}
-        except ValueError as error:
-            refusals.append(Refusal(position, -1, "invalid_json", str(error)[:200]))
-        return kept
+def _parsed(wire_format: WireFormat | Unreadable, value: bytes) -> Any:
+    try:
+        return wire_format if isinstance(wire_format, Unreadable) else wire_format.parse(value)
+    except Unreadable as error:
+        return error
 
-    def _pick(self, record: dict[str, Any]) -> dict[str, Any]:
-        keys = tuple(record)
-        matches = self._matches.get(keys)
-        if matches is None:
-            found = (find(name, keys) if name[0] != "_" else [] for name in self._layout.names)
-            matches = [
-                keys[at[0]] if len(at) == 1 else name for name, at in zip(self._layout.names, found, strict=True)
-            ]
-            if len(self._matches) < 256 and sum(map(len, keys)) < 20_000:
-                self._matches[keys] = matches
-        values = (record.get(key) for key in matches)
-        return {name: None if isinstance(v, list) else v for name, v in zip(self._layout.names, values, strict=True)}
+
+def _shown(row: Row | Unreadable) -> bytes:
+    """One of the rows of a list has no bytes of its own."""
+    return b"" if isinstance(row, Unreadable) else to_json({name.strip(): value for name, value in row.items()})
+
+
+def _header(message: Any, name: str) -> str | None:
+    """As in Kafka's own clients, the last of that name counts."""
+    return next((key_name(value) for own, value in reversed(message.headers) if own == name), None)
+
+
+def _as_list(column: Column) -> Column:
+    return [None if value != value else value for value in column]  # only NaN differs from itself
+
+
+def _as_moment(own_time: Any) -> Any:
+    """`records.epoch_unit` is about the configured field, and not about a format's own time."""
+    try:
+        return datetime.fromtimestamp(TimeParser().parse(own_time), UTC)
+    except ValueError:
+        return own_time
+
+
+def _merged(parts: list[Converted], refusals: list[Refusal]) -> Converted:
+    """In the order of the messages."""
+    batch = parts[0].batch
+    if len(parts) > 1:
+        batch = Batch.join([part.batch for part in parts])
+        batch = batch[np.argsort(batch.position, kind="stable")]
+    merged = Converted(batch, sorted([*refusals, *(own for part in parts for own in part.refusals)]))
+    merged.unreadable = sorted(own for part in parts for own in part.unreadable)
+    for part in parts:
+        merged.skipped += part.skipped
+    return merged
 
 
 def decode_messages(decoder: MessageDecoder, messages: Sequence[Any], positions: np.ndarray) -> Converted:
-    """For Kafka's messages."""
-    return decoder.decode(
-        [message.value for message in messages],
-        positions,
-        keys=lambda: [message.key for message in messages],
-        timestamps=lambda: np.clip([message.timestamp for message in messages], 0, 2.5e14) / 1000,
-    )
-
-
-class _Layout:
-    """The struct type for records with these dotted field names."""
-
-    def __init__(self, types: dict[str, Any], optional: Sequence[str] = ()) -> None:
-        self._leaves: dict[str, str] = {}
-        self._branches: dict[str, tuple[str, _Layout]] = {}
-        nested: dict[str, dict[str, Any]] = {}
-        fields: list[Any] = []
-        rename, self.names = {}, list(types)
-        for name, kind in types.items():
-            head, _, rest = name.partition(".")
-            if rest and head not in types:
-                nested.setdefault(head, {})[rest] = kind
-                continue
-            attribute = self._leaves[name] = f"field{len(fields)}"
-            rename[attribute] = name
-            fields.append((attribute, kind, None) if name in optional else (attribute, kind))
-        for head, inner_types in nested.items():
-            attribute, inner = f"field{len(fields)}", _Layout(inner_types)
-            self._branches[head], rename[attribute] = (attribute, inner), head
-            fields.append((attribute, inner.struct))
-        # msgspec refuses names with these characters. Such a field is then found on the lenient path.
-        rename = {key: key if re.search(r'["\\\x00-\x1f]', name) else name for key, name in rename.items()}
-        self.struct: Any = msgspec.defstruct("Record", fields, rename=rename, kw_only=True, gc=False)
-
-    def columns(self, rows: list[Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
-        """Slicing one list of all the cells is much faster than reading each attribute of each row."""
-        cells: list[Any] = reduce(iadd, map(msgspec.structs.astuple, rows), [])
-        width = len(self._leaves) + len(self._branches)
-        for at, name in enumerate(self._leaves):
-            yield prefix + name, cells[at::width]
-        for at, (head, (_, inner)) in enumerate(self._branches.items(), len(self._leaves)):
-            yield from inner.columns(cells[at::width], f"{prefix}{head}.")
-
-    def build(self, record: dict[str, Any], prefix: str = "") -> Any:
-        leaves = {attribute: record[prefix + name] for name, attribute in self._leaves.items()}
-        branches = {key: inner.build(record, f"{prefix}{head}.") for head, (key, inner) in self._branches.items()}
-        return self.struct(**leaves, **branches)
-
-
-def _joined(parts: list[Any]) -> Column:
-    if all(isinstance(part, np.ndarray) for part in parts):
-        return np.concatenate(parts)
-    return reduce(iadd, (part.tolist() if isinstance(part, np.ndarray) else part for part in parts), [])
-
-
-def _parse(value: bytes) -> Any:
-    try:
-        return msgspec.json.decode(value)
-    except (ValueError, msgspec.DecodeError):
-        return json.loads(value)  # takes NaN, Infinity, byte-order marks and UTF-16
-
-
-def _unpack(decoded: list[Any], lenient: dict[int, list[int]]) -> tuple[list[Any], np.ndarray, np.ndarray]:
-    """The records of all messages, with each one's message and its element number."""
-    if list not in set(map(type, decoded)):
-        return decoded, np.arange(len(decoded)), np.full(len(decoded), -1)
-    rows: list[Any] = []
-    counts = np.ones(len(decoded), int)
-    arrays = [at for at, item in enumerate(decoded) if type(item) is list]
-    done = 0
-    for at in arrays:
-        rows += decoded[done:at]
-        rows += decoded[at]
-        counts[at], done = len(decoded[at]), at + 1
-    rows += decoded[done:]
-    message, starts = np.repeat(np.arange(len(decoded)), counts), np.cumsum(counts) - counts
-    element = np.arange(len(rows)) - starts[message]
-    element[np.delete(starts, arrays)] = -1
-    for at, kept in lenient.items():
-        element[starts[at] : starts[at] + len(kept)] = kept
-    return rows, message, element
-
-
-def _maybe_deeper(values: list[bytes], sizes: np.ndarray, limit: int) -> np.ndarray:
-    """The messages whose brackets nest deeper than the limit, counting those in strings too."""
-    folded = np.frombuffer(b"".join(values), np.uint8) | 0x20  # makes [ and ] read as { and }
-    opening = np.flatnonzero(folded == ord("{"))
-    ends = np.cumsum(sizes)
-    opened_by_end = np.searchsorted(opening, ends)
-    if max(opened_by_end[:1].sum(), (opened_by_end[1:] - opened_by_end[:-1]).max(initial=0)) <= limit:
-        return np.empty(0, int)
-    closing = np.flatnonzero(folded == ord("}"))
-    message = np.searchsorted(ends, opening, side="right")
-    depth_before = np.r_[0, opened_by_end - np.searchsorted(closing, ends)]
-    depth = np.arange(1, len(opening) + 1) - np.searchsorted(closing, opening) - depth_before[message]
-    return np.unique(message[depth > limit])
+    return decoder.decode_waiting(messages, positions)
 
 
 def elements(value: bytes) -> list[bytes]:
-    """The bytes of each element of a message that is an array."""
-    try:
-        return [bytes(raw) for raw in msgspec.json.decode(value, type=list[msgspec.Raw])]
-    except (ValueError, msgspec.DecodeError):
-        return [json.dumps(item).encode() for item in json.loads(value)]
+    return MessageDecoder(Settings(targets=[{"name": "y", "features": ["x"]}])).elements(value)  # type: ignore[list-item]

@@ -1,9 +1,11 @@
 """Times as people and programs write them, and as this program does."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
+from itertools import repeat
+from operator import itemgetter, sub
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -39,6 +41,21 @@ class TimeParser:
         else:
             size = np.abs(values)
             seconds = values / np.select([size < 1e11, size < 1e14, size < 1e17], [1.0, 1e3, 1e6], 1e9)
+        return np.where((seconds > _EARLIEST) & (seconds < _LATEST), seconds, np.nan)
+
+    def iso_column(self, texts: Sequence[str]) -> np.ndarray | None:
+        """What ``parse`` gives, many times faster, if all are ISO 8601 with hyphens and alike in having a zone."""
+        try:
+            if set(map(itemgetter(4), texts)) != {"-"}:
+                return None
+            moments = list(map(datetime.fromisoformat, texts))
+            if moments[0].tzinfo is None and self.timezone != "UTC":
+                return None
+            epoch = _EPOCH if moments[0].tzinfo else _EPOCH.replace(tzinfo=None)
+            spans = map(sub, moments, repeat(epoch))  # raises TypeError where only one has a zone
+            seconds = np.fromiter(map(timedelta.total_seconds, spans), float, len(moments))
+        except (IndexError, ValueError, TypeError):
+            return None
         return np.where((seconds > _EARLIEST) & (seconds < _LATEST), seconds, np.nan)
 
     def parse(self, value: object) -> float:
