@@ -14,7 +14,7 @@ import numpy as np
 
 from monitor.ingest.batch import Batch, Refusal
 from monitor.ingest.names import find
-from monitor.ingest.numbers import AmbiguousValue, parse_number
+from monitor.ingest.numbers import AmbiguousValue, advice_on_number, parse_number
 from monitor.ingest.paths import spellings
 from monitor.ingest.times import TimeParser
 from monitor.settings import FieldSettings, Settings
@@ -239,7 +239,7 @@ class Converter:
             except AmbiguousValue as error:
                 problems.refuse(int(rows[at]), "ambiguous_number", f"{names[at]}: {error}", ambiguous=True)
             except ValueError as error:
-                problems.unreadable[int(rows[at])] = "bad_value", f"{names[at]}: {error}"
+                problems.unreadable[int(rows[at])] = "bad_value", f"{names[at]}: {error}{advice_on_number(value)}"
         return numbers
 
     def _label_memo(self, name: str | None, longest: float | None = None) -> Memo:

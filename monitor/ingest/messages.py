@@ -235,11 +235,3 @@ def _merged(parts: list[Converted], refusals: list[Refusal]) -> Converted:
     for part in parts:
         merged.skipped += part.skipped
     return merged
-
-
-def decode_messages(decoder: MessageDecoder, messages: Sequence[Any], positions: np.ndarray) -> Converted:
-    return decoder.decode_waiting(messages, positions)
-
-
-def elements(value: bytes) -> list[bytes]:
-    return MessageDecoder(Settings(targets=[{"name": "y", "features": ["x"]}])).elements(value)  # type: ignore[list-item]

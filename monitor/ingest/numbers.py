@@ -16,6 +16,8 @@ _WITH_MARK = {
     ".": re.compile(r"[+-]?([1-9]\d{0,2}(,\d{2,3})*,\d{3}|\d*)(\.\d*)?([eE][+-]?\d+)?"),
     ",": re.compile(r"[+-]?([1-9]\d{0,2}(\.\d{3})+|\d*)(,\d*)?([eE][+-]?\d+)?"),
 }
+_BASE64 = re.compile(r"([A-Za-z0-9+/]{4}){0,5}[A-Za-z0-9+/]{2}([A-Za-z0-9+/]{2}|[A-Za-z0-9+/]=|==)")
+_WORD = re.compile(r"[A-Z]?[a-z]+|[B-Z][A-Z]+")  # in base64, a leading A is the zero byte of a small number
 
 
 class AmbiguousValue(ValueError):
@@ -51,6 +53,17 @@ def parse_number(value: object, decimal: str | None) -> float:
         if _WITH_MARK[mark].fullmatch(text) and any(map(str.isdigit, text)):
             return float(text.replace("," if mark == "." else ".", "").replace(",", "."))
     raise ValueError(f"{value[:40]!r} is not a number")
+
+
+def advice_on_number(value: object) -> str:
+    """A further sentence about a value that is no number, if it looks like a database's decimal in base64."""
+    is_base64 = isinstance(value, str) and _BASE64.fullmatch(value) and not _WORD.fullmatch(value)
+    if not (is_base64 or isinstance(value, bytes)):
+        return ""
+    return (
+        ". It may be a decimal whose scale is not in the message: set decimal.handling.mode to double in Debezium, "
+        "or value.converter.decimal.format to NUMERIC in Kafka Connect"
+    )
 
 
 def infer_decimal(values: Iterable[object]) -> str | None:

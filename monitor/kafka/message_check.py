@@ -9,7 +9,7 @@ import numpy as np
 from monitor.engine import Context, Engine
 from monitor.errors import did_you_mean
 from monitor.ingest.columns import label
-from monitor.ingest.messages import MessageDecoder, decode_messages
+from monitor.ingest.messages import MessageDecoder
 from monitor.ingest.names import flatten
 from monitor.settings import Settings
 
@@ -17,7 +17,7 @@ from monitor.settings import Settings
 def check_messages(
     settings: Settings, messages: list[Any], partitions: int, notes: list[str], problems: list[str]
 ) -> None:
-    decoded = decode_messages(MessageDecoder(settings), messages, np.arange(len(messages)))
+    decoded = MessageDecoder(settings).decode_waiting(messages, np.arange(len(messages)))
     batch, refusals = decoded.batch, decoded.refusals
     counts: Counter[tuple[str, str]] = Counter()
     Engine(settings).step(batch, lambda key: Context(), 0).count_statuses(counts)

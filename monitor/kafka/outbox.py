@@ -1,7 +1,7 @@
 """What a step leaves to be published, as Kafka messages."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,7 +12,6 @@ from monitor.diagnose.findings import News
 from monitor.engine import Scored, Step
 from monitor.events import EVENT_FORMAT
 from monitor.ingest.batch import Batch, Refusal
-from monitor.ingest.messages import elements
 from monitor.ingest.times import iso_array
 from monitor.intervals.scores import Status
 from monitor.kafka.continuity import Gap
@@ -54,6 +53,7 @@ class Outbox:
     records: int = 0
     counts: Counter[tuple[str, str]] = field(default_factory=Counter)
     refused: Counter[str] = field(default_factory=Counter)
+    skipped: Counter[str] = field(default_factory=Counter)
     events: list[Message] = field(default_factory=list)
     dead_letters: list[Message] = field(default_factory=list)
     changes: list[News] = field(default_factory=list)
@@ -65,6 +65,7 @@ class Outbox:
     def add_step(self, step: Step, source: str) -> None:
         """``source`` names the input partition, and starts the ids of flagged records."""
         self.records += len(step.batch)
+        self.skipped += step.skipped
         self.changes += step.looks
         self.contributions += step.contributions
         step.count_statuses(self.counts)
@@ -96,7 +97,13 @@ class Outbox:
             flagged = Flagged(name, unit, time, observed, expected, lower, upper, target, group, version)
             self.events.append((unit.encode(), _json(flagged)))
 
-    def add_refusals(self, refusals: list[Refusal], messages: Sequence[Any], most_bytes: int) -> None:
+    def add_refusals(
+        self,
+        refusals: list[Refusal],
+        messages: Sequence[Any],
+        elements: Callable[[bytes], list[bytes]],
+        most_bytes: int,
+    ) -> None:
         """A dead letter keeps the key and the bytes of the message, or of its element."""
         by_offset = {message.offset: message for message in messages} if refusals else {}
         elements_by_offset: dict[int, list[bytes]] = {}

@@ -15,13 +15,15 @@ from monitor.diagnose.findings import Findings, investigate, without_units
 from monitor.engine import Context, Engine, Step
 from monitor.errors import InputError
 from monitor.ingest.columns import label
-from monitor.ingest.messages import MessageDecoder, decode_messages
+from monitor.ingest.keys import key_name
+from monitor.ingest.messages import MessageDecoder
 from monitor.kafka.connection import read_all
 from monitor.kafka.continuity import Gap, after_reading
 from monitor.kafka.outbox import Outbox, event_message
 from monitor.kafka.topics import Topics
 from monitor.kafka.writer import Parcel, Writer
 from monitor.model import Key
+from monitor.report.input_health import InputHealth
 from monitor.report.standings import View
 from monitor.settings import Settings
 from monitor.store.codec import FormatError, pack
@@ -144,14 +146,23 @@ class Partition:
         """Passes over offsets that hold no input, so that they never count as lag or as lost."""
         self._mark(topic, replace(self.position.bookmarks[topic], offset=offset, end=end))
 
-    def process(self, messages: list[Any], decoder: MessageDecoder, context: Callable[[Key], Context]) -> int:
-        """Scores the next messages of one topic, and returns the number of records."""
+    def process(
+        self, messages: list[Any], decoder: MessageDecoder, health: InputHealth, context: Callable[[Key], Context]
+    ) -> int:
+        """Scores the next messages of one topic, and returns the number of records.
+
+        If it raises SchemaPending, nothing has changed.
+        """
         topic = messages[0].topic
         offsets = _offsets(messages)
-        decoded = decode_messages(decoder, messages, offsets)
+        decoded = decoder.decode(messages, offsets)
         step = self.engine.step(decoded.batch, context, time.time())
         self.outbox.add_step(step, f"{topic}:{self.number}")
-        self.outbox.add_refusals(decoded.refusals + step.refusals, messages, self._settings.limits.message_bytes)
+        self.outbox.skipped += decoded.skipped
+        refusals = decoded.refusals + step.refusals
+        self.outbox.add_refusals(refusals, messages, decoder.elements, self._settings.limits.message_bytes)
+        health.add_decoded(decoded)
+        health.add_step(step)
         self._mark(topic, after_reading(self.position.bookmarks[topic], messages))
         if self._counts[topic] > 1:
             self._check_keys(step, messages, offsets)
@@ -161,7 +172,8 @@ class Partition:
         """Counts the new units whose first message has another key than their name."""
         for row in step.newcomers:
             unit = step.readings.unit[row]
-            if label(messages[np.searchsorted(offsets, step.readings.position[row])].key) == unit:
+            message = messages[np.searchsorted(offsets, step.readings.position[row])]
+            if label(key_name(message.key)) == unit:
                 continue
             self.outbox.unkeyed_units += 1
             if not self._warned_of_keys:
@@ -175,13 +187,14 @@ class Partition:
                 self.outbox.changes += self.engine.restart_evidence(cause, command.unit or "", command.target)
                 self.position = replace(self.position, last_request=number)
 
-    def close_silent_records(self, context: Callable[[Key], Context]) -> None:
+    def close_silent_records(self, health: InputHealth, context: Callable[[Key], Context]) -> None:
         """Scores the open records of units that have stopped sending."""
         # Silence counts only while we were listening, and were not behind.
         heard_before = self.caught_up_at - self._settings.records.close_after
         if self._settings.assembles and heard_before > self._opened_at:
             step = self.engine.close_records(context, heard_before=heard_before)
             self.outbox.add_step(step, f"{self.places[0].topic}:{self.number}")
+            health.add_step(step)
 
     def expire(self) -> None:
         changes, gone = self.engine.expire(self.caught_up_at - self._settings.limits.expire_after)

@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 from monitor.ingest.batch import Batch
-from monitor.ingest.messages import CYCLE_FIELD, TIME_FIELD
+from monitor.ingest.paths import CYCLE_FIELD, TIME_FIELD
 from monitor.ingest.times import iso_array
 from monitor.kafka.connection import PATIENCE, admin_client, new_producer, started
 from monitor.kafka.provisioning import ensure_input
@@ -18,6 +18,8 @@ def as_records(batch: Batch, settings: Settings) -> Iterator[dict[str, Any]]:
     """The configured fields, such that the daemon decodes them to the same Batch."""
     records = settings.records
     columns: dict[str, list[Any]] = {name: [None] * len(batch) for name in records.time}
+    # These records have passed keep_when, and must pass it again.
+    columns |= {name: match.equals[:1] * len(batch) for name, match in records.keep_when.items()}
     columns |= {records.time[0] if len(records.time) == 1 else TIME_FIELD: iso_array(batch.time).tolist()}
     columns |= {records.cycle or CYCLE_FIELD: batch.cycle.tolist()}
     columns |= dict(zip(settings.fields, batch.values.T.tolist(), strict=True))

@@ -84,7 +84,7 @@ class FleetReview:
         partition.obey(self._shared.controls)
         for key in self._status.outlooks:
             partition.outbox.changes += partition.engine.excuse_drift(key, self.context(key))
-        partition.close_silent_records(self.context)
+        partition.close_silent_records(self._status.input_health, self.context)
         partition.expire()
 
     async def _announce(self, partition: Partition, summaries: list[Summary]) -> None:

@@ -6,6 +6,7 @@ import time
 from contextlib import AsyncExitStack, suppress
 
 from monitor.ingest.messages import MessageDecoder
+from monitor.ingest.registry import SchemaPending
 from monitor.kafka.connection import (
     BROKER_ERRORS,
     PATIENCE,
@@ -123,6 +124,7 @@ class Session:
             return
         for fetched in await self._input.fetch(self._holdings.open, hold=self._input_must_wait()):
             await self._score(fetched)
+        self._status.input_health.review(time.monotonic())
         await self._review.update()
         await self._holdings.start_commits()
 
@@ -137,7 +139,9 @@ class Session:
             self._trainer = None
 
     def _input_must_wait(self) -> bool:
-        """Records are better left waiting in Kafka than counted as no_model."""
+        """Records are better left waiting in Kafka than counted as no_model, or refused for want of a schema."""
+        if self._decoder.schemas.busy:
+            return True
         if self._status.serving or not self._settings.training.enabled:
             return False
         return any(progress.fitting and not progress.failures for progress in self._shared.progress.values())
@@ -147,8 +151,11 @@ class Session:
         partition = fetched.partition
         for batch in self._pacer.batches(fetched.messages):
             await give_way()
-            with self._status.batch_seconds.time():
-                records = partition.process(batch, self._decoder, self._review.context)
+            try:
+                with self._status.batch_seconds.time():
+                    records = partition.process(batch, self._decoder, self._status.input_health, self._review.context)
+            except SchemaPending:
+                return
             self._review.unreviewed_records += records
         partition.skip_to(fetched.topic, fetched.next_offset, fetched.end)
 
@@ -157,6 +164,8 @@ class Session:
             return f"the input topic {self._input.missing_topics[0]} does not exist"
         if self._probe.trouble:
             return self._probe.trouble
+        if trouble := self._decoder.schemas.trouble:
+            return trouble
         if self._holdings.numbers is None:
             return "joining the consumer group"
         if restoring := self._holdings.describe_restores():

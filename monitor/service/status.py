@@ -10,6 +10,7 @@ from monitor.detect.outlook import Outlook
 from monitor.engine import Engine
 from monitor.kafka.outbox import Outbox
 from monitor.model import Key, Model
+from monitor.report.input_health import InputHealth
 from monitor.report.standings import View
 from monitor.settings import Settings
 from monitor.training.schedule import Progress
@@ -43,6 +44,7 @@ class DaemonStatus:
     split_units: int = 0
     records: Counter[tuple[str, str]] = field(default_factory=Counter)
     dead_letters: Counter[str] = field(default_factory=Counter)
+    skipped: Counter[str] = field(default_factory=Counter)
     decisions: Counter[tuple[str, str]] = field(default_factory=Counter)
     refused_models: int = 0
     unkeyed_units: int = 0
@@ -50,11 +52,16 @@ class DaemonStatus:
     reconnects: int = 0
     longest_stall: float = 0.0
     batch_seconds: Histogram = field(default_factory=_batch_histogram)
+    input_health: InputHealth = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.input_health = InputHealth(self.settings)
 
     def count(self, outbox: Outbox) -> None:
         """Adds what a commit has made durable."""
         self.records.update(outbox.counts)
         self.dead_letters.update(outbox.refused)
+        self.skipped.update(outbox.skipped)
         self.expired_units += len(outbox.gone)
         self.unkeyed_units += outbox.unkeyed_units
         for gap in outbox.gaps:

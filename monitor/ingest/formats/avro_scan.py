@@ -4,6 +4,8 @@ fastavro trusts the lengths in a message, so a damaged one could make it loop or
 messages that have passed here. For most schemas, what is noted on the way makes it unnecessary.
 """
 
+from typing import Any
+
 import numpy as np
 
 from monitor.stats.compiled import array, compiled, inlined, scalar
@@ -29,7 +31,7 @@ _LONGEST_VARINT = 10
 @inlined
 def _read_long(data: np.ndarray, at: int, end: int) -> tuple[int, int]:
     """A zigzag varint and the position after it, which is past ``end`` if it is cut short."""
-    bits = 0
+    bits: Any = 0
     for index in range(min(_LONGEST_VARINT, end - at)):
         byte = np.int64(data[at + index])
         bits |= (byte & 0x7F) << (7 * index)
@@ -54,7 +56,7 @@ def _read_scalar(data: np.ndarray, at: int, end: int, kind: int, size: int) -> t
         length, at = _skip_bytes(data, at, end)
         return at - length, length, at
     if kind == FIXED:
-        bits = 0
+        bits: Any = 0
         if size <= min(8, end - at):
             for index in range(size):
                 bits |= np.int64(data[at + index]) << (8 * index)
