@@ -10,7 +10,10 @@ from monitor.model import Model
 
 def verdicts_on(split: Split, models: list[Model], test: Batch | None = None) -> pd.DataFrame:
     """A row for each verdict on the split's test records, or on ``test``. ``opened`` is in seconds."""
-    _, replay = score(split.settings, models, [split.test if test is None else test])
+    records = split.test if test is None else test
+    if split.settings.records.time and any(model.baseline.peers_move_together for model in models):
+        records = records[records.time.argsort(kind="stable")]  # as the command does, so that peers arrive together
+    _, replay = score(split.settings, models, [records])
     rows = [
         (
             verdict.unit,

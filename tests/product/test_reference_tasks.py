@@ -2,12 +2,12 @@
 
 import json
 
-import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import detection
-from benchmarks.common import DATA, FLIGHTS, ROOT, SUMMER, WINTER, configured, flight_fold, read, score
+from benchmarks import tasks
+from benchmarks.common import DATA, FLIGHTS, ROOT, SUMMER, WINTER, configured, flight_fold
+from benchmarks.detection import injected, real_faults
 from monitor.stats.intervals import interval_score
 from monitor.store.models import read_models
 from tests.support import monitor
@@ -52,31 +52,23 @@ def test_flag_rate_and_interval_score(models, tmp_path, name, alpha, least, most
 
 
 def test_faults_in_flights(models):
-    found = {}
-    for case, (_, _, reason) in detection.FLIGHT_FAULTS.items():
-        entries = [
-            e
-            for fold in range(4)
-            for e in detection.flight_verdicts(read_models(models(f"flights-{fold}")), fold, case)
-        ]
-        found[case] = [entry for entry in entries if entry.verdict == "anomalous" and reason in (None, entry.reason)]
-    untouched, fuel, rpm, frozen, noisy = found.values()
-    assert len(untouched) <= 1
-    assert min(len(fuel), len(frozen), len(noisy)) >= 10 and len(rpm) >= 11
-    assert np.mean([e.suspects[0] == "E1_FFlow" for e in fuel] + [e.suspects[0] == "E1_RPM" for e in rpm]) >= 0.75
+    trials = [(split, read_models(models(split.name))) for split in tasks.flights()]
+    assert sum(real_faults.untouched(*trial)["units"] for trial in trials) <= 1
+    fuel, rpm, frozen, noisy = (
+        pd.DataFrame(injected.flights_with(fault, *trial) for trial in trials).sum()
+        for fault in injected.FLIGHT_FAULTS.values()
+    )
+    assert min(own["right reason"] for own in (fuel, frozen, noisy)) >= 10 and rpm["right reason"] >= 11
+    assert fuel["right suspect"] + rpm["right suspect"] >= 0.75 * (fuel["found"] + rpm["found"])
 
 
 def test_a_power_loss_in_one_turbine(models):
-    """Over turbines and starting points the median is within three days. docs/detection.md has the slower cases."""
-    wind, winter = read_models(models("wind")), read(detection.WIND, [WINTER])
-    assert len(detection.opened(score(detection.WIND, wind, [winter])[1].events)) <= 1
-    starts = [
-        (unit, start)
-        for unit in sorted(set(winter.unit))
-        for start in np.quantile(winter.time[winter.unit == unit], [0, 0.5])
-    ]
-    days = [detection.power_loss(wind, winter, *start)[0] for start in starts]
-    assert np.median(days) <= 3, days
+    """Over turbines and starting points the median is within three days, and the other turbines are left alone."""
+    trial = tasks.wind()[0], read_models(models("wind"))
+    assert real_faults.untouched(*trial)["verdicts"] <= 1
+    losses = injected.power_losses(*trial, shares=(0, 0.5))
+    assert losses["found"] == 8 and losses["days"] <= 3, losses
+    assert losses["others"] <= 4, losses
 
 
 def test_a_model_of_the_flights_scores_g1000_logs(models, tmp_path):
