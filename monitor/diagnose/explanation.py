@@ -157,8 +157,8 @@ def _fitting_corrections(checks: dict[str, Check], moved: set[str]) -> list[Corr
     if not moved:
         return []
     shared = {name for check in checks.values() for name in check.model.cross_check.shared}
-    fields = moved | ({name for target in moved for name in checks[target].target.features} - shared)
-    corrections = best_corrections(list(checks.values()), fields)
+    features = {name for target in moved for name in checks[target].target.features}
+    corrections = best_corrections(list(checks.values()), moved, features - shared)
     # What even the best leaves unexplained makes the differences between them less telling.
     terms = sum(len(check.model.cross_check.whitening) for check in checks.values())
     worst = corrections[0].misfit + _INDISTINCT * max(1.0, 2 * corrections[0].misfit / terms)

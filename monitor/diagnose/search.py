@@ -4,7 +4,7 @@ Each target is weighed by its own model's CrossCheck, and the targets' misfits a
 different times, on different records, work together.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -19,6 +19,9 @@ _PROBE = 0.25  # standard deviations of a field: wide enough to step over a lear
 _MOST_FEATURE_ERROR = 6.0  # standard deviations; a feature that is further off is outside the training range
 _REFINEMENTS = 3  # of each size, by the secant method
 _GAIN_HANDICAP = 2.0  # misfit; an offset is the plainer account, so a gain must fit better
+# A target is off when its sensor is and when the machine is, and a feature only when its sensor is. So a target that
+# has moved starts with odds of about three to one, which is this much misfit.
+_FEATURE_HANDICAP = 2.2
 _LEAST_FACTOR = 0.05  # no gain turns a reading to nothing, or turns it over
 
 
@@ -96,25 +99,27 @@ class Correction:
     residuals: dict[str, float]  # each target's mean residual afterwards
 
 
-def best_corrections(checks: Sequence[Check], fields: Collection[str]) -> list[Correction]:
-    """One correction for each of ``fields``, the best first. Each field belongs to at least one of the checks."""
-    trials = _Trials(checks, sorted(fields))
+def best_corrections(checks: Sequence[Check], moved: set[str], features: set[str]) -> list[Correction]:
+    """One correction for each of the targets that ``moved`` and each of the ``features``, the best first."""
+    trials = _Trials(checks, sorted(moved | features))
     size, signatures, residuals = trials.refine(trials.first_guess())
     remaining = (signatures**2).sum(axis=1)
     # Student's t with four degrees of freedom: errors of several standard deviations are rare, but they happen.
-    misfit = remaining + 5 * np.log1p((size / trials.sd) ** 2 / 4) + _GAIN_HANDICAP * trials.is_gain
+    misfit = remaining + 5 * np.log1p((size / trials.sd) ** 2 / 4)
+    misfit += _FEATURE_HANDICAP * ~np.isin(trials.fields, list(moved))
     misfit[trials.is_gain & (trials.factor(size) < _LEAST_FACTOR)] = np.inf
     targets = [check.target.name for check in checks]
-    corrections: dict[str, Correction] = {}
-    for trial in np.argsort(misfit, kind="stable"):
-        if trials.fields[trial] not in corrections:
-            corrections[trials.fields[trial]] = Correction(
-                suspect=trials.suspect(trial, size),
-                misfit=float(misfit[trial]),
-                improvement=float(trials.uncorrected_misfit - remaining[trial]),
-                residuals=dict(zip(targets, residuals[trial].tolist(), strict=True)),
-            )
-    return list(corrections.values())
+    corrections = []
+    for as_offset, as_gain in zip(np.flatnonzero(~trials.is_gain), np.flatnonzero(trials.is_gain), strict=True):
+        trial = as_gain if misfit[as_gain] + _GAIN_HANDICAP < misfit[as_offset] else as_offset
+        correction = Correction(
+            suspect=trials.suspect(trial, size),
+            misfit=float(min(misfit[as_offset], misfit[as_gain])),
+            improvement=float(trials.uncorrected_misfit - remaining[trial]),
+            residuals=dict(zip(targets, residuals[trial].tolist(), strict=True)),
+        )
+        corrections.append(correction)
+    return sorted(corrections, key=lambda correction: correction.misfit)
 
 
 class _Trials:
