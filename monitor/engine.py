@@ -14,7 +14,8 @@ from monitor.diagnose.kept import Look, StepRecords, Suspicion, keep_records
 from monitor.ingest.assembly import Assembled, assemble, close_open_records, has_reading
 from monitor.ingest.batch import Batch, Refusal
 from monitor.ingest.preparation import Preparer, TargetView
-from monitor.model import STATUS_NAMES, Key, Model, Scores, Status
+from monitor.intervals.scores import STATUS_NAMES, Scores, Status
+from monitor.model import Key, Model
 from monitor.schemas import UNIT_STATE
 from monitor.settings import Settings
 from monitor.state import Snapshot, Units

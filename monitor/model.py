@@ -11,9 +11,7 @@ from monitor.detect.baseline import Baseline
 from monitor.diagnose.cross_check import CrossCheck
 from monitor.intervals.interval_table import IntervalTable
 from monitor.intervals.network import Network
-from monitor.intervals.scores import STATUS_NAMES as STATUS_NAMES
-from monitor.intervals.scores import Scores as Scores
-from monitor.intervals.scores import Status as Status
+from monitor.intervals.scores import Scores, Status
 from monitor.intervals.skops_learner import load_learner
 from monitor.settings import Target
 from monitor.state import Key as Key
@@ -55,6 +53,7 @@ class Model:
     # What an interval allows for, as standard deviations: the error of such an offset, and the offset of a new unit.
     known_unit_sd: float = 0.0
     new_unit_sd: float = 0.0
+    known_risk_bound: float | None = None  # like risk_bound, for units whose offsets are known
 
     @property
     def key(self) -> Key:
@@ -71,8 +70,8 @@ class Model:
 
     def mismatch(self, target: Target) -> str | None:
         """Why this model can't serve the configured target, if it can't."""
-        if target.features != self.features:
-            return f"it was fitted on the features {self.features}, and the configuration has {target.features}"
+        if target.inputs != self.features:
+            return f"it was fitted on the features {self.features}, and the configuration has {target.inputs}"
         if self.provenance.records < rows_needed(target.alpha):
             needed = rows_needed(target.alpha)
             return f"alpha {target.alpha:g} needs {needed} training records, and it had {self.provenance.records}"

@@ -211,13 +211,7 @@ def history_of(settings: Settings, batches: Iterable[Batch]) -> dict[Key, Traini
 
 def fit_on_history(settings: Settings, batches: Iterable[Batch], n_jobs: int, now: float = 0.0) -> list[Model]:
     """A model for each target and group."""
-    from monitor.training.fit import fit_model, healthy_part
+    from monitor.training.fit import fit_models
 
-    models: list[Model] = []
-    for key, data in history_of(settings, batches).items():
-        data, left_out = healthy_part(data, settings.model.seed, n_jobs)
-        if left_out:
-            log.warning("%s: left out of training, because they look faulty: %s", key, left_out)
-        model = fit_model(data, left_out, settings.target(key.target), key.group, settings.model, n_jobs)
-        models.append(replace(model, version=len(models) + 1, created=now))
-    return models
+    models = fit_models(history_of(settings, batches), settings, n_jobs)
+    return [replace(model, version=version, created=now) for version, model in enumerate(models, 1)]

@@ -134,7 +134,7 @@ class Shared:
 
     def _read_progress(self, progress: Progress) -> None:
         target = self._targets.get(progress.target)
-        if target and target.features == progress.features:
+        if target and target.inputs == progress.features:
             self.progress[Key(progress.target, progress.group)] = progress
 
     async def _read_model(self, version: int, chunk: bytes | None, value: bytes | None) -> None:

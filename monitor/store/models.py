@@ -3,8 +3,6 @@
 import os
 from pathlib import Path
 
-import numpy as np
-
 from monitor.errors import InputError
 from monitor.model import Key, Model
 from monitor.settings import Settings

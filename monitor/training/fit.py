@@ -1,6 +1,8 @@
-"""Fits one Model to a TrainingSet."""
+"""Fits one Model to the screened records of one target."""
 
 import logging
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed, parallel_config
@@ -9,116 +11,171 @@ from threadpoolctl import threadpool_limits
 from monitor.diagnose.fit import fit_cross_check
 from monitor.errors import InputError
 from monitor.intervals import bootstrap
-from monitor.intervals.learners import make_learner
+from monitor.intervals.learners import AUTO, make_learner, stored
+from monitor.intervals.linear import ScaledLinear, line_suffices
 from monitor.intervals.mlp import ScaledMLP
+from monitor.intervals.network import Network
+from monitor.intervals.plan import CYCLES_TO_HOLD_OUT, effective_cycles
 from monitor.intervals.refits import Refits
-from monitor.intervals.skops_learner import dump_learner
 from monitor.model import Key, Model, Provenance
 from monitor.settings import ModelSettings, Settings, Target
 from monitor.stats.intervals import rows_needed
-from monitor.store.models import checked
+from monitor.stats.risk import held_out_bound
+from monitor.stats.runs import Runs
 from monitor.training.healthy import baseline_of
-from monitor.training.screening import faulty_units, wild_rows
+from monitor.training.offsets import new_unit_sd
+from monitor.training.screening import FEWEST_RECORDS, Screened, screen
 from monitor.training.training_set import TrainingSet
 
 log = logging.getLogger(__name__)
 
-_FEWEST_RECORDS = 50
-_UNITS_TO_RESAMPLE = 20
+_UNITS_TO_RESAMPLE = 20  # enough for every fold to have several
+_LONGEST_CYCLE = 7 * 86400  # seconds; a turbine runs for months, and its weeks are as different as flights are
 _OUTSIDE_MARGIN = 0.5  # of the training range
+_OVERFITTED = 0.8  # a training error below this share of the held-out error says little about new records
 
 
 def records_needed(target: Target) -> int:
-    return max(rows_needed(target.alpha), _FEWEST_RECORDS)
+    return max(rows_needed(target.alpha), FEWEST_RECORDS)
 
 
 def fit_models(sets: dict[Key, TrainingSet], settings: Settings, n_jobs: int) -> list[Model]:
     """A model for each set, in their order. They share ``n_jobs`` threads: nearly all the work frees the GIL."""
-    together = min(n_jobs, len(sets))
+    side_by_side = min(n_jobs, len(sets))
 
     def fit(key: Key, data: TrainingSet) -> Model:
-        threads = n_jobs // together
-        data, left_out = healthy_part(data, settings.model.seed, threads)
-        if left_out:
-            log.warning("%s: left out of training, because they look faulty: %s", key, left_out)
-        return fit_model(data, left_out, settings.target(key.target), key.group, settings.model, threads)
+        target = settings.target(key.target)
+        threads = n_jobs // side_by_side
+        with parallel_config("threading"):
+            healthy = screen(data, target, settings.model.seed, threads)
+            for note in healthy.notes:
+                log.warning("%s: %s", key, note)
+            return fit_model(healthy, target, key.group, settings.model, threads)
 
+    # More threads only slow products of such small matrices.
     with threadpool_limits(1, "blas"):
-        return list(Parallel(together, prefer="threads")(delayed(fit)(key, data) for key, data in sets.items()))
+        return list(Parallel(side_by_side, prefer="threads")(delayed(fit)(key, data) for key, data in sets.items()))
 
 
-def healthy_part(data: TrainingSet, seed: int, n_jobs: int) -> tuple[TrainingSet, list[str]]:
-    """The data without wild readings and faulty units, and those units' names."""
-    if len(data) < _FEWEST_RECORDS:
-        return data, []
-    data = data[~wild_rows(data.values)]
-    with threadpool_limits(1, "blas"):
-        faulty = faulty_units(data, np.random.default_rng(seed), n_jobs)
-    return data[~np.isin(data.rows["unit"], faulty)], sorted(data.units[code] for code in faulty)
-
-
-def fit_model(
-    data: TrainingSet, left_out: list[str], target: Target, group: str, options: ModelSettings, n_jobs: int
-) -> Model:
-    """``data`` and ``left_out`` come from ``healthy_part``."""
+def fit_model(healthy: Screened, target: Target, group: str, options: ModelSettings, n_jobs: int) -> Model:
     key = Key(target.name, group)
+    data = healthy.data
+    _require_enough(data, key, target)
+    x = data.features
+    offsets = healthy.offsets
+    levelled = data.observed - offsets.of_record
+    together = _held_out_together(data)
+    if effective_cycles(together) < CYCLES_TO_HOLD_OUT:
+        log.warning("%s: fewer than three cycles do not show how cycles differ, so expect too many flags.", key)
+    try:
+        fitted = _fit_learner(x, levelled, together, options, n_jobs)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{key}: the learner {options.learner!r} could not be fitted: {error}") from None
+    table, risk, held_out = fitted.bootstrap
+
+    fleet_residual = data.observed - held_out.predicted
+    usual = offsets.usual_records()
+    unseen = (held_out.predicted, held_out.scale)
+    served = (fitted.predicted, table.regions.locate(x, fitted.predicted)[0])
+    overfits = risk.training_error < _OVERFITTED * np.abs(levelled - held_out.predicted).mean()
+    input_low, input_high = _input_range(x)
+    readings = np.column_stack([x[:, : len(target.features)], data.observed])
+    model = Model(
+        target=target.name,
+        group=group,
+        features=target.inputs,
+        alpha=target.alpha,
+        network=fitted.network,
+        skops=fitted.skops,
+        table=table,
+        input_low=input_low,
+        input_high=input_high,
+        training_error=risk.training_error,
+        risk_bound=max(risk.bound, held_out_bound(np.abs(fleet_residual[usual]), held_out.together[usual])),
+        known_risk_bound=risk.bound,
+        unit_offsets=offsets.by_name,
+        known_unit_sd=offsets.uncertainty,
+        new_unit_sd=new_unit_sd(offsets, levelled - held_out.predicted, held_out.scale),
+        baseline=baseline_of(data, target, unseen, unseen if overfits else served),
+        cross_check=fit_cross_check(
+            target.features, readings, fleet_residual, data.rows["unit"], data.rows["time"], together, options.seed
+        ),
+        provenance=Provenance(
+            learner=fitted.name,
+            method=options.method,
+            records=len(data),
+            cycles=int(data.cycles().max()) + 1,
+            units=len(Runs(data.rows["unit"]).keys),
+            left_out=healthy.left_out,
+            notes=healthy.notes,
+        ),
+    )
+    if defect := model.defect():
+        raise InputError(f"{key}: the fitted model cannot be used: {defect}.")
+    if model.baseline is None:
+        log.warning("%s: too few records for verdicts, which stay unknown. Intervals and flags work.", key)
+    return model
+
+
+def _require_enough(data: TrainingSet, key: Key, target: Target) -> None:
     if len(data) < records_needed(target):
         raise InputError(
             f"{key}: alpha {target.alpha:g} needs at least {records_needed(target)} active, complete records, "
             f"and there are {len(data)}. Give more data, raise alpha, or check records.active_when."
         )
-    x = data.features
-    y = data.observed
-    cycles = data.cycles()
-    if np.ptp(y) == 0:
-        raise InputError(f"{key} is {y[0]:g} in every training record, so there is nothing to learn.")
-    n_units = len(np.unique(data.rows["unit"]))
-    # With enough units, all of a unit's cycles are held out together, so that its own bias counts as error.
-    together = data.rows["unit"] if n_units >= _UNITS_TO_RESAMPLE else cycles
-    learner = make_learner(options.learner, options.parameters)
+    if np.ptp(data.observed) == 0:
+        raise InputError(f"{key} is {data.observed[0]:g} in every training record, so there is nothing to learn.")
+
+
+def _held_out_together(data: TrainingSet) -> np.ndarray:
+    """Labels the records that are resampled and held out as one: a unit's in a large fleet, and else a cycle's."""
+    unit = data.rows["unit"]
+    if len(Runs(unit).keys) >= _UNITS_TO_RESAMPLE:
+        return unit
+    cycle = data.cycles()
+    cycles = Runs(cycle)
+    time = data.rows["time"]
+    week = (time - cycles.spread(time[cycles.first])) // _LONGEST_CYCLE
+    return np.cumsum((np.diff(cycle, prepend=cycle[0]) != 0) | (np.diff(week, prepend=0) != 0))
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    name: str
+    network: Network | None
+    skops: bytes | None
+    predicted: np.ndarray  # for the training records
+    bootstrap: bootstrap.Bootstrap
+
+
+def _fit_learner(x: np.ndarray, y: np.ndarray, together: np.ndarray, options: ModelSettings, n_jobs: int) -> _Fitted:
     rng = np.random.default_rng(options.seed)
-    refits = Refits(learner, x, y, rng, n_jobs)
-    try:
-        with threadpool_limits(1, "blas"), parallel_config("threading"):
-            fitted = refits.on_all_rows()
-            predicted = np.ravel(fitted.predict(x))
-            if options.method == "plain":
-                table, risk, held_out = bootstrap.plain(x, y, predicted, refits, options.n_bootstrap, rng)
-            else:
-                table, risk, held_out = bootstrap.calibrated(
-                    x, y, predicted, together, refits, options.n_bootstrap, rng
-                )
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{key}: the learner {options.learner!r} could not be fitted: {error}") from None
-    residual = y - held_out.predicted
+    name, unfitted = _choose_learner(x, y, together, options, rng, n_jobs)
+    refits = Refits(unfitted, x, y, rng, n_jobs)
+    learner = refits.on_all_rows()
+    network = learner.network_ if isinstance(learner, ScaledMLP | ScaledLinear) else None
+    skops = None if network else stored(learner, name, x.shape[1])
+    predicted = np.ravel(learner.predict(x))
+    if options.method == "plain":
+        result = bootstrap.plain(x, y, predicted, refits, options.n_bootstrap, rng)
+    else:
+        result = bootstrap.calibrated(x, y, predicted, together, refits, options.n_bootstrap, rng)
+    return _Fitted(name, network, skops, predicted, result)
+
+
+def _choose_learner(
+    x: np.ndarray, y: np.ndarray, together: np.ndarray, options: ModelSettings, rng: np.random.Generator, n_jobs: int
+) -> tuple[str, Any]:
+    """Its name, and the unfitted learner. Parameters without a learner's name are the network's."""
+    if options.learner == AUTO and not options.parameters and line_suffices(x, y, together, rng, n_jobs):
+        return "linear", ScaledLinear()
+    name = "mlp" if options.learner == AUTO else options.learner
+    return name, make_learner(name, options.parameters)
+
+
+def _input_range(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest value of each input that the model will score."""
     low, high = np.quantile(x, [0.001, 0.999], axis=0)
     margin = _OUTSIDE_MARGIN * (high - low)
     rounding = 1e-6 * np.abs(x).max(axis=0)  # the sample holds float32
-    overfits = risk.training_error < 0.8 * np.abs(residual).mean()
-    unseen = (held_out.predicted, held_out.scale)
-    served = unseen if overfits else (predicted, table.regions.locate(x, predicted)[0])
-    readings = np.column_stack([x[:, : len(target.features)], y])
-    cross_check = fit_cross_check(
-        target.features, readings, residual, data.rows["unit"], data.rows["time"], together, options.seed
-    )
-    model = Model(
-        target.name,
-        group,
-        target.features,
-        target.alpha,
-        fitted.network_ if isinstance(fitted, ScaledMLP) else None,
-        None if isinstance(fitted, ScaledMLP) else dump_learner(fitted),
-        table,
-        np.minimum(low - margin, x.min(axis=0) - rounding),
-        np.maximum(high + margin, x.max(axis=0) + rounding),
-        risk.training_error,
-        risk.bound,
-        baseline_of(data, target, unseen, served),
-        fit_cross_check(
-            target.features, readings, residual, data.rows["unit"], data.rows["time"], together, options.seed
-        ),
-        Provenance(options.learner, options.method, len(data), int(cycles.max()) + 1, n_units, left_out),
-    )
-    if model.baseline is None:
-        log.warning("%s: too few records for verdicts, which stay unknown. Intervals and flags work.", key)
-    return checked(model)
+    return np.minimum(low - margin, x.min(axis=0) - rounding), np.maximum(high + margin, x.max(axis=0) + rounding)

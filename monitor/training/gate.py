@@ -11,9 +11,11 @@ from monitor.stats.runs import Runs
 from monitor.training.training_set import TrainingSet
 
 _BURST = 32  # neighbouring records that tend to be flagged together
-_HELD_OUT_SHARE = 0.15
-_FLAG_RATE_TOLERANCE = 1.5
-_BOUND_TOLERANCE = 1.5
+_FEWEST_WINDOWS = 30  # of such records, for the SPA test; with little data they are shorter
+_HELD_OUT_SHARE = 0.15  # the promoted model does without these records, so it is small
+_LONG_CYCLE = 0.2  # a share of the records: holding out such a cycle would cost too much
+_FLAG_RATE_TOLERANCE = 1.5  # as a factor; healthy cycles differ from alpha by that much
+_BOUND_TOLERANCE = 1.5  # as a factor; new conditions in the sample rightly raise the bound somewhat
 _SPA_LEVEL = 0.05
 _NEGLIGIBLE = 0.02  # a share of the interval score
 
@@ -31,7 +33,7 @@ OUTCOMES = ("promoted", "rejected_calibration", "rejected_bound", "rejected_spa"
 def most_recent(data: TrainingSet) -> np.ndarray:
     """A mask of the rows to hold out: the newest cycles, or the newest stretches where cycles are few or long."""
     labels = data.cycles()
-    if np.bincount(labels).max() > 0.2 * len(data):
+    if np.bincount(labels).max() > _LONG_CYCLE * len(data):
         labels = data.stretches()
     runs = Runs(labels)
     newest_first = np.lexsort((data.rows["time"][runs.last], data.rows["epoch"][runs.last]))[::-1]
@@ -40,16 +42,14 @@ def most_recent(data: TrainingSet) -> np.ndarray:
 
 
 def judge(candidate: Model, serving: Model, held_out: TrainingSet, alpha: float, seed: int) -> Decision:
-    x, y = held_out.features, held_out.observed
-    _, lower, upper, _ = candidate.intervals(x, alpha)
-    old_expected, old_lower, old_upper, _ = serving.intervals(x, alpha)
+    y = held_out.observed
+    _, lower, upper = _intervals(candidate, held_out, alpha)
+    old_expected, old_lower, old_upper = _intervals(serving, held_out, alpha)
     flagged = anomalies(y, lower, upper)
     least, most = _flag_rate_range(flagged, held_out, np.random.default_rng(seed))
-    window = np.arange(len(y)) // min(_BURST, max(1, len(y) // 30))
-    new_loss, old_loss = (
-        np.bincount(window, interval_score(y, low, high, alpha)) / np.bincount(window)
-        for low, high in ((lower, upper), (old_lower, old_upper))
-    )
+    windows = Runs(np.arange(len(y)) // min(_BURST, max(1, len(y) // _FEWEST_WINDOWS)))
+    new_loss = windows.means(interval_score(y, lower, upper, alpha))
+    old_loss = windows.means(interval_score(y, old_lower, old_upper, alpha))
     # Retrains differ a little by chance. With enough records any difference is significant, and a model would age.
     p_value = spa_p_value(new_loss, old_loss * (1 + _NEGLIGIBLE), seed, replicates=1000)
     # A serving model that has drifted past its own bound sets no standard.
@@ -75,11 +75,18 @@ def judge(candidate: Model, serving: Model, held_out: TrainingSet, alpha: float,
     return Decision("promoted", "it passed the gate", figures)
 
 
+def _intervals(model: Model, data: TrainingSet, alpha: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Expected values, lower ends and upper ends, with the model's own offsets."""
+    offsets = model.offsets_of(data.units)[data.rows["unit"]]
+    expected, lower, upper, _ = model.intervals(data.features, alpha, offsets)
+    return expected, lower, upper
+
+
 def _flag_rate_range(flagged: np.ndarray, data: TrainingSet, rng: np.random.Generator) -> tuple[float, float]:
     """A 99% range for the true rate. Flags come in bursts, so whole stretches are resampled."""
     pieces = Runs(data.stretches())
-    counts, n = pieces.total(flagged), len(pieces.sizes)
-    drawn = rng.integers(n, size=(2000, n))
+    counts = pieces.total(flagged)
+    drawn = rng.integers(len(counts), size=(2000, len(counts)))
     least, most = np.quantile(counts[drawn].sum(axis=1) / pieces.sizes[drawn].sum(axis=1), [0.005, 0.995])
     # A bootstrap can't see bursts that happen to be absent, so the upper end allows for some.
     return float(least), float(most + _BURST / len(flagged))

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from monitor.errors import InputError
 from monitor.model import Key, Model
 from monitor.settings import ModelSettings, Target
@@ -34,18 +36,28 @@ class Outcome:
 
 
 def retrain(job: Job, n_jobs: int) -> Outcome:
-    from monitor.training.fit import fit_model, healthy_part
+    from joblib import parallel_config
+    from threadpoolctl import threadpool_limits
 
-    try:
-        data, left_out = healthy_part(job.data, job.options.seed, n_jobs)
-        if job.serving is None:
-            model = fit_model(data, left_out, job.target, job.group, job.options, n_jobs)
-            return Outcome(Decision("promoted", "it is the first model", {"risk_bound": model.risk_bound}), model)
-        held_out = most_recent(data)
-        if not held_out.any():
+    from monitor.training.fit import fit_model
+    from monitor.training.screening import screen
+
+    with threadpool_limits(1, "blas"), parallel_config("threading"):
+        healthy = screen(job.data, job.target, job.options.seed, n_jobs)
+        held_out = np.zeros(len(healthy.data), bool)
+        if job.serving and len(healthy.data):
+            held_out = most_recent(healthy.data)
+        if job.serving and not held_out.any():
             return Outcome.failure("too few records to hold some out")
-        model = fit_model(data[~held_out], left_out, job.target, job.group, job.options, n_jobs)
-    except InputError as error:
-        return Outcome.failure(str(error))
-    decision = judge(model, job.serving, data[held_out], job.target.alpha, job.options.seed)
+        try:
+            model = fit_model(healthy[~held_out], job.target, job.group, job.options, n_jobs)
+        except InputError as error:
+            return Outcome.failure(str(error))
+    if job.serving is None:
+        return Outcome(Decision("promoted", "it is the first model", {"risk_bound": model.risk_bound}), model)
+    recent = healthy[held_out]
+    # A unit whose offset is not ordinary is meant to be flagged.
+    decision = judge(
+        model, job.serving, recent.data[recent.offsets.usual_records()], job.target.alpha, job.options.seed
+    )
     return Outcome(decision, model if decision.outcome == "promoted" else None)

@@ -220,8 +220,8 @@ class Scheduler:
         level = logging.INFO if outcome.model else logging.WARNING
         log.log(level, "%s: new model %s %s", job.key, progress.last_decision, figures)
         left_out = outcome.model.provenance.left_out if outcome.model else []
-        if left_out:
-            log.warning("%s: left out of training, because they look faulty: %s", job.key, left_out)
+        for note in outcome.model.provenance.notes if outcome.model else []:
+            log.warning("%s: %s", job.key, note)
         return event(
             "model_decision",
             (started.epoch,),

@@ -1,84 +1,113 @@
-"""Finds faulty units in training data, before any model exists that could have judged them."""
+"""History is never clean. This decides what a fit learns from, and says what was left out and why."""
+
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from joblib import Parallel, delayed
 
-from monitor.intervals.mlp import train_network
-from monitor.stats.resampling import deal_folds
-from monitor.stats.runs import Runs
-from monitor.training.training_set import STRETCH, TrainingSet
+from monitor.settings import Target
+from monitor.training.faulty_records import faulty_records
+from monitor.training.faulty_units import FEWEST_UNITS, faulty_units
+from monitor.training.offsets import Offsets, estimate_offsets
+from monitor.training.robust_fit import RobustFit, refitted, robust_fit
+from monitor.training.training_set import TrainingSet
+from monitor.training.wild_readings import recorder_codes, wild
 
-_FEWEST_UNITS = 4
-_SUSPICIOUS = 2.0  # robust standard deviations
-_FAULTY = 4.0
+FEWEST_RECORDS = 50  # for screening, and for any fit
 
-
-def wild_rows(values: np.ndarray) -> np.ndarray:
-    """Rows with a reading far beyond nearly all others, such as a logger's -9999."""
-    low, high = np.quantile(values, [0.002, 0.998], axis=0)
-    reach = np.where(high > low, 2 * (high - low), np.inf)
-    return ((values < low - reach) | (values > high + reach)).any(axis=1)
+_MOSTLY_FAULTY = 0.4  # with this share of its records wrong, it is no longer plain which of a unit's levels is right
+_NAMED_UNITS = 3
 
 
-def faulty_units(data: TrainingSet, rng: np.random.Generator, n_jobs: int) -> np.ndarray:
-    """The codes of units that stand out when predicted by quick models of the other units.
+@dataclass(frozen=True)
+class Screened:
+    data: TrainingSet  # what is left
+    offsets: Offsets
+    left_out: list[str] = field(default_factory=list)  # the names of whole units
+    notes: list[str] = field(default_factory=list)  # a sentence for each thing left out
 
-    A fault bends the models that judge the others. So suspects are judged again by models that saw none of them.
-    """
-    sizes = np.bincount(data.rows["unit"])
-    data = data[sizes[data.rows["unit"]] >= STRETCH // 2]
-    units = np.unique(data.rows["unit"])
-    if len(units) < _FEWEST_UNITS:
-        return units[:0]
-    fold = deal_folds(data.rows["unit"], min(5, len(units)), rng)
-    oddness = _oddness(data, _held_out_residuals(data, fold, np.ones(len(data), bool), rng, n_jobs))
-    most_odd = np.argsort(-oddness)[: len(units) // 4]
-    suspects = most_odd[oddness[most_odd] > _SUSPICIOUS]
-    if not len(suspects):
-        return units[:0]
-    trusted = ~np.isin(data.rows["unit"], units[suspects])
-    oddness = _oddness(data, _held_out_residuals(data, fold, trusted, rng, n_jobs))
-    # A spread measured on few units is uncertain, and leaving out a healthy one would narrow the intervals.
-    return units[suspects[oddness[suspects] > _FAULTY * max(1.25, 1 + 2 / (len(units) - 1))]]
+    def __getitem__(self, rows: np.ndarray) -> "Screened":
+        return replace(self, data=self.data[rows], offsets=self.offsets[rows])
 
 
-def _held_out_residuals(
-    data: TrainingSet, fold: np.ndarray, trusted: np.ndarray, rng: np.random.Generator, n_jobs: int
-) -> np.ndarray:
-    x, y, folds = data.features, data.observed, np.unique(fold)
-    training = [trusted & (fold != k) for k in folds]
-    jobs = [
-        delayed(train_network)(x[rows], y[rows], (32, 32), 0.05, 1800, int(rng.integers(2**31))) for rows in training
-    ]
-    residuals = np.empty(len(y))
-    for k, network in zip(folds, Parallel(n_jobs, prefer="threads")(jobs), strict=True):
-        residuals[fold == k] = y[fold == k] - network.predict(x[fold == k])
-    return residuals
+def screen(data: TrainingSet, target: Target, seed: int, n_jobs: int) -> Screened:
+    """Leaves out wild readings, then faulty records, then faulty units. ``data`` is ordered."""
+    notes: list[str] = []
+    if len(data) >= FEWEST_RECORDS:
+        data, notes = _without_wild_readings(data, target)
+    if len(data) < FEWEST_RECORDS or np.ptp(data.observed) == 0:
+        return Screened(data, Offsets.none(len(data)), [], notes)
+    rng = np.random.default_rng(seed)
+    fit = robust_fit(data, rng)
+    # Many faults pull even a median their way, and widen the noise. A second look without them finds the rest.
+    fit = refitted(data, fit.offset, ~faulty_records(data, fit), rng)
+    unit = data.rows["unit"]
+
+    wrong = faulty_records(data, fit)
+    reasons = _mostly_wrong(unit, wrong)
+    plausible = ~wrong & ~np.isin(unit, list(reasons))
+    reasons |= faulty_units(data[plausible], fit[plausible], rng, n_jobs)
+    of_faulty_unit = np.isin(unit, list(reasons))
+
+    if (wrong & ~of_faulty_unit).any():
+        notes.append(_describe_records(data, wrong & ~of_faulty_unit, fit))
+    for reason in sorted(set(reasons.values())):
+        names = sorted(data.units[code] for code, own in reasons.items() if own == reason)
+        notes.append(f"Left out {'each of ' * (len(names) > 1)}{_listed(names, 20)} as faulty: {reason}.")
+    left_out = sorted(data.units[code] for code in reasons)
+    kept = ~wrong & ~of_faulty_unit
+    return Screened(data[kept], estimate_offsets(data[kept], fit[kept]), left_out, notes)
 
 
-def _oddness(data: TrainingSet, residuals: np.ndarray) -> np.ndarray:
-    """Per unit, the larger of its bias and its noise in robust standard deviations, overall or in its later half."""
-    by_unit = Runs(data.rows["unit"])
-    pieces = Runs(np.cumsum(by_unit.counted_from(0) % STRETCH == 0))
-    owner = Runs(data.rows["unit"][pieces.first])
-    parts = np.split(residuals, pieces.first[1:])
-    steps = np.split(np.abs(np.diff(residuals, prepend=residuals[0])), pieces.first[1:])
-    tiny = 1e-9 * (np.abs(data.observed).mean() or 1.0)
-    bias, noise = np.array([np.median(part) for part in parts]), np.log([np.median(part) + tiny for part in steps])
-    frozen = np.array([np.ptp(part) == 0 for part in np.split(data.observed, pieces.first[1:])]) & (
-        pieces.sizes >= STRETCH // 2
-    )
-    oddness = np.zeros(len(owner.keys))
-    for per_piece, floor in ((bias, tiny), (noise, 0.1), (frozen.astype(float), 0.05)):
-        per_unit = np.split(per_piece, owner.first[1:])
-        floor = max(floor, 0.6 * _robust_sd(per_piece))
-        for values in (np.array([np.median(own[len(own) // 2 * late :]) for own in per_unit]) for late in (0, 1)):
-            oddness = np.maximum(oddness, np.abs(values - np.median(values)) / max(_robust_sd(values), floor))
-    return oddness
+def _without_wild_readings(data: TrainingSet, target: Target) -> tuple[TrainingSet, list[str]]:
+    readings = dict(zip(target.inputs, data.features.T, strict=True)) | {target.name: data.observed}
+    kept = np.ones(len(data), bool)
+    notes = []
+    for name, column in readings.items():
+        codes = recorder_codes(column) if name in target.fields else []
+        coded = np.isin(column, codes)
+        if codes:
+            listed = ", ".join(np.format_float_positional(np.float32(code), trim="-") for code in codes)
+            notes.append(
+                f"Left out {_share(coded)} in which {name} is exactly {listed}, far outside its other readings. "
+                f"If that is the recorder's code for no reading, set records.missing = [{listed}], so that scoring "
+                "skips it too."
+            )
+        kept &= ~coded
+    far = np.zeros(len(data), bool)
+    names = []
+    for name, column in readings.items():
+        own = wild(column[kept]) if kept.any() else far[kept]
+        far[kept] |= own
+        names += [name] * bool(own.any())
+    if names:
+        notes.append(f"Left out {_share(far)} with a reading of {_listed(names, 5)} far beyond all others.")
+    return data[kept & ~far], notes
 
 
-def _robust_sd(values: np.ndarray) -> float:
-    """From the 80th percentile, not the median: healthy units' tails are heavier than a Gaussian's."""
-    return float(np.quantile(np.abs(values - np.median(values)), 0.8 if len(values) > 20 else 0.5)) / (
-        1.28 if len(values) > 20 else 0.675
-    )
+def _mostly_wrong(unit: np.ndarray, wrong: np.ndarray) -> dict[int, str]:
+    sizes = np.bincount(unit)
+    codes = np.flatnonzero(np.bincount(unit, wrong) > _MOSTLY_FAULTY * sizes)
+    if len(codes) > np.count_nonzero(sizes) // FEWEST_UNITS:
+        return {}  # too many to be the exceptions
+    return dict.fromkeys(codes.tolist(), "much of its history is far from what the features predict")
+
+
+def _describe_records(data: TrainingSet, wrong: np.ndarray, fit: RobustFit) -> str:
+    counts = np.bincount(data.rows["unit"][wrong])
+    worst_first = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+    units = _listed([data.units[code] for code in worst_first], _NAMED_UNITS)
+    zeros = int((data.observed[wrong] == 0).sum())
+    low = int((fit.scaled[wrong] < 0).sum())
+    kinds = {"at zero": zeros, "too low": low - zeros, "too high": int(wrong.sum()) - low}
+    how = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items() if count > 0)
+    return f"Left out {_share(wrong)} as faulty, far from what the features predict ({how}). They are of {units}."
+
+
+def _share(rows: np.ndarray) -> str:
+    count = int(rows.sum())
+    return f"{count:,} record{'s' * (count != 1)} ({100 * rows.mean():.2g}%)"
+
+
+def _listed(names: list[str], most: int) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

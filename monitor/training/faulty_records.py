@@ -1,0 +1,64 @@
+"""Finds records of the history that are wrong for their own unit, such as an outage in full sun.
+
+A large error alone is not enough. Healthy machines have heavy tails (a jet engine lags its throttle for seconds), and
+intervals calibrated without those would be too narrow. So a record goes only with a second sign of a fault.
+"""
+
+import numpy as np
+
+from monitor.stats.runs import Runs
+from monitor.training.robust_fit import RobustFit
+from monitor.training.training_set import STRETCH, TrainingSet
+
+_FAR = 15.0  # times the median noise, which is 10 standard deviations of a Gaussian
+_UNUSUAL = 5.0  # times the median noise: enough for a reading of exactly zero
+_FLICKER = 3.0  # times the step that one record in ten takes: a coarse sensor's last digit is no fault
+_GROSS = 0.25  # of the target's usual range
+_FEWEST_PEERS = 5  # at one time, the unit included; the median of fewer is too near to each of them
+_TOGETHER = 0.8  # units move together if their peers' level leaves at most this share of the noise
+
+
+def faulty_records(data: TrainingSet, fit: RobustFit) -> np.ndarray:
+    """A mask of the records that are far off, and also gross, lasting or unlike their peers; or that have stopped."""
+    scaled = fit.scaled
+    units = Runs(data.rows["unit"])
+    far = np.abs(scaled) > _limit(scaled, units)
+    level = data.observed - fit.offset
+    low, high = np.quantile(level[~far], [0.01, 0.99])
+    gross = np.abs(fit.residual - fit.offset) > _GROSS * (high - low)
+    pieces = Runs(np.cumsum(units.counted_from(0) % STRETCH == 0))
+    lasting = pieces.spread(pieces.total(far) > STRETCH / 2)
+    stopped = (data.observed == 0) & (scaled < -_UNUSUAL) & (np.quantile(data.observed, 0.01) >= 0)
+    wrong = stopped | far & (gross | lasting)
+
+    shared = _peer_levels(data.rows["time"], scaled, ~stopped)
+    apart = scaled - np.nan_to_num(shared)
+    with_peers = ~np.isnan(shared)
+    if not with_peers.any() or np.median(np.abs(apart[with_peers])) > _TOGETHER * np.median(np.abs(scaled[with_peers])):
+        return wrong
+    apart /= max(float(np.median(np.abs(apart[with_peers]))), 1 / _UNUSUAL)
+    alone = (np.abs(apart) > _limit(apart, units)) & (np.abs(scaled) > _UNUSUAL)
+    # A cloud that the weather station missed is no fault. But a whole plant can be out of order, too.
+    shared_by_all = (np.abs(apart) < _FAR) & (np.abs(scaled) < 2 * _FAR)
+    return np.where(with_peers, stopped | alone | wrong & ~shared_by_all, wrong)
+
+
+def _limit(scaled: np.ndarray, units: Runs) -> np.ndarray:
+    """For each record, the scaled error that is far off. A unit that is noisy throughout gets a wider one."""
+    steps = np.abs(scaled - units.previous(scaled, scaled[units.first]))
+    roughness = units.medians(steps) / max(float(np.median(steps)), 1.0)
+    return max(_FAR, _FLICKER * float(np.quantile(steps, 0.9))) * units.spread(np.maximum(roughness, 1.0))
+
+
+def _peer_levels(time: np.ndarray, scaled: np.ndarray, running: np.ndarray) -> np.ndarray:
+    """For each running record, the median scaled error of all units at its time. NaN where they are too few."""
+    levels = np.full(len(time), np.nan)
+    steps = np.diff(time)
+    if not (steps > 0).any():
+        return levels
+    moment = np.rint(time / np.median(steps[steps > 0]))
+    rows = np.flatnonzero(running)
+    rows = rows[np.argsort(moment[rows], kind="stable")]
+    moments = Runs(moment[rows])
+    levels[rows] = moments.spread(np.where(moments.sizes >= _FEWEST_PEERS, moments.medians(scaled[rows]), np.nan))
+    return levels
