@@ -233,12 +233,11 @@ class Units:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A copy of one target's stored state in one group. Other threads may read it while scoring goes on."""
+    """A copy of one target's stored tables in one group. Other threads may read it while scoring goes on."""
 
     key: Key
     names: list[str]
     tables: dict[tuple[str, str], np.ndarray]
-    shelves: dict[tuple[str, str], dict[int, Any]]
 
     @staticmethod
     def take(units: Units, group: str) -> list["Snapshot"]:
@@ -248,11 +247,7 @@ class Snapshot:
             for place, table in units.tables.items()
             if table.schema.stored
         }
-        shelves = {place: dict(documents) for place, documents in units.shelves.items()}
-        return [Snapshot(Key(target, group), names, tables, shelves) for target in units.targets]
+        return [Snapshot(Key(target, group), names, tables) for target in units.targets]
 
     def rows(self, schema: TableSchema) -> np.ndarray:
         return self.tables[schema.name, self.key.target if schema.per_target else ""]
-
-    def documents(self, schema: DocumentSchema[T]) -> dict[int, T]:
-        return self.shelves[schema.name, self.key.target if schema.per_target else ""]

@@ -13,6 +13,7 @@ DIRECTORY = Path(__file__).parent.parent / "deploy" / "grafana" / "dashboards"
 _SOURCE = model.DataSourceRef(type_val="prometheus", uid="${datasource}")
 _JOB = 'job="$job"'
 _TARGET = f'{_JOB},target="$target"'
+_WHOLE_UNIT = f'{_JOB},unit="$unit"'
 _UNIT = f'{_TARGET},unit="$unit"'
 
 
@@ -38,31 +39,43 @@ def _number(title: str, expression: str, unit: str = "none", alarming: bool = Fa
     return panel.with_target(prometheus.Dataquery().ref_id("A").expr(expression).instant())
 
 
-def _table(title: str, expression: str, value: str, unit: str, span: int = 12, height: int = 8):
+def _table(title: str, expression: str, value: str, value_unit: str, span: int = 12, height: int = 8):
+    """A row for each series, whose number is in the column ``value``. A unit's name leads to its dashboard."""
     link = {
         "title": "Open the unit",
         "url": "/d/fleet-monitor-unit?var-unit=${__value.raw:percentencode}"
         "&${job:queryparam}&${target:queryparam}&${datasource:queryparam}",
     }
-    columns = {"excludeByName": {"Time": True}, "renameByName": {"Value": value}}
+    columns = {"excludeByName": {"Time": True}, "indexByName": {"unit": 0}, "renameByName": {"Value": value}}
+    query = prometheus.Dataquery().ref_id("A").expr(expression).instant().format(PromQueryFormat.TABLE)
     return (
-        _panel(table, title, span, height, unit)
-        .with_target(prometheus.Dataquery().ref_id("A").expr(expression).instant().format(PromQueryFormat.TABLE))
+        _panel(table, title, span, height)
+        .with_target(query)
         .with_transformation(model.DataTransformerConfig(id_val="organize", options=columns))
-        .override_by_name(
-            "unit",
-            [
-                model.DynamicConfigValue(id_val="links", value=[link]),
-                model.DynamicConfigValue(id_val="unit", value="string"),
-            ],
-        )
+        .override_by_name("unit", _properties({"links": [link], "unit": "string"}))
+        .override_by_name(value, _properties({"unit": value_unit}))
     )
 
 
+def _properties(values: dict) -> list:
+    return [model.DynamicConfigValue(id_val=name, value=value) for name, value in values.items()]
+
+
+def _diagnoses(selector: str, height: int):
+    since = f"max by (unit) (monitor_unit_diagnosis_since_timestamp_seconds{{{selector}}})"
+    sentences = f"max by (unit, summary) (monitor_unit_diagnosis_summary_info{{{selector}}})"
+    bases = f"topk by (unit) (1, monitor_unit_diagnosis_info{{{selector}}})"
+    expression = f"1000 * {sentences} * on (unit) group_left (basis) {bases} * on (unit) group_left {since}"
+    panel = _table("Diagnoses", expression, "since", "dateTimeAsIso", span=24, height=height)
+    for narrow in ("unit", "basis", "since"):
+        panel.override_by_name(narrow, _properties({"custom.width": 170}))
+    return panel
+
+
 def _verdicts(selector: str, **size: int):
-    since = f"max by (unit) (monitor_unit_anomalous_since_timestamp_seconds{{{selector}}})"
-    verdicts = f"max by (unit, reason, suspect) (monitor_unit_verdict_info{{{selector}}})"
-    expression = f"1000 * {verdicts} * on (unit) group_left {since}"
+    since = f"max by (unit, target) (monitor_unit_anomalous_since_timestamp_seconds{{{selector}}})"
+    verdicts = f"max by (unit, target, reason, suspect) (monitor_unit_verdict_info{{{selector}}})"
+    expression = f"1000 * {verdicts} * on (unit, target) group_left {since}"
     return _table("Open verdicts", expression, "since", "dateTimeAsIso", **size)
 
 
@@ -96,7 +109,8 @@ def _fleet() -> list:
     def rate(statuses: str) -> str:
         return f'sum(rate(monitor_records_total{{{_TARGET},status=~"{statuses}"}}[$__rate_interval]))'
 
-    anomalous, ratio = (f"max by (unit) (monitor_unit_{name}{{{_TARGET}}})" for name in ("anomalous", "flagged_ratio"))
+    anomalous = f"max by (unit) (monitor_unit_anomalous{{{_JOB}}})"
+    ratio = f"max by (unit) (monitor_unit_flagged_ratio{{{_TARGET}}})"
     errors = {
         "live error": f"max(monitor_model_live_error{{{_TARGET}}})",
         "95% bound": f"max(monitor_model_risk_bound{{{_TARGET}}})",
@@ -104,14 +118,15 @@ def _fleet() -> list:
     flagged = {"flagged": f"{rate('flagged')} / {rate('normal|flagged')}", "alpha": f"max(monitor_alpha{{{_TARGET}}})"}
     return [
         _number("Anomalous units", f"sum({anomalous})", alarming=True),
-        _number("Units", f"count({anomalous})"),
-        _number("Fleet drift", f"max(monitor_fleet_drift{{{_TARGET}}})", "bool_yes_no", alarming=True),
-        _number("Records scored", rate("normal|flagged"), "rps"),
-        _verdicts(_TARGET),
-        _table("Most flagged recently", f"sort_desc(topk(20, {ratio}))", "flagged", "percentunit"),
-        _lines("Share flagged, the worst units", {"{{unit}}": f"topk(8, {ratio})"}, "percentunit", 24),
-        _lines("Share flagged across the fleet", flagged, "percentunit"),
-        _lines("Mean absolute error", errors),
+        _number("Units", f"sum(monitor_units{{{_JOB}}})"),
+        _number("Fleet drift", f"max(monitor_fleet_drift{{{_JOB}}})", "bool_yes_no", alarming=True),
+        _number("Records scored for $target", rate("normal|flagged"), "rps"),
+        _diagnoses(_JOB, height=8),
+        _verdicts(_JOB),
+        _table("$target: most flagged recently", f"sort_desc(topk(20, {ratio}))", "flagged", "percentunit"),
+        _lines("$target: share flagged, the worst units", {"{{unit}}": f"topk(8, {ratio})"}, "percentunit", 24),
+        _lines("$target: share flagged across the fleet", flagged, "percentunit"),
+        _lines("$target: mean absolute error", errors),
     ]
 
 
@@ -120,26 +135,29 @@ def _unit() -> list:
         return f"max(monitor_unit_{name}{{{_UNIT}}})"
 
     band = _lines(
-        "Latest value at each scrape, in its interval",
+        "$target: the latest value at each scrape, in its interval",
         {n: own(n) for n in ("observed", "expected", "lower", "upper")},
         span=24,
     )
     fill = {"custom.fillBelowTo": "lower", "custom.fillOpacity": 15, "custom.lineWidth": 0}
-    band.override_by_name("upper", [model.DynamicConfigValue(id_val=key, value=value) for key, value in fill.items()])
-    band.override_by_name("lower", [model.DynamicConfigValue(id_val="custom.lineWidth", value=0)])
+    band.override_by_name("upper", _properties(fill))
+    band.override_by_name("lower", _properties({"custom.lineWidth": 0}))
+    by_sensor = f"max by (target) (monitor_unit_flagged_ratio{{{_WHOLE_UNIT}}})"
     shares = {
         "this unit": own("flagged_ratio"),
         "fleet median": f"quantile(0.5, monitor_unit_flagged_ratio{{{_TARGET}}})",
     }
     return [
-        _number("Anomalous", own("anomalous"), "bool_yes_no", alarming=True),
-        _number("Deviation during the fault", own("deviation")),
+        _diagnoses(_WHOLE_UNIT, height=4),
+        _number("Anomalous", f"max(monitor_unit_anomalous{{{_WHOLE_UNIT}}})", "bool_yes_no", alarming=True),
+        _number("The suspect's error", f"max(monitor_unit_diagnosis_offset{{{_WHOLE_UNIT}}})"),
         _number("Cycles", own("cycles_total")),
         _number("Last heard", f"1000 * {own('last_heard_timestamp_seconds')}", "dateTimeFromNow"),
-        _verdicts(_UNIT, span=24, height=4),
+        _verdicts(_WHOLE_UNIT),
+        _lines("Share flagged recently, by sensor", {"{{target}}": by_sensor}, "percentunit"),
         band,
-        _lines("Observed less expected", {"residual": f"{own('observed')} - {own('expected')}"}),
-        _lines("Share flagged recently", shares, "percentunit"),
+        _lines("$target: observed less expected", {"residual": f"{own('observed')} - {own('expected')}"}),
+        _lines("$target: share flagged recently", shares, "percentunit"),
     ]
 
 
@@ -159,10 +177,16 @@ def _daemon() -> list:
         _number("Warm-up", f"min(monitor_warmup_progress_ratio{{{_JOB}}})", "percentunit"),
         _number("Failed fits in a row", f"max(monitor_training_consecutive_failures{{{_JOB}}})", alarming=True),
         _number("Units not exported", f'sum(monitor_units{{{_JOB},exported="false"}})', alarming=True),
+        _number("Input lost", f"sum(increase(monitor_input_lost_total{{{_JOB}}}[$__range]))", alarming=True),
+        _number("Input held up", f"max(monitor_input_blocked_seconds{{{_JOB}}}) or vector(0)", "s"),
+        _number("Split units", f"max(monitor_split_units{{{_JOB}}})", alarming=True),
+        _number("State restored", f"min(monitor_restore_progress_ratio{{{_JOB}}}) or vector(1)", "percentunit"),
         _lines("Records", {"{{status}}": rate("monitor_records_total", "status")}, "rps"),
         _lines("Lag", {"partition {{partition}}": f"max by (partition) (monitor_consumer_lag{{{_JOB}}})"}, "short"),
         _lines("Dead letters", {"{{reason}}": rate("monitor_dead_letters_total", "reason")}, "rps"),
+        _lines("Skipped input", {"{{reason}}": rate("monitor_skipped_total", "reason")}, "rps"),
         _lines("Timing", timing, "s"),
+        _lines("Reconnections", {"{{instance}}": f"monitor_reconnects_total{{{_JOB}}}"}),
         _lines("Model version", by_model("monitor_model_version")),
         _lines("Model age", by_model("monitor_model_age_seconds"), "s"),
         _lines(

@@ -15,7 +15,9 @@ _COLUMNS = [
     Column("eligible", "i8"),  # active, complete records
     Column("scored", "i8"),
     Column("flagged", "i8"),
-    Column("latest", "f8", (4,)),  # observed, expected, lower, upper
+    # Of the last scored record. These change with every record, so each byte of them is written at every commit.
+    Column("observed", "f8"),
+    Column("interval", "f4", (3,)),  # expected, lower, upper
     Column("bucket", "i8"),  # the number of the newest span
     Column("recent_scored", "u4", (RECENT_BUCKETS,)),
     Column("recent_flagged", "u4", (RECENT_BUCKETS,)),
@@ -32,17 +34,7 @@ _COLUMNS = [
 ]
 COUNTS = TableSchema(name="tally", per_target=True, columns=_COLUMNS, meaning=residual_meaning)
 
-CYCLE = np.dtype([("start", "f8"), ("scored", "u4"), ("flagged", "u4"), ("residual", "f4")])
-
 _A_DAY = 86400
-
-
-def cycle_history(rows: np.ndarray) -> np.ndarray:
-    """The CYCLE entries of some rows of COUNTS, shape (row, HISTORY_CYCLES). Unused ones have no scored records."""
-    history = np.empty((len(rows), HISTORY_CYCLES), CYCLE)
-    for name in CYCLE.names or ():
-        history[name] = rows[f"history_{name}"]
-    return history
 
 
 def count_records(
@@ -128,7 +120,9 @@ def _count(
         if flagged or status[at] == Status.NORMAL.value:
             row["scored"] += 1
             row["flagged"] += flagged
-            for entry, value in enumerate((observed[at], expected[at], lower[at], upper[at])):
-                row["latest"][entry] = value
+            row["observed"] = observed[at]
+            row["interval"][0] = expected[at]
+            row["interval"][1] = lower[at]
+            row["interval"][2] = upper[at]
             _count_recently(row, operating[at] // bucket_ms, flagged)
             _count_in_cycle(row, time[at], cycle[at], flagged, observed[at] - expected[at])

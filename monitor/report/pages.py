@@ -1,62 +1,60 @@
 """The status page, a unit's page and the self-contained report."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Sequence
 from urllib.parse import urlencode
 
-import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from monitor.diagnose.listing import list_verdicts
 from monitor.engine import Engine
-from monitor.report.content import Fleet, sentence, unit_traces, when
+from monitor.report import plots
+from monitor.report.content import Fleet, sentence
 from monitor.report.flag_rates import ALPHAS, FlagRates
+from monitor.report.overview import MAP_KEY, SYMBOLS, overview
+from monitor.report.stories import Traces, stories, unit_traces
+from monitor.text import when
 
-_ROWS_ON_STATUS_PAGE = 500
-_UNITS_PLOTTED_IN_REPORT = 20
+_BASES = {"own": "It has changed from its own past", "fleet": "It differs from the rest of the fleet"}
+
+# More than this nobody reads, and a browser is slow to lay out.
+_ROWS_ON_STATUS_PAGE = 50
+_ROWS_IN_REPORT = 500
+_STORIES_IN_REPORT = 20
 
 _TEMPLATES = Environment(
     loader=PackageLoader("monitor.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
 )
-_TEMPLATES.globals.update(sentence=sentence, when=when)
-
-
-def _sections(fleet: Fleet, unit: str, traces: dict[str, np.ndarray]) -> list[dict[str, Any]]:
-    from monitor.report import plots
-
-    sections = []
-    for entry in (entry for entry in fleet.entries if entry.unit == unit):
-        points, cycles = traces.get(entry.target, ()), fleet.cycles(entry.target, unit)
-        sections.append(
-            {
-                "entry": entry,
-                "points": len(points),
-                "band": plots.band(np.asarray(points)) if len(points) else None,
-                "history": plots.history(cycles, fleet.cycles(entry.target)) if len(cycles) else None,
-            }
-        )
-    return sections
+_TEMPLATES.globals.update(sentence=sentence, BASES=_BASES, MAP_KEY=MAP_KEY, SYMBOLS=SYMBOLS)
+_TEMPLATES.filters.update(when=when, count_of="{:,}".format, percent="{:.1%}".format)
 
 
 def status_page(fleet: Fleet) -> str:
-    shown = fleet.entries[:_ROWS_ON_STATUS_PAGE]
-    links = {entry.unit: "?" + urlencode({"unit": entry.unit}) for entry in shown}
-    return _TEMPLATES.get_template("status.html").render(fleet=fleet, shown=shown, links=links)
+    return _TEMPLATES.get_template("status.html").render(
+        fleet=fleet,
+        overview=overview(fleet, _ROWS_ON_STATUS_PAGE),
+        link=lambda unit: "?" + urlencode({"unit": unit}),
+    )
 
 
-def unit_page(fleet: Fleet, unit: str, traces: dict[str, np.ndarray]) -> tuple[str, bool]:
+def unit_page(fleet: Fleet, unit: str, traces: Traces) -> tuple[str, bool]:
     """The page, and whether the unit is known."""
-    sections = _sections(fleet, unit, traces)
-    return _TEMPLATES.get_template("unit.html").render(fleet=fleet, unit=unit, sections=sections), bool(sections)
+    story = next(iter(stories(fleet, {unit: traces}, plot_every_target=True)), None)
+    return _TEMPLATES.get_template("unit.html").render(fleet=fleet, unit=unit, story=story), story is not None
 
 
-def report(fleet: Fleet, engines: Iterable[Engine], rates: FlagRates) -> str:
-    from monitor.report import plots
-
-    worst = list(dict.fromkeys(entry.unit for entry in fleet.entries))[:_UNITS_PLOTTED_IN_REPORT]
+def report(fleet: Fleet, engines: Sequence[Engine], rates: FlagRates) -> str:
+    whole = overview(fleet, _ROWS_IN_REPORT)
+    closed = [own for view in fleet.views for own in view.diagnoses if own.closed is not None]
+    closed.sort(key=lambda own: own.opened)
+    candidates = [*(own.unit for own in (*whole.diagnoses, *closed)), *whole.map]
+    told = list(dict.fromkeys(candidates))[:_STORIES_IN_REPORT]
+    anchors = {unit: f"#unit-{number}" for number, unit in enumerate(told)}
     return _TEMPLATES.get_template("report.html").render(
         fleet=fleet,
-        shown=fleet.entries,
-        links={unit: f"#unit-{number}" for number, unit in enumerate(worst)},
-        units={unit: _sections(fleet, unit, unit_traces(engines, unit)) for unit in worst},
-        rates={target: plots.flag_rates(ALPHAS, shares) for target, shares in rates.shares().items()},
+        overview=whole,
+        link=anchors.get,
+        closed=closed,
+        verdicts=[own for view in fleet.views for own in list_verdicts(view.findings, view.snapshots)],
+        stories=stories(fleet, {unit: unit_traces(engines, unit) for unit in told}, plot_every_target=False),
+        rates=[plots.flag_rates(target, ALPHAS, shares) for target, shares in rates.shares().items()],
     )

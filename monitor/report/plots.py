@@ -1,87 +1,93 @@
-"""The pages' plots, as data URIs, so that a page needs no other file."""
-
-import base64
-import io
-from typing import Any
+"""The pages' charts."""
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
-from monitor.report.content import when
+from monitor.diagnose.diagnosis import Comparison
+from monitor.report.charts import Chart, round_values, span
+from monitor.text import when
 
-_BLUE, _BAND, _RED, _GREY = "#1f5fa8", "#c9dcf2", "#c62828", "#667085"
-
-
-def _figure(width: float, height: float, rows: int = 1, columns: int = 1) -> tuple[Figure, Any]:
-    figure = Figure((width, height), layout="constrained")
-    axes = figure.subplots(rows, columns, sharex=True, squeeze=False).ravel()
-    for axis in axes:
-        axis.spines[["top", "right"]].set_visible(False)
-        axis.tick_params(labelsize=8)
-    return figure, axes
+_TIME_LABELS = 3  # as many as fit across a phone
+_BULK = (0.02, 0.98)  # the quantiles that an axis must hold; a glitch beyond them would flatten all the rest
+_PEER_BINS = 40
 
 
-def _uri(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
-
-
-def _label_with_times(axis: Any, times: np.ndarray, ticks: int) -> None:
-    """Points stand evenly, so that the hours on the ground take no room."""
-    axis.xaxis.set_major_locator(MaxNLocator(ticks, integer=True, min_n_ticks=1))
-    axis.xaxis.set_major_formatter(
-        FuncFormatter(lambda at, _: when(times[int(at)]).removesuffix(" UTC") if 0 <= at < len(times) else "")
-    )
-
-
-def band(points: np.ndarray) -> str:
-    figure, (values, residuals) = _figure(10, 4.4, rows=2)
-    at, flagged = (
-        np.arange(len(points)),
-        (points["observed"] < points["lower"]) | (points["observed"] > points["upper"]),
-    )
-    for axis, base, title in ((values, 0, "observed"), (residuals, points["expected"], "observed less expected")):
+def readings(field: str, points: np.ndarray, since: float | None) -> list[Chart]:
+    """A target's readings in their intervals, and their errors. ``points`` are POINTs in time order."""
+    at = np.arange(len(points))
+    flagged = (points["observed"] < points["lower"]) | (points["observed"] > points["upper"])
+    charts = []
+    for title, base in ((field, 0.0), (f"{field}, less what it should have read", points["expected"])):
         observed = points["observed"] - base
-        axis.fill_between(
-            at, points["lower"] - base, points["upper"] - base, color=_BAND, linewidth=0, label="interval"
-        )
-        axis.plot(at[~flagged], observed[~flagged], ".", color=_BLUE, markersize=3, label="normal")
-        axis.plot(at[flagged], observed[flagged], "x", color=_RED, markersize=4, label="flagged")
-        axis.set_ylabel(title, fontsize=9)
-    values.legend(ncols=3, fontsize=8, frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
-    _label_with_times(residuals, points["time"], 5)
-    return _uri(figure)
+        lower = points["lower"] - base
+        upper = points["upper"] - base
+        ends = [np.quantile(own, _BULK) for own in (observed, lower, upper)]
+        chart = _over_time(title, points["time"], span(*ends), since)
+        chart.band("range", at, lower, upper, "healthy range")
+        chart.line("expected", at, points["expected"] - base, "should have read")
+        chart.dots("reading", at[~flagged], observed[~flagged], "read")
+        chart.dots("flagged", at[flagged], observed[flagged], "read, outside the range")
+        charts.append(chart)
+    return charts
 
 
-def history(own: np.ndarray, fleet: np.ndarray) -> str:
-    figure, axes = _figure(10, 2.5, columns=2)
-    for axis, column, title in zip(
-        axes, ("flagged", "residual"), ("share flagged", "mean of observed less expected"), strict=True
-    ):
-        axis.axhspan(
-            *np.quantile(fleet[column] / fleet["scored"], [0.1, 0.9]),
-            color=_BAND,
-            label="middle 80% of the fleet's cycles",
-        )
-        axis.plot(own[column] / own["scored"], "o-", color=_BLUE, markersize=4, label="this unit")
-        axis.set_title(title, fontsize=9)
-        _label_with_times(axis, own["start"], 3)
-    axes[0].yaxis.set_major_formatter(PercentFormatter(1))
-    figure.legend(*axes[0].get_legend_handles_labels(), ncols=2, fontsize=8, frameon=False, loc="outside lower right")
-    return _uri(figure)
+def comparison(records: Comparison, since: float) -> list[Chart]:
+    """The same for a suspect that has no intervals of its own, from the records behind its diagnosis."""
+    at = np.arange(len(records.time))
+    charts = []
+    field = records.field
+    for title, base in ((field, 0.0), (f"{field}, less what it should have read", np.array(records.expected))):
+        read = np.array(records.read) - base
+        expected = np.array(records.expected) - base
+        chart = _over_time(title, np.array(records.time), span(read, expected), since)
+        chart.line("expected", at, expected, "should have read")
+        chart.dots("flagged", at, read, "read")
+        charts.append(chart)
+    return charts
 
 
-def flag_rates(asked: np.ndarray, observed: np.ndarray) -> str:
-    figure, (axis,) = _figure(4.6, 3.4)
-    axis.loglog(asked, asked, "--", color=_GREY, linewidth=1, label="as asked")
-    axis.loglog(asked[observed > 0], observed[observed > 0], "o-", color=_BLUE, markersize=4, label="observed")
-    for side in (axis.xaxis, axis.yaxis):
-        side.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
-        side.set_minor_formatter("")
-    axis.set_xticks(asked)
-    axis.set_xlabel("asked for (alpha)", fontsize=9)
-    axis.set_ylabel("flagged", fontsize=9)
-    axis.legend(fontsize=8, frameon=False)
-    return _uri(figure)
+def cycles(field: str, start: np.ndarray, error: np.ndarray, fleet: np.ndarray) -> Chart:
+    """The mean ``error`` of each of a unit's cycles, against those of all the ``fleet``'s cycles."""
+    usual = np.quantile(fleet, [0.1, 0.9])
+    chart = _over_time(f"Mean error of {field}, cycle by cycle", start, span(error, usual), None)
+    chart.band("range", np.array(chart.x), np.full(2, usual[0]), np.full(2, usual[1]), "80% of the fleet's cycles")
+    chart.line("trend", np.arange(len(start)), error)
+    chart.dots("reading large", np.arange(len(start)), error, "this unit")
+    return chart
+
+
+def peers(field: str, own: float, others: np.ndarray) -> Chart:
+    """A histogram of the ``others``' mean errors in their latest cycles, with the unit's ``own`` marked."""
+    limits = span(np.quantile(others, _BULK), np.array([own, 0]))
+    counts, edges = np.histogram(np.clip(others, *limits), _PEER_BINS, limits)
+    chart = Chart(f"Mean error of {field} in each unit's latest cycle", limits, (0, 1.3 * counts.max()))
+    name = f"{len(others):,} other unit" + "s" * (len(others) > 1)
+    chart.band("peers", edges.repeat(2)[1:-1], np.zeros(2 * _PEER_BINS), counts.repeat(2), name)
+    chart.mark(own, "this unit")
+    chart.label_x(round_values(limits))
+    chart.label_y((value, text) for value, text in round_values(chart.y) if value.is_integer())
+    return chart
+
+
+def flag_rates(target: str, asked: np.ndarray, observed: np.ndarray) -> Chart:
+    """Both axes are logarithmic."""
+    x = np.log(asked)
+    y = np.log(np.where(observed > 0, observed, np.nan))
+    chart = Chart(f"{target}: the share flagged, against alpha", span(x), span(x, y))
+    chart.line("expected", x, x, "as asked")
+    chart.line("trend", x, y)
+    chart.dots("reading large", x, y, "flagged")
+    chart.label_x((np.log(share), f"{100 * share:g}%") for share in asked)
+    shares = [share for share in (0.0001, 0.001, 0.01, 0.1, 1) if chart.y[0] <= np.log(share) <= chart.y[1]]
+    chart.label_y((np.log(share), f"{100 * share:g}%") for share in shares)
+    return chart
+
+
+def _over_time(title: str, times: np.ndarray, y: tuple[float, float], since: float | None) -> Chart:
+    """An empty chart. The points stand evenly, so that the hours on the ground take no room."""
+    chart = Chart(title, (-0.5, len(times) - 0.5), y)
+    labelled = np.unique(np.linspace(0, len(times) - 1, _TIME_LABELS).round().astype(int))
+    chart.label_x((at, when(times[at]).removesuffix(" UTC")) for at in labelled.tolist())
+    chart.label_y(round_values(y))
+    if since is not None and since <= times[-1]:
+        chart.mark(np.searchsorted(times, since) - 0.5, "onset" if since >= times[0] else "began earlier")
+    return chart

@@ -1,7 +1,8 @@
-"""The fleet ranked, as in Kumar and Srivastava's Table 2, from immutable copies of the state."""
+"""The fleet ranked, as in Kumar and Srivastava's Table 2, from copies of the state."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -15,10 +16,12 @@ from monitor.diagnose.listing import list_diagnoses
 from monitor.ingest.times import iso
 from monitor.state import ROSTER, Snapshot
 
+_ANOMALOUS_RANK = 2  # more than any share of records, so that an open verdict comes first
+
 
 @dataclass(frozen=True)
 class View:
-    """What one engine knew at one moment."""
+    """What one engine has committed. In the daemon, each pass over ``snapshots`` takes a fresh copy."""
 
     snapshots: Iterable[Snapshot]
     findings: Findings
@@ -62,69 +65,105 @@ class Standing(msgspec.Struct, gc=False):
         return self.recent_flagged / self.recent_scored if self.recent_scored else 0.0
 
 
-def standings(views: Iterable[View]) -> list[Standing]:
-    """Worst first: open verdicts, then by the share of records flagged."""
+class RankedUnits(NamedTuple):
+    names: list[str]  # the worst first
+    anomalous: int  # how many of them have an open verdict
+
+
+def ranked_units(views: Iterable[View]) -> RankedUnits:
+    """Each unit by its worst target. For a large fleet this is far quicker than all the ``standings``."""
+    ranks: dict[str, float] = {}
+    for view in views:
+        groups: dict[str, tuple[list[str], list[np.ndarray]]] = {}
+        for snapshot in view.snapshots:
+            counts = snapshot.rows(COUNTS)
+            rank = counts["flagged"] / np.maximum(counts["scored"], 1)
+            rank += _ANOMALOUS_RANK * is_anomalous(snapshot.rows(VERDICTS))
+            groups.setdefault(snapshot.key.group, (snapshot.names, []))[1].append(rank)
+        for names, by_target in groups.values():
+            for name, worst in zip(names, np.max(by_target, axis=0).tolist(), strict=True):
+                ranks[name] = max(worst, ranks.get(name, 0))
+    order = sorted(sorted(ranks), key=ranks.__getitem__, reverse=True)
+    return RankedUnits(order, sum(rank >= _ANOMALOUS_RANK for rank in ranks.values()))
+
+
+def standings(views: Iterable[View], units: Collection[str] | None = None) -> list[Standing]:
+    """For these ``units``, or for all. Worst first: open verdicts, then by the share of records flagged."""
     merged: dict[tuple[str, str], Standing] = {}
     for view in views:
+        slots: dict[str, list[int]] = {}  # by group, whose snapshots all have the same units
         for snapshot in view.snapshots:
-            for entry in _entries(snapshot, view.findings):
+            group = snapshot.key.group
+            if group not in slots:
+                slots[group] = [slot for slot, name in enumerate(snapshot.names) if units is None or name in units]
+            for entry in _entries(snapshot, slots[group], view.findings):
                 other = merged.get((entry.unit, entry.target))
                 merged[entry.unit, entry.target] = _merge(entry, other) if other else entry
-    return sorted(merged.values(), key=lambda s: (s.verdict != "anomalous", -s.flagged_ratio, s.unit, s.target))
+    return sorted(merged.values(), key=lambda own: (not own.reason, -own.flagged_ratio, own.unit, own.target))
 
 
-def _entries(snapshot: Snapshot, findings: Findings) -> list[Standing]:
-    key, roster, tally, evidence = snapshot.key, snapshot.rows(ROSTER), snapshot.rows(COUNTS), snapshot.rows(VERDICTS)
-    counts = [
+def open_diagnoses(views: Iterable[View]) -> list[Diagnosis]:
+    """Changes before mere differences from the fleet, and the newest first."""
+    diagnoses = [case.diagnosis for view in views for case in view.findings.values() if case.diagnosis]
+    return sorted(diagnoses, key=lambda own: (own.basis != "own", -own.opened, own.unit))
+
+
+def _entries(snapshot: Snapshot, slots: list[int], findings: Findings) -> list[Standing]:
+    key = snapshot.key
+    roster = snapshot.rows(ROSTER).take(slots)
+    counts = snapshot.rows(COUNTS).take(slots)
+    verdicts = snapshot.rows(VERDICTS).take(slots)
+    latest = np.vstack([counts["observed"], counts["interval"].T])
+    # In the order of Standing's fields, from `cycles` on.
+    columns = [
         roster["cycles"],
-        tally["scored"],
-        tally["flagged"],
-        tally["recent_scored"].sum(axis=1),
-        tally["recent_flagged"].sum(axis=1),
+        counts["scored"],
+        counts["flagged"],
+        counts["recent_scored"].sum(axis=1),
+        counts["recent_flagged"].sum(axis=1),
+        roster["last_time"],
+        *np.where(counts["scored"] > 0, latest, np.array(None)),
+        roster["heard_at"],
+        np.where(verdicts["judged"], "healthy", "unknown"),
     ]
-    latest = np.where(tally["scored"] > 0, tally["latest"].T, np.array(None))
-    verdicts = np.where(evidence["judged"], "healthy", "unknown")
-    columns = [column.tolist() for column in (*counts, roster["last_time"], *latest, roster["heard_at"], verdicts)]
-    entries = [
-        Standing(name, key.target, key.group or None, *row) for name, *row in zip(snapshot.names, *columns, strict=True)
-    ]
-    for slot in np.flatnonzero(is_anomalous(evidence)):
-        entry = entries[slot]
-        row = evidence[slot]
-        basis = int(leading_basis(row))
-        finding = findings.get((key.group, entry.unit), Case()).finding(key.target, BASES[basis])
-        entry.verdict = "anomalous"
-        entry.reason = str(Reason(row["reason"][basis]))
-        entry.basis = BASES[basis]
-        entry.since = float(row["since"][basis])
-        entry.deviation = float(row["deviation"][basis])
-        entry.suspects = finding.suspects if finding else []
+    rows = zip(slots, *(column.tolist() for column in columns), strict=True)
+    entries = [Standing(snapshot.names[slot], key.target, key.group or None, *row) for slot, *row in rows]
+    for at in np.flatnonzero(is_anomalous(verdicts)):
+        _add_verdict(entries[at], verdicts[at], findings.get((key.group, entries[at].unit), Case()))
     return entries
+
+
+def _add_verdict(entry: Standing, row: np.ndarray, case: Case) -> None:
+    basis = int(leading_basis(row))
+    finding = case.finding(entry.target, BASES[basis])
+    entry.verdict = "anomalous"
+    entry.reason = str(Reason(row["reason"][basis]))
+    entry.basis = BASES[basis]
+    entry.since = float(row["since"][basis])
+    entry.deviation = float(row["deviation"][basis])
+    entry.suspects = finding.suspects if finding else []
 
 
 def _merge(one: Standing, other: Standing) -> Standing:
     """A unit is in several parts if its input isn't keyed by unit, or after its partition or its group changed."""
-    lead, rest = sorted((one, other), key=lambda s: (s.verdict == "anomalous", s.heard_at), reverse=True)
-    lead.cycles, lead.scored, lead.flagged = (
-        max(lead.cycles, rest.cycles),
-        lead.scored + rest.scored,
-        lead.flagged + rest.flagged,
-    )
+    lead, rest = sorted((one, other), key=lambda own: (own.verdict == "anomalous", own.heard_at), reverse=True)
+    lead.cycles = max(lead.cycles, rest.cycles)
+    lead.scored += rest.scored
+    lead.flagged += rest.flagged
     return lead
 
 
 def as_json(entries: list[Standing], **lists: object) -> bytes:
     """An object with the entries as ``units``, and any further ``lists``."""
 
-    def public(rank: int, entry: Standing) -> dict[str, object]:
+    def public(rank: int, entry: Standing) -> msgspec.Raw:
         fields = msgspec.structs.asdict(entry)
         del fields["heard_at"]
-        return fields | {
-            "rank": rank,
-            "flagged_ratio": entry.flagged_ratio,
-            "recent_flagged_ratio": entry.recent_flagged_ratio,
-            "since": None if entry.since is None else iso(entry.since),
-            "last_time": iso(entry.last_time),
-        }
+        fields["rank"] = rank
+        fields["flagged_ratio"] = entry.flagged_ratio
+        fields["recent_flagged_ratio"] = entry.recent_flagged_ratio
+        fields["since"] = None if entry.since is None else iso(entry.since)
+        fields["last_time"] = iso(entry.last_time)
+        return msgspec.Raw(msgspec.json.encode(fields))  # smaller than the dict, for a large fleet
 
     return msgspec.json.encode({"units": [public(rank, entry) for rank, entry in enumerate(entries, 1)], **lists})

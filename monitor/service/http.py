@@ -1,4 +1,4 @@
-"""The read-only HTTP server. Whatever grows with the fleet is rendered in a thread, from immutable views."""
+"""The read-only HTTP server. Whatever grows with the fleet is rendered in a thread, from copies of the state."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
@@ -6,80 +6,111 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from typing import TypeVar
 
+import msgspec
 from aiohttp import web
 
 from monitor.errors import InputError
-from monitor.report.content import Fleet, model_health, unit_traces
-from monitor.report.standings import as_json, standings
-from monitor.service.metrics import daemon_metrics, unit_metrics
+from monitor.report.content import Fleet, model_health
+from monitor.report.pages import status_page, unit_page
+from monitor.report.standings import View, as_json, open_diagnoses, standings
+from monitor.report.stories import unit_traces
+from monitor.service.metrics import daemon_metrics
 from monitor.service.status import DaemonStatus
+from monitor.service.unit_metrics import unit_metrics
 
 T = TypeVar("T")
 
+_METRICS_HEADERS = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
 _PAGE_HEADERS = {
     "Content-Security-Policy": "default-src 'none'; img-src data:; style-src 'unsafe-inline'; form-action 'self'"
 }
 
 
 class _Routes:
-    def __init__(self, status: DaemonStatus, renderer: ThreadPoolExecutor) -> None:
-        self._status, self._renderer = status, renderer
+    def __init__(self, status: DaemonStatus, scrapes: ThreadPoolExecutor, pages: ThreadPoolExecutor) -> None:
+        self._status = status
+        self._scrapes = scrapes
+        self._pages = pages
 
-    async def _render(self, work: Callable[[], T]) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._renderer, work)
+    def table(self) -> list[web.RouteDef]:
+        return [
+            web.get("/", self._page),
+            web.get("/metrics", self._metrics),
+            web.get("/api/units", self._units),
+            web.get("/api/diagnoses", self._diagnoses),
+            web.get("/healthz", self._healthz),
+            web.get("/readyz", self._readyz),
+        ]
 
-    async def metrics(self, request: web.Request) -> web.Response:
-        views, own = list(self._status.views.values()), daemon_metrics(self._status)
-        units = await self._render(lambda: unit_metrics(views, self._status.settings.limits.exported_units))
-        return web.Response(body=own + units, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
+    def _views(self) -> list[View]:
+        return list(self._status.views.values())
 
-    async def healthz(self, request: web.Request) -> web.Response:
+    async def _metrics(self, request: web.Request) -> web.Response:
+        views = self._views()
+        own = daemon_metrics(self._status)
+        most_units = self._status.settings.limits.exported_units
+        body = await _in_thread(self._scrapes, lambda: b"".join([own, *unit_metrics(views, most_units)]))
+        return web.Response(body=body, headers=_METRICS_HEADERS)
+
+    async def _healthz(self, request: web.Request) -> web.Response:
         return web.Response(text="ok\n")
 
-    async def readyz(self, request: web.Request) -> web.Response:
+    async def _readyz(self, request: web.Request) -> web.Response:
         reason = self._status.not_ready
         return web.Response(text=f"{reason or 'ok'}\n", status=503 if reason else 200)
 
-    async def units(self, request: web.Request) -> web.Response:
-        views = list(self._status.views.values())
-        return web.Response(body=await self._render(lambda: as_json(standings(views))), content_type="application/json")
+    async def _units(self, request: web.Request) -> web.Response:
+        views = self._views()
+        body = await _in_thread(self._pages, lambda: as_json(standings(views)))
+        return web.Response(body=body, content_type="application/json")
 
-    async def page(self, request: web.Request) -> web.Response:
-        status, unit = self._status, request.query.get("unit", "").strip() or None
+    async def _diagnoses(self, request: web.Request) -> web.Response:
+        views = self._views()
+
+        def render() -> bytes:
+            return msgspec.json.encode({"diagnoses": [own.as_json() for own in open_diagnoses(views)]})
+
+        return web.Response(body=await _in_thread(self._pages, render), content_type="application/json")
+
+    async def _page(self, request: web.Request) -> web.Response:
+        status = self._status
         health = model_health(status.settings, status.serving, status.outlooks, status.progress, status.pinned)
-        fleet = Fleet(status.settings, list(status.views.values()), health, status.scope, status.not_ready)
-        traces = unit_traces(status.engines.values(), unit) if unit else {}
-
-        def render() -> tuple[str, bool]:
-            from monitor.report.pages import status_page, unit_page
-
-            return unit_page(fleet, unit, traces) if unit else (status_page(fleet), True)
-
-        text, found = await self._render(render)
+        fleet = Fleet(status.settings, self._views(), health, status.scope, status.not_ready)
+        if unit := request.query.get("unit", "").strip():
+            traces = unit_traces(status.engines.values(), unit)
+            text, found = await _in_thread(self._pages, lambda: unit_page(fleet, unit, traces))
+        else:
+            text = await _in_thread(self._pages, lambda: status_page(fleet))
+            found = True
         return web.Response(text=text, status=200 if found else 404, content_type="text/html", headers=_PAGE_HEADERS)
+
+
+async def _in_thread(executor: ThreadPoolExecutor, work: Callable[[], T]) -> T:
+    return await asyncio.get_running_loop().run_in_executor(executor, work)
 
 
 @asynccontextmanager
 async def serving(status: DaemonStatus) -> AsyncIterator[str]:
     """Yields the address."""
     options = status.settings.http
-    with ThreadPoolExecutor(1, "http") as renderer:
-        routes, app = _Routes(status, renderer), web.Application()
-        paths = {"/": routes.page, "/metrics": routes.metrics, "/api/units": routes.units}
-        app.add_routes(
-            web.get(path, handler)
-            for path, handler in (paths | {"/healthz": routes.healthz, "/readyz": routes.readyz}).items()
-        )
+    # A thread each, so that people reading pages can't make a scrape wait in line.
+    with ThreadPoolExecutor(1, "scrapes") as scrapes, ThreadPoolExecutor(1, "pages") as pages:
+        app = web.Application()
+        app.add_routes(_Routes(status, scrapes, pages).table())
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=2)
         await runner.setup()
         try:
-            try:
-                await web.TCPSite(runner, options.host, options.port).start()
-            except OSError as error:
-                raise InputError(
-                    f"Cannot listen on {options.host}:{options.port} ({error.strerror}). Set http.port or "
-                    "MONITOR_HTTP__PORT."
-                ) from None
-            yield f"http://{f'[{options.host}]' if ':' in options.host else options.host}:{runner.addresses[0][1]}"
+            await _listen(runner, options.host, options.port)
+            host = f"[{options.host}]" if ":" in options.host else options.host
+            yield f"http://{host}:{runner.addresses[0][1]}"
         finally:
             await runner.cleanup()
+
+
+async def _listen(runner: web.AppRunner, host: str, port: int) -> None:
+    try:
+        await web.TCPSite(runner, host, port).start()
+    except OSError as error:
+        raise InputError(
+            f"Cannot listen on {host}:{port} ({error.strerror}). Set http.port or MONITOR_HTTP__PORT."
+        ) from None

@@ -3,9 +3,14 @@
 from typing import Any
 
 from monitor import schemas
+from monitor.detect.counts import COUNTS
+from monitor.detect.verdicts import VERDICTS
 from monitor.diagnose.findings import CASE
 from monitor.settings import Settings
 from monitor.state import ROSTER, DocumentSchema, TableSchema
+
+# The tables that pages and metrics read. Copying the others for them would take most of their time.
+SHOWN = {ROSTER.name, COUNTS.name, VERDICTS.name}
 
 
 def stored_tables(settings: Settings) -> list[tuple[TableSchema, str]]:

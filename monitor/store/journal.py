@@ -19,7 +19,7 @@ import numpy as np
 from monitor.diagnose.findings import CASE, Findings
 from monitor.state import Key, Snapshot, Units
 from monitor.store import cells
-from monitor.store.catalogue import stored_documents, stored_tables
+from monitor.store.catalogue import SHOWN, stored_documents, stored_tables
 from monitor.store.codec import pack
 from monitor.store.frames import HEAD, LAYOUT, DocumentChange, Frame, Head, Owner, Pair, Piece, Section, encode_key
 from monitor.store.layout import Label, Layout, TableLayout
@@ -76,14 +76,9 @@ class Committed:
         tables = {
             (table.label.name, table.label.target): mirror.copy_of(at, rows)
             for at, table in enumerate(self._layout.tables)
+            if table.label.name in SHOWN
         }
-        slots = {name: slot for slot, name in enumerate(names)}
-        places = [(label.name, label.target) for label in self._layout.documents]
-        shelves: dict[tuple[str, str], dict[int, Any]] = {place: {} for place in places}
-        for (kind, own_group, unit), document in self.documents.items():
-            if own_group == group and unit in slots:
-                shelves[places[kind]][slots[unit]] = document
-        return [Snapshot(Key(target, group), names, tables, shelves) for target in self._targets]
+        return [Snapshot(Key(target, group), names, tables) for target in self._targets]
 
 
 class Journal:

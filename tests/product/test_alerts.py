@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import threading
+import time
 from contextlib import ExitStack
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from types import SimpleNamespace
@@ -13,13 +14,21 @@ import pytest
 import yaml
 
 from benchmarks.common import ROOT
-from benchmarks.faults import QUICK
+from benchmarks.faults import QUICK, drain
+from monitor.replay import fit_on_history
+from monitor.settings import Settings
+from monitor.simulate.airline import Airline, low_accelerometer
+from monitor.store.models import save_models
 from tests.support import program
 from tools import dashboards
-from tools.daemon import Daemon, Deployment, http_get, wait_for
+from tools.daemon import Deployment, http_get, wait_for
 from tools.kafka import free_port
 
 PROMETHEUS = ROOT / "deploy" / "prometheus"
+FAULTY = "SIM003"
+# The accelerometer is a feature of both targets, so its fault gives two verdicts.
+FAN_SPEED = {"name": "fan_speed", "features": ["airspeed", "altitude", "longitudinal_accel", "gross_weight"]}
+SETTINGS = Settings(**QUICK.model_dump() | {"targets": [QUICK.targets[0], FAN_SPEED]})
 
 
 def run(*command, **options):
@@ -28,63 +37,110 @@ def run(*command, **options):
     return result.stdout + result.stderr
 
 
-@pytest.fixture(scope="module")
-def stack(broker, model_directory, tmp_path_factory):
-    directory, received = tmp_path_factory.mktemp("alerts"), []
-
+def start_webhook(cleanup, notifications):
     class Webhook(BaseHTTPRequestHandler):
         def do_POST(self):
-            received.extend(json.loads(self.rfile.read(int(self.headers["Content-Length"])))["alerts"])
+            notifications.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
             self.send_response(200)
             self.end_headers()
 
+    webhook = cleanup.enter_context(HTTPServer(("127.0.0.1", 0), Webhook))
+    threading.Thread(target=webhook.serve_forever, daemon=True).start()
+    cleanup.callback(webhook.shutdown)
+    return f"http://127.0.0.1:{webhook.server_port}/"
+
+
+def serve(cleanup, directory, executable, config, storage, *options):
+    address = f"127.0.0.1:{free_port()}"
+    path = directory / f"{storage}.yml"
+    path.write_text(yaml.safe_dump(config))
+    flags = [f"--config.file={path}", f"--web.listen-address={address}", f"--{storage}={directory / storage}", *options]
+    process = cleanup.enter_context(subprocess.Popen([executable, *flags], stderr=subprocess.DEVNULL))
+    cleanup.callback(process.kill)
+    wait_for(lambda: http_get(f"http://{address}/-/ready")[0] == 200, executable)
+    return address
+
+
+def start_alertmanager(cleanup, directory, webhook):
+    config = yaml.safe_load((PROMETHEUS / "alertmanager.yml").read_text())
+    config["route"] |= {"group_wait": "1s", "group_interval": "1s"}
+    config["receivers"][0]["webhook_configs"][0]["url"] = webhook
+    executable = program("prometheus-alertmanager", "alertmanager")
+    return serve(cleanup, directory, executable, config, "storage.path", "--cluster.listen-address=")
+
+
+def start_prometheus(cleanup, directory, alertmanager, daemon):
+    config = yaml.safe_load((PROMETHEUS / "prometheus.yml").read_text())
+    config["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
+    config["rule_files"] = [str(PROMETHEUS / name) for name in config["rule_files"]]
+    config["alerting"]["alertmanagers"][0]["static_configs"][0]["targets"] = [alertmanager]
+    config["scrape_configs"][0]["static_configs"][0]["targets"] = [f"127.0.0.1:{daemon.port}"]
+    return serve(cleanup, directory, program("prometheus"), config, "storage.tsdb.path")
+
+
+def query(prometheus, expression):
+    status, text = http_get(f"http://{prometheus}/api/v1/query?{urlencode({'query': expression})}")
+    assert status == 200, (expression, text)
+    return [series for series in json.loads(text)["data"]["result"] if series["value"][1] != "NaN"]
+
+
+@pytest.fixture(scope="module")
+def stack(broker, tmp_path_factory):
+    """A simulated fleet is learned and then watched. After a while, one aircraft's accelerometer begins to read low."""
+    directory = tmp_path_factory.mktemp("alerts")
+    airline = Airline(SETTINGS, 16, seed=1)
+    save_models(directory, fit_on_history(SETTINGS, [airline.advance(7200)], 1, time.time()))
+    notifications = []
     with ExitStack() as cleanup:
-
-        def serve(executable, config, storage, *options):
-            address, path = f"127.0.0.1:{free_port()}", directory / f"{storage}.yml"
-            path.write_text(yaml.safe_dump(config))
-            flags = [
-                f"--config.file={path}",
-                f"--web.listen-address={address}",
-                f"--{storage}={directory / storage}",
-                *options,
-            ]
-            process = cleanup.enter_context(subprocess.Popen([executable, *flags], stderr=subprocess.DEVNULL))
-            cleanup.callback(process.kill)
-            wait_for(lambda: http_get(f"http://{address}/-/ready")[0] == 200, executable)
-            return address
-
-        webhook = cleanup.enter_context(HTTPServer(("127.0.0.1", 0), Webhook))
-        threading.Thread(target=webhook.serve_forever, daemon=True).start()
-        cleanup.callback(webhook.shutdown)
-        deployment = cleanup.enter_context(Deployment(broker, directory, QUICK))
-        daemon = deployment.start("--model", model_directory).ready()
-        deployment.daemons.append(Daemon(["simulate", "-c", deployment.config, "--speed", 200], directory))
-
-        config = yaml.safe_load((PROMETHEUS / "alertmanager.yml").read_text())
-        config["route"] |= {"group_wait": "1s", "group_interval": "1s"}
-        config["receivers"][0]["webhook_configs"][0]["url"] = f"http://127.0.0.1:{webhook.server_port}/"
-        alertmanager = serve(
-            program("prometheus-alertmanager", "alertmanager"), config, "storage.path", "--cluster.listen-address="
+        deployment = cleanup.enter_context(Deployment(broker, directory, SETTINGS))
+        daemon = deployment.start("--model", directory, "--pin").ready()
+        alertmanager = start_alertmanager(cleanup, directory, start_webhook(cleanup, notifications))
+        prometheus = start_prometheus(cleanup, directory, alertmanager, daemon)
+        wait_for(lambda: query(prometheus, "monitor_ready"), "the first scrape")
+        sent = 0
+        for fault in (None, low_accelerometer(3), low_accelerometer(3)):
+            airline.fault = fault
+            batch = airline.advance(1800)
+            deployment.send(batch)
+            sent += len(batch)
+            drain(deployment, sent)
+        daemon.wait(lambda: notifications, "a notification")
+        yield SimpleNamespace(
+            daemon=daemon, notifications=notifications, prometheus=prometheus, alertmanager=alertmanager
         )
-        config = yaml.safe_load((PROMETHEUS / "prometheus.yml").read_text())
-        config |= {
-            "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
-            "rule_files": [str(PROMETHEUS / name) for name in config["rule_files"]],
-        }
-        config["alerting"]["alertmanagers"][0]["static_configs"][0]["targets"] = [alertmanager]
-        config["scrape_configs"][0]["static_configs"][0]["targets"] = [f"127.0.0.1:{daemon.port}"]
-        prometheus = serve(program("prometheus"), config, "storage.tsdb.path")
-        daemon.wait(lambda: len({alert["labels"].get("unit") for alert in received}) >= 2, "two alerts at the webhook")
-        yield SimpleNamespace(daemon=daemon, received=received, prometheus=prometheus, alertmanager=alertmanager)
 
 
-def test_faulty_aircraft_reach_the_webhook(stack):
-    summaries = [alert["annotations"]["summary"].split(", suspect ") for alert in stack.received]
-    assert {verdict for verdict, _ in summaries} == {
-        f"{unit}: fuel_flow is anomalous (high)" for unit in ("SIM013", "SIM026")
+def alerts(stack, *matchers):
+    """The names of those that Alertmanager has, and does not hold back."""
+    command = [program("amtool"), f"--alertmanager.url=http://{stack.alertmanager}", "--output=json"]
+    listed = json.loads(run(*command, "alert", "query", "--active", *matchers))
+    return sorted(alert["labels"]["alertname"] for alert in listed)
+
+
+def test_one_fault_gives_exactly_one_notification(stack):
+    firing = ["FleetUnitAnomalous", "FleetUnitAnomalous", "FleetUnitDiagnosed"]
+    wait_for(lambda: alerts(stack, "job=fleet-monitor") == firing, "an alert for each verdict, and the unit's", 30)
+    time.sleep(4)  # several times group_wait and group_interval, in which any further notification would come
+    (notification,) = [own for own in stack.notifications if own["commonLabels"]["job"] == "fleet-monitor"]
+    (alert,) = notification["alerts"]
+    assert alert["labels"] == {
+        "alertname": "FleetUnitDiagnosed",
+        "job": "fleet-monitor",
+        "unit": FAULTY,
+        "basis": "own",
+        "severity": "warning",
+        "scope": "unit",
     }
-    assert all("longitudinal_accel" in suspects.split(" or ") for _, suspects in summaries), summaries
+    sentence = rf"{FAULTY}: longitudinal_accel reads about 0\.0\d+.* too low, since 2026-"
+    assert re.match(sentence, alert["annotations"]["summary"])
+
+
+def test_the_api_and_the_metrics_give_the_same_diagnosis(stack):
+    (diagnosis,) = json.loads(stack.daemon.get("/api/diagnoses")[1])["diagnoses"]
+    assert (diagnosis["unit"], diagnosis["closed"], diagnosis["targets"]) == (FAULTY, None, ["fan_speed", "fuel_flow"])
+    (info,) = stack.daemon.samples("monitor_unit_diagnosis_info")
+    assert info.labels == {"unit": FAULTY, "suspect": "longitudinal_accel", "basis": "own"}
+    assert stack.daemon.total("monitor_unit_diagnosis_offset") == diagnosis["suspects"][0]["offset"] < 0
 
 
 def test_promtool_finds_the_metrics_clean(stack):
@@ -97,34 +153,37 @@ def test_the_metrics_reference_is_complete(stack):
 
 
 def test_every_dashboard_query_returns_data(stack):
-    variables = {"$job": "fleet-monitor", "$target": "fuel_flow", "$unit": "SIM013", "$__rate_interval": "1m"}
+    variables = {"$job": "fleet-monitor", "$target": "fuel_flow", "$unit": FAULTY}
+    variables |= {"$__rate_interval": "10m", "$__range": "6h"}
     boards = [json.loads(path.read_text()) for path in dashboards.DIRECTORY.glob("*.json")]
     queries = [target["expr"] for board in boards for panel in board["panels"] for target in panel["targets"]]
     lookups = [own["query"] for board in boards for own in board["templating"]["list"] if own["type"] == "query"]
     queries += [re.sub(r"label_values\((.*), (\w+)\)", r"count by (\2) (\1)", lookup) for lookup in lookups]
     assert len(queries) > 40
 
-    def values(query):
-        query = re.sub(r"\$\w+", lambda match: variables[match[0]], query)
-        status, text = http_get(f"http://{stack.prometheus}/api/v1/query?{urlencode({'query': query})}")
-        assert status == 200, (query, text)
-        return [series for series in json.loads(text)["data"]["result"] if series["value"][1] != "NaN"]
-
-    for query in queries:
-        wait_for(lambda query=query: values(query), f"data for {query}", 20)
+    for template in queries:
+        expression = re.sub(r"\$\w+", lambda match: variables[match[0]], template)
+        wait_for(lambda own=expression: query(stack.prometheus, own), f"data for {expression}", 20)
 
 
-@pytest.mark.parametrize("source", ["FleetDrift", "FleetMonitorDown"])
-def test_drift_and_daemon_alerts_inhibit_unit_alerts(stack, source):
-    amtool = [program("amtool"), f"--alertmanager.url=http://{stack.alertmanager}", "alert"]
+@pytest.mark.parametrize(
+    ("source", "left"),
+    [("FleetUnitInDrift", ["other"]), ("FleetMonitorDown", []), ("FleetDrift", ["covered", "other"])],
+)
+def test_which_alerts_hold_back_a_unit(stack, source, left):
+    """rules.test.yml checks which units get FleetUnitInDrift."""
+    add = [program("amtool"), f"--alertmanager.url=http://{stack.alertmanager}", "alert", "add", f"job={source}"]
+    units = ["covered", "other"]
+    for unit in units:
+        run(*add, "alertname=FleetUnitDiagnosed", f"unit={unit}", "scope=unit")
 
     def active():
-        return run(*amtool, "query", "--active", f"job={source}", "scope=unit")
+        return [unit for unit in units if alerts(stack, f"job={source}", "scope=unit", f"unit={unit}")]
 
-    run(*amtool, "add", "alertname=FleetUnitAnomalous", f"job={source}", "target=t", "scope=unit")
-    assert "FleetUnitAnomalous" in active()
-    run(*amtool, "add", f"alertname={source}", f"job={source}", "target=t")
-    wait_for(lambda: "FleetUnitAnomalous" not in active(), "the inhibition", 20)
+    assert active() == units
+    run(*add, f"alertname={source}", "unit=covered" if source == "FleetUnitInDrift" else "target=t")
+    time.sleep(1)
+    wait_for(lambda: active() == left, "the inhibition", 20)
 
 
 def test_each_alert_fires_stays_quiet_and_has_a_runbook():

@@ -49,16 +49,31 @@ def page(request):
 
 
 def assert_shows_the_fleet(page):
-    names = page.locator("#ranking td.name").all_text_contents()
-    assert names[0] == HOSTILE_NAMES[0] and set(HOSTILE_NAMES) < set(names)
     assert page.locator("script").count() == 0
     assert page.locator("h1").text_content() == "1 of 8 units is anomalous"
+    (sentence,) = page.locator("#diagnoses .sentence").all_text_contents()
+    assert sentence.startswith(f"{HOSTILE_NAMES[0]}: longitudinal_accel reads about")
+    for table in ("#ranking td.name", "#map tbody th"):
+        names = page.locator(table).all_text_contents()
+        assert names[0] == HOSTILE_NAMES[0] and set(HOSTILE_NAMES) < set(names)
+    assert page.locator("#map td.cell").all_text_contents() == ["▲"] + [""] * 7
     assert "above expected since 2026-01-01" in page.locator("tr.anomalous").text_content()
     assert "serving" in page.locator("#models").text_content()
+    assert_fits_a_phone(page)
 
 
-def plots(page):
-    return page.evaluate("[...document.images].filter(image => image.naturalWidth > 300).length")
+def assert_fits_a_phone(page):
+    size = page.viewport_size
+    page.set_viewport_size({"width": 360, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+    page.set_viewport_size(size)
+
+
+def charts(page, within=".evidence"):
+    """The titles of those that have something drawn in them."""
+    drawn = "[...figure.querySelectorAll('.plot path')].some(path => path.getBoundingClientRect().width > 20)"
+    titles = f"figures => figures.filter(figure => {drawn}).map(figure => figure.querySelector('b').textContent)"
+    return page.locator(f"{within} .chart").evaluate_all(titles)
 
 
 def test_status_page(page, daemon):
@@ -70,21 +85,30 @@ def test_status_page(page, daemon):
 def test_unit_page(page, daemon):
     for rank in (3, 2, 1, 0):
         page.goto(daemon.url)
-        name = (link := page.locator("#ranking a").nth(rank)).text_content()
+        link = page.locator("#map a").nth(rank)
+        name = link.text_content()
         link.click()
         page.wait_for_load_state()
-        assert (page.locator("h1").text_content(), plots(page), page.locator("script").count()) == (name, 2, 0)
-    assert page.locator(".suspects li").first.text_content() == "longitudinal_accel"
+        assert page.locator("h1").text_content() == name
+        assert page.locator("script").count() == 0
+        assert "Mean error of fuel_flow in each unit's latest cycle" in charts(page)
+        assert_fits_a_phone(page)
+    assert page.locator(".sentence").text_content().startswith("longitudinal_accel reads about")
+    # The suspect is no target, and is shown all the same.
+    assert charts(page)[:2] == ["longitudinal_accel", "longitudinal_accel, less what it should have read"]
     assert daemon.get("/?unit=nobody")[0] == 404
 
 
 def test_names_stay_text_in_metric_labels(daemon):
     assert set(HOSTILE_NAMES) < {sample.labels["unit"] for sample in daemon.samples("monitor_unit_anomalous")}
+    assert [sample.labels["unit"] for sample in daemon.samples("monitor_unit_diagnosis_info")] == HOSTILE_NAMES[:1]
 
 
 def test_report(page, arguments, tmp_path):
     monitor("score", *arguments, "--report", tmp_path / "report.html")
     page.goto((tmp_path / "report.html").as_uri())
     assert_shows_the_fleet(page)
-    assert plots(page) == 1 + 2 * 8
+    assert charts(page, "#rates") == ["fuel_flow: the share flagged, against alpha"]
+    assert charts(page).count("fuel_flow, less what it should have read") == 8
+    assert page.locator(".verdicts td.name").all_text_contents() == HOSTILE_NAMES[:1]
     assert [url for url in page.requests if not url.startswith("data:")] == [page.url]

@@ -87,8 +87,9 @@ def target_tables(roster: np.ndarray, tally: np.ndarray, evidence: np.ndarray) -
     """One target's tables by name, each at version 1. A table or a column that is left out starts from its default."""
     history = {f"history_{name}": column for name, column in columns_of(evidence["history"]).items()}
     history |= {name: evidence[name] for name in ("history_cycle", "history_length")}
+    latest = {"observed": tally["latest"][:, 0], "interval": tally["latest"][:, 1:]}
     return {
-        "tally": columns_of(tally) | history,
+        "tally": columns_of(tally) | latest | history,
         "open_block": {"records": tally["eligible"], "last_time": tally["last_time"]},
         **open_verdict_tables(roster, tally, evidence),
     }

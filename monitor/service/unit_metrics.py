@@ -1,0 +1,98 @@
+"""The metrics that have a series for each unit. docs/metrics.md describes them.
+
+They are written as text directly, because prometheus_client's objects take several times as long for a large fleet.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from operator import attrgetter
+from typing import NamedTuple
+
+from monitor.diagnose.diagnosis import Diagnosis
+from monitor.report.standings import Standing, View, open_diagnoses, ranked_units, standings
+
+
+class _Family(NamedTuple):
+    name: str
+    text: str
+    value: Callable[[Standing], float | None]  # None leaves the series out
+
+
+_BY_TARGET = [
+    _Family("scored_total", "Records scored.", attrgetter("scored")),
+    _Family("flagged_total", "Records outside their interval.", attrgetter("flagged")),
+    _Family("cycles_total", "Cycles seen.", attrgetter("cycles")),
+    _Family("flagged_ratio", "Share flagged in the recent operating time.", attrgetter("recent_flagged_ratio")),
+    _Family("anomalous", "1 while a verdict is open.", lambda entry: int(entry.verdict == "anomalous")),
+    _Family("observed", "Latest scored value.", attrgetter("observed")),
+    _Family("expected", "Its prediction.", attrgetter("expected")),
+    _Family("lower", "The lower end of its interval.", attrgetter("lower")),
+    _Family("upper", "The upper end of its interval.", attrgetter("upper")),
+    _Family("last_record_timestamp_seconds", "The time in the latest record.", attrgetter("last_time")),
+    _Family("last_heard_timestamp_seconds", "When the latest record arrived.", lambda entry: int(entry.heard_at)),
+    _Family("anomalous_since_timestamp_seconds", "The estimated start of the fault.", attrgetter("since")),
+    _Family("deviation", "Observed less expected during the fault, in the target's units.", attrgetter("deviation")),
+]
+
+
+def unit_metrics(views: list[View], most_units: int) -> list[bytes]:
+    """The exposition, in parts. Only the ``most_units`` worst have series for their targets."""
+    ranked = ranked_units(views).names
+    exported = set(ranked[:most_units])
+    held = [('exported="true"', len(exported)), ('exported="false"', len(ranked) - len(exported))]
+    return [
+        *_target_families(standings(views, exported)),
+        *_diagnosis_families(open_diagnoses(views)),
+        _family("monitor_units", "Units that this instance holds.", held),
+    ]
+
+
+def _target_families(entries: list[Standing]) -> Iterator[bytes]:
+    labels = [f"unit={_quoted(entry.unit)},target={_quoted(entry.target)}" for entry in entries]
+    for name, text, value in _BY_TARGET:
+        yield _family(f"monitor_unit_{name}", text, zip(labels, map(value, entries), strict=True))
+    verdicts = []
+    for entry in entries:
+        if entry.reason:
+            suspects = " or ".join(entry.suspects)
+            own = _labels(unit=entry.unit, target=entry.target, reason=entry.reason, suspect=suspects)
+            verdicts.append((f"{own},{_labels(group=entry.group)}" if entry.group else own, 1))
+    yield _family("monitor_unit_verdict_info", "The reason and the suspects of an open verdict.", verdicts)
+
+
+def _diagnosis_families(worst_first: list[Diagnosis]) -> Iterator[bytes]:
+    # A unit that is in several partitions or groups can have several diagnoses, but may have only one series.
+    diagnoses = {own.unit: own for own in reversed(worst_first)}.values()
+    yield _family(
+        "monitor_unit_diagnosis_info",
+        "The likeliest suspect and the basis of an open diagnosis.",
+        ((_labels(unit=own.unit, suspect=own.first_suspect or "", basis=own.basis), 1) for own in diagnoses),
+    )
+    yield _family(
+        "monitor_unit_diagnosis_summary_info",
+        "Its sentence.",
+        ((_labels(unit=own.unit, summary=own.summary), 1) for own in diagnoses),
+    )
+    yield _family(
+        "monitor_unit_diagnosis_offset",
+        "The suspect's mean error, in its own units.",
+        ((_labels(unit=own.unit), own.suspects[0].offset) for own in diagnoses if own.suspects),
+    )
+    yield _family(
+        "monitor_unit_diagnosis_since_timestamp_seconds",
+        "The estimated start of the fault.",
+        ((_labels(unit=own.unit), own.since) for own in diagnoses),
+    )
+
+
+def _family(name: str, text: str, samples: Iterable[tuple[str, float | None]]) -> bytes:
+    kind = "counter" if name.endswith("_total") else "gauge"
+    lines = [f"{name}{{{labels}}} {value}\n" for labels, value in samples if value is not None]
+    return f"# HELP {name} {text}\n# TYPE {name} {kind}\n{''.join(lines)}".encode()
+
+
+def _labels(**values: str) -> str:
+    return ",".join(f"{name}={_quoted(value)}" for name, value in values.items())
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n") + '"'
