@@ -8,7 +8,7 @@ from typing import Any
 from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from monitor.ingest.batch import REFUSAL_REASONS
+from monitor.ingest.batch import REFUSAL_REASONS, SKIP_REASONS
 from monitor.intervals.scores import STATUS_NAMES
 from monitor.kafka.continuity import GAP_CAUSES
 from monitor.service.status import DaemonStatus
@@ -52,9 +52,11 @@ def _records(daemon: DaemonStatus) -> Iterator[Metric]:
     # Every series starts at zero, so that rate() sees its first increase.
     records = {(own.name, status): daemon.records[own.name, status] for own in targets for status in STATUS_NAMES}
     refused = {reason: daemon.dead_letters[reason] for reason in REFUSAL_REASONS}
+    skipped = {reason: daemon.skipped[reason] for reason in SKIP_REASONS}
     alphas = {target.name: target.alpha for target in targets}
     yield _metric("records_total", "Records committed.", records, ["target", "status"])
     yield _metric("dead_letters_total", "Messages and records refused.", refused, ["reason"])
+    yield _metric("skipped_total", "Sound messages and readings that gave no record.", skipped, ["reason"])
     yield _metric("unkeyed_units_total", "New units whose message key was not their name.", daemon.unkeyed_units)
     yield _metric("expired_units_total", "Units forgotten after a long silence.", daemon.expired_units)
     yield _metric("alpha", "The share of healthy records that should be flagged.", alphas, ["target"])
