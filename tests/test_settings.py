@@ -16,7 +16,7 @@ def load(tmp_path):
     return load
 
 
-@pytest.mark.parametrize("name", ["demo", "flights", "wind"])
+@pytest.mark.parametrize("name", ["airline", "demo", "flights", "wind"])
 def test_the_shipped_configurations_load(name):
     assert load_settings(ROOT / "configs" / f"{name}.toml").targets[0].features
 

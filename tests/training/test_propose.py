@@ -1,0 +1,151 @@
+import tomllib
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.common import DATA, read
+from monitor.errors import InputError
+from monitor.settings import Settings
+from monitor.training.propose import build_proposal, propose
+
+
+def proposed(paths):
+    text = propose(paths)
+    return Settings(**tomllib.loads(text)), " ".join(text.replace("#", "").split())
+
+
+def features(settings):
+    return {target.name: set(target.features) for target in settings.targets}
+
+
+def machines(units=8, length=1200):
+    """No column's name says what it is."""
+    rng = np.random.default_rng(0)
+    frames = []
+    for unit in range(units):
+        second = np.arange(length)
+        load = pd.Series(rng.uniform(20, 100, length // 40).repeat(40)).ewm(halflife=2).mean()
+        load += rng.normal(0, 1, length)
+        columns = {
+            "zeit": pd.Timestamp("2024-05-13") + pd.to_timedelta(second, "s"),
+            "who": f"m{unit}",
+            "load": load,
+            "quick": 3 * load + rng.normal(0, 4, length),
+            "slow": load.ewm(halflife=40, adjust=False).mean() + rng.normal(0, 0.3, length),
+            "hiss": rng.normal(0, 1, length),
+            "knob": rng.choice(np.arange(118, 136, 0.025), length // 200).repeat(200),
+            "tally": load.cumsum(),
+            "angle": (second * 1.7 + rng.normal(0, 3, length)) % 360,
+            "batch": 100 + unit,
+            "same": 7,
+        }
+        frames.append(pd.DataFrame(columns))
+    frame = pd.concat(frames, ignore_index=True)
+    frame["twin"] = frame["quick"] * 1.8 + 32
+    return frame
+
+
+def saved(frame, tmp_path):
+    frame.to_csv(tmp_path / "history.csv", index=False)
+    return [tmp_path / "history.csv"]
+
+
+def test_the_data_alone_tells_sensors_from_the_rest(tmp_path):
+    frame = machines()
+    frame.loc[::500, "slow"] = -9999
+    settings, text = proposed(saved(frame, tmp_path))
+    assert (settings.records.unit, settings.records.time, settings.assembles) == ("who", ["zeit"], False)
+    assert set(settings.fields) == set(features(settings)) == {"load", "quick", "slow", "twin"}
+    assert "twin" not in features(settings)["quick"] and "quick" not in features(settings)["twin"]
+    assert settings.target("slow").memory and not settings.target("quick").memory
+    assert settings.field("slow").missing == [-9999]
+    for sentence in (
+        "knob is a setting",
+        "tally is a counter",
+        "angle is a position",
+        "batch is a label",
+        "same is constant",
+        "hiss is too poorly explained",
+        "is just a copy of",
+    ):
+        assert sentence in text
+    assert text.count("should notice a lasting change of about") == 4
+
+
+@pytest.mark.parametrize("shape", ["one reading a row", "one field a row"])
+def test_readings_that_come_one_by_one_are_assembled(tmp_path, shape):
+    flat = machines()[["zeit", "who", "load", "quick", "slow"]]
+    frame = flat.melt(["zeit", "who"], var_name="tag").sort_values("zeit", kind="stable")
+    if shape == "one field a row":
+        frame = frame[["zeit", "who"]].join(frame.pivot(columns="tag", values="value"))
+    paths = saved(frame, tmp_path)
+    settings, _ = proposed(paths)
+    assert settings.records.signal == ("tag" if shape == "one reading a row" else None)
+    assert (settings.records.unit, settings.records.hold) == ("who", 2)
+    assert set(features(settings)) == {"load", "quick", "slow"}
+    assert len(read(settings, paths)) == len(frame)
+
+
+def test_any_name_stays_text_and_a_caller_may_add_keys(tmp_path):
+    name = 'a "b"\n[c] # \\ \x7f'
+    frame = machines().rename(columns={"slow": name, "same": "d\n[e]"})
+    frame.loc[::500, name] = -9999
+    sections = {"fields": {name: {"min": 0}}, "kafka": {"topic": "t"}}
+    text = build_proposal(saved(frame, tmp_path)).toml({"unit": None, "cycle_gap": "1h"}, sections)
+    settings = Settings(**tomllib.loads(text))
+    assert (settings.field(name).missing, settings.field(name).min) == ([-9999], 0)
+    assert (settings.records.unit, settings.records.cycle_gap, settings.kafka.topic) == (None, 3600, "t")
+
+
+@pytest.mark.parametrize(
+    ("frame", "message"),
+    [
+        (machines()[:20], "20 usable records"),
+        (machines()[["who", "same", "knob", "load"]], r"(?s)two sensors that vary.*knob is a setting"),
+        (machines()[["quick", "twin"]], r"(?s)No sensor can be checked.*copies of itself"),
+    ],
+    ids=["short", "one sensor", "copies"],
+)
+def test_when_nothing_can_be_proposed_it_says_why(tmp_path, frame, message):
+    with pytest.raises(InputError, match=message):
+        propose(saved(frame, tmp_path))
+
+
+def real(pattern):
+    return proposed(sorted(DATA.glob(pattern)))[0]
+
+
+def test_a_light_aircraft(shared_data):
+    settings = real("g1000-logs/*")
+    engine = {f"E1 {name}" for name in ("FFlow", "OilT", "OilP", "RPM", "CHT1", "CHT4", "EGT1", "EGT4")}
+    assert engine <= features(settings).keys()
+    assert not {"COM1", "COM2", "BaroA", "Latitude", "Longitude", "HDG", "CRS", "FQtyL"} & set(settings.fields)
+    assert (list(settings.records.active_when), settings.assembles) == (["IAS"], False)
+
+
+def test_an_airliner(shared_data):
+    settings = real("airline-flights/*.parquet")
+    sensors = {f"{kind}_{engine}" for kind in ("FF", "EGT", "N1", "N2", "OIT", "OIP") for engine in range(1, 5)}
+    assert features(settings).keys() == sensors
+    assert (settings.records.time, settings.records.hold, settings.field("OIT_3").missing) == (["time"], 2, [-390])
+    assert not {"N1C", "N1T", "ALTS", "FRMC", "LATP", "GMT_SEC", "MH", "FQTY_1"} & set(settings.fields)
+
+
+@pytest.mark.parametrize("pattern", ["plant-1-may*", "plant-2-may*", "*-may*"])
+def test_an_inverter_is_checked_against_the_weather_whenever_the_sun_shines(shared_data, pattern):
+    settings = real(f"solar-plants/{pattern}")
+    assert (settings.records.unit, list(settings.records.active_when)) == ("SOURCE_KEY", ["IRRADIATION"])
+    assert features(settings)["AC_POWER"] <= {"IRRADIATION", "MODULE_TEMPERATURE", "AMBIENT_TEMPERATURE"}
+
+
+def test_wear_is_not_explained_away_and_a_temperature_is_not_the_time(shared_data):
+    settings = real("turbofans/*")
+    assert (settings.records.unit, settings.records.time, settings.records.cycle) == ("engine", [], None)
+    assert features(settings)["T50"] <= {"alt", "mach"}
+
+
+def test_labels_of_faults_are_not_used(shared_data):
+    settings = real("pump-rig/valve*")
+    assert "Volume Flow RateRMS" in features(settings)
+    assert not {"anomaly", "changepoint"} & set(settings.fields)
