@@ -15,13 +15,12 @@ from contextlib import suppress
 from pathlib import Path
 
 import msgspec
-from aiokafka.errors import KafkaError
 from aiokafka.partitioner import DefaultPartitioner
 from prometheus_client.parser import text_string_to_metric_families
 
 from monitor.ingest.batch import Batch
 from monitor.kafka.cluster import partition_counts
-from monitor.kafka.connection import admin_client, new_producer, read_all, started
+from monitor.kafka.connection import BROKER_ERRORS, admin_client, new_producer, read_all, started
 from monitor.kafka.provisioning import ensure_input, ensure_topics
 from monitor.kafka.publish import as_records
 from monitor.kafka.topics import Topics
@@ -62,8 +61,9 @@ def write_config(path: Path, settings: Settings, **sections: dict) -> Path:
             return f"[{', '.join(map(value, item))}]"
         return json.dumps(item, default=str)
 
-    document = settings.model_dump()
-    document |= {name: keys if isinstance(keys, list) else document[name] | keys for name, keys in sections.items()}
+    document = settings.model_dump(exclude_defaults=True)  # an earlier release would refuse newer keys
+    for name, keys in sections.items():
+        document[name] = keys if isinstance(keys, list) else document.get(name, {}) | keys
     path.write_text("".join(f"{name} = {value(section)}\n" for name, section in document.items()))
     return path
 
@@ -162,13 +162,16 @@ class Deployment:
         for daemon in self.daemons:
             daemon.kill()
 
-    def start(self, *arguments, env: dict[str, str] | None = None) -> Daemon:
-        self.daemons.append(Daemon(["run", "-c", self.config, *arguments], self.directory, env))
+    def start(self, *arguments, env: dict[str, str] | None = None, source: Path | None = None) -> Daemon:
+        self.daemons.append(Daemon(["run", "-c", self.config, *arguments], self.directory, env, source))
         return self.daemons[-1]
 
-    def command(self, *arguments, env: dict[str, str] | None = None) -> subprocess.CompletedProcess:
+    def command(
+        self, *arguments, env: dict[str, str] | None = None, source: Path | None = None
+    ) -> subprocess.CompletedProcess:
         command = [*MONITOR, *map(str, arguments), "-c", str(self.config)]
-        return subprocess.run(command, capture_output=True, text=True, timeout=180, env=os.environ | (env or {}))
+        environment = os.environ | (env or {})
+        return subprocess.run(command, capture_output=True, text=True, timeout=180, env=environment, cwd=source)
 
     def admin(self, work: Callable):
         async def run():
@@ -232,6 +235,6 @@ class Deployment:
         """The sum of the group's offsets: the messages consumed, if they were not written in transactions."""
         try:
             offsets = self.admin(lambda admin: admin.list_consumer_group_offsets(self.settings.kafka.group_id))
-        except KafkaError:
+        except BROKER_ERRORS:
             return 0  # a new or restarted broker has no group coordinator for a moment
         return sum(max(own.offset, 0) for own in offsets.values())

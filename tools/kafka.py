@@ -15,6 +15,7 @@ from pathlib import Path
 VERSION = "4.1.0"
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "fleet-monitor" / f"kafka-{VERSION}"
 
+_CLUSTER_ID = "ZmxlZXQtbW9uaXRvci0wMQ"  # any 16 bytes will do
 _ARTIFACTS = [
     ("org.apache.kafka", "kafka_2.13", VERSION),
     ("org.apache.kafka", "kafka-tools", VERSION),
@@ -114,9 +115,8 @@ class Broker:
             "transaction.state.log.min.isr": "1",
         } | (properties or {})
         self._config.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
-        storage = java(
-            "kafka.tools.StorageTool", "format", "-t", "ZmxlZXQtbW9uaXRvci0wMQ", "-c", self._config, *format_arguments
-        )
+        arguments = ("format", "-t", _CLUSTER_ID, "-c", self._config, *format_arguments)
+        storage = java("kafka.tools.StorageTool", *arguments, plugins=directory)
         result = subprocess.run(storage, capture_output=True, text=True)
         if result.returncode:
             raise Unavailable(f"Kafka's storage could not be formatted: {result.stdout}{result.stderr}")

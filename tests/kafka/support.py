@@ -31,11 +31,11 @@ def expire(deployment, topic, before=-1):
     deployment.admin(lambda admin: admin.delete_records({TopicPartition(topic, 0): RecordsToDelete(before)}))
 
 
-def transact(deployment, messages, commit=True, meanwhile=lambda: None, name="gateway"):
+def transact(deployment, messages, commit=True, meanwhile=lambda: None):
     """Writes to partition 0 in one transaction, which stays open until ``meanwhile`` returns."""
 
     async def run():
-        producer = new_producer(deployment.settings.kafka, transactional_id=f"{deployment.topics.input}.{name}")
+        producer = new_producer(deployment.settings.kafka, transactional_id=f"{deployment.topics.input}.gateway")
         async with started(producer):
             await producer.begin_transaction()
             receipts = [await producer.send(deployment.topics.input, value, key, 0) for key, value in messages]

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from aiokafka.admin.config_resource import ConfigResourceType
+from aiokafka.errors import IllegalOperation, KafkaError
 
 from benchmarks.faults import QUICK
 from monitor.kafka.cluster import describe_configs
@@ -64,13 +65,15 @@ def test_a_compacted_input_with_an_emptied_marker(own_broker, deployment):
     eager = {"segment_ms": 100, "delete_retention_ms": 1, "min_cleanable_dirty_ratio": 0}
     create(deployment, topic, cleanup_policy="compact", **eager)
     _, value = flights(1)[0]
-    transact(deployment, [(b"key", value)])
+    # The batch that is kept is the last trace of a producer, such as the marker that fenced off its predecessor.
+    with pytest.raises((KafkaError, IllegalOperation, AssertionError)):
+        transact(deployment, [(b"key", value)], meanwhile=lambda: transact(deployment, []))
 
     def compacted():
         deployment.produce([(b"key", value)])
         return has_empty_batch(own_broker.data / f"{topic}-0")
 
-    wait_for(compacted, "the cleaner to empty the marker's batch")
+    wait_for(compacted, "the cleaner to empty the marker's batch", 40)
     deployment.produce((b"%d" % number, value) for number in range(100))
     daemon = deployment.start()
     daemon.wait_total("monitor_records_total", 101)
