@@ -19,55 +19,65 @@ from monitor.training.controls import Action, Command, Controls
 
 
 def tell(settings: Settings, action: Action, confirmation: str, **arguments: Any) -> None:
-    command, targets = Command(action, **arguments), [target.name for target in settings.targets]
+    """Sends a command to the daemon. ``arguments`` are the fields of Command."""
+    command = Command(action, **arguments)
+    targets = [target.name for target in settings.targets]
     if command.target is not None and command.target not in targets:
         raise InputError(f"{command.target!r} is not a configured target.{did_you_mean(command.target, targets)}")
     with_broker(settings, send_command(settings, command))
     print(terminal.printable(confirmation))
 
 
+def _state(model: Model, controls: Controls) -> str:
+    serving = controls.serving().get(model.key)
+    if serving and serving.version == model.version:
+        return "pinned" if model.version in controls.pins else "serving"
+    return "rolled back" if model.version in controls.rolled_back else "kept"
+
+
+def _describe(model: Model, controls: Controls) -> dict[str, Any]:
+    return {
+        "version": model.version,
+        "target": model.target,
+        "group": model.group or None,
+        "state": _state(model, controls),
+        "created": iso(int(model.created)),
+        "learner": model.provenance.learner,
+        "records": model.provenance.records,
+        "units": model.provenance.units,
+        "risk_bound": float(f"{model.risk_bound:.4g}"),
+        "left_out": model.provenance.left_out,
+    }
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, list):
+        return ", ".join(value)
+    return value or ""
+
+
 def list_models(settings: Settings, directory: Path | None, as_json: bool) -> None:
+    refused: dict[int, str] = {}
     if directory:
-        controls, refused = Controls({model.version: model for model in read_models(directory)}), {}
+        controls = Controls({model.version: model for model in read_models(directory)})
     else:
         shared = with_broker(settings, shared_now(settings))
-        controls, refused = shared.controls, shared.refused
-    serving = {model.version for model in controls.serving().values()}
-
-    def describe(model: Model) -> dict[str, Any]:
-        states = {"pinned": controls.pins, "serving": serving, "rolled back": controls.rolled_back}
-        return {
-            "version": model.version,
-            "target": model.target,
-            "group": model.group or None,
-            "state": next(
-                (
-                    state
-                    for state, own in states.items()
-                    if model.version in own and (state != "pinned" or model.version in serving)
-                ),
-                "kept",
-            ),
-            "created": iso(int(model.created)),
-            "learner": model.provenance.learner,
-            "records": model.provenance.records,
-            "units": model.provenance.units,
-            "risk_bound": float(f"{model.risk_bound:.4g}"),
-            "left_out": model.provenance.left_out,
-        }
-
-    rows = [describe(model) for _, model in sorted(controls.models.items())]
+        controls = shared.controls
+        refused = shared.refused
+    rows = [_describe(model, controls) for _, model in sorted(controls.models.items())]
     if as_json:
         print(json.dumps({"models": rows, "refused": refused, "paused": controls.paused}))
         return
     if rows:
-        cells = (
-            [", ".join(value) if isinstance(value, list) else value or "" for value in row.values()] for row in rows
-        )
-        terminal.stdout().print(terminal.table([name.replace("_", " ").capitalize() for name in rows[0]], cells))
-    notes = [f"Model {version} is refused: {why}." for version, why in refused.items()]
-    for note in notes + ["There are no models yet."] * (not rows) + ["Learning is paused."] * controls.paused:
-        print(note)
+        header = [name.replace("_", " ").capitalize() for name in rows[0]]
+        cells = ([_cell(value) for value in row.values()] for row in rows)
+        terminal.stdout().print(terminal.table(header, cells))
+    for version, why in refused.items():
+        print(f"Model {version} is refused: {why}.")
+    if not rows:
+        print("There are no models yet.")
+    if controls.paused:
+        print("Learning is paused.")
 
 
 def pin(settings: Settings, version: int) -> None:
@@ -79,9 +89,8 @@ def pin(settings: Settings, version: int) -> None:
 
 def rollback(settings: Settings, target: str | None, group: str | None) -> None:
     controls = with_broker(settings, shared_now(settings)).controls
-    chosen = [
-        model for key, model in controls.serving().items() if Command("rollback", None, target, group).concerns(key)
-    ]
+    wish = Command("rollback", target=target, group=group)
+    chosen = [model for key, model in controls.serving().items() if wish.concerns(key)]
     if len(chosen) != 1:
         raise InputError(f"{len(chosen)} serving models match. Choose one with --target and --group.")
     (model,) = chosen
@@ -122,17 +131,22 @@ def accept(settings: Settings, unit: str, target: str | None) -> None:
     tell(settings, "accept", f"What {unit} reads now is its normal from here on.", unit=unit, target=target)
 
 
-def exclude(settings: Settings, unit: str, start: str | None, end: str | None) -> None:
+def _parse_time(settings: Settings, option: str, text: str | None) -> float | None:
+    if not text:
+        return None
     records = settings.records
     try:
-        first, last = (
-            text and TimeParser(records.timezone, records.date_order, records.epoch_unit).parse(text)
-            for text in (start, end)
-        )
+        return TimeParser(records.timezone, records.date_order, records.epoch_unit).parse(text)
     except ValueError as error:
-        raise InputError(f"--from or --to: {error}.") from None
+        raise InputError(f"{option}: {error}.") from None
+
+
+def exclude(settings: Settings, unit: str, start: str | None, end: str | None) -> None:
+    since = _parse_time(settings, "--from", start)
+    until = _parse_time(settings, "--to", end)
     latest = _known(settings, unit).last_time
-    since, until = first if isinstance(first, float) else None, last if isinstance(last, float) else latest
+    if until is None:
+        until = latest
     if since is not None and since > until:
         raise InputError(f"--from is later than {iso(until)}, the end of the range.")
     span = f"from {'the beginning' if since is None else iso(since)} to {iso(until)}"
