@@ -61,15 +61,29 @@ def demo(aircraft: Aircraft = 40, speed: Speed = 120, seed: int = 0) -> None:
 
 
 @app.command()
-def init(files: Files) -> None:
-    """Print a configuration proposed from data."""
+def init(
+    files: Annotated[list[Path] | None, typer.Argument(metavar="[FILE...]", help="History, as for `fit`.")] = None,
+    topic: Annotated[str | None, typer.Option(metavar="NAME", help="Sample this topic, in place of files.")] = None,
+    bootstrap_servers: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="The topic's brokers.")] = None,
+    registry_url: Annotated[str | None, typer.Option(metavar="URL", help="The topic's schema registry.")] = None,
+    schema_file: Annotated[Path | None, typer.Option(metavar="FILE", help="Its schema, without a registry.")] = None,
+) -> None:
+    """Print a configuration proposed from files, or from the latest messages of a topic."""
+    if bool(files) == bool(topic) or (files and (bootstrap_servers or registry_url or schema_file)):
+        raise InputError("Give either files, or --topic and its options.")
     from monitor.commands.progress import stages
     from monitor.service.logs import configure_logging
     from monitor.training.propose import propose
 
     configure_logging()
     with stages() as show:
-        text = propose(files, on_progress=show)
+        if files:
+            text = propose(files, on_progress=show)
+        else:
+            from monitor.commands.init_topic import propose_from_topic
+
+            kafka = {"topic": topic, "bootstrap_servers": bootstrap_servers}
+            text = propose_from_topic(kafka, {"registry_url": registry_url, "schema_file": schema_file}, show)
     sys.stdout.buffer.write(text.encode())
 
 

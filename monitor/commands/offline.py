@@ -23,6 +23,7 @@ from monitor.replay import WHOLE_HISTORY, Replay, fit_on_history
 from monitor.report import terminal
 from monitor.report.content import Fleet, model_health
 from monitor.report.flag_rates import FlagRates
+from monitor.report.input_health import InputHealth
 from monitor.report.records_csv import RecordsFile
 from monitor.report.standings import as_json
 from monitor.settings import Settings
@@ -78,6 +79,7 @@ def backtest(settings: Settings, directory: Path | None, paths: Sequence[Path], 
 
 def _replay(replay: Replay, paths: Sequence[Path], by_time: bool, outputs: Outputs) -> None:
     settings, rates = replay.settings, FlagRates(replay.settings)
+    input_health = InputHealth(settings)
     with ExitStack() as stack:
         records = outputs.records and RecordsFile(stack.enter_context(_output(outputs.records, paths)), settings)
         report = outputs.report and stack.enter_context(_output(outputs.report, paths))
@@ -85,6 +87,7 @@ def _replay(replay: Replay, paths: Sequence[Path], by_time: bool, outputs: Outpu
         batches = reader.read(paths)
         # Row numbers say nothing about which file came first.
         for step in replay.run(in_time_order(batches) if by_time and settings.records.time else batches, processes()):
+            input_health.add_step(step)
             if records:
                 records.add(step)
             if report:
@@ -98,6 +101,8 @@ def _replay(replay: Replay, paths: Sequence[Path], by_time: bool, outputs: Outpu
 
             report.write(pages.report(fleet, [replay.engine], rates))
     _log_totals(replay, reader.bad_rows + replay.refused, reader.skipped + replay.skipped)
+    input_health.add_skipped(reader.skipped)
+    input_health.log_warnings()
     for own in health:
         if own.troubled:
             log.warning("%s: %s", own.key, own.state)

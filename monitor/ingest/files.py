@@ -13,13 +13,18 @@ import numpy as np
 from monitor.errors import InputError
 from monitor.ingest.assembly import has_reading
 from monitor.ingest.batch import Batch, Refusal
-from monitor.ingest.columns import Converted, Converter, join_time
+from monitor.ingest.columns import Converted, Converter, join_time, label
+from monitor.ingest.documents import RowReader
+from monitor.ingest.envelopes import NO_RECORD_OPERATIONS
+from monitor.ingest.keeping import Keeper
 from monitor.ingest.numbers import infer_decimal
 from monitor.ingest.ordering import in_time_order
+from monitor.ingest.paths import OPERATION, OWN_TIME, FieldFinder
 from monitor.ingest.sources import Source, list_sources
 from monitor.ingest.tables import read_chunks
 from monitor.ingest.tables.chunks import Chunk, Wanted
 from monitor.ingest.times import infer_date_order, look_like_spreadsheet_days
+from monitor.ingest.unreadable import Unreadable
 from monitor.settings import Settings
 from monitor.text import stable_hash
 
@@ -42,9 +47,44 @@ class FileReader:
         self._settings = settings
         self._on_bytes = on_bytes
         records = settings.records
-        self._wanted = Wanted([*settings.label_fields, *settings.fields])
+        finder = FieldFinder(settings)
+        self._rows = RowReader(finder)
+        self._keeper = Keeper(settings)
+        required = [*settings.label_fields, *settings.fields]
+        choices = []
         if records.signal and records.value:
-            self._wanted = Wanted(settings.label_fields, [[records.signal, records.value], settings.fields])
+            required = settings.label_fields
+            choices = [[records.signal, records.value], settings.fields]
+        # History may well lack the field that tells the kinds of message apart.
+        optional = [name for name in records.keep_when if name not in required]
+        self._wanted = Wanted(required, choices, optional, finder.sources, self._unpack)
+
+    def _unpack(self, record: dict[str, Any]) -> list[dict[str, Any] | str]:
+        """A file of messages is read as the messages would be."""
+        rows: list[dict[str, Any] | str] = []
+        for row in self._rows.rows(record):
+            if isinstance(row, Unreadable):
+                rows.append(row.detail)
+            elif label(row.get(OPERATION)) in NO_RECORD_OPERATIONS:
+                self.skipped["deleted"] += 1
+            elif OWN_TIME in row:
+                own_time = row.pop(OWN_TIME)
+                rows.append(dict.fromkeys(self._settings.records.time[:1], own_time) | row)
+            else:
+                rows.append(row)
+        return rows
+
+    def _kept(self, chunk: Chunk) -> Chunk:
+        conditions = {name: chunk.cells(name) for name in self._settings.records.keep_when if name in chunk.columns}
+        rows = np.flatnonzero(self._keeper.kept(conditions, len(chunk.lines)))
+        if len(rows) == len(chunk.lines):
+            return chunk
+        self.skipped["keep_when"] += len(chunk.lines) - len(rows)
+        columns = {
+            name: column[rows] if isinstance(column, np.ndarray) else [column[row] for row in rows.tolist()]
+            for name, column in chunk.columns.items()
+        }
+        return Chunk(columns, chunk.lines[rows], chunk.refusals)
 
     def read(self, paths: Sequence[Path]) -> Iterator[Batch]:
         """File by file. Where records are assembled, each file comes in the order of time."""
@@ -69,7 +109,7 @@ class FileReader:
         good = 0
         bad = 0
         first_problem = None
-        for chunk in read_chunks(source, self._wanted, self._settings.files, self._on_bytes):
+        for chunk in map(self._kept, read_chunks(source, self._wanted, self._settings.files, self._on_bytes)):
             converter = converter or self._converter(source, chunk)
             converted = self._convert(converter, chunk, source, number, rows)
             if converted.ambiguous:
@@ -131,7 +171,8 @@ class FileReader:
         order = infer_date_order(first_times)
         example = str(next(filter(None, first_times), ""))
         if order is None and re.match(r"\s*\d\d?[/-]", example):  # a date further down may tell
-            chunks = read_chunks(source, Wanted(self._settings.records.time), self._settings.files)
+            only_times = Wanted(self._settings.records.time, spellings=self._wanted.spellings)
+            chunks = read_chunks(source, only_times, self._settings.files)
             order = infer_date_order(chain.from_iterable(map(self._times, chunks)))
         return order
 

@@ -113,7 +113,8 @@ class Router:
 
     def _without_schema(self, value: bytes) -> WireFormat | Unreadable:
         text = value[:64].decode(json.detect_encoding(value), "replace")
-        if text.lstrip().startswith(("{", "[")):  # big-endian UTF-16 and UTF-32 start with a zero too
+        # Big-endian UTF-16 and UTF-32 start with a zero too. So does junk, but with an id in the millions.
+        if text.lstrip().startswith(("{", "[")) or value[1] != 0:
             return self._text["json"]
         return Unreadable(
             "unknown_schema",

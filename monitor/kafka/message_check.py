@@ -1,58 +1,161 @@
-"""What `monitor check` says about the latest messages."""
+"""What `monitor check` says about the latest messages: what became of them, and which setting would help."""
 
+import json
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
-import msgspec
 import numpy as np
 
-from monitor.engine import Context, Engine
+from monitor.engine import Engine
 from monitor.errors import did_you_mean
-from monitor.ingest.columns import label
+from monitor.ingest.batch import Batch
+from monitor.ingest.columns import Converted, label
+from monitor.ingest.keys import key_name
 from monitor.ingest.messages import MessageDecoder
-from monitor.ingest.names import flatten
+from monitor.ingest.names import find
+from monitor.ingest.numbers import advice_on_number, parse_number
+from monitor.kafka.sightings import CURE
+from monitor.report.input_health import DEAD_LETTER_SHARE, InputHealth
 from monitor.settings import Settings
+from monitor.training.proposal.messages import MessageShape, find_shape
+from monitor.training.proposal.naming import is_named_as
+from monitor.watch import Context
+
+_STATUS_WORDS = {"no_model": "can be scored", "idle": "are idle", "incomplete": "are incomplete"}
 
 
 def check_messages(
     settings: Settings, messages: list[Any], partitions: int, notes: list[str], problems: list[str]
 ) -> None:
-    decoded = MessageDecoder(settings).decode_waiting(messages, np.arange(len(messages)))
-    batch, refusals = decoded.batch, decoded.refusals
+    """Adds to ``notes`` and ``problems``. It waits for the schema registry, if there is one."""
+    decoder = MessageDecoder(settings)
+    decoded = decoder.decode_waiting(messages, np.arange(len(messages)))
+    health = InputHealth(settings)
+    health.add_decoded(decoded)
+    engine = Engine(settings)
+    steps = [engine.step(decoded.batch, lambda key: Context(), 0), engine.close_records(lambda key: Context())]
     counts: Counter[tuple[str, str]] = Counter()
-    Engine(settings).step(batch, lambda key: Context(), 0).count_statuses(counts)
-    notes.append(f"The last {len(messages)} messages hold {len(batch)} records of {len(set(batch.unit))} units.")
-    keys: set[str] = set()
-    for message in messages[:50]:
-        try:
-            document = msgspec.json.decode(message.value)
-            keys |= flatten(document[0] if isinstance(document, list) else document).keys()
-        except (ValueError, TypeError, LookupError, AttributeError, RecursionError, msgspec.DecodeError):
-            continue  # the decoder has reported it
-    for reason, count in Counter(refusal.reason for refusal in refusals).items():
-        example = next(refusal for refusal in refusals if refusal.reason == reason)
-        field = {"bad_unit": settings.records.unit, "bad_time": " ".join(settings.records.time)}.get(reason)
-        hint = did_you_mean(field, keys) if field and field not in keys else ""
-        offset = messages[example.position].offset
-        line = f"{count} would be dead letters ({reason}), such as offset {offset}: {example.detail}.{hint}"
-        (problems if len(refusals) > 0.1 * (len(batch) + len(refusals)) else notes).append(line)
-    for name, column in zip(settings.fields, batch.values.T, strict=True):
-        if len(column) and np.isnan(column).all():
-            problems.append(f"No record has a number for {name!r}.{did_you_mean(name, keys - {name}, most=3)}")
+    skipped = Counter(decoded.skipped)
+    for step in steps:
+        step.count_statuses(counts)
+        skipped += step.skipped
+        health.add_step(step)
+
+    records = sum(len(step.batch) for step in steps)
+    notes.append(f"The last {len(messages)} messages hold {records} records of {len(set(decoded.batch.unit))} units.")
+    notes += [f"{count} are skipped ({reason})." for reason, count in skipped.items()]
+    found = _describe_refusals(decoded, messages, notes)
     for target in settings.targets:
-        shares = ", ".join(
-            f"{counts[target.name, status]} {word}"
-            for status, word in (("no_model", "can be scored"), ("idle", "are idle"), ("incomplete", "are incomplete"))
-        )
+        shares = ", ".join(f"{counts[target.name, status]} {words}" for status, words in _STATUS_WORDS.items())
         notes.append(f"{target.name}: {shares}.")
-    unkeyed = {unit for unit, at in zip(batch.unit, batch.position, strict=True) if label(messages[at].key) != unit}
-    places = Counter(
-        unit
-        for unit, _ in {(unit, messages[at].partition) for unit, at in zip(batch.unit, batch.position, strict=True)}
-    )
-    if spread := sorted(unit for unit in unkeyed if places[unit] > 1):
-        problems.append(
-            f"{len(spread)} units, such as {spread[0]!r}, are spread over partitions. Key the messages by unit."
-        )
-    elif unkeyed and partitions > 1:
+    warnings = [text for (kind, _), text in health.warnings().items() if kind != "refused"]
+    if unscored := [target.name for target in settings.targets if not counts[target.name, "no_model"]]:
+        found.append(f"Nothing in these messages could be scored for {', '.join(unscored)}.")
+        if any(counts[name, "idle"] and not counts[name, "incomplete"] for name in unscored):
+            found.append("All are idle: unless the whole fleet is at rest, check records.active_when.")
+    if found or warnings:
+        documents = decoder.documents([message.value for message in messages])
+        advice = list(_advice(settings, decoded, find_shape(messages, documents, settings.limits.nesting)))
+        if found:
+            problems += [*found, *warnings, *advice]
+        else:
+            notes += [*(f"Warning: {text}" for text in warnings), *advice]
+    _check_partitions(decoded.batch, messages, partitions, notes, problems)
+
+
+def _describe_refusals(decoded: Converted, messages: list[Any], notes: list[str]) -> list[str]:
+    """A few are only noted. Returns the lines that are problems."""
+    counts = Counter(refusal.reason for refusal in decoded.refusals)
+    if tombstones := counts.pop("tombstone", 0):
+        notes.append(f"{tombstones} are tombstones, which raise no alert.")
+    lines = []
+    for reason, count in counts.items():
+        example = next(refusal for refusal in decoded.refusals if refusal.reason == reason)
+        offset = messages[example.position].offset
+        lines.append(f"{count} would be dead letters ({reason}), such as offset {offset}: {example.detail}.")
+    if counts.total() > DEAD_LETTER_SHARE * (len(decoded.batch) + counts.total()):
+        return lines
+    notes += lines
+    return []
+
+
+def _advice(settings: Settings, decoded: Converted, shape: MessageShape) -> Iterator[str]:
+    records = settings.records
+    never_read = np.isnan(decoded.batch.values).all(axis=0)
+    lacking = [name for name, never in zip(settings.fields, never_read, strict=True) if never]
+    reasons = {refusal.reason for refusal in decoded.refusals}
+    labels = {}
+    if "bad_unit" in reasons:
+        labels[records.unit or "unit"] = "unit"
+    if "bad_time" in reasons:
+        labels |= dict.fromkeys(records.time, "time")
+
+    if narrow := _advise_signal(lacking, shape):
+        yield narrow
+        lacking = []
+    elif shape.root and not settings.messages.root and any(find(name, shape.names) for name in [*lacking, *labels]):
+        yield f"The records are within {shape.root!r}: under [messages], set root = {_quoted(shape.root)}."
+    for name in [*lacking, *labels]:
+        if text := _advise_field(name, labels.get(name), shape):
+            yield text
+    if shape.keep_when and not records.keep_when:
+        conditions = ", ".join(f"{_quoted(k)} = {{ equals = {_quoted(v)} }}" for k, v in shape.keep_when.items())
+        yield f"Not every message is a good record: under [records], set keep_when = {{ {conditions} }}."
+    for name in records.keep_when if decoded.skipped["keep_when"] and not len(decoded.batch) else ():
+        seen = sorted({label(row[name]) for row in shape.rows if name in row})[:10]
+        yield f"{name} has the values {seen}." if seen else f"No message has {name!r}.{did_you_mean(name, shape.names)}"
+
+
+def _advise_signal(lacking: list[str], shape: MessageShape) -> str | None:
+    """If the fields' names are the values of another field."""
+    for signal in shape.names:
+        texts = list({row[signal] for row in shape.rows if isinstance(row.get(signal), str)})
+        if any(find(name, texts) for name in lacking):
+            numbers = [name for name in shape.names if any(isinstance(row.get(name), float) for row in shape.rows)]
+            value = next(iter([name for name in shape.names if is_named_as("value", name)] or numbers), "value")
+            keys = f"signal = {_quoted(shape.path(signal))} and value = {_quoted(shape.path(value))}"
+            return f"The messages name their readings in {signal!r}: under [records], set {keys}."
+    return None
+
+
+def _advise_field(name: str, kind: str | None, shape: MessageShape) -> str | None:
+    """``kind`` is "unit" or "time" for those, and None for a sensor."""
+    names = shape.names
+    if not names:
+        return None
+    if present := find(name, names):
+        values = [row[names[present[0]]] for row in shape.rows if names[present[0]] in row]
+        if kind or _is_number(values[0]):
+            return None
+        advice = next(filter(None, map(advice_on_number, values)), "")
+        return f"{name} has values such as {str(values[0])[:40]!r}, which is no number{advice}."
+    header = shape.header_for(kind) if kind else None
+    nested = [path for path in names if find(name, path.split("."))]
+    if nested or header:
+        source = shape.path(nested[0]) if nested else f"header:{header}"
+        return f"No message has {name!r}, but under [fields.{_quoted(name)}] you could set from = {_quoted(source)}."
+    return f"No message has {name!r}.{did_you_mean(name, names, most=3)}"
+
+
+def _is_number(value: Any) -> bool:
+    try:
+        parse_number(value, ".")
+    except ValueError:
+        return False
+    return True
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def _check_partitions(
+    batch: Batch, messages: list[Any], partitions: int, notes: list[str], problems: list[str]
+) -> None:
+    sources = [(unit, messages[at]) for unit, at in zip(batch.unit, batch.position.tolist(), strict=True)]
+    places = Counter(unit for unit, *_ in {(unit, message.topic, message.partition) for unit, message in sources})
+    if spread := sorted(unit for unit, count in places.items() if count > 1):
+        problems.append(f"{len(spread)} units, such as {spread[0]!r}, are spread over partitions. {CURE}")
+    elif partitions > 1 and any(label(key_name(message.key)) != unit for unit, message in sources):
         notes.append("The keys are not the units' names. That is fine while each unit keeps to one partition.")

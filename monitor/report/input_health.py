@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 _PERIOD_SECONDS = 300  # the daemon judges the last one to two of these, and repeats a warning every other one
 _SETTLE_SECONDS = 3  # so that the other fields of the very first records can arrive
-_DEAD_LETTER_SHARE = 0.1
+DEAD_LETTER_SHARE = 0.1
 _UNREADABLE_SHARE = 0.01  # one field among many in a narrow stream is only a few percent of it
 
 
@@ -117,7 +117,7 @@ class InputHealth:
         for (kind, subject), count in tally.counts.items():
             example = tally.examples.get((kind, subject), "").rstrip(".")
             active = tally.counts["active", subject]
-            if kind == "refused" and count > _DEAD_LETTER_SHARE * tally.rows:
+            if kind == "refused" and count > DEAD_LETTER_SHARE * tally.rows:
                 text = f"{count:,} of {tally.rows:,} records are refused as {subject}. For example: {example}."
             elif kind == "unreadable" and count > _UNREADABLE_SHARE * tally.rows:
                 text = f"{count:,} of {tally.rows:,} records have a value that cannot be read. For example, {example}."

@@ -1,7 +1,8 @@
 """What every file format is asked for, and what it gives."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -21,14 +22,24 @@ class Wanted:
 
     required: Sequence[str]
     choices: Sequence[Sequence[str]] = ()
+    optional: Sequence[str] = ()
+    spellings: Mapping[str, Sequence[str]] = field(default_factory=dict)  # for a name, all that its column may have
+    # For a JSON record that is not flat: its rows, by the wanted names.
+    unpack: Callable[[dict[str, Any]], list[dict[str, Any] | str]] | None = None
 
     @property
     def names(self) -> list[str]:
-        return list(dict.fromkeys([*self.required, *(name for choice in self.choices for name in choice)]))
+        return list(dict.fromkeys([*self.required, *chain(*self.choices), *self.optional]))
+
+    def find(self, name: str, header: Sequence[str]) -> list[int]:
+        """Where the first of its spellings stands that is there at all."""
+        return next(filter(None, (find(own, header) for own in self.spellings.get(name, [name]))), [])
 
     def needed(self, header: Sequence[str]) -> list[str]:
         """The required names, with the choice that this header comes nearest to."""
-        nearest = max(self.choices, key=lambda own: np.mean([bool(find(name, header)) for name in own]), default=())
+        nearest = max(
+            self.choices, key=lambda own: np.mean([bool(self.find(name, header)) for name in own]), default=()
+        )
         return [*self.required, *nearest]
 
 
@@ -52,7 +63,7 @@ def select(header: Sequence[str], wanted: Wanted | None, source: str) -> dict[st
         if not named:
             raise InputError(f"{source} has no column with a name of its own: each name is empty or stands twice.")
         return named
-    places = {name: find(name, header) for name in wanted.names}
+    places = {name: wanted.find(name, header) for name in wanted.names}
     needed = wanted.needed(header)
     problems = []
     for name, found in places.items():

@@ -9,7 +9,7 @@ import numpy as np
 
 from monitor.errors import InputError
 from monitor.ingest.batch import Refusal
-from monitor.ingest.names import find, flatten
+from monitor.ingest.names import flatten
 from monitor.ingest.tables.chunks import CHUNK_ROWS, Chunk, Wanted, select
 from monitor.text import canonical
 
@@ -23,8 +23,9 @@ def looks_like_json(head: list[str]) -> bool:
 
 
 def read_json(lines: Iterable[str], source: str, wanted: Wanted | None) -> Iterator[Chunk]:
-    entries = _entries(lines, source)
+    entries = _entries(lines, source, wanted)
     checked = False
+    absent = set(wanted.optional if wanted else ())  # so far
     while block := list(islice(entries, CHUNK_ROWS)):
         records = [record for _, record in block if isinstance(record, dict)]
         seen = list({canonical(key): key for layout in dict.fromkeys(map(tuple, records)) for key in layout}.values())
@@ -32,23 +33,25 @@ def read_json(lines: Iterable[str], source: str, wanted: Wanted | None) -> Itera
             # A field may be missing from a record, but one that the first records all lack is a mistake.
             select(seen, wanted, source)
             checked = True
+        sought = wanted or Wanted(seen)
+        absent = {name for name in absent if not sought.find(name, seen)}
         yield Chunk(
-            _columns(records, wanted.names if wanted else seen),
+            _columns(records, [name for name in sought.names if name not in absent], sought),
             np.array([line for line, record in block if isinstance(record, dict)], int),
             [Refusal(line, -1, "bad_row", why) for line, why in block if isinstance(why, str)],
         )
 
 
-def _columns(records: list[dict[str, Any]], names: list[str]) -> dict[str, Any]:
+def _columns(records: list[dict[str, Any]], names: list[str], wanted: Wanted) -> dict[str, Any]:
     keys_by_layout = {}
     for layout in dict.fromkeys(map(tuple, records)):
-        matches = [find(name, layout) for name in names]
+        matches = [wanted.find(name, layout) for name in names]
         keys_by_layout[layout] = [layout[found[0]] if len(found) == 1 else "" for found in matches]
     rows = [[record.get(key) if key else None for key in keys_by_layout[tuple(record)]] for record in records]
     return {name: [None if isinstance(row[at], list) else row[at] for row in rows] for at, name in enumerate(names)}
 
 
-def _entries(lines: Iterable[str], source: str) -> Iterator[tuple[int, dict[str, Any] | str]]:
+def _entries(lines: Iterable[str], source: str, wanted: Wanted | None) -> Iterator[tuple[int, dict[str, Any] | str]]:
     """Each record with its line, or the reason why the line holds none."""
     numbered = (
         (number, line) for number, line in enumerate(lines, 1) if line.strip() and not line.startswith(_COMMENT_MARKS)
@@ -59,9 +62,21 @@ def _entries(lines: Iterable[str], source: str) -> Iterator[tuple[int, dict[str,
         try:
             document = json.loads(line)
             for record in document if isinstance(document, list) else [document]:
-                yield number, flatten(record) if isinstance(record, dict) else "not a JSON object"
+                for row in _rows(record, wanted):
+                    yield number, row
         except (ValueError, RecursionError) as error:
             yield number, f"not valid JSON: {error}"
+
+
+def _rows(record: Any, wanted: Wanted | None) -> list[dict[str, Any] | str]:
+    if not isinstance(record, dict):
+        return ["not a JSON object"]
+    if {dict, list}.isdisjoint(map(type, record.values())):
+        return [record]
+    flat = flatten(record)
+    if not (wanted and wanted.unpack):
+        return [flat]
+    return [row if isinstance(row, str) else flat | row for row in wanted.unpack(record)]
 
 
 def _rest_of_array(lines: Iterable[str], source: str) -> str:

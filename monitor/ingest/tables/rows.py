@@ -46,7 +46,7 @@ def _is_number(cell: Any) -> bool:
 def find_header(rows: list[Row], wanted: Wanted | None) -> Header:
     widths = Counter(len(cells) for _, cells in rows if any(map(_text, cells)))
     usual_width = max(widths, key=widths.__getitem__, default=0)
-    sought = {canonical(name) for name in wanted.names} if wanted else set()
+    sought = set(map(canonical, chain(wanted.names, *wanted.spellings.values()))) if wanted else set()
     best = Header(0, [], 0, 0, False, 0)
     best_rank = (-1, False, False, 0)
     for at, (_, cells) in enumerate(rows):

@@ -5,7 +5,6 @@ from itertools import islice
 from typing import Any, BinaryIO
 
 from monitor.errors import InputError, did_you_mean
-from monitor.ingest.names import find
 from monitor.ingest.tables.chunks import Chunk, Wanted
 from monitor.ingest.tables.rows import HEADER_SEARCH_ROWS, Row, chunks_of_rows, find_header
 
@@ -38,7 +37,7 @@ def _best_sheet(sheets: dict[str, Any], source: str, wanted: Wanted | None) -> s
         complete = [
             title
             for title, header in headers.items()
-            if all(find(name, header.names) for name in wanted.needed(header.names))
+            if all(wanted.find(name, header.names) for name in wanted.needed(header.names))
         ]
         if len(complete) > 1:
             raise InputError(f"{source} has the columns in several sheets ({', '.join(complete)}): set files.sheet.")
