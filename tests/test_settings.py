@@ -85,3 +85,7 @@ def test_a_field_has_its_own_settings_under_any_spelling(load, monkeypatch):
 def test_a_section_for_a_field_that_nothing_uses_is_pointed_out(load, caplog):
     load(TARGET + "[fields.xx]\nmin = 0")
     assert "[fields.xx] has no effect: nothing uses that field. Did you mean 'x'" in caplog.text
+
+
+def test_text_copied_from_a_web_page(load):
+    assert load(TARGET.replace(" ", "\u00a0")).targets[0].features == ["x"]

@@ -78,7 +78,7 @@ def label(value: Any) -> str:
             return ""
         return str(int(value) if value.is_integer() else value)
     try:
-        text = value.decode() if isinstance(value, bytes) else str(value)
+        text = value.decode() if isinstance(value, bytes) else str(value).rstrip("\0")  # fixed-width padding
         text.encode()
     except ValueError:
         return ""

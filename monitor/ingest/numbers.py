@@ -10,8 +10,9 @@ MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "none", "nil", "-", "--", "?", "\\n"}
 )
 _BOOLEANS = {"true": 1.0, "false": 0.0}
-_SPACING = re.compile("(?<=\\d)[ \u00a0\u202f\u2009'\u2019](?=\\d{3}(?!\\d))")
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_SPACING = re.compile("(?<=\\d)[ \u00a0\u202f\u2009'\u2019](?=\\d{3}(?!\\d))")  # between thousands
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # such as 1,234
+# By decimal mark: a number in which the other mark, if any, parts thousands.
 _WITH_MARK = {
     ".": re.compile(r"[+-]?([1-9]\d{0,2}(,\d{2,3})*,\d{3}|\d*)(\.\d*)?([eE][+-]?\d+)?"),
     ",": re.compile(r"[+-]?([1-9]\d{0,2}(\.\d{3})+|\d*)(,\d*)?([eE][+-]?\d+)?"),
@@ -51,7 +52,8 @@ def parse_number(value: object, decimal: str | None) -> float:
         )
     for mark in (",", ".") if decimal == "," else (".", ","):
         if _WITH_MARK[mark].fullmatch(text) and any(map(str.isdigit, text)):
-            return float(text.replace("," if mark == "." else ".", "").replace(",", "."))
+            thousands_mark = "," if mark == "." else "."
+            return float(text.replace(thousands_mark, "").replace(",", "."))
     raise ValueError(f"{value[:40]!r} is not a number")
 
 
@@ -77,6 +79,7 @@ def infer_decimal(values: Iterable[object]) -> str | None:
 
 
 def _tidy(text: str) -> str:
+    """Without spacing, and with a plain minus for the ways in which accountants write one: 12- and (12)."""
     text = unicodedata.normalize("NFKC", text).strip().lower().replace("\u2212", "-")
     text = _SPACING.sub("", text).removeprefix("'")
     if text[-1:] == "-" and text[-2:-1].isdigit():

@@ -13,13 +13,19 @@ import numpy as np
 from monitor.ingest.numbers import AmbiguousValue, parse_number
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_EARLIEST, _LATEST = -62135510400.0, 253402214400.0  # the years 1 and 9999
+_EARLIEST = -62135510400.0  # the year 1
+_LATEST = 253402214400.0  # the year 9999
 _SPREADSHEET_EPOCH = 25569  # the day number of 1970-01-01
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
-_DATE = re.compile(r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{1,2})(?!\d)\.?[,T_ ]*(.*)", re.IGNORECASE)
+_DATE = re.compile(
+    r"(?P<first>\d{1,4})(?P<mark>[./-]) ?(?P<middle>\d{1,2})(?P=mark) ?(?P<last>\d{4}|\d{1,2})(?!\d)"
+    r"\.?[,T_ ]*(?P<clock>.*)",
+    re.IGNORECASE,
+)
 _CLOCK = re.compile(
-    r"(?:(\d{1,2})[:.h](\d\d)(?:[:.](\d\d)([.,]\d+)?)?\s*(?:([ap])\.?m\.?)?)?"
-    r"\s*(z|utc|gmt)?\s*(?:([+-])(\d{1,2}):?(\d\d)?)?",
+    r"(?:(?P<hour>\d{1,2})[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d)(?P<fraction>[.,]\d+)?)?"
+    r"\s*(?:(?P<half>[ap])\.?m\.?)?)?"
+    r"\s*(?P<utc>z|utc|gmt)?\s*(?:(?P<sign>[+-])(?P<offset_hours>\d{1,2}):?(?P<offset_minutes>\d\d)?)?",
     re.IGNORECASE,
 )
 _PARTS = re.compile(r"(\d{4}) (\d\d?) (\d\d?)(?: (\d\d?))?(?: (\d\d?))?(?: (\d\d?))?")  # a column for each
@@ -28,6 +34,8 @@ _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d[0-5]\d[0-5]\d)")
 
 @dataclass(frozen=True)
 class TimeParser:
+    """The attributes are the settings of the same names in [records]."""
+
     timezone: str = "UTC"
     date_order: str | None = None
     epoch_unit: str | None = None
@@ -39,6 +47,7 @@ class TimeParser:
         elif self.epoch_unit:
             seconds = values / _PER_SECOND[self.epoch_unit]
         else:
+            # 1e11 seconds is the year 5138, and 1e11 milliseconds is 1973, so no real date has two readings.
             size = np.abs(values)
             seconds = values / np.select([size < 1e11, size < 1e14, size < 1e17], [1.0, 1e3, 1e6], 1e9)
         return np.where((seconds > _EARLIEST) & (seconds < _LATEST), seconds, np.nan)
@@ -86,7 +95,7 @@ class TimeParser:
             except ValueError:
                 pass
         if match := _DATE.fullmatch(text):
-            return self._on_day(self._day(match), match[5])
+            return self._on_day(self._day(match), match["clock"])
         if ":" in text[:3] and _CLOCK.fullmatch(text):
             return self._on_day(_EPOCH.date(), text)
         try:
@@ -96,9 +105,9 @@ class TimeParser:
 
     def _day(self, match: re.Match[str]) -> date:
         order = _evident_order(match) or self.date_order
-        if len(match[1]) < 4 and self.date_order:
+        if len(match["first"]) < 4 and self.date_order:
             order = self.date_order
-        first, middle, last = int(match[1]), int(match[3]), int(match[4])
+        first, middle, last = map(int, match.group("first", "middle", "last"))
         if order is None and first != middle:
             raise AmbiguousValue(
                 f"{match[0]!r} may have the day or the month first: "
@@ -106,8 +115,10 @@ class TimeParser:
             )
         orders = {"year_first": (first, middle, last), "month_first": (last, first, middle)}
         year, month, day = orders.get(order or "", (last, middle, first))
+        if year < 100:
+            year += 2000 if year < 70 else 1900
         try:
-            return date(year if year > 99 else year + (2000 if year < 70 else 1900), month, day)
+            return date(year, month, day)
         except ValueError:
             raise ValueError(f"{match[0][:40]!r} is not a date when read as {order}") from None
 
@@ -115,15 +126,18 @@ class TimeParser:
         match = _CLOCK.fullmatch(clock)
         if not match:
             return np.nan
-        hour, minute, second = (int(part or 0) for part in match.group(1, 2, 3))
-        if match[5]:
-            hour = hour % 12 + 12 * (match[5].lower() == "p")
+        hour, minute, second = (int(part or 0) for part in match.group("hour", "minute", "second"))
+        if match["half"]:
+            hour = hour % 12 + 12 * (match["half"].lower() == "p")
         if (hour, minute, second) > (24, 0, 0) or minute > 59 or second > 60:
             return np.nan
-        zone = UTC if match[6] or match[7] else None
+        zone = UTC if match["utc"] or match["sign"] else None
         moment = datetime.combine(day, time(), zone) + timedelta(hours=hour, minutes=minute, seconds=second)
-        offset = (int(match[8] or 0) * 3600 + int(match[9] or 0) * 60) * (-1 if match[7] == "-" else 1)
-        return self._located(moment) - offset + float((match[4] or "0").replace(",", "."))
+        offset = 3600 * int(match["offset_hours"] or 0) + 60 * int(match["offset_minutes"] or 0)
+        if match["sign"] == "-":
+            offset = -offset
+        fraction = float((match["fraction"] or "0").replace(",", "."))
+        return self._located(moment) - offset + fraction
 
     def _with_month_name(self, text: str) -> float:
         from dateutil import parser
@@ -150,22 +164,23 @@ class TimeParser:
 
 
 def _evident_order(match: re.Match[str]) -> str | None:
-    if len(match[1]) == 4:
+    if len(match["first"]) == 4:
         return "year_first"
-    if int(match[3]) > 12:
+    if int(match["middle"]) > 12:
         return "month_first"
-    return "day_first" if int(match[1]) > 12 or match[2] == "." else None
+    return "day_first" if int(match["first"]) > 12 or match["mark"] == "." else None
 
 
 def infer_date_order(values: Iterable[object]) -> str | None:
     """The order shown by the first date that has only one reading."""
     matches = (_DATE.fullmatch(value.strip()) for value in values if isinstance(value, str))
-    return next((order for match in matches if match and (order := _evident_order(match))), None)
+    orders = (_evident_order(match) for match in matches if match)
+    return next(filter(None, orders), None)
 
 
 def look_like_spreadsheet_days(values: Iterable[object]) -> bool:
     """Day numbers of this era whose fractions are too long for a logger's count of seconds."""
-    texts = [text for value in values if (text := str(value).strip())]
+    texts = list(filter(None, (str(value).strip() for value in values)))
     in_era = all(re.fullmatch(r"[3-5]\d{4}([.,]\d+)?", text) for text in texts)
     return in_era and any(10 < len(text) < 19 and not re.search("0000|9999", text[6:]) for text in texts)
 
@@ -176,5 +191,6 @@ def iso(seconds: float) -> str:
 
 def iso_array(seconds: np.ndarray) -> np.ndarray:
     moments = np.rint(seconds * 1e6).astype("datetime64[us]")
-    whole, fractional = (np.datetime_as_string(moments, unit, timezone="UTC") for unit in ("s", "us"))
+    whole = np.datetime_as_string(moments, "s", timezone="UTC")
+    fractional = np.datetime_as_string(moments, "us", timezone="UTC")
     return np.where(seconds % 1 == 0, whole, fractional)

@@ -61,6 +61,7 @@ VARIANTS = {
     "padding": CLEAN.replace(",", " ,  "),
     "letter case": CLEAN.replace("unit,time,x,y", "UNIT,Time,X,Y"),
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n"),
+    "fixed-width names": CLEAN.replace("Zoë", "Zoë\0\0"),
     "NA": CLEAN.replace(",,", ",#N/A,"),
     "quoted": CLEAN.replace("1200.25", '"1,200.25"').replace("1.5", '"1.5"'),
     "trailing commas": CLEAN.replace("\n", ",\n"),

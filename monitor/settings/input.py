@@ -1,0 +1,121 @@
+"""The sections that say how records are read."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SecretStr,
+    StringConstraints,
+    model_validator,
+)
+
+from monitor.settings.values import (
+    Codes,
+    Duration,
+    Encoding,
+    Hold,
+    Name,
+    Names,
+    Number,
+    Section,
+    TimeZone,
+    WebAddress,
+    one_or_several,
+)
+
+
+class Condition(Section):
+    above: float | None = None
+    below: float | None = None
+
+    @model_validator(mode="after")
+    def _can_hold(self) -> Self:
+        if self.above is None and self.below is None:
+            raise ValueError("give `above`, `below` or both")
+        if self.above is not None and self.below is not None and self.above >= self.below:
+            raise ValueError("no value is above `above` and below `below`")
+        return self
+
+
+class Match(Section):
+    """A condition of `records.keep_when`."""
+
+    equals: Annotated[list[str | int | float | bool], BeforeValidator(one_or_several)] = Field(min_length=1)
+
+
+class Records(Section):
+    unit: Name | None = None
+    time: Names = []
+    cycle: Name | None = None
+    group: Name | None = None
+    active_when: dict[Name, Condition] = {}
+    keep_when: dict[Name, Match] = {}
+    cycle_gap: Duration = 1800
+    timezone: TimeZone = "UTC"
+    date_order: Literal["day_first", "month_first", "year_first"] | None = None
+    epoch_unit: Literal["s", "ms", "us", "ns", "spreadsheet"] | None = None
+    decimal: Literal[".", ","] | None = None
+    hold: Hold | None = None
+    missing: Codes = []
+    signal: Name | None = None
+    value: Name | None = None
+    close_after: Duration = 10
+
+    @model_validator(mode="after")
+    def _signal_has_value(self) -> Self:
+        if (self.signal is None) != (self.value is None):
+            raise ValueError("give both `signal` and `value`: the fields that hold a reading's name and its value")
+        return self
+
+
+class FieldSettings(Section):
+    """A `[fields.NAME]` section."""
+
+    model_config = ConfigDict(serialize_by_alias=True)
+
+    sources: Names = Field(default=[], alias="from")
+    hold: Hold | None = None
+    missing: Codes = []
+    min: Number | None = None
+    max: Number | None = None
+
+    @model_validator(mode="after")
+    def _range_is_not_empty(self) -> Self:
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError("`min` is more than `max`")
+        return self
+
+
+class Files(Section):
+    encoding: Encoding | None = None
+    delimiter: Annotated[str, StringConstraints(min_length=1, max_length=1)] | None = None
+    sheet: str | None = None
+
+
+class Messages(Section):
+    format: Literal["auto", "json", "avro", "protobuf", "influx"] = "auto"
+    root: Name | None = None
+    schema_file: Path | None = None
+    message_type: Name | None = None
+    registry_url: WebAddress | None = None
+    registry_username: str | None = None
+    registry_password: SecretStr | None = None
+    registry_password_file: Path | None = None
+    registry_ca_file: Path | None = None
+    registry_cert_file: Path | None = None
+    registry_key_file: Path | None = None
+
+    @model_validator(mode="after")
+    def _schemas_have_one_source(self) -> Self:
+        if self.registry_url and self.schema_file:
+            raise ValueError("give registry_url or schema_file, and not both")
+        if self.format in ("avro", "protobuf") and not (self.registry_url or self.schema_file):
+            raise ValueError(f'format = "{self.format}" needs registry_url or schema_file')
+        if self.format in ("json", "influx") and self.schema_file:
+            raise ValueError(f'format = "{self.format}" takes no schema_file')
+        if bool(self.registry_username) != bool(self.registry_password or self.registry_password_file):
+            raise ValueError("registry_username goes with registry_password or registry_password_file")
+        return self

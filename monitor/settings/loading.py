@@ -1,0 +1,78 @@
+"""Reads a configuration, and explains what is wrong with it."""
+
+import logging
+import os
+import re
+import tomllib
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import (
+    BaseModel,
+    ValidationError,
+)
+from pydantic_settings import SettingsError
+
+from monitor.errors import InputError, did_you_mean
+from monitor.settings.whole import Settings
+from monitor.text import read_text
+
+log = logging.getLogger(__name__)
+
+
+def load_settings(path: Path) -> Settings:
+    document = _parse(path)
+    problems = _unknown_variables()
+    # BaseSettings takes such keywords as instructions to itself.
+    problems += [f"{key}: unknown key." for key in document if key.startswith("_")]
+    try:
+        if not problems:
+            settings = Settings(**document)
+    except ValidationError as error:
+        problems = [_describe(problem) for problem in error.errors()]
+    except SettingsError as error:
+        problems = [f"a MONITOR_ variable is not valid JSON: {error}"]
+    if problems:
+        heading = f"{path} (with any MONITOR_ variables) is not a valid configuration:"
+        raise InputError("\n  ".join([heading, *problems]))
+    for name in settings.unused_field_sections():
+        log.warning("[fields.%s] has no effect: nothing uses that field.%s", name, did_you_mean(name, settings.fields))
+    return settings
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    with suppress(tomllib.TOMLDecodeError):
+        return tomllib.loads(text)
+    try:
+        return tomllib.loads(text.replace("\u00a0", " "))  # text copied from a web page has no-break spaces
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+
+
+def _keys(section: type[BaseModel]) -> dict[str, Any]:
+    """The section's keys as users write them, with their types."""
+    return {field.alias or name: field.annotation for name, field in section.model_fields.items()}
+
+
+def _unknown_variables() -> list[str]:
+    problems = []
+    for name in os.environ:
+        match = re.match(r"MONITOR_([A-Z]+)__", name)
+        if match and match[1].lower() not in _keys(Settings):
+            problems.append(f"{name}: unknown section.{did_you_mean(match[1], _keys(Settings))}")
+    return problems
+
+
+def _describe(problem: Any) -> str:
+    """One of pydantic's errors, in the words of the configuration."""
+    *parents, last = problem["loc"] or [""]
+    place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in problem["loc"]).lstrip(".")
+    if problem["type"] != "extra_forbidden":
+        return f"{place or 'configuration'}: {problem['msg'].removeprefix('Value error, ')}"
+    kind: Any = Settings
+    for part in parents:
+        # A list or a dict leads to the type of its entries.
+        kind = get_args(kind)[-1] if get_args(kind) else _keys(kind)[part]
+    return f"{place}: unknown key.{did_you_mean(last, _keys(kind))}"

@@ -1,0 +1,108 @@
+"""All the sections together, and what follows from several of them."""
+
+from typing import Any, Self
+
+from pydantic import (
+    Field,
+    model_validator,
+)
+from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
+
+from monitor.settings.daemon import Http, Kafka, Limits, Log
+from monitor.settings.input import FieldSettings, Files, Messages, Records
+from monitor.settings.learning import ModelSettings, Target, Training, Verdicts
+from monitor.settings.values import Name
+from monitor.text import canonical
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(
+        env_prefix="MONITOR_",
+        env_prefix_target="all",
+        env_nested_delimiter="__",
+        extra="forbid",
+        hide_input_in_errors=True,
+        serialize_by_alias=True,
+    )
+
+    records: Records = Records()
+    field_sections: dict[Name, FieldSettings] = Field(default={}, alias="fields")
+    files: Files = Files()
+    messages: Messages = Messages()
+    targets: list[Target] = Field(min_length=1)
+    model: ModelSettings = ModelSettings()
+    training: Training = Training()
+    verdicts: Verdicts = Verdicts()
+    kafka: Kafka = Kafka()
+    http: Http = Http()
+    limits: Limits = Limits()
+    log: Log = Log()
+
+    @classmethod
+    def settings_customise_sources(
+        cls,
+        settings_cls: type[BaseSettings],
+        init_settings: PydanticBaseSettingsSource,
+        env_settings: PydanticBaseSettingsSource,
+        dotenv_settings: PydanticBaseSettingsSource,
+        file_secret_settings: PydanticBaseSettingsSource,
+    ) -> tuple[PydanticBaseSettingsSource, ...]:
+        return env_settings, init_settings
+
+    @model_validator(mode="after")
+    def _distinct_targets(self) -> Self:
+        names = [target.name for target in self.targets]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"the target {repeated[0]!r} is configured twice")
+        return self
+
+    @property
+    def fields(self) -> list[str]:
+        """Every numeric field that is read, in the order of a Batch's columns."""
+        of_targets = [name for target in self.targets for name in target.fields]
+        return list(dict.fromkeys([*of_targets, *self.records.active_when]))
+
+    @property
+    def label_fields(self) -> list[str]:
+        """The fields that say whose record it is, and from when."""
+        records = self.records
+        return [name for name in (records.unit, records.group, records.cycle, *records.time) if name]
+
+    def field(self, name: str) -> FieldSettings:
+        """The field's section. Several spellings of its name add up, since variables arrive in lower case."""
+        keys: dict[str, Any] = {}
+        for spelling, section in self.field_sections.items():
+            if self._is_spelling(spelling, name):
+                given = section.model_dump(exclude_defaults=True, by_alias=False)
+                keys |= {key: getattr(section, key) for key in given}
+        return FieldSettings().model_copy(update=keys)
+
+    def _is_spelling(self, spelling: str, name: str) -> bool:
+        """As with columns, an exact match rules out the looser ones."""
+        if spelling in self.fields or spelling in self.label_fields:
+            return spelling == name
+        return canonical(spelling) == canonical(name)
+
+    def unused_field_sections(self) -> list[str]:
+        records = self.records
+        used = [*self.fields, *self.label_fields, *records.keep_when, records.signal or "", records.value or ""]
+        return [own for own in self.field_sections if not any(self._is_spelling(own, name) for name in used)]
+
+    def hold(self, name: str) -> float:
+        """For how many seconds a reading of the field stands in for later ones."""
+        own = self.field(name).hold
+        if own is not None:
+            return own
+        return self.records.hold or 0.0
+
+    @property
+    def assembles(self) -> bool:
+        """Whether records are put together from readings. Otherwise a row is a record."""
+        holds = [self.records.hold, *(section.hold for section in self.field_sections.values())]
+        return self.records.signal is not None or any(hold is not None for hold in holds)
+
+    def without_training(self) -> Self:
+        return self.model_copy(update={"training": self.training.model_copy(update={"enabled": False})})
+
+    def target(self, name: str) -> Target:
+        return next(target for target in self.targets if target.name == name)
