@@ -63,7 +63,7 @@ def _properties(values: dict) -> list:
 
 def _diagnoses(selector: str, height: int):
     since = f"max by (unit) (monitor_unit_diagnosis_since_timestamp_seconds{{{selector}}})"
-    sentences = f"max by (unit, summary) (monitor_unit_diagnosis_summary_info{{{selector}}})"
+    sentences = f"max by (unit, summary) (monitor_unit_diagnosis_sentence_info{{{selector}}})"
     bases = f"topk by (unit) (1, monitor_unit_diagnosis_info{{{selector}}})"
     expression = f"1000 * {sentences} * on (unit) group_left (basis) {bases} * on (unit) group_left {since}"
     panel = _table("Diagnoses", expression, "since", "dateTimeAsIso", span=24, height=height)

@@ -12,15 +12,15 @@ tests:
         values: 0x4 1x4 stale
       - series: 'monitor_unit_diagnosis_info{job="fleet-monitor",instance="a",unit="N1",suspect="rpm",basis="own"}'
         values: _x5 1x4 stale
-      - series: 'monitor_unit_diagnosis_summary_info{job="fleet-monitor",instance="a",unit="N1",summary="rpm reads about 70 too low, since 2026-05-03 14:05 UTC"}'
+      - series: 'monitor_unit_diagnosis_sentence_info{job="fleet-monitor",instance="a",unit="N1",summary="rpm reads about 70 too low, since 2026-05-03 14:05 UTC"}'
         values: _x5 1x1 stale
-      - series: 'monitor_unit_diagnosis_summary_info{job="fleet-monitor",instance="a",unit="N1",summary="rpm reads about 90 too low, since 2026-05-03 14:05 UTC"}'
+      - series: 'monitor_unit_diagnosis_sentence_info{job="fleet-monitor",instance="a",unit="N1",summary="rpm reads about 90 too low, since 2026-05-03 14:05 UTC"}'
         values: _x7 1x2 stale
       - series: 'monitor_unit_anomalous{job="fleet-monitor",instance="b",unit="N1",target="fuel"}'
         values: _x15 1x4 0x9
       - series: 'monitor_unit_diagnosis_info{job="fleet-monitor",instance="b",unit="N1",suspect="rpm",basis="own"}'
         values: _x15 1x4 stale
-      - series: 'monitor_unit_diagnosis_summary_info{job="fleet-monitor",instance="b",unit="N1",summary="rpm reads about 90 too low, since 2026-05-03 14:05 UTC"}'
+      - series: 'monitor_unit_diagnosis_sentence_info{job="fleet-monitor",instance="b",unit="N1",summary="rpm reads about 90 too low, since 2026-05-03 14:05 UTC"}'
         values: _x15 1x4 stale
     alert_rule_test:
       - alertname: FleetUnitDiagnosed
@@ -56,7 +56,7 @@ tests:
     input_series:
       - series: 'monitor_unit_diagnosis_info{job="fleet-monitor",instance="a",unit="N1",suspect="rpm",basis="fleet"}'
         values: 1x9
-      - series: 'monitor_unit_diagnosis_summary_info{job="fleet-monitor",instance="a",unit="N1",summary="rpm reads about 90 too low, since 2026-05-03 14:05 UTC"}'
+      - series: 'monitor_unit_diagnosis_sentence_info{job="fleet-monitor",instance="a",unit="N1",summary="rpm reads about 90 too low, since 2026-05-03 14:05 UTC"}'
         values: 1x9
     alert_rule_test:
       - alertname: FleetUnitDiagnosed

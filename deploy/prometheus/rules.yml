@@ -43,7 +43,7 @@ groups:
         annotations:
           summary: >-
             {{ $labels.unit }}:
-            {{- $series := printf "monitor_unit_diagnosis_summary_info{job=%q,unit=%q}" $labels.job $labels.unit }}
+            {{- $series := printf "monitor_unit_diagnosis_sentence_info{job=%q,unit=%q}" $labels.job $labels.unit }}
             {{- $newest := printf "topk(1, max_over_time(timestamp(%s)[15m:1m]))" $series }}
             {{- with printf "%s or on () %s" $series $newest | query }}
             {{ . | first | label "summary" }}

@@ -68,7 +68,7 @@ def _diagnosis_families(worst_first: list[Diagnosis]) -> Iterator[bytes]:
         ((_labels(unit=own.unit, suspect=own.first_suspect or "", basis=own.basis), 1) for own in diagnoses),
     )
     yield _family(
-        "monitor_unit_diagnosis_summary_info",
+        "monitor_unit_diagnosis_sentence_info",
         "Its sentence.",
         ((_labels(unit=own.unit, summary=own.summary), 1) for own in diagnoses),
     )

@@ -93,7 +93,7 @@ def stack(broker, tmp_path_factory):
     notifications = []
     with ExitStack() as cleanup:
         deployment = cleanup.enter_context(Deployment(broker, directory, SETTINGS))
-        daemon = deployment.start("--model", directory, "--pin").ready()
+        daemon = deployment.start("--model", directory).ready()
         alertmanager = start_alertmanager(cleanup, directory, start_webhook(cleanup, notifications))
         prometheus = start_prometheus(cleanup, directory, alertmanager, daemon)
         wait_for(lambda: query(prometheus, "monitor_ready"), "the first scrape")
