@@ -169,7 +169,9 @@ class Replay:
         return View(self.engine.snapshots(), self.findings)
 
 
-def history_of(settings: Settings, batches: Iterable[Batch]) -> dict[Key, TrainingSet]:
+def history_of(
+    settings: Settings, batches: Iterable[Batch], on_step: Callable[[Step], None] = lambda step: None
+) -> dict[Key, TrainingSet]:
     """Each model's training sample. A group with too few records is left out, if another has enough."""
     from monitor.training.fit import records_needed
 
@@ -188,6 +190,7 @@ def history_of(settings: Settings, batches: Iterable[Batch]) -> dict[Key, Traini
     for step in steps():
         if step.refusals:
             raise InputError(f"The files have too many units or groups: {step.refusals[0].detail}.")
+        on_step(step)
         step.count_statuses(counts)
         for contribution in step.contributions:
             scheduler.add(contribution)
@@ -209,9 +212,15 @@ def history_of(settings: Settings, batches: Iterable[Batch]) -> dict[Key, Traini
     return history
 
 
-def fit_on_history(settings: Settings, batches: Iterable[Batch], n_jobs: int, now: float = 0.0) -> list[Model]:
+def fit_on_history(
+    settings: Settings,
+    batches: Iterable[Batch],
+    n_jobs: int,
+    now: float = 0.0,
+    on_step: Callable[[Step], None] = lambda step: None,
+) -> list[Model]:
     """A model for each target and group."""
     from monitor.training.fit import fit_models
 
-    models = fit_models(history_of(settings, batches), settings, n_jobs)
+    models = fit_models(history_of(settings, batches, on_step), settings, n_jobs)
     return [replace(model, version=version, created=now) for version, model in enumerate(models, 1)]

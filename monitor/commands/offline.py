@@ -49,8 +49,13 @@ def fit(settings: Settings, directory: Path, paths: Sequence[Path]) -> None:
     check_learner(settings.model.learner, settings.model.parameters)
     with _writing_to(directory):
         directory.mkdir(parents=True, exist_ok=True)
+    input_health = InputHealth(settings)
     with reading(settings, paths, then="Fitting") as reader:
-        models = fit_on_history(settings, reader.read(paths), processes(), time.time())
+        try:
+            models = fit_on_history(settings, reader.read(paths), processes(), time.time(), input_health.add_step)
+        finally:  # the warnings matter most when there was too little to fit
+            input_health.add_skipped(reader.skipped)
+            input_health.log_warnings()
     with _writing_to(directory):
         save_models(directory, models)
     for model in models:

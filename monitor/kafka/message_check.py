@@ -84,12 +84,11 @@ def _advice(settings: Settings, decoded: Converted, shape: MessageShape) -> Iter
     records = settings.records
     never_read = np.isnan(decoded.batch.values).all(axis=0)
     lacking = [name for name, never in zip(settings.fields, never_read, strict=True) if never]
-    reasons = {refusal.reason for refusal in decoded.refusals}
     labels = {}
-    if "bad_unit" in reasons:
-        labels[records.unit or "unit"] = "unit"
-    if "bad_time" in reasons:
-        labels |= dict.fromkeys(records.time, "time")
+    # A record that lacks both is refused for only one of them.
+    if any(refusal.reason in ("bad_unit", "bad_time") for refusal in decoded.refusals):
+        kinds = dict.fromkeys(records.time, "time") | ({records.unit: "unit"} if records.unit else {})
+        labels = {name: kind for name, kind in kinds.items() if not settings.field(name).sources}
 
     if narrow := _advise_signal(lacking, shape):
         yield narrow

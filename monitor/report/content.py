@@ -1,6 +1,6 @@
 """What the pages and the terminal say, apart from how it is laid out."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -35,6 +35,7 @@ class Fleet:
     health: list[Health]
     scope: str
     not_ready: str | None = None
+    input_warnings: Sequence[str] = ()
 
     @cached_property
     def entries(self) -> list[Standing]:

@@ -52,13 +52,18 @@ class InputHealth:
 
     def add_decoded(self, decoded: Converted) -> None:
         tally = self._current
-        tally.rows += len(decoded.refusals) + decoded.skipped.total()
+        tally.rows += len(decoded.refusals)
         self._add_refusals(decoded.refusals)
         if decoded.unreadable:
             tally.note("unreadable", "", len(decoded.unreadable), decoded.unreadable[0].detail)
         self.add_skipped(decoded.skipped)
 
     def add_skipped(self, skipped: Counter[str]) -> None:
+        """For rows that never reached the engine."""
+        self._current.rows += skipped.total()
+        self._note_skipped(skipped)
+
+    def _note_skipped(self, skipped: Counter[str]) -> None:
         for reason, count in skipped.items():
             self._current.note("skipped", reason, count, "")
 
@@ -72,7 +77,7 @@ class InputHealth:
         fields = self._settings.fields
         tally.rows += len(step.readings)
         self._add_refusals(step.refusals)
-        self.add_skipped(step.skipped)
+        self._note_skipped(step.skipped)
         if len(tally.fields_read) < len(fields):
             never = np.isnan(step.readings.values).all(axis=0)
             tally.fields_read.update(name for name, absent in zip(fields, never, strict=True) if not absent)
@@ -149,13 +154,13 @@ class InputHealth:
         for text in self.warnings().values():
             log.warning("%s", text)
 
-    def review(self, now: float) -> None:
+    def review(self, now: float, at_end: bool = False) -> None:
         """For the daemon: updates ``shown``, logs what is new, and lets old input go. Silence changes nothing."""
         if not self._current.rows:
             return
         if self._began is None:
             self._began = now
-        if now < self._began + _SETTLE_SECONDS:
+        if now < self._began + _SETTLE_SECONDS and not at_end:
             return
         warnings = self.warnings()
         self.shown = list(warnings.values())

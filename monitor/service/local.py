@@ -29,7 +29,8 @@ async def run_locally(status: DaemonStatus, seeds: dict[Key, Model], batches: As
     async with asyncio.TaskGroup() as tasks:
         async for batch in batches:
             began = time.perf_counter()
-            for _ in replay.feed(batch):
+            for step in replay.feed(batch):
+                status.input_health.add_step(step)
                 status.batch_seconds.observe(time.perf_counter() - began)
                 if job := replay.next_job():
                     fitting = tasks.create_task(_fit(job, replay, status))
@@ -41,7 +42,8 @@ async def run_locally(status: DaemonStatus, seeds: dict[Key, Model], batches: As
             if time.monotonic() > shown_at + _SHOW_SECONDS:
                 await _show(replay, status)
                 shown_at = time.monotonic()
-        replay.end_input()
+        status.input_health.add_step(replay.end_input())
+        status.input_health.review(time.monotonic(), at_end=True)
         replay.review()
         await _show(replay, status)
 
@@ -60,6 +62,9 @@ async def _show(replay: Replay, status: DaemonStatus) -> None:
         elif event["type"].startswith("diagnosis"):
             log.info("%(type)s: %(unit)r, %(summary)s", event)
     replay.events.clear()
+    status.input_health.review(time.monotonic())
+    status.skipped.update(replay.skipped)
+    replay.skipped.clear()
     status.dead_letters.update(replay.refused)
     replay.refused.clear()
     status.views = {0: replay.view()}

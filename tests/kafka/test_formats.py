@@ -129,7 +129,9 @@ def protobuf_topic(records, client, directory):
     doubles = " ".join(f"double {name} = {number};" for number, name in enumerate(FIELDS, 3))
     (directory / "flight.proto").write_text(f"""syntax = "proto3"; import "google/protobuf/timestamp.proto";
         message Other {{ string note = 1; }}
-        message Recorder {{ message Frame {{ string tail = 1; google.protobuf.Timestamp timestamp = 2; {doubles} }} }}""")
+        message Recorder {{
+          message Frame {{ string tail = 1; google.protobuf.Timestamp timestamp = 2; {doubles} }}
+        }}""")
     frame = compile_proto(directory / "flight.proto")["Recorder"].Frame
     serializer = ProtobufSerializer(frame, client)
     place = context()
