@@ -260,11 +260,13 @@ tests:
         eval_time: 22m
         exp_alerts: []
 
-  - name: new dead letters, and not a counter that restarts
+  - name: new dead letters, and neither tombstones nor a counter that restarts
     interval: 1m
     input_series:
       - series: 'monitor_dead_letters_total{job="fleet-monitor",instance="a",reason="bad_time"}'
         values: 7x9 0x9 0+5x20
+      - series: 'monitor_dead_letters_total{job="fleet-monitor",instance="a",reason="tombstone"}'
+        values: 0+5x40
     alert_rule_test:
       - alertname: FleetDeadLetters
         eval_time: 19m
@@ -276,6 +278,61 @@ tests:
             exp_annotations:
               summary: "Input is being refused as bad_time"
               runbook: docs/runbook.md#fleetdeadletters
+
+  - name: input that is all incomplete or all skipped, and not a fleet at rest, a warm-up or gaps in good input
+    interval: 1m
+    input_series:
+      - series: 'monitor_records_total{job="incomplete",instance="a",target="y",status="incomplete"}'
+        values: 0+100x40
+      - series: 'monitor_records_total{job="incomplete",instance="a",target="y",status="idle"}'
+        values: 0x40
+      - series: 'monitor_records_total{job="incomplete",instance="a",target="y",status="normal"}'
+        values: 500x40
+      - series: 'monitor_records_total{job="skipped",instance="a",target="y",status="idle"}'
+        values: 0x40
+      - series: 'monitor_records_total{job="skipped",instance="a",target="y",status="normal"}'
+        values: 0x40
+      - series: 'monitor_skipped_total{job="skipped",instance="a",reason="keep_when"}'
+        values: 0+100x40
+      - series: 'monitor_records_total{job="at-rest",instance="a",target="y",status="incomplete"}'
+        values: 0+1x40
+      - series: 'monitor_records_total{job="at-rest",instance="a",target="y",status="idle"}'
+        values: 0+100x40
+      - series: 'monitor_records_total{job="at-rest",instance="a",target="y",status="normal"}'
+        values: 500x40
+      - series: 'monitor_records_total{job="heartbeats",instance="a",target="y",status="idle"}'
+        values: 0x40
+      - series: 'monitor_records_total{job="heartbeats",instance="a",target="y",status="normal"}'
+        values: 500x40
+      - series: 'monitor_skipped_total{job="heartbeats",instance="a",reason="keep_when"}'
+        values: 0+100x40
+      - series: 'monitor_records_total{job="warm-up",instance="a",target="y",status="incomplete"}'
+        values: 0+100x40
+      - series: 'monitor_records_total{job="warm-up",instance="a",target="y",status="idle"}'
+        values: 0x40
+      - series: 'monitor_records_total{job="warm-up",instance="a",target="y",status="no_model"}'
+        values: 0+100x40
+      - series: 'monitor_records_total{job="gaps",instance="a",target="y",status="incomplete"}'
+        values: 0+100x40
+      - series: 'monitor_records_total{job="gaps",instance="a",target="y",status="idle"}'
+        values: 0x40
+      - series: 'monitor_records_total{job="gaps",instance="a",target="y",status="normal"}'
+        values: 0+10x40
+    alert_rule_test:
+      - alertname: FleetNothingScored
+        eval_time: 15m
+        exp_alerts: []
+      - alertname: FleetNothingScored
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {job: incomplete, target: "y", severity: warning, scope: daemon}
+            exp_annotations:
+              summary: "Messages arrive, but none is scored for y. The status page says why"
+              runbook: docs/runbook.md#fleetnothingscored
+          - exp_labels: {job: skipped, target: "y", severity: warning, scope: daemon}
+            exp_annotations:
+              summary: "Messages arrive, but none is scored for y. The status page says why"
+              runbook: docs/runbook.md#fleetnothingscored
 
   - name: a lag that grows, and not one that drains
     interval: 1m

@@ -106,12 +106,30 @@ groups:
           runbook: docs/runbook.md#fleettrainingfailing
 
       - alert: FleetDeadLetters
-        expr: sum by (job, reason) (increase(monitor_dead_letters_total[30m])) > 0
+        expr: sum by (job, reason) (increase(monitor_dead_letters_total{reason!="tombstone"}[30m])) > 0
         for: 5m
         labels: {severity: warning, scope: daemon}
         annotations:
           summary: "Input is being refused as {{ $labels.reason }}"
           runbook: docs/runbook.md#fleetdeadletters
+
+      - alert: FleetNothingScored
+        # First: records come that should be scored, and none is. A fleet at rest has a few incomplete ones too.
+        # Second: all input is skipped, and has been since the start. Later on, that may just be heartbeats at night.
+        expr: >
+          (
+            sum by (job, target) (increase(monitor_records_total{status=~"incomplete|outside"}[10m]))
+              > 0.1 * sum by (job, target) (increase(monitor_records_total{status="idle"}[10m]))
+            unless sum by (job, target) (increase(monitor_records_total{status=~"normal|flagged|no_model"}[10m])) > 0
+          ) or (
+            sum by (job, target) (max_over_time(monitor_records_total[1d])) == 0
+            and on (job) sum by (job) (increase(monitor_skipped_total{reason!="deleted"}[10m])) > 0
+          )
+        for: 20m
+        labels: {severity: warning, scope: daemon}
+        annotations:
+          summary: "Messages arrive, but none is scored for {{ $labels.target }}. The status page says why"
+          runbook: docs/runbook.md#fleetnothingscored
 
       - alert: FleetLagGrowing
         expr: >

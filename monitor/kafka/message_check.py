@@ -14,7 +14,7 @@ from monitor.ingest.columns import Converted, label
 from monitor.ingest.keys import key_name
 from monitor.ingest.messages import MessageDecoder
 from monitor.ingest.names import find
-from monitor.ingest.numbers import advice_on_number, parse_number
+from monitor.ingest.numbers import parse_number
 from monitor.kafka.sightings import CURE
 from monitor.report.input_health import DEAD_LETTER_SHARE, InputHealth
 from monitor.settings import Settings
@@ -127,8 +127,7 @@ def _advise_field(name: str, kind: str | None, shape: MessageShape) -> str | Non
         values = [row[names[present[0]]] for row in shape.rows if names[present[0]] in row]
         if kind or _is_number(values[0]):
             return None
-        advice = next(filter(None, map(advice_on_number, values)), "")
-        return f"{name} has values such as {str(values[0])[:40]!r}, which is no number{advice}."
+        return f"{name} has values such as {str(values[0])[:40]!r}, which is no number."
     header = shape.header_for(kind) if kind else None
     nested = [path for path in names if find(name, path.split("."))]
     if nested or header:

@@ -55,7 +55,9 @@ class InputHealth:
         tally.rows += len(decoded.refusals)
         self._add_refusals(decoded.refusals)
         if decoded.unreadable:
-            tally.note("unreadable", "", len(decoded.unreadable), decoded.unreadable[0].detail)
+            # The longest is one that comes with advice, if any does.
+            example = max((own.detail for own in decoded.unreadable), key=len)
+            tally.note("unreadable", "", len(decoded.unreadable), example)
         self.add_skipped(decoded.skipped)
 
     def add_skipped(self, skipped: Counter[str]) -> None:

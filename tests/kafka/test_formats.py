@@ -85,7 +85,9 @@ def fitted(tmp_path_factory):
     """A model fitted on CSV, some records, and each unit's counts when those are scored as CSV."""
     directory = tmp_path_factory.mktemp("csv")
     options = ["-c", write_config(directory / "monitor.toml", SETTINGS), "--model", directory / "model"]
-    monitor("fit", *options, write_csv(directory / "history.csv", records_of(fly(30_000, 0, (), aircraft=8))))
+    # The model must know none of the later units, which come under another name in each shape.
+    history = [own | {"tail": f"old-{own['tail']}"} for own in records_of(fly(30_000, 0, (), aircraft=8))]
+    monitor("fit", *options, write_csv(directory / "history.csv", history))
     records = records_of(fly(24_000, faulty=(3,), aircraft=8)[::29])
     scored = monitor("score", *options, "--json", write_csv(directory / "later.csv", records))
     expected = counts(json.loads(scored.stdout)["units"])
@@ -150,7 +152,7 @@ REGISTERED = {"avro": avro_topic, "protobuf": protobuf_topic, "json_schema": jso
 # Shapes whose settings go together share a daemon, each with units of its own.
 WITH_SETTINGS = [
     ["own_envelope", "renamed_fields", "labels_in_headers", "narrow", "one_field_a_message"],
-    ["list_of_readings"],
+    ["list_of_readings", "json_schema_framing"],
     ["mixed_types"],
 ]
 WITHOUT = [name for name in Shapes.names() if not any(name in names for names in WITH_SETTINGS)]
@@ -159,7 +161,7 @@ WITHOUT = [name for name in Shapes.names() if not any(name in names for names in
 @pytest.mark.parametrize("shapes", [[*WITHOUT, *REGISTERED], *WITH_SETTINGS], ids=lambda names: names[0])
 def test_one_model_gives_the_same_counts_in_every_shape(shapes, fitted, broker, registry, client, tmp_path):
     model, records, expected = fitted
-    sections = {"messages": {"registry_url": registry}}
+    sections = {"messages": {"registry_url": registry}} if "avro" in shapes else {}
     topics = []
     for shape in shapes:
         own = [record | {"tail": f"{shape}-{record['tail']}"} for record in records]
