@@ -5,7 +5,7 @@ from typing import TextIO
 
 import numpy as np
 
-from monitor.engine import Step
+from monitor.engine import Scored, Step
 from monitor.ingest.columns import Memo
 from monitor.ingest.times import iso_array
 from monitor.intervals.scores import STATUS_NAMES
@@ -21,25 +21,32 @@ def as_text(cell: str) -> str:
 
 class RecordsFile:
     def __init__(self, file: TextIO, settings: Settings) -> None:
-        self._writer, self._dated, self._texts = csv.writer(file), bool(settings.records.time), Memo(as_text)
+        self._writer = csv.writer(file)
+        self._dated = bool(settings.records.time)
+        self._texts = Memo(as_text)
         self._writer.writerow(_COLUMNS)
 
     def add(self, step: Step) -> None:
+        """Writes the step's records in the order of the input, each with all its targets."""
         if not step.scored:
             return
         rows = np.concatenate([scored.rows for scored in step.scored])
         order = np.argsort(rows, kind="stable")
-        rows, time = rows[order], step.batch.time[rows[order]]
-        parts = [
-            (np.full(len(s.rows), as_text(s.key.target), object), s.observed, *s.scores[1:4], s.scores.status)
-            for s in step.scored
-        ]
-        target, *numbers, status = (np.concatenate(column)[order] for column in zip(*parts, strict=True))
+        by_column = zip(*map(_results, step.scored), strict=True)
+        target, *numbers, status = (np.concatenate(parts)[order] for parts in by_column)
+        time = step.batch.time[rows[order]]
         columns = [
-            self._texts.column(step.batch.unit[rows], object),
+            self._texts.column(step.batch.unit[rows[order]], object),
             iso_array(time) if self._dated else time.astype(int),
             target,
             *(np.where(np.isnan(column), np.array(None), column) for column in numbers),
             np.array(STATUS_NAMES)[status],
         ]
         self._writer.writerows(zip(*(column.tolist() for column in columns), strict=True))
+
+
+def _results(scored: Scored) -> list[np.ndarray]:
+    """The file's columns from `target` on."""
+    target = np.full(len(scored.rows), as_text(scored.key.target), object)
+    scores = scored.scores
+    return [target, scored.observed, scores.expected, scores.lower, scores.upper, scores.status]

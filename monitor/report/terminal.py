@@ -16,7 +16,9 @@ from monitor.text import when
 
 def printable(text: str) -> str:
     """Escapes line breaks and terminal controls, so that a name in the data can't forge a line."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    if text.isprintable():
+        return text
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
 def stdout() -> Console:
@@ -33,31 +35,25 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], numeric: Sequ
 
 
 def ranking(entries: Sequence[Standing]) -> Table:
-    def verdict(entry: Standing) -> Text:
-        return Text(f"anomalous: {entry.reason}", "bold red") if entry.reason else Text(entry.verdict)
+    def row(rank: int, entry: Standing) -> list[object]:
+        verdict = Text(f"anomalous: {entry.reason}", "bold red") if entry.reason else Text(entry.verdict)
+        counts = [entry.cycles, f"{entry.scored:,}", f"{entry.flagged_ratio:.2%}"]
+        return [rank, entry.unit, entry.target, *counts, verdict]
 
-    rows = (
-        (rank, e.unit, e.target, e.cycles, f"{e.scored:,}", f"{e.flagged_ratio:.2%}", verdict(e))
-        for rank, e in enumerate(entries, 1)
-    )
-    return table(["Rank", "Unit", "Target", "Cycles", "Scored", "Flagged", "Verdict"], rows, numeric=(0, 3, 4, 5))
+    header = ["Rank", "Unit", "Target", "Cycles", "Scored", "Flagged", "Verdict"]
+    return table(header, (row(rank, entry) for rank, entry in enumerate(entries, 1)), numeric=(0, 3, 4, 5))
 
 
 def verdict_table(verdicts: Sequence[Verdict]) -> Table:
-    rows = (
-        (
-            verdict.unit,
-            verdict.target,
-            verdict.reason,
-            verdict.basis,
-            f"{float(f'{verdict.deviation:.3g}'):+g}" if verdict.reason in ("high", "low") else "",
-            when(verdict.since),
-            "still open" if verdict.closed is None else when(verdict.closed),
-            ", ".join(verdict.suspects),
-        )
-        for verdict in verdicts
-    )
-    return table(["Unit", "Target", "Verdict", "Basis", "Deviation", "Since", "Closed", "Suspects"], rows, numeric=(4,))
+    def row(verdict: Verdict) -> list[object]:
+        rounded = float(f"{verdict.deviation:.3g}")
+        deviation = f"{rounded:+g}" if verdict.reason in ("high", "low") else ""
+        closed = "still open" if verdict.closed is None else when(verdict.closed)
+        what = [verdict.reason, verdict.basis, deviation]
+        return [verdict.unit, verdict.target, *what, when(verdict.since), closed, ", ".join(verdict.suspects)]
+
+    header = ["Unit", "Target", "Verdict", "Basis", "Deviation", "Since", "Closed", "Suspects"]
+    return table(header, map(row, verdicts), numeric=(4,))
 
 
 def diagnosis_lines(diagnoses: Sequence[Diagnosis]) -> Text:

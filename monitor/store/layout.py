@@ -1,14 +1,37 @@
 """Stored state describes its own columns. Here it is matched, by name, to the columns that the code declares today."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Protocol
 
 import msgspec
 import numpy as np
 
 from monitor.settings import Settings
-from monitor.state import Column, Schema, TableSchema, row_type
+from monitor.state import Column, Schema, row_type
+
+
+class StoredTable(Protocol):
+    """All that the store knows about a table: named, typed columns with defaults. TableSchema declares one.
+
+    The store writes the columns' names beside their values, and restores by name, so their order and their layout in
+    memory are free to change. A column that was not stored gets its default, and one no longer declared is dropped.
+    """
+
+    @property
+    def name(self) -> str:
+        """It never changes."""
+
+    @property
+    def version(self) -> int:
+        """It rises only when a stored value comes to mean something else, and then needs a step in migrations.py."""
+
+    @property
+    def meaning(self) -> Callable[[Settings, str], object]:
+        """Gives the settings that the values rest on. While its result is the same, the values are kept."""
+
+    def columns_for(self, settings: Settings, target: str) -> Sequence[Column]:
+        """They depend on nothing but the arguments, and hold plain numbers."""
 
 
 class Label(msgspec.Struct, frozen=True):
@@ -20,14 +43,14 @@ class Label(msgspec.Struct, frozen=True):
     meaning: str  # as JSON
 
     @staticmethod
-    def of(schema: Schema, settings: Settings, target: str) -> "Label":
+    def of(schema: Schema | StoredTable, settings: Settings, target: str) -> "Label":
         meaning = msgspec.json.encode(schema.meaning(settings, target), order="sorted").decode()
         return Label(schema.name, target, schema.version, meaning)
 
 
 class ColumnLayout(msgspec.Struct, frozen=True):
     name: str
-    dtype: Any  # as in NumPy's file format
+    dtype: str  # such as "<f4"
     shape: tuple[int, ...]
     offset: int
     labels: tuple[str, ...]
@@ -39,14 +62,16 @@ class TableLayout(msgspec.Struct, frozen=True):
     columns: list[ColumnLayout]
 
     @staticmethod
-    def of(schema: TableSchema, settings: Settings, target: str) -> "TableLayout":
+    def of(schema: StoredTable, settings: Settings, target: str) -> "TableLayout":
         declared = schema.columns_for(settings, target)
+        if any(np.dtype(column.dtype).kind not in "biuf" for column in declared):
+            raise TypeError(f"the stored table {schema.name} has a column that is not plain numbers")
         row = row_type(declared)
         assert row.fields is not None
         columns = [
             ColumnLayout(
                 column.name,
-                np.lib.format.dtype_to_descr(np.dtype(column.dtype)),
+                np.dtype(column.dtype).str,
                 column.shape,
                 row.fields[column.name][1],
                 tuple(column.labels),
@@ -60,7 +85,7 @@ class TableLayout(msgspec.Struct, frozen=True):
         return np.dtype(
             {
                 "names": [column.name for column in self.columns],
-                "formats": [(np.lib.format.descr_to_dtype(column.dtype), column.shape) for column in self.columns],
+                "formats": [(column.dtype, column.shape) for column in self.columns],
                 "offsets": [column.offset for column in self.columns],
                 "itemsize": self.row_bytes,
             }
@@ -75,7 +100,7 @@ class Layout(msgspec.Struct, frozen=True):
 
 
 @dataclass
-class StoredTable:
+class FoundTable:
     """``columns`` has an array for each name, with an entry for each of the group's units."""
 
     label: Label
@@ -84,15 +109,15 @@ class StoredTable:
 
 
 @dataclass
-class StoredGroup:
+class FoundGroup:
     """One group's state as it was found, in whatever format."""
 
     names: list[str]
-    tables: list[StoredTable]
+    tables: list[FoundTable]
     documents: dict[Label, dict[str, bytes]]  # packed, by unit
 
 
-def copy_columns(stored: StoredTable, columns: Sequence[Column], rows: np.ndarray) -> None:
+def copy_columns(stored: FoundTable, columns: Sequence[Column], rows: np.ndarray) -> None:
     """Fills ``rows`` with what was stored under the same names. Whatever was not keeps its default."""
     for column in columns:
         if column.name not in stored.columns:

@@ -9,7 +9,7 @@ from typing import Any
 
 from monitor.detect.outlook import READING
 from monitor.store.format1 import documents as format1
-from monitor.store.layout import StoredTable, conformed
+from monitor.store.layout import FoundTable, conformed
 from monitor.training.training_set import row_type
 
 Step = Callable[[Any], Any]
@@ -23,7 +23,7 @@ FORMAT_STEPS: dict[tuple[str, int], Step] = {
 }
 
 # Unit state. The key is the schema's name, and the version that the step reads.
-TABLE_STEPS: dict[tuple[str, int], Callable[[StoredTable], StoredTable]] = {}
+TABLE_STEPS: dict[tuple[str, int], Callable[[FoundTable], FoundTable]] = {}
 DOCUMENT_STEPS: dict[tuple[str, int], Step] = {}
 
 
@@ -50,7 +50,7 @@ def document_steps(name: str, stored: int, current: int) -> list[Step]:
     return [DOCUMENT_STEPS[name, version] for version in range(stored, current)]
 
 
-def upgraded_table(table: StoredTable, current: int) -> StoredTable:
+def upgraded_table(table: FoundTable, current: int) -> FoundTable:
     for version in range(table.label.version, current):
         table = TABLE_STEPS[table.label.name, version](table)
     return table

@@ -17,7 +17,7 @@ from monitor.store.catalogue import stored_documents, stored_tables
 from monitor.store.codec import FORMAT, FormatError, NewerFormat, format_of, unpack
 from monitor.store.format1.state import is_format_1, read_format_1
 from monitor.store.frames import HEAD, LAYOUT, Frame, Head, Owner, Piece, decode_key
-from monitor.store.layout import Label, Layout, StoredGroup, StoredTable, copy_columns
+from monitor.store.layout import FoundGroup, FoundTable, Label, Layout, copy_columns
 from monitor.store.mirror import Mirror
 
 
@@ -93,7 +93,7 @@ def _frames(parts: dict[int | str, bytes], head: Head) -> Iterator[Frame]:
         yield msgspec.msgpack.decode(b"".join(own[at].data for at in range(len(own))), type=Frame)
 
 
-def _read_journal(parts: dict[int | str, bytes]) -> tuple[bytes, dict[str, StoredGroup]]:
+def _read_journal(parts: dict[int | str, bytes]) -> tuple[bytes, dict[str, FoundGroup]]:
     head = unpack(parts[HEAD], Head)
     if LAYOUT not in parts:
         raise IncompleteState("its layout is missing")
@@ -112,25 +112,25 @@ def _read_journal(parts: dict[int | str, bytes]) -> tuple[bytes, dict[str, Store
             mirrors[section.group].apply(names, section.whole, mask, cells.decompress(section.steps, np.uint32))
         documents.update({(change.kind, change.group, change.unit): change.value for change in frame.documents})
 
-    groups = {group: _stored_group(layout, mirror) for group, mirror in mirrors.items() if mirror.rows}
+    groups = {group: _found_group(layout, mirror) for group, mirror in mirrors.items() if mirror.rows}
     for (kind, group, unit), value in documents.items():
         if value is not None and group in groups and unit in mirrors[group].rows:
             groups[group].documents.setdefault(layout.documents[kind], {})[unit] = value
     return head.position, groups
 
 
-def _stored_group(layout: Layout, mirror: Mirror) -> StoredGroup:
+def _found_group(layout: Layout, mirror: Mirror) -> FoundGroup:
     names = list(mirror.rows)
     order = mirror.find(names)
     tables = []
     for at, table in enumerate(layout.tables):
         rows = mirror.copy_of(at, order)
         columns = {column.name: rows[column.name] for column in table.columns}
-        tables.append(StoredTable(table.label, columns, {column.name: column.labels for column in table.columns}))
-    return StoredGroup(names, tables, {})
+        tables.append(FoundTable(table.label, columns, {column.name: column.labels for column in table.columns}))
+    return FoundGroup(names, tables, {})
 
 
-def _adopt(restored: Restored, group: str, stored: StoredGroup) -> None:
+def _adopt(restored: Restored, group: str, stored: FoundGroup) -> None:
     """Takes over whatever still has its meaning under today's settings and schemas."""
     settings = restored.engine.settings
     # Findings outlast any change of the settings, so that a diagnosis closes with its stale verdicts.
@@ -161,7 +161,7 @@ def _adopt(restored: Restored, group: str, stored: StoredGroup) -> None:
                 units.documents(kind, target)[units.slots[unit]] = document
 
 
-def _documents(stored: StoredGroup, kind: DocumentSchema[Any], target: str, settings: Settings) -> dict[str, Any]:
+def _documents(stored: FoundGroup, kind: DocumentSchema[Any], target: str, settings: Settings) -> dict[str, Any]:
     """By unit: the stored documents of one kind, unless they have lost their meaning."""
     for label, packed in stored.documents.items():
         if (label.name, label.target) == (kind.name, target) and _still_applies(label, kind, settings):
@@ -176,7 +176,7 @@ def _still_applies(label: Label, schema: Schema, settings: Settings) -> bool:
     return label.meaning == Label.of(schema, settings, label.target).meaning
 
 
-def _drop(restored: Restored, group: str, stored: StoredGroup, table: StoredTable) -> None:
+def _drop(restored: Restored, group: str, stored: FoundGroup, table: FoundTable) -> None:
     """Whoever was told that a verdict opened must be told that it closed."""
     if table.label.name != VERDICTS.name:
         return

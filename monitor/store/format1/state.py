@@ -19,7 +19,7 @@ from monitor.settings import Settings, Target
 from monitor.store.catalogue import stored_documents, stored_tables
 from monitor.store.codec import pack
 from monitor.store.format1 import tables
-from monitor.store.layout import Label, StoredGroup, StoredTable
+from monitor.store.layout import FoundGroup, FoundTable, Label
 from monitor.text import stable_hash
 
 # The fingerprint hashed alpha too, which no longer drops any state. These are tried in case it has been changed.
@@ -43,7 +43,7 @@ def is_format_1(key: bytes) -> bool:
         return False
 
 
-def read_format_1(settings: Settings, latest: dict[bytes, bytes]) -> tuple[bytes | None, dict[str, StoredGroup]]:
+def read_format_1(settings: Settings, latest: dict[bytes, bytes]) -> tuple[bytes | None, dict[str, FoundGroup]]:
     """The position and the groups. Messages of other formats are passed over."""
     position = None
     found: dict[str, dict[tuple[str, int], _Messages]] = defaultdict(dict)
@@ -67,7 +67,7 @@ def _fingerprints(settings: Settings, target: Target) -> set[int]:
     }
 
 
-def _read_group(settings: Settings, group: str, by_target: dict[tuple[str, int], _Messages]) -> StoredGroup:
+def _read_group(settings: Settings, group: str, by_target: dict[tuple[str, int], _Messages]) -> FoundGroup:
     names = sorted({unit for messages in by_target.values() for unit in messages["tally"]})
     valid = {(target.name, mark) for target in settings.targets for mark in _fingerprints(settings, target)}
     schemas = [*stored_tables(settings), *stored_documents(settings)]
@@ -79,10 +79,10 @@ def _read_group(settings: Settings, group: str, by_target: dict[tuple[str, int],
 
     roster = np.zeros(len(names), tables.ROSTER)
     rows = {place: _read_rows(names, messages, roster) for place, messages in by_target.items() if messages["tally"]}
-    stored = StoredGroup(names, [StoredTable(label("roster", ""), tables.columns_of(roster))], {})
+    stored = FoundGroup(names, [FoundTable(label("roster", ""), tables.columns_of(roster))], {})
     for (target, mark), (tally, evidence) in rows.items():
         for name, columns in tables.target_tables(roster, tally, evidence).items():
-            stored.tables.append(StoredTable(label(name, target, (target, mark) in valid), columns))
+            stored.tables.append(FoundTable(label(name, target, (target, mark) in valid), columns))
 
     current = {target: (target, mark) for target, mark in rows.keys() & valid}
     for slot, unit in enumerate(names):
