@@ -154,6 +154,7 @@ def largest_instance(version: Version, units: int) -> dict[str, float]:
             figures[f"{name}, CPU s"] = float(np.median([cost_of(daemon, path) for _ in range(3)]))
         figures["Series in a scrape"] = sum(line[0] != "#" for line in daemon.get("/metrics")[1].splitlines())
         figures["Peak memory with those, MB"] = peak_megabytes(daemon)
+        scored = daemon.total("monitor_unit_scored_total")
         daemon.process.terminate()
         daemon.process.wait()
         figures["State on the broker, MB"] = state_bytes(deployment) / 1e6
@@ -162,8 +163,9 @@ def largest_instance(version: Version, units: int) -> dict[str, float]:
         daemon = version.start(deployment)
         figures["From start to ready, s"] = time.perf_counter() - began
         figures["The same, CPU s"] = cpu_seconds(daemon)
+        assert daemon.total("monitor_unit_scored_total") == scored > 0
         feed(deployment, fleet, 1)
-        figures["Peak memory up to the first commit after that, MB"] = peak_megabytes(daemon)
+        figures["Peak memory of that, a scrape and the first commit, MB"] = peak_megabytes(daemon)
         assert daemon.total("monitor_units") == units
         return figures
 

@@ -74,7 +74,7 @@ def round_values(limits: tuple[float, float]) -> list[tuple[float, str]]:
     magnitude = 10 ** np.floor(np.log10((high - low) / 5))
     step = next(factor * magnitude for factor in (1, 2, 5, 10) if factor * magnitude >= (high - low) / 5)
     values = step * np.arange(np.ceil(low / step), np.floor(high / step) + 1) + 0.0  # adding zero turns -0 into 0
-    return [(value, f"{value:,.7g}") for value in values.tolist()]
+    return [(value, f"{value:,.12g}") for value in values.tolist()]
 
 
 def _percent(value: float, limits: tuple[float, float]) -> float:

@@ -7,7 +7,6 @@ import numpy as np
 from monitor.engine import Step
 from monitor.intervals.scores import Status
 from monitor.settings import Settings
-from monitor.stats.intervals import anomalies
 
 ALPHAS = np.array([0.005, 0.01, 0.02, 0.05, 0.1, 0.2])
 
@@ -20,11 +19,14 @@ class FlagRates:
     def add(self, step: Step) -> None:
         for scored in step.scored:
             at = scored.scores.status <= Status.FLAGGED
-            if scored.model and at.any():
-                x = scored.inputs[at]
-                bounds = (scored.model.table.lookup(x, scored.scores.expected[at], alpha)[:2] for alpha in ALPHAS)
-                self._flagged[scored.key.target] += [anomalies(scored.observed[at], *ends).sum() for ends in bounds]
-                self._scored[scored.key.target] += len(x)
+            if scored.model is None or not at.any():
+                continue
+            offsets = scored.model.offsets_of(step.batch.unit[scored.rows[at]].tolist())
+            for place, alpha in enumerate(ALPHAS.tolist()):
+                status = scored.model.score(scored.inputs[at], scored.observed[at], alpha, offsets).status
+                self._flagged[scored.key.target][place] += np.count_nonzero(status == Status.FLAGGED)
+            self._scored[scored.key.target] += len(offsets)
 
     def shares(self) -> dict[str, np.ndarray]:
+        """By target, the share flagged at each of ALPHAS."""
         return {target: self._flagged[target] / count for target, count in self._scored.items()}
