@@ -12,11 +12,11 @@ from monitor.ingest.sources import list_sources
 from monitor.settings import Files
 from monitor.stats.intervals import rows_needed
 from monitor.training.proposal import naming
-from monitor.training.proposal.document import Proposal, ProposedTarget
+from monitor.training.proposal.document import Proposal
 from monitor.training.proposal.layout import Known, Layout, find_layout
 from monitor.training.proposal.roles import Role, find_activity, find_copies, role_of, why_no_sensor
 from monitor.training.proposal.survey import Survey, take_survey
-from monitor.training.proposal.targets import choose_targets
+from monitor.training.proposal.targets import Targets, choose_targets
 
 log = logging.getLogger(__name__)
 
@@ -51,12 +51,13 @@ def build_proposal(
     sensors, usable = _complete_part(sensors, active, notes)
     roles = {name: role_of(name, usable) for name in sensors}
     copies = find_copies(sensors, usable)
-    targets = choose_targets(roles, copies, usable, notes.no_target, lambda share: report("Choosing features", share))
-    notes.explain(roles, copies, targets)
-    for note in notes.sentences():
-        log.info("%s", note)
+    outcome = choose_targets(roles, copies, usable, lambda share: report("Choosing features", share))
+    targets = outcome.chosen
+    notes.explain(roles, copies, outcome)
     if not targets:
         raise InputError("\n  ".join(["No sensor can be checked against the others.", *notes.sentences()]))
+    for note in notes.sentences():
+        log.info("%s", note)
 
     used = {name for target in targets for name in (target.name, *target.features)} | set((activity or ())[:1])
     behaviours = {name: own for name, own in survey.behaviour.items() if name in used}
@@ -89,14 +90,17 @@ class _Notes:
     def leave_out(self, name: str, what: str) -> None:
         self._columns.setdefault(f"{what}, and is left out", []).append(name)
 
-    def no_target(self, name: str, what: str) -> None:
-        self._columns.setdefault(f"{what}, and is no target", []).append(name)
-
-    def explain(self, roles: dict[str, Role], copies: dict[str, set[str]], targets: list[ProposedTarget]) -> None:
-        for name, role in roles.items():
-            if role == Role.CONDITION:
-                self.no_target(name, "a condition that the machine works in")
-        pairs = {frozenset((own.name, copy)): (own.name, copy) for own in targets for copy in sorted(copies[own.name])}
+    def explain(self, roles: dict[str, Role], copies: dict[str, set[str]], targets: Targets) -> None:
+        chosen = [target.name for target in targets.chosen]
+        for name in roles:
+            if name not in chosen:
+                what = targets.rejected.get(name, "a condition that the machine works in")
+                self._columns.setdefault(f"{what}, and is no target", []).append(name)
+        if targets.weak and chosen:
+            self.remarks.append(
+                f"No sensor is explained well. {chosen[0]} is the best, and will show large faults only."
+            )
+        pairs = {frozenset((name, copy)): (name, copy) for name in chosen for copy in sorted(copies[name])}
         for name, copy in pairs.values():
             self.remarks.append(f"{copy} is just a copy of {name}. As its feature it would hide every fault.")
 

@@ -149,3 +149,15 @@ def test_labels_of_faults_are_not_used(shared_data):
     settings = real("pump-rig/valve*")
     assert "Volume Flow RateRMS" in features(settings)
     assert not {"anomaly", "changepoint"} & set(settings.fields)
+
+
+def test_where_nothing_is_explained_well_it_proposes_the_best_and_warns(tmp_path):
+    settings, text = proposed(saved(machines()[["load", "hiss"]], tmp_path))
+    assert len(settings.targets) == 1 and "will show large faults only" in text
+
+
+def test_numbered_sensors_are_siblings_only_on_the_same_scale(tmp_path):
+    frame = machines()[["zeit", "who", "load", "quick", "twin"]].rename(columns={"quick": "s1", "twin": "s2"})
+    frame["s3"] = frame["s1"] + np.random.default_rng(1).normal(0, 0.5, len(frame))
+    found = features(proposed(saved(frame, tmp_path))[0])
+    assert "s3" in found["s1"] and "s2" not in found["s1"]

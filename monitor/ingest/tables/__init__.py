@@ -79,10 +79,11 @@ def _chunks(stream: BinaryIO, name: str, wanted: Wanted | None, options: Files) 
 
 
 def _lines(text: TextIO, name: str) -> Iterator[str]:
-    while line := text.readline(_LONGEST_LINE):
-        if len(line) == _LONGEST_LINE:
-            raise InputError(f"{name} has a line of more than {_LONGEST_LINE:,} characters.")
-        yield line.strip("\0\x1a\ufeff")  # padding, an old end-of-file mark, the mark of an appended file
+    with text:
+        while line := text.readline(_LONGEST_LINE):
+            if len(line) == _LONGEST_LINE:
+                raise InputError(f"{name} has a line of more than {_LONGEST_LINE:,} characters.")
+            yield line.strip("\0\x1a\ufeff")  # padding, an old end-of-file mark, the mark of an appended file
 
 
 def _is_binary(text: str) -> bool:

@@ -128,6 +128,12 @@ def find_copies(names: list[str], survey: Survey) -> dict[str, set[str]]:
     for first, second in np.argwhere(correlation > 0.99).tolist():
         pair = names[first], names[second]
         alike = correlation[first, second] > 0.9995 or naming.differ_in_measure_only(*pair)
-        if alike and not naming.are_siblings(*pair):
+        if first != second and alike and not _are_siblings(*pair, survey):
             copies[pair[0]].add(pair[1])
     return copies
+
+
+def _are_siblings(first: str, second: str, survey: Survey) -> bool:
+    """Names such as sensor_1 and sensor_2 are not enough: siblings also read on the same scale."""
+    spreads = [survey.values[name].std(dtype=float) for name in (first, second)]
+    return naming.are_siblings(first, second) and bool(max(spreads) < 1.25 * min(spreads))

@@ -1,12 +1,13 @@
 """Decides which sensors can usefully be checked."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from monitor.training.proposal import naming
 from monitor.training.proposal.document import ProposedTarget
-from monitor.training.proposal.features import WELL_EXPLAINED, Choice, QuickModels
+from monitor.training.proposal.features import WELL_EXPLAINED, QuickModels
 from monitor.training.proposal.roles import Role
 from monitor.training.proposal.survey import Survey
 
@@ -20,55 +21,83 @@ _FAST_HANDICAP = 0.05
 _NOTICEABLE = 4
 # The errors below are shares of the sensor's standard deviation.
 # With more lasting error than this, a check would notice little that a glance at the sensor's range doesn't.
-_MOST_LASTING_ERROR = {Role.MACHINE: 0.75, Role.UNKNOWN: 0.35}
+_MOST_LASTING_ERROR = 0.75
+_MOST_LASTING_ERROR_OF_UNKNOWN = 0.35
 # A sensor that varies by less than this share of its reading runs at one operating point.
 _STEADY = 0.02
 
-LeaveOut = Callable[[str, str], None]  # takes a field, and what completes "it is ..."
+_POORLY_EXPLAINED = "too poorly explained by the others to be checked"
+
+
+@dataclass(frozen=True)
+class Targets:
+    chosen: list[ProposedTarget]  # in the order of the columns
+    rejected: dict[str, str]  # by field, what completes "it is ..."
+    weak: bool  # no sensor was good enough, so the least bad one was chosen
+
+
+@dataclass(frozen=True)
+class _Trial:
+    target: ProposedTarget
+    useful: bool
+    rank: tuple[Role, float]  # lower is better
 
 
 def choose_targets(
-    roles: dict[str, Role],
-    copies: dict[str, set[str]],
-    survey: Survey,
-    leave_out: LeaveOut,
-    on_share: Callable[[float], None],
-) -> list[ProposedTarget]:
-    """In the order of the columns. ``survey`` has no missing values of the fields in ``roles``."""
+    roles: dict[str, Role], copies: dict[str, set[str]], survey: Survey, on_share: Callable[[float], None]
+) -> Targets:
+    """``survey`` has no missing values of the fields in ``roles``."""
     models = QuickModels(list(roles), survey)
+    sensors = sorted((name for name in roles if roles[name] != Role.CONDITION), key=roles.__getitem__)
+    past_limit = f"past the limit of {MOST_TARGETS} targets"
+    rejected = dict.fromkeys(sensors[_MOST_CANDIDATES:], past_limit)
+    # With conditions alone, such as a weather station's, those are the sensors to check.
+    candidates = (sensors or list(roles))[:_MOST_CANDIDATES]
+    trials = []
+    for number, name in enumerate(candidates):
+        on_share(number / len(candidates))
+        if trial := _try_target(name, models, roles, copies, survey):
+            trials.append(trial)
+        else:
+            rejected[name] = "without any feature but copies of itself"
+    trials.sort(key=lambda trial: trial.rank)
+    useful = [trial for trial in trials if trial.useful]
+    chosen = {trial.target.name: trial.target for trial in useful[:MOST_TARGETS] or trials[:1]}
+    for trial in trials:
+        if trial.target.name not in chosen:
+            rejected[trial.target.name] = past_limit if trial.useful else _POORLY_EXPLAINED
+    return Targets([chosen[name] for name in roles if name in chosen], rejected, weak=not useful)
+
+
+def _try_target(
+    name: str, models: QuickModels, roles: dict[str, Role], copies: dict[str, set[str]], survey: Survey
+) -> _Trial | None:
     handicaps = _handicaps(roles, survey)
-    conditions = {name: handicaps[name] for name, role in roles.items() if role == Role.CONDITION}
-    candidates = sorted((name for name in roles if name not in conditions), key=roles.__getitem__)
-    ranks = {}
-    useful = {}
-    for number, name in enumerate(candidates[:_MOST_CANDIDATES]):
-        on_share(number / min(len(candidates), _MOST_CANDIDATES))
-        values = survey.values[name].astype(float)
-        steady = values.std() < _STEADY * abs(values.mean())
-        choice = models.choose(name, handicaps, copies)
-        if not choice.features:
-            leave_out(name, "without any feature but copies of itself")
-            continue
-        lasting_share = models.lasting_error(name, choice).fleet / values.std()
-        if not _is_useful(roles[name], choice, lasting_share, steady):
-            leave_out(name, "too poorly explained by the others to be checked")
-            continue
-        from_outside = models.choose(name, conditions, copies)
-        # At one operating point, what a machine's sensors have in common is wear. As features they would hide it.
-        only_wear_in_common = steady and choice.error > WELL_EXPLAINED
-        # When a machine gives less than the weather allows, its other sensors follow, and would explain the loss away.
-        output = naming.is_output(name) and from_outside.error < WELL_EXPLAINED
-        if from_outside.features and (only_wear_in_common or output):
-            choice = from_outside
-        ranks[name] = roles[name], lasting_share
-        lasting = models.lasting_error(name, choice)
-        useful[name] = ProposedTarget(
-            name, choice.features, choice.memory, _NOTICEABLE * lasting.own, _NOTICEABLE * lasting.fleet
-        )
-    best = sorted(useful, key=ranks.__getitem__)
-    for name in [*best[MOST_TARGETS:], *candidates[_MOST_CANDIDATES:]]:
-        leave_out(name, f"past the limit of {MOST_TARGETS} targets")
-    return [useful[name] for name in roles if name in best[:MOST_TARGETS]]
+    choice = models.choose(name, handicaps, copies)
+    if not choice.features:
+        return None
+    values = survey.values[name].astype(float)
+    steady = values.std() < _STEADY * abs(values.mean())
+    lasting_share = models.lasting_error(name, choice).fleet / values.std()
+    # Noise around a steady level is no obstacle, but a field that is only noise must be known to be a sensor.
+    if steady or roles[name] == Role.MACHINE:
+        useful = lasting_share < _MOST_LASTING_ERROR
+    else:
+        useful = lasting_share < _MOST_LASTING_ERROR_OF_UNKNOWN and choice.error < WELL_EXPLAINED
+
+    conditions = {other: handicap for other, handicap in handicaps.items() if roles[other] == Role.CONDITION}
+    from_outside = models.choose(name, conditions, copies)
+    # At one operating point, what a machine's sensors have in common is wear. As features they would hide it.
+    only_wear_in_common = steady and choice.error > WELL_EXPLAINED
+    # When a machine gives less than the weather allows, its other sensors follow, and would explain the loss away.
+    output = naming.is_output(name) and from_outside.error < WELL_EXPLAINED
+    if from_outside.features and (only_wear_in_common or output):
+        choice = from_outside
+    lasting = models.lasting_error(name, choice)
+    target = ProposedTarget(
+        name, choice.features, choice.memory, _NOTICEABLE * lasting.own, _NOTICEABLE * lasting.fleet
+    )
+    return _Trial(target, useful, (roles[name], lasting_share))
 
 
 def _handicaps(roles: dict[str, Role], survey: Survey) -> dict[str, float]:
@@ -78,9 +107,3 @@ def _handicaps(roles: dict[str, Role], survey: Survey) -> dict[str, float]:
         name: _UNKNOWN_HANDICAP * (role == Role.UNKNOWN) + _FAST_HANDICAP * float(readings[name] > 1.5 * usual)
         for name, role in roles.items()
     }
-
-
-def _is_useful(role: Role, choice: Choice, lasting_error: float, steady: bool) -> bool:
-    """Noise around a steady level is no obstacle, but a field that is only noise must be known to be a sensor."""
-    is_sensor = role == Role.MACHINE or steady or choice.error < WELL_EXPLAINED
-    return is_sensor and lasting_error < _MOST_LASTING_ERROR[Role.MACHINE if steady else role]
