@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from monitor.ingest.batch import Batch
 from monitor.model import Key, Model
 from monitor.report.standings import View
 from monitor.settings import Settings
+from monitor.store.models import read_history
 from monitor.training.controls import Controls
 from monitor.training.loop import Crash, TrainingLoop
 from monitor.training.retrain import Job, Outcome, retrain
@@ -69,6 +71,12 @@ class Replay:
         self._most_past = MOST_PAST if clock else None
         self.scheduler = Scheduler(settings)
         self.training = TrainingLoop(self.scheduler, self._clock)
+
+    def keep_history(self, directory: Path) -> None:
+        """Lets retraining keep the records that the serving models, which are from ``directory``, were given."""
+        for model in self.serving.values() if self.settings.training.enabled else []:
+            if history := read_history(directory, model):
+                self.scheduler.keep_history(model, history)
 
     def context(self, key: Key) -> Context:
         outlook = self.outlooks.get(key)
@@ -212,15 +220,8 @@ def history_of(
     return history
 
 
-def fit_on_history(
-    settings: Settings,
-    batches: Iterable[Batch],
-    n_jobs: int,
-    now: float = 0.0,
-    on_step: Callable[[Step], None] = lambda step: None,
-) -> list[Model]:
+def fit_on_history(settings: Settings, batches: Iterable[Batch], n_jobs: int, now: float = 0.0) -> list[Model]:
     """A model for each target and group."""
     from monitor.training.fit import fit_models
 
-    models = fit_models(history_of(settings, batches, on_step), settings, n_jobs)
-    return [replace(model, version=version, created=now) for version, model in enumerate(models, 1)]
+    return fit_models(history_of(settings, batches), settings, n_jobs, now)

@@ -19,7 +19,7 @@ from monitor.errors import InputError
 from monitor.ingest.ordering import in_time_order
 from monitor.intervals.learners import check_learner
 from monitor.intervals.scores import STATUS_NAMES
-from monitor.replay import WHOLE_HISTORY, Replay, fit_on_history
+from monitor.replay import WHOLE_HISTORY, Replay, history_of
 from monitor.report import terminal
 from monitor.report.content import Fleet, model_health
 from monitor.report.flag_rates import FlagRates
@@ -46,25 +46,27 @@ def processes() -> int:
 
 
 def fit(settings: Settings, directory: Path, paths: Sequence[Path]) -> None:
+    from monitor.training.fit import fit_models  # `score` does without scikit-learn
+
     check_learner(settings.model.learner, settings.model.parameters)
     with _writing_to(directory):
         directory.mkdir(parents=True, exist_ok=True)
     input_health = InputHealth(settings)
     with reading(settings, paths, then="Fitting") as reader:
         try:
-            models = fit_on_history(settings, reader.read(paths), processes(), time.time(), input_health.add_step)
-        finally:  # the warnings matter most when there was too little to fit
+            history = history_of(settings, reader.read(paths), input_health.add_step)
+        finally:  # the warnings matter most when there is too little to fit
             input_health.add_skipped(reader.skipped)
             input_health.log_warnings()
+        models = fit_models(history, settings, processes(), time.time())
     with _writing_to(directory):
-        save_models(directory, models)
+        save_models(directory, models, history)
     for model in models:
         origin = model.provenance
-        summary = f"{origin.records:,} records, {origin.cycles} cycles, {origin.units} units"
-        print(
-            terminal.printable(f"{model.key}: fitted on {summary}. Mean absolute error at most {model.risk_bound:.4g}.")
-        )
-    print(f"Saved in {directory}")
+        summary = f"{origin.records:,} records, {origin.cycles} cycles, {origin.units} units ({origin.learner})"
+        bound = f"Mean absolute error at most {model.risk_bound:.4g} over many cycles in conditions like these"
+        print(terminal.printable(f"{model.key}: fitted on {summary}. {bound}."))
+    print(f"Saved in {directory}, with a sample of the records for retraining")
 
 
 def score(settings: Settings, directory: Path, paths: Sequence[Path], outputs: Outputs) -> None:
@@ -79,6 +81,8 @@ def score(settings: Settings, directory: Path, paths: Sequence[Path], outputs: O
 def backtest(settings: Settings, directory: Path | None, paths: Sequence[Path], outputs: Outputs) -> None:
     check_learner(settings.model.learner, settings.model.parameters)
     replay = Replay(settings, load_models(directory, settings).values() if directory else (), trace=WHOLE_HISTORY)
+    if directory:
+        replay.keep_history(directory)
     _replay(replay, paths, True, outputs)
 
 

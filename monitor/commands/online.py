@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from monitor.commands.progress import reading
 from monitor.errors import InputError
-from monitor.intervals.learners import check_learner
+from monitor.intervals.learners import AUTO, check_learner
 from monitor.kafka import inspection
 from monitor.kafka.connection import BROKER_ERRORS, check_settings, describe, guarded
 from monitor.kafka.publish import publish
@@ -17,7 +17,7 @@ from monitor.service.daemon import from_thread, run_daemon, until_stopped
 from monitor.service.local import run_locally
 from monitor.service.session import run_on_kafka
 from monitor.service.status import DaemonStatus
-from monitor.settings import ModelSettings, Settings
+from monitor.settings import Settings
 from monitor.store.models import load_models
 
 log = logging.getLogger(__name__)
@@ -40,10 +40,10 @@ def run(
 ) -> None:
     settings = settings.without_training() if pin else settings
     # The default needs no check, and the check would load scikit-learn into the scoring process.
-    default_learner = settings.model.learner == ModelSettings().learner and not settings.model.parameters
+    default_learner = settings.model.learner in (AUTO, "mlp") and not settings.model.parameters
     if settings.training.enabled and not default_learner:
         check_learner(settings.model.learner, settings.model.parameters)
-    status = DaemonStatus(settings)
+    status = DaemonStatus(settings, directory)
     seeds = load_models(directory, settings) if directory else {}
     if not paths:
         check_settings(settings.kafka)

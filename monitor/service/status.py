@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from prometheus_client import Histogram
 
@@ -26,6 +27,7 @@ def _batch_histogram() -> Histogram:
 @dataclass
 class DaemonStatus:
     settings: Settings
+    model_directory: Path | None = None  # from --model
     not_ready: str | None = "starting"  # the reason
     scope: str = "the whole fleet"
     views: dict[int, View] = field(default_factory=dict)  # by partition, as last committed

@@ -1,6 +1,7 @@
 """Trains for all instances. It runs on the one that owns input partition 0."""
 
 import asyncio
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
 
@@ -13,6 +14,7 @@ from monitor.kafka.writer import Message, Writer
 from monitor.model import Key, Model
 from monitor.service.fit_process import fit_in_child
 from monitor.service.status import DaemonStatus
+from monitor.store.models import read_history
 from monitor.training.loop import Crash, TrainingLoop
 from monitor.training.retrain import Outcome
 from monitor.training.schedule import Progress, Scheduler
@@ -52,6 +54,7 @@ class Trainer:
 
     async def _train(self, feed: SampleFeed, tasks: asyncio.TaskGroup) -> None:
         await feed.restore()
+        await self._keep_history(feed)
         fits: dict[Key, asyncio.Task[Outcome | Crash]] = {}  # one at most
         while True:
             # No fit starts on a part of the samples, since a verdict's exclusion may be among the rest.
@@ -83,9 +86,21 @@ class Trainer:
                 models.append(replace(seed, version=self._shared.newest_version + len(models) + 1))
         await self._publish(models)
 
-    async def _publish(self, models: list[Model]) -> None:
-        """Writes the models, and whatever progress and events are new, in one transaction."""
-        messages: list[Message] = []
+    async def _keep_history(self, feed: SampleFeed) -> None:
+        """Adds the newest seed's training records to the sample, once. From then on, the sample's copy has them."""
+        scheduler = self._loop.scheduler
+        directory = self._status.model_directory
+        for key, seed in self._seeds.items():
+            progress = scheduler.progress_of(key)
+            if directory is None or seed.identity != progress.seeds[-1] or seed.identity == progress.history_seed:
+                continue
+            if history := await asyncio.to_thread(read_history, directory, seed):
+                scheduler.keep_history(seed, history)
+                await self._publish([], await asyncio.to_thread(feed.copy_messages, key))
+
+    async def _publish(self, models: list[Model], copies: Sequence[Message] = ()) -> None:
+        """Writes the models, the copies of samples, and whatever progress and events are new, in one transaction."""
+        messages = list(copies)
         for model in models:
             messages += await asyncio.to_thread(list, model_messages(model))
             for version in self._shared.controls.obsolete(model.key):

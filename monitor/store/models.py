@@ -1,14 +1,20 @@
 """Models as bytes, and in a model directory."""
 
+import logging
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 from monitor.errors import InputError
 from monitor.model import Key, Model
 from monitor.settings import Settings
 from monitor.store.codec import FormatError, pack, unpack
+from monitor.training.training_set import TrainingSet, row_type
+
+log = logging.getLogger(__name__)
 
 _FILE = "models.bin"
+_HISTORY = "history-{}.bin"  # one for each model, named by its identity
 
 
 def checked(model: Model) -> Model:
@@ -26,13 +32,41 @@ def model_from_bytes(data: bytes) -> Model:
     return checked(unpack(data, Model))
 
 
-def save_models(directory: Path, models: list[Model]) -> None:
-    """Replaces the directory's models in one step."""
-    partial = directory / f".{_FILE}.{os.getpid()}"
+def save_models(directory: Path, models: list[Model], history: Mapping[Key, TrainingSet] | None = None) -> None:
+    """Replaces the directory's models in one step. ``history`` has the records that each was given."""
+    written = set()
+    for model in models:
+        if history and model.key in history:
+            path = directory / _HISTORY.format(model.identity)
+            _replace(path, pack(history[model.key]))
+            written.add(path)
+    _replace(directory / _FILE, pack(models))
+    for path in set(directory.glob(_HISTORY.format("[0-9a-f]" * 16))) - written:
+        path.unlink()
+
+
+def _replace(path: Path, data: bytes) -> None:
+    partial = path.with_name(f".{path.name}.{os.getpid()}")
     with partial.open("wb") as file:
-        file.write(pack(models))
+        file.write(data)
         os.fsync(file.fileno())
-    partial.replace(directory / _FILE)
+    partial.replace(path)
+
+
+def read_history(directory: Path, model: Model) -> TrainingSet | None:
+    """The records that the model was given, for retraining. A model serves without them, so a failure only warns."""
+    path = directory / _HISTORY.format(model.identity)
+    try:
+        history = unpack(path.read_bytes(), TrainingSet)
+        if history.rows.dtype == row_type(len(model.features) + 1):
+            return history
+        cause = "its columns are not the model's"
+    except OSError as error:
+        cause = str(error.strerror)
+    except FormatError as error:
+        cause = str(error)
+    log.warning("%s: retraining will lack the records it was fitted on. Cannot read %s: %s", model.key, path, cause)
+    return None
 
 
 def read_models(directory: Path) -> list[Model]:
@@ -49,7 +83,8 @@ def read_models(directory: Path) -> list[Model]:
 
 def load_models(directory: Path, settings: Settings) -> dict[Key, Model]:
     """The models for the configured targets. Each target must have one that fits."""
-    stored, models = read_models(directory), {}
+    stored = read_models(directory)
+    models = {}
     for target in settings.targets:
         own = [model for model in stored if model.target == target.name]
         if not own:

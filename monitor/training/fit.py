@@ -1,7 +1,7 @@
 """Fits one Model to the screened records of one target."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,7 @@ def records_needed(target: Target) -> int:
     return max(rows_needed(target.alpha), FEWEST_RECORDS)
 
 
-def fit_models(sets: dict[Key, TrainingSet], settings: Settings, n_jobs: int) -> list[Model]:
+def fit_models(sets: dict[Key, TrainingSet], settings: Settings, n_jobs: int, now: float = 0.0) -> list[Model]:
     """A model for each set, in their order. They share ``n_jobs`` threads: nearly all the work frees the GIL."""
     side_by_side = min(n_jobs, len(sets))
 
@@ -54,7 +54,8 @@ def fit_models(sets: dict[Key, TrainingSet], settings: Settings, n_jobs: int) ->
 
     # More threads only slow products of such small matrices.
     with threadpool_limits(1, "blas"):
-        return list(Parallel(side_by_side, prefer="threads")(delayed(fit)(key, data) for key, data in sets.items()))
+        models = Parallel(side_by_side, prefer="threads")(delayed(fit)(key, data) for key, data in sets.items())
+    return [replace(model, version=version, created=now) for version, model in enumerate(models, 1)]
 
 
 def fit_model(healthy: Screened, target: Target, group: str, options: ModelSettings, n_jobs: int) -> Model:

@@ -59,12 +59,17 @@ def estimate_offsets(data: TrainingSet, fit: RobustFit) -> Offsets:
     error_sd = fleet_sd(np.concatenate([differences, -differences])) / 2
     error_variance = error_sd**2 * np.maximum(typical_size / units.sizes, 1.0)
     spread = fleet_sd(levels[known]) if known.sum() >= FEWEST_UNITS else float(np.abs(levels[known]).max())
+    noise = float(np.median(fit.noise))
+    # Within one cycle, a unit's offset can't be told from that day's conditions, which the function should learn.
+    cycles_of_unit = np.bincount(data.rows["unit"][Runs(data.cycles()).first])[units.keys]
+    if np.median(cycles_of_unit[known]) < 2 and spread < noise:
+        return Offsets.none(len(data))
     # What lies far beyond the error is real, however alike the other units are.
     lasting = np.maximum(max(spread**2 - error_sd**2, 0.0), levels**2 - _ORDINARY**2 * error_variance)
     trust = lasting / np.maximum(lasting + error_variance, 1e-300)
     offsets = trust * levels
 
-    least_spread = max(spread, error_sd, _SMALLEST_SPREAD * float(np.median(fit.noise)))
+    least_spread = max(spread, error_sd, _SMALLEST_SPREAD * noise)
     ordinary = known & ~outlying(np.abs(offsets) / least_spread, _ORDINARY)
     uncertainty = float(np.sqrt(2 * np.median(trust[known])) * error_sd)
     names = [data.units[code] for code in units.keys[ordinary]]

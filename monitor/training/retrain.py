@@ -19,6 +19,7 @@ class Job:
     data: TrainingSet
     serving: Model | None
     options: ModelSettings
+    history_epoch: int | None = None  # that of the records that `monitor fit` was given
 
     @property
     def key(self) -> Key:
@@ -45,10 +46,12 @@ def retrain(job: Job, n_jobs: int) -> Outcome:
     with threadpool_limits(1, "blas"), parallel_config("threading"):
         healthy = screen(job.data, job.target, job.options.seed, n_jobs)
         held_out = np.zeros(len(healthy.data), bool)
-        if job.serving and len(healthy.data):
-            held_out = most_recent(healthy.data)
+        # A share of everything could be all that is new, and the fit would then learn nothing.
+        live = healthy.data.live(job.history_epoch)
+        if job.serving and live.any():
+            held_out[live] = most_recent(healthy.data[live])
         if job.serving and not held_out.any():
-            return Outcome.failure("too few records to hold some out")
+            return Outcome.failure("too few new records to hold some out")
         try:
             model = fit_model(healthy[~held_out], job.target, job.group, job.options, n_jobs)
         except InputError as error:

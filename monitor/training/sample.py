@@ -11,9 +11,16 @@ import numpy as np
 from monitor.stats.runs import Runs, scrambled
 from monitor.training.training_set import STRETCH, TrainingSet
 
+_MOST_PARTS = 500  # every exclusion goes through all of them
+# A unit may have the larger of these, so that a chatty one does not become the fleet's normal.
+_TIMES_USUAL_UNIT = 3
+_SHARE_OF_SAMPLE = 0.05
+
 
 @dataclass(frozen=True)
 class Exclusion:
+    """A unit's records from one time to another, both included."""
+
     unit: str
     start: float
     end: float
@@ -48,72 +55,112 @@ def draw_lots(
 
 
 def without(data: TrainingSet, exclusions: list[Exclusion]) -> TrainingSet:
-    struck, time = np.zeros(len(data), bool), data.rows["time"]
+    struck = np.zeros(len(data), bool)
+    time = data.rows["time"]
     for exclusion in exclusions:
         struck |= data.of_unit(exclusion.unit) & (time >= exclusion.start) & (time <= exclusion.end)
     return data[~struck] if struck.any() else data
 
 
 class Sample:
-    def __init__(self, size: int) -> None:
+    """At most ``size`` records of one target and group, from all epochs so far.
+
+    The records of ``history_epoch`` are those that `monitor fit` was given. Unlike other epochs, it does not fade.
+    """
+
+    def __init__(self, size: int, history_epoch: int | None = None) -> None:
         self._size = size
+        self._history_epoch = history_epoch
         self._parts: list[TrainingSet] = []
-        self._rows = self._unsorted_rows = 0
+        self._live_rows = 0
+        self._unsorted_rows = 0
 
     def __len__(self) -> int:
-        return min(self._rows, self._size)
+        """The records that have come from the stream, and not with the history."""
+        return min(self._live_rows, self._size)
 
     def add(self, contribution: Contribution) -> None:
         if len(contribution.data):
             self._parts.append(contribution.data)
-            self._rows += len(contribution.data)
+            self._live_rows += int(contribution.data.live(self._history_epoch).sum())
             self._unsorted_rows += len(contribution.data)
         if contribution.exclusions:
-            self._parts = [without(part, contribution.exclusions) for part in self._parts]
-            self._rows = sum(map(len, self._parts))
-        if self._unsorted_rows > self._size or len(self._parts) > 500:
+            self._keep([without(part, contribution.exclusions) for part in self._parts])
+        if self._unsorted_rows > self._size or len(self._parts) > _MOST_PARTS:
             self._consolidate()
 
+    def replace_history(self, history: TrainingSet, epoch: int) -> None:
+        """``epoch`` must be one that no record of the stream has."""
+        rows = history.rows.copy()
+        rows["epoch"] = epoch
+        rows["cycle"] = -1 - rows["cycle"]  # the stream numbers its cycles from the start again
+        live = [part[part.live(self._history_epoch)] for part in self._parts]
+        self._history_epoch = epoch
+        self._keep([*live, TrainingSet(history.units, rows)])
+        self._unsorted_rows += len(rows)
+
     def forget_before(self, epoch: int) -> None:
-        self._parts = [part[part.rows["epoch"] >= epoch] for part in self._parts]
-        self._rows = sum(map(len, self._parts))
+        self._keep([part[part.rows["epoch"] >= epoch] for part in self._parts])
 
     def data(self, first_epoch: int = 0) -> TrainingSet | None:
-        """The records to fit on, in which no unit has more than three times the usual unit's or 5% of the sample."""
+        """The records to fit on, ordered, with no unit far above its share."""
         self._consolidate()
-        data = self._parts[0][self._parts[0].rows["epoch"] >= first_epoch] if self._parts else None
-        if data is None or not len(data):
+        if not self._parts:
+            return None
+        data = self._parts[0][self._parts[0].rows["epoch"] >= first_epoch]
+        if not len(data):
             return None
         sizes = Runs(data.rows["unit"]).sizes
-        cap = max(3 * float(np.median(sizes)), self._size / 20)
+        cap = max(_TIMES_USUAL_UNIT * float(np.median(sizes)), _SHARE_OF_SAMPLE * self._size)
         if sizes.max() <= cap:
             return data
-        stretches, priority = _priorities(data)
+        stretches, priority = self._priorities(data)
         unit = data.rows["unit"][stretches.first]
         order = np.lexsort((priority, unit))
         taken = np.empty(len(order), bool)
         taken[order] = Runs(unit[order]).running_total(stretches.sizes[order], np.zeros(len(sizes), int)) <= cap
         return data[stretches.spread(taken)]
 
+    def _keep(self, parts: list[TrainingSet]) -> None:
+        self._parts = [part for part in parts if len(part)]
+        self._live_rows = sum(int(part.live(self._history_epoch).sum()) for part in self._parts)
+
     def _consolidate(self) -> None:
-        if not self._rows:
-            self._parts = []
-        elif self._unsorted_rows or len(self._parts) > 1:
-            data = TrainingSet.concatenate(self._parts).ordered()
-            if len(data) > self._size:
-                stretches, priority = _priorities(data)
-                order = np.argsort(priority, kind="stable")
-                taken = np.empty(len(order), bool)
-                taken[order] = np.cumsum(stretches.sizes[order]) <= self._size
-                data = data[stretches.spread(taken)]
-            self._parts, self._rows, self._unsorted_rows = [data], len(data), 0
+        """Leaves one ordered part within the size, or none."""
+        if not self._parts or (len(self._parts) == 1 and not self._unsorted_rows):
+            return
+        data = self._without_repeated_history(TrainingSet.concatenate(self._parts).ordered())
+        if len(data) > self._size:
+            stretches, priority = self._priorities(data)
+            order = np.argsort(priority, kind="stable")
+            taken = np.empty(len(order), bool)
+            taken[order] = np.cumsum(stretches.sizes[order]) <= self._size
+            data = data[stretches.spread(taken)]
+        self._keep([data])
+        self._unsorted_rows = 0
 
+    def _without_repeated_history(self, data: TrainingSet) -> TrainingSet:
+        """The stream may bring records that the history has too. Held out, one copy would be known from the other."""
+        live = data.live(self._history_epoch)
+        if live.all():
+            return data
+        columns = (data.observed, data.rows["time"], data.rows["unit"])
+        order = np.lexsort((live, *columns))
+        same_as_next = np.logical_and.reduce([np.diff(column[order]) == 0 for column in columns])
+        repeated = np.zeros(len(data), bool)
+        repeated[order[:-1]] = same_as_next & ~live[order[:-1]] & live[order[1:]]
+        return data[~repeated]
 
-def _priorities(data: TrainingSet) -> tuple[Runs, np.ndarray]:
-    """Lower stays longer. Units take turns, and an epoch's share falls as 1/age, so old seasons fade but slowly."""
-    stretches = Runs(data.stretches())
-    unit, epoch, lot = (data.rows[name][stretches.first] for name in ("unit", "epoch", "draw"))
-    order = np.lexsort((lot, epoch, unit))
-    rank = np.empty(len(order))
-    rank[order] = Runs((unit.astype(np.int64) << 32 | epoch)[order]).counted_from(0)
-    return stretches, (rank + scrambled(lot.view(np.uint32), 0)) * (1 + epoch.max() - epoch)
+    def _priorities(self, data: TrainingSet) -> tuple[Runs, np.ndarray]:
+        """The stretches, and a number for each: lower stays longer.
+
+        Units take turns, and an epoch's share falls as 1/age, so old seasons fade but slowly.
+        """
+        stretches = Runs(data.stretches())
+        first = data.rows[stretches.first]
+        order = np.lexsort((first["draw"], first["epoch"], first["unit"]))
+        unit_and_epoch = first["unit"].astype(np.int64) << 32 | first["epoch"]
+        rank = np.empty(len(order))
+        rank[order] = Runs(unit_and_epoch[order]).counted_from(0)
+        age = np.where(first["epoch"] == self._history_epoch, 1, 1 + first["epoch"].max() - first["epoch"])
+        return stretches, (rank + scrambled(first["draw"].view(np.uint32), 0)) * age

@@ -48,6 +48,8 @@ class Progress:
     last_outcome: str = ""
     last_decision: str = ""  # the outcome with its reason, for people
     seeds: list[str] = field(default_factory=list)  # the identities of the models that came from --model
+    history_seed: str = ""  # the one whose training records have joined the sample
+    history_epoch: int | None = None  # the epoch of those records
 
 
 def warmup_records(settings: Settings, target: str) -> int:
@@ -72,9 +74,22 @@ class Scheduler:
             groups = {known.group for known in self.samples} | {key.group}
             if len(groups) > self._settings.limits.groups:
                 return
-            self.samples[key] = Sample(self._settings.training.sample_records)
-        self.samples[key].add(contribution)
+        self._sample(key).add(contribution)
         self.progress_of(key).sample_records = len(self.samples[key])
+
+    def keep_history(self, seed: Model, history: TrainingSet) -> None:
+        """Adds the records that a model from `monitor fit` was given to all later fits, in place of earlier such."""
+        progress = self.progress_of(seed.key)
+        # They get an epoch to themselves. A drift that replaces the relation then drops them with all before it.
+        self._sample(seed.key).replace_history(history, progress.epoch + 1)
+        progress.history_seed = seed.identity
+        progress.history_epoch = progress.epoch + 1
+        progress.epoch += 2
+
+    def _sample(self, key: Key) -> Sample:
+        if key not in self.samples:
+            self.samples[key] = Sample(self._settings.training.sample_records, self.progress_of(key).history_epoch)
+        return self.samples[key]
 
     def progress_of(self, key: Key) -> Progress:
         return self.progress.setdefault(key, Progress(key.target, key.group, self._features[key.target]))
@@ -179,6 +194,7 @@ class Scheduler:
 
     def _enough_after_drift(self, key: Key, data: TrainingSet, outlook: Outlook) -> bool:
         """A model of the first few cycles after a change would raise verdicts against all the other units."""
+        data = data[data.live(self.progress_of(key).history_epoch)]
         if not len(data):
             return False
         in_whole_stretches = (np.bincount(data.stretches()) == STRETCH).sum() * STRETCH
@@ -195,7 +211,8 @@ class Scheduler:
         seed = (self._settings.model.seed + progress.epoch) % 2**32
         options = self._settings.model.model_copy(update={"seed": seed})
         log.info("%s: fitting on %d records (%s)", key, len(data), cause)
-        return Job(self._settings.target(key.target), key.group, cause, data, controls.serving().get(key), options)
+        target = self._settings.target(key.target)
+        return Job(target, key.group, cause, data, controls.serving().get(key), options, progress.history_epoch)
 
     def finish(self, job: Job, outcome: Outcome, version: int) -> dict[str, Any]:
         """Books the result, and returns its event. ``version`` is the one that a promoted model gets."""

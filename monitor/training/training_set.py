@@ -40,6 +40,10 @@ class TrainingSet:
         """The target's readings."""
         return self.rows["values"][:, -1].astype(float)
 
+    def live(self, history_epoch: int | None) -> np.ndarray:
+        """A mask of the records from the stream, as against those of the history that `monitor fit` was given."""
+        return self.rows["epoch"] != (-1 if history_epoch is None else history_epoch)
+
     def of_unit(self, name: str) -> np.ndarray:
         return self.rows["unit"] == (self.units.index(name) if name in self.units else -1)
 

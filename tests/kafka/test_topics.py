@@ -1,6 +1,9 @@
 import pytest
 
+from benchmarks.faults import fly
 from monitor.kafka.topic_check import check_topics
+from monitor.replay import history_of
+from monitor.store.models import save_models
 from tests.kafka.support import create, expire, flights
 
 
@@ -37,3 +40,17 @@ def test_the_training_sample_outlives_its_topics_retention(deployment):
     assert deployment.command("models", "retrain").returncode == 0
     second.wait(lambda: "(request)" in second.log, "a fit on the old records")
     assert int(second.log.split("fitting on ")[-1].split()[0]) >= 3000
+
+
+def test_retraining_keeps_the_history_even_after_a_restart_without_the_model_directory(deployment, model, tmp_path):
+    deployment.reconfigure(model={"learner": "linear", "parameters": {}})
+    history = history_of(deployment.settings, [fly(20_000, seed=3, faulty=())])
+    save_models(tmp_path, [model], history)
+    first = deployment.start("--model", tmp_path).ready()
+    first.wait(lambda: any(own.key.startswith(b"sample/") for own in deployment.read(deployment.topics.models)), "copy")
+    assert first.stop() == 0
+
+    second = deployment.start().ready()
+    assert deployment.command("models", "retrain").returncode == 0
+    second.wait(lambda: "(request)" in second.log, "a fit on the history")
+    assert int(second.log.split("fitting on ")[-1].split()[0]) == len(history[model.key])

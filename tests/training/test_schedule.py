@@ -69,10 +69,16 @@ def test_the_gate(model):
     assert outcome(model) == "promoted"
     assert outcome(widened(0.6)) == outcome(widened(2)) == "rejected_calibration"
     assert outcome(replace(model, risk_bound=3 * model.risk_bound)) == "rejected_bound"
-    blunt = replace(
-        model.table, regions=replace(model.table.regions, log_scale_range=(np.log(1.15 * model.training_error),) * 2)
-    )
-    assert outcome(replace(model, table=blunt)) == "rejected_spa"
+
+    def with_one_scale(scale):
+        regions = replace(model.table.regions, log_scale_range=(np.log(scale),) * 2)
+        return replace(model, table=replace(model.table, regions=regions))
+
+    def miscalibration(candidate):
+        return abs((candidate.score(data.features, data.observed, 0.05).status == 1).mean() - 0.05)
+
+    blunt = min(map(with_one_scale, model.training_error * np.arange(1, 2, 0.1)), key=miscalibration)
+    assert outcome(blunt) == "rejected_spa"
 
 
 def jobs_of(settings, model, batch, *commands):
