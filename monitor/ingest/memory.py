@@ -128,13 +128,13 @@ def _average(
             reading = last if np.isnan(values[row, field]) else np.float32(values[row, field])
             latest[unit, field, 0] = reading
             latest[unit, field, 1] = last
+            if np.isnan(before_last):  # too early in the cycle to tell a glitch
+                result[row, field] = reading
+                continue
             # The median of three readings leaves out a lone glitch, which would stay in the long average for minutes.
-            # Until there are three, the averages are simply the reading.
-            starting = np.isnan(before_last)
             median = max(min(last, before_last), min(max(last, before_last), reading))
             for span in range(len(_HALF_LIVES)):
-                if starting:
-                    average[unit, field, span] = reading
-                else:
-                    average[unit, field, span] += weights[span] * (median - average[unit, field, span])
+                if np.isnan(average[unit, field, span]):
+                    average[unit, field, span] = median
+                average[unit, field, span] += weights[span] * (median - average[unit, field, span])
                 result[row, field, span] = average[unit, field, span]

@@ -50,8 +50,8 @@ def test_a_cycle_knows_nothing_of_the_one_before():
 
 def test_a_glitch_or_a_missing_reading_leaves_no_trace():
     x = np.full(50, 7.0)
-    x[[20, 30]] = 65535, np.nan
-    assert (averages(records(np.arange(50), x)) == 7).all()
+    x[[1, 20, 30]] = 65535, 65535, np.nan
+    assert (averages(records(np.arange(50), x))[2:] == 7).all()
 
 
 def lagging_fleet(seed, units=6, length=2000):
