@@ -1,26 +1,35 @@
-"""BootstrapIntervalRegressor beside scikit-learn, MAPIE and crepes, on one thread."""
+"""BootstrapIntervalRegressor beside scikit-learn, MAPIE and crepes, on one thread, and `fit` beside release 0.1."""
 
+import json
+import os
+import subprocess
+import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
-from crepes import WrapRegressor
+from crepes import ConformalRegressor
 from crepes.extras import DifficultyEstimator
 from mapie.conformity_scores import ResidualNormalisedScore
-from mapie.regression import JackknifeAfterBootstrapRegressor, SplitConformalRegressor
+from mapie.regression import CrossConformalRegressor, JackknifeAfterBootstrapRegressor, SplitConformalRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.model_selection import GroupKFold, cross_val_predict
 from sklearn.neural_network import MLPRegressor
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import CORES, FLIGHTS, configured, flight_fold, print_table, read
+from benchmarks.common import CORES, FLIGHTS, ROOT, configured, flight_fold, print_table, read
+from benchmarks.faults.upgrade import check_out_release
 from benchmarks.intervals import active
 from monitor import BootstrapIntervalRegressor
 from monitor.intervals.mlp import ScaledMLP
 from monitor.stats.intervals import anomalies, interval_score
 
 SETTINGS = configured("flights")
+ENGINE_SENSORS = ["E1_FFlow", "E1_OilP", "E1_OilT", *(f"E1_{kind}{n}" for kind in ("CHT", "EGT") for n in range(1, 5))]
 
 
 def _arrays(paths) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -57,8 +66,10 @@ def _fit_cost(x, y, groups) -> tuple[float, float]:
 
 
 def _ratios(repeats: int) -> None:
-    (x, y, groups), batch = _arrays(flight_fold(0)[0]), _arrays(FLIGHTS)[0][:5000]
-    usual, rows = _ours(x, y, groups), []
+    x, y, groups = _arrays(flight_fold(0)[0])
+    batch = _arrays(FLIGHTS)[0][:5000]
+    usual = _ours(x, y, groups)
+    rows = []
 
     def compare(what: str, ours: Callable, beside: Callable, target: str, few: int = 5000, times: int = 101) -> None:
         mine, theirs = rates([(ours, batch), (beside, batch[:few])], times)
@@ -72,7 +83,8 @@ def _ratios(repeats: int) -> None:
         usual.estimator_.predict,
         "≥ 0.4",
     )
-    trees, few = HistGradientBoostingRegressor(early_stopping=False, random_state=0), slice(None, None, 4)
+    trees = HistGradientBoostingRegressor(early_stopping=False, random_state=0)
+    few = slice(None, None, 4)
     jackknife = JackknifeAfterBootstrapRegressor(trees, 0.95, resampling=20, random_state=0).fit_conformalize(
         x[few], y[few]
     )
@@ -101,27 +113,43 @@ def _ratios(repeats: int) -> None:
     print_table("The estimator, on batches of 5,000", ["What", "Ours", "Beside", "Ratio", "Target"], rows)
 
 
-def _contenders(x, y, groups, alpha: float) -> dict[str, Callable]:
-    """The peers get our learner, whole flights to calibrate on, and their own ways to scale the intervals."""
-    flights = np.unique(groups)
-    fit, scale, calibrate = (np.isin(groups, flights[part]) for part in ([0, 2, 3, 5, 8], [6], [1, 4, 7]))
-    learner = ScaledMLP(random_state=0).fit(x[~calibrate], y[~calibrate])
-    split = SplitConformalRegressor(learner, 1 - alpha).conformalize(x[calibrate], y[calibrate])
-    smaller = ScaledMLP(random_state=0).fit(x[fit], y[fit])
-    sizes = np.abs(y - smaller.predict(x))[fit | scale] + 1e-3
-    difficulty = _Exponential(random_state=0).fit(x[fit | scale], np.log(sizes))
-    score = ResidualNormalisedScore(difficulty, prefit=True)
-    normalised = SplitConformalRegressor(learner, 1 - alpha, score).conformalize(x[calibrate], y[calibrate])
-    neighbours = DifficultyEstimator().fit(x[~calibrate], residuals=(y - learner.predict(x))[~calibrate], scaler=True)
-    crepes = WrapRegressor(learner)
-    crepes.calibrate(x[calibrate], y[calibrate], de=neighbours)
-    ours = _ours(x, y, groups)
+def _contenders(x, y, flights, alpha: float) -> dict[str, Callable]:
+    """All get the same training flights and our network, and calibrate on whole flights that were held out."""
+    folds = GroupKFold(5)
+    network = ScaledMLP(random_state=0)
+    cross = CrossConformalRegressor(network, 1 - alpha, method="base", cv=folds)
+    cross.fit_conformalize(x, y, groups=flights)
+
+    learner = ScaledMLP(random_state=0).fit(x, y)
+    residuals = y - cross_val_predict(network, x, y, groups=flights, cv=folds)
+    difficulty = np.empty(len(y))
+    for others, own in folds.split(x, y, flights):
+        difficulty[own] = DifficultyEstimator().fit(x[others], residuals=residuals[others], scaler=True).apply(x[own])
+    neighbours = DifficultyEstimator().fit(x, residuals=residuals, scaler=True)
+    crepes = ConformalRegressor().fit(residuals, sigmas=difficulty)
+
+    normalised = _mapie_normalised(x, y, flights, alpha)
+    ours = _ours(x, y, flights)
     return {
         "fleet-monitor": lambda new: ours.predict_interval(new, alpha),
-        "MAPIE split conformal": lambda new: split.predict_interval(new)[1][:, :, 0],
-        "MAPIE split conformal, residual-normalised": lambda new: normalised.predict_interval(new)[1][:, :, 0],
-        "crepes, normalised by neighbours' residuals": lambda new: crepes.predict_int(new, confidence=1 - alpha),
+        "MAPIE, cross-conformal": lambda new: cross.predict_interval(new, aggregate_predictions=None)[1][:, :, 0],
+        "MAPIE, split and residual-normalised": lambda new: normalised.predict_interval(new)[1][:, :, 0],
+        "crepes, normalised by neighbours' residuals": lambda new: crepes.predict_int(
+            learner.predict(new), sigmas=neighbours.apply(new), confidence=1 - alpha
+        ),
     }
+
+
+def _mapie_normalised(x, y, flights, alpha: float) -> SplitConformalRegressor:
+    """MAPIE scales its intervals only in the split method, so a third of the flights go to calibration."""
+    calibrate = np.isin(flights, np.unique(flights)[1::3])
+    x_fit = x[~calibrate]
+    y_fit = y[~calibrate]
+    network = ScaledMLP(random_state=0)
+    residuals = y_fit - cross_val_predict(network, x_fit, y_fit, groups=flights[~calibrate], cv=GroupKFold(5))
+    difficulty = _Exponential(random_state=0).fit(x_fit, np.log(np.abs(residuals) + 1e-3))
+    score = ResidualNormalisedScore(difficulty, prefit=True)
+    return SplitConformalRegressor(network.fit(x_fit, y_fit), 1 - alpha, score).conformalize(x[calibrate], y[calibrate])
 
 
 class _Exponential(ScaledMLP):
@@ -141,7 +169,8 @@ def _peers(repeats: int, alpha: float = 0.05) -> None:
             results.setdefault(name, []).append((np.column_stack([y, work(x)]), speed))
     rows = []
     for name, folds in results.items():
-        columns, speed = np.concatenate([own for own, _ in folds]).T, np.median([own for _, own in folds])
+        columns = np.concatenate([own for own, _ in folds]).T
+        speed = np.median([own for _, own in folds])
         rows.append(
             [name, f"{speed:,.0f}", f"{anomalies(*columns).mean():.1%}", float(interval_score(*columns, alpha).mean())]
         )
@@ -150,8 +179,36 @@ def _peers(repeats: int, alpha: float = 0.05) -> None:
     )
 
 
+def fit_seconds(source: Path, directory: Path) -> tuple[float, float]:
+    """The wall-clock and CPU time of `monitor fit` from ``source``, for 11 sensors on nine flights."""
+    lines = ["[records]", "active_when = { IAS = { above = 50 } }"]
+    for name in ENGINE_SENSORS:
+        features = ["E1_RPM", "AltMSL", "IAS", "OAT", *[other for other in ENGINE_SENSORS if other != name][:6]]
+        lines += ["[[targets]]", f'name = "{name}"', f"features = {json.dumps(features)}"]
+    config = directory / "monitor.toml"
+    config.write_text("\n".join(lines))
+    command = ["fit", "--config", config, "--model", directory / "model", *flight_fold(0)[0]]
+    before = os.times()
+    environment = os.environ | {"PYTHONPATH": str(source)}
+    subprocess.run(
+        [sys.executable, "-m", "monitor", *command], cwd=source, env=environment, check=True, stdout=sys.stderr
+    )
+    spent = os.times_result(np.subtract(os.times(), before).tolist())
+    return spent.elapsed, spent.children_user + spent.children_system
+
+
+def _fit_beside_release() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        ours = fit_seconds(ROOT, Path(name))
+        release = fit_seconds(check_out_release(Path(name) / "release"), Path(name))
+    clocks = zip(("Wall-clock seconds", "CPU seconds"), ours, release, strict=True)
+    rows = [[clock, now, before, now / before] for clock, now, before in clocks]
+    print_table("`monitor fit` with 11 targets", ["What", "Ours", "Release 0.1", "Ratio"], rows)
+
+
 def main(repeats: int) -> None:
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
         _ratios(repeats)
         _peers(repeats)
+    _fit_beside_release()
