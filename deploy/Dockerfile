@@ -11,7 +11,6 @@ COPY --from=build /opt/monitor /opt/monitor
 RUN install -d -o 10001 -g 10001 /var/cache/fleet-monitor
 ENV PATH=/opt/monitor/bin:$PATH \
     NUMBA_CACHE_DIR=/var/cache/fleet-monitor \
-    MPLCONFIGDIR=/tmp/matplotlib \
     MONITOR_HTTP__HOST=0.0.0.0 \
     MONITOR_LOG__FORMAT=json
 USER 10001:10001

@@ -57,6 +57,10 @@ def _restores(daemons: list[Daemon]) -> list[int]:
     return [int(units) for daemon in daemons for units in re.findall(r"restored (\d+) units", daemon.log)]
 
 
+def _scores_while_restoring(daemon: Daemon) -> bool:
+    return daemon.total("monitor_records_total") > 0 and "restoring" in daemon.get("/readyz")[1]
+
+
 def _settled(pair: list[Daemon], units: int) -> bool:
     if any(daemon.get("/readyz")[0] != 200 for daemon in pair):
         return False
@@ -78,18 +82,19 @@ def large_restore(broker: Broker, directory: Path, units: int) -> str:
         assert first.stop() == 0
         stored = sum(path.stat().st_size for path in broker.data.glob(f"{deployment.topics.state}-*/*.log"))
 
+        _send(deployment, units, range(_RECORDS_PER_UNIT, _RECORDS_PER_UNIT + 1))
         _throttle(broker, deployment.settings.kafka.group_id, stored // _SLOW_SECONDS)
         pair = [deployment.start(*arguments)]
         pair[0].wait(lambda: "restoring" in pair[0].get("/readyz")[1], "the restore to begin")
         began = time.monotonic()
         pair.append(deployment.start(*arguments))  # which rebalances the group in the middle of that restore
+        pair[0].wait(lambda: any(map(_scores_while_restoring, pair)), "scoring beside a restore", 10 * _SLOW_SECONDS)
         pair[0].wait(lambda: _settled(pair, units), "both instances to settle", seconds=10 * _SLOW_SECONDS)
         took = time.monotonic() - began
         assert took > 30, "the restore was too quick to prove anything"
         _throttle(broker, deployment.settings.kafka.group_id, None)
 
         restores = _restores(pair)
-        _send(deployment, units, range(_RECORDS_PER_UNIT, _RECORDS_PER_UNIT + 1))
         drain(deployment, units * (_RECORDS_PER_UNIT + 1))
         time.sleep(_QUIET_SECONDS)
         assert _restores(pair) == restores and _settled(pair, units), "they did not stay settled"

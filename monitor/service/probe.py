@@ -16,7 +16,7 @@ from monitor.service.status import DaemonStatus
 log = logging.getLogger(__name__)
 
 _EVERY_SECONDS = 2
-_ANSWER_SECONDS = 5
+_ANSWER_SECONDS = 15  # an answer takes many rounds of the event loop, and in a backlog each may score a batch
 _UNREADY_SECONDS = 20  # longer than a failover, which is no reason to be unready
 _BLOCKED_WARNING_SECONDS = 15  # healthy producers commit every few seconds at most
 

@@ -32,6 +32,9 @@ def test_kubernetes_manifests(tmp_path):
     (tmp_path / "monitor.toml").write_text(config["data"]["monitor.toml"])
     (container,) = deployment["spec"]["template"]["spec"]["containers"]
     assert container["ports"][0]["containerPort"] == load_settings(tmp_path / "monitor.toml").http.port
+    assert deployment["spec"]["strategy"] == {"type": "Recreate"}  # as the steps in docs/operations.md say
+    (cache,) = re.findall(r"NUMBA_CACHE_DIR=(\S+)", (DEPLOY / "Dockerfile").read_text())
+    assert cache in [mount["mountPath"] for mount in container["volumeMounts"] if not mount.get("readOnly")]
 
 
 def test_compose_and_the_dockerfile_name_what_exists():
@@ -61,6 +64,7 @@ def test_the_systemd_unit(tmp_path):
     )
     result = subprocess.run([program("systemd-analyze"), "verify", unit], capture_output=True, text=True)
     assert result.returncode == 0 and "fleet-monitor" not in result.stderr, result.stderr
+    assert "OOMPolicy=continue" in text.splitlines()
 
 
 def test_the_settings_reference_is_complete():
