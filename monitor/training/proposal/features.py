@@ -67,17 +67,19 @@ class QuickModels:
         self._held_out = np.array([part.T @ part for part in parts])  # (fold, term, term)
         self._training = self._held_out.sum(axis=0) - self._held_out
 
-    def choose(self, target: str, handicaps: Mapping[str, float], copies: Mapping[str, set[str]]) -> Choice:
-        """``handicaps`` has the candidates, each with a share by which it must do better than the others."""
-        plain = self._search(target, handicaps, copies, memory=False)
-        remembering = self._search(target, handicaps, copies, memory=True)
+    def choose(
+        self, target: str, handicaps: Mapping[str, float], copies: Mapping[str, set[str]], generous: bool = False
+    ) -> Choice:
+        """``handicaps`` has the candidates, each with a share by which it must do better than the others.
+
+        With ``generous``, a candidate is taken unless it does harm.
+        """
+        plain = self._search(target, handicaps, copies, generous, memory=False)
+        remembering = self._search(target, handicaps, copies, generous, memory=True)
         return remembering if remembering.error < (1 - _LEAST_MEMORY_GAIN) * plain.error else plain
 
     def lasting_error(self, target: str, choice: Choice) -> LastingError:
-        terms = self._terms([choice.features], choice.memory)
-        weights = self._weights(target, terms)[:, 0]
-        predicted = (self._design[:, terms[0]] * weights[self._fold]).sum(axis=1)
-        residual = (self._design[:, _TERMS * self._places[target]] - predicted) * self._sd[target]
+        residual = self._residual(target, choice)
         stretches = self._stretches
         levels = np.add.reduceat(residual, stretches.first) / stretches.sizes
         same_unit = np.diff(self._unit[stretches.first]) == 0
@@ -85,8 +87,30 @@ class QuickModels:
         own = _spread(np.diff(levels)[same_unit]) / np.sqrt(2) if same_unit.any() else fleet
         return LastingError(fleet, min(own, fleet))
 
+    def own_spread(self, name: str, choice: Choice | None = None) -> float:
+        """The standard deviation within a unit, of the field or of what ``choice`` leaves unexplained of it."""
+        values = self._residual(name, choice) if choice else self._column(name)
+        unit_means = np.bincount(self._unit, values) / np.maximum(np.bincount(self._unit), 1)
+        return float((values - unit_means[self._unit]).std())
+
+    def drift(self, name: str) -> float:
+        """The share of the field's standard deviation that remains in the means of long stretches."""
+        means = np.add.reduceat(self._column(name), self._stretches.first) / self._stretches.sizes
+        return float(means.std() / self._sd[name])
+
+    def _column(self, name: str) -> np.ndarray:
+        """The field less its mean, in its own units."""
+        return self._design[:, _TERMS * self._places[name]] * self._sd[name]
+
+    def _residual(self, target: str, choice: Choice) -> np.ndarray:
+        """Each record's, from the model that did not see its fold."""
+        terms = self._terms([choice.features], choice.memory)
+        weights = self._weights(target, terms)[:, 0]
+        predicted = (self._design[:, terms[0]] * weights[self._fold]).sum(axis=1)
+        return self._column(target) - predicted * self._sd[target]
+
     def _search(
-        self, target: str, handicaps: Mapping[str, float], copies: Mapping[str, set[str]], memory: bool
+        self, target: str, handicaps: Mapping[str, float], copies: Mapping[str, set[str]], generous: bool, memory: bool
     ) -> Choice:
         """Adds the best feature for as long as that helps. The first is always taken, since a target needs one."""
         chosen: list[str] = []
@@ -104,7 +128,9 @@ class QuickModels:
             else:
                 alone = dict(zip(free, charged, strict=True))
             best = int(np.argmin(charged))
-            if charged[best] > (1 - _LEAST_GAIN) * error:
+            if generous and errors[best] > (1 + _LEAST_GAIN) * error:
+                break
+            if not generous and charged[best] > (1 - _LEAST_GAIN) * error:
                 harmless = [at for at, name in enumerate(free) if errors[at] < (1 + _LEAST_GAIN) * error]
                 witnesses = [at for at in harmless if alone[free[at]] < WELL_EXPLAINED]
                 if len(chosen) >= _FEWEST_FEATURES or not witnesses:

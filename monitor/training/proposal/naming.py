@@ -67,8 +67,9 @@ _SIDE = _vocabulary("left right port starboard front rear")
 
 
 def words(name: str) -> list[str]:
-    """The words of E1_OilTemp are e, oil and temp."""
-    return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    """The words of E1_OilTemp are e, oil and temp. An acronym at the start counts too, as in EGTmax."""
+    at_capitals = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    return at_capitals + [acronym.lower() for acronym in re.findall(r"^[A-Z]{3}(?=[a-z]{2})", name)]
 
 
 def has_word(name: str, vocabulary: frozenset[str]) -> bool:

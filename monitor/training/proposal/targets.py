@@ -7,7 +7,7 @@ import numpy as np
 
 from monitor.training.proposal import naming
 from monitor.training.proposal.document import ProposedTarget
-from monitor.training.proposal.features import WELL_EXPLAINED, QuickModels
+from monitor.training.proposal.features import WELL_EXPLAINED, Choice, QuickModels
 from monitor.training.proposal.roles import Role
 from monitor.training.proposal.survey import Survey
 
@@ -23,6 +23,9 @@ _NOTICEABLE = 4
 # With more lasting error than this, a check would notice little that a glance at the sensor's range doesn't.
 _MOST_LASTING_ERROR = 0.75
 _MOST_LASTING_ERROR_OF_UNKNOWN = 0.35
+# Features that leave more than this of a sensor's variation within a unit have next to nothing to do with it.
+_UNRELATED = 0.85
+_MOST_OWN_DRIFT = 0.5
 # A sensor that varies by less than this share of its reading runs at one operating point.
 _STEADY = 0.02
 
@@ -85,19 +88,31 @@ def _try_target(
     else:
         useful = lasting_share < _MOST_LASTING_ERROR_OF_UNKNOWN and choice.error < WELL_EXPLAINED
 
-    conditions = {other: handicap for other, handicap in handicaps.items() if roles[other] == Role.CONDITION}
-    from_outside = models.choose(name, conditions, copies)
-    # At one operating point, what a machine's sensors have in common is wear. As features they would hide it.
+    # Then its features only tell units apart or follow their wear, and would hide a fault that they share with it.
+    unrelated = models.own_spread(name, choice) > _UNRELATED * models.own_spread(name)
     only_wear_in_common = steady and choice.error > WELL_EXPLAINED
+    from_outside = _from_outside(name, models, roles, copies, handicaps)
     # When a machine gives less than the weather allows, its other sensors follow, and would explain the loss away.
     output = naming.is_output(name) and from_outside.error < WELL_EXPLAINED
-    if from_outside.features and (only_wear_in_common or output):
+    if unrelated or only_wear_in_common or output:
         choice = from_outside
+    if unrelated:  # it is checked against its own level, so that must hold still
+        useful &= models.lasting_error(name, choice).own < _MOST_OWN_DRIFT * models.own_spread(name)
     lasting = models.lasting_error(name, choice)
     target = ProposedTarget(
         name, choice.features, choice.memory, _NOTICEABLE * lasting.own, _NOTICEABLE * lasting.fleet
     )
     return _Trial(target, useful, (roles[name], lasting_share))
+
+
+def _from_outside(
+    name: str, models: QuickModels, roles: dict[str, Role], copies: dict[str, set[str]], handicaps: dict[str, float]
+) -> Choice:
+    """A model on the conditions alone. Without any, the field that drifts least stands in, since it hides least."""
+    allowed = [other for other in roles if other != name and other not in copies[name]]
+    causes = [other for other in allowed if roles[other] == Role.CONDITION] or [min(allowed, key=models.drift)]
+    # A cause that matters little in this season, as the air's temperature may, can matter in the next.
+    return models.choose(name, {other: handicaps[other] for other in causes}, copies, generous=True)
 
 
 def _handicaps(roles: dict[str, Role], survey: Survey) -> dict[str, float]:
