@@ -16,6 +16,7 @@ from monitor.intervals.skops_learner import load_learner
 from monitor.settings import Target
 from monitor.state import Key as Key
 from monitor.stats.intervals import anomalies, rows_needed
+from monitor.stats.rows import rows_beyond
 
 
 @dataclass(frozen=True)
@@ -118,13 +119,13 @@ class Model:
 
         ``offsets`` has, for each record, its unit's offset from the fleet, or NaN if it is unknown. None knows none.
         """
-        beyond = self.outside(features)
-        if not beyond.any():
-            expected, lower, upper, scale = self.intervals(features, alpha, offsets)
-            return Scores(anomalies(observed, lower, upper).astype(np.int8), expected, lower, upper, scale)
-        status, *numbers = self.score(np.clip(features, self.input_low, self.input_high), observed, alpha, offsets)
-        outside = beyond.any(axis=1)
+        outside = rows_beyond(features, self.input_low, self.input_high)
+        if len(outside):  # a learner may refuse numbers that large
+            features = features.copy()
+            features[outside] = self.input_low
+        expected, lower, upper, scale = self.intervals(features, alpha, offsets)
+        status = anomalies(observed, lower, upper).astype(np.int8)
         status[outside] = Status.OUTSIDE
-        for column in numbers:
+        for column in (expected, lower, upper, scale):
             column[outside] = np.nan
-        return Scores(status, *numbers)
+        return Scores(status, expected, lower, upper, scale)

@@ -196,7 +196,7 @@ class Converter:
     def _values(self, columns: Mapping[str, Column], count: int, problems: _Problems) -> tuple[np.ndarray, np.ndarray]:
         """The (row, field) array, and which rows hold a signal that nothing uses."""
         records = self._settings.records
-        values = np.full((count, len(self._settings.fields)), np.nan)
+        values = np.full((len(self._settings.fields), count), np.nan).T  # filled by column, which is faster so
         for at, name in enumerate(self._settings.fields):
             if name in columns:
                 values[:, at] = self._numbers(columns[name], range(count), np.broadcast_to(name, count), problems)
@@ -205,11 +205,11 @@ class Converter:
             place = self._signals.column(columns[records.signal], np.intp)
             self._spread_readings(place, columns[records.value], values, problems)
             unused = place == _UNUSED_SIGNAL
-        if np.fmax.reduce(np.abs(values), axis=None, initial=0) > _LARGEST_VALUE:
+        if max(np.fmax.reduce(values, None, initial=0), -np.fmin.reduce(values, None, initial=0)) > _LARGEST_VALUE:
             values[np.abs(values) > _LARGEST_VALUE] = np.nan
         for at, section in self._sections.items():
             values[ruled_out(values[:, at], section), at] = np.nan
-        return values, unused
+        return np.ascontiguousarray(values), unused
 
     def _spread_readings(self, place: np.ndarray, readings: Column, values: np.ndarray, problems: _Problems) -> None:
         """Writes each row's reading into the column of ``values`` that ``place`` gives."""

@@ -9,6 +9,7 @@ from monitor.ingest.holding import Holder
 from monitor.ingest.memory import average_names, averages, remembered_fields
 from monitor.settings import Settings
 from monitor.state import Units
+from monitor.stats.rows import take_columns
 
 
 @dataclass(frozen=True)
@@ -66,12 +67,5 @@ class Preparer:
         rows: np.ndarray | slice = slice(None)
         if prepared.held is not None and prepared.held[:, self._places[target]].any():
             rows = np.flatnonzero(~prepared.held[:, self._places[target]])
-        values = prepared.values[rows]
-        columns = self._target_columns[target]
-        if columns != list(range(values.shape[1])):
-            values = values.take(columns, axis=1)
-        incomplete = prepared.unsure[rows]
-        missing = np.isnan(values)
-        if missing.any():  # far quicker than by row
-            incomplete = incomplete | missing.any(axis=1)
-        return TargetView(rows, values, prepared.idle[rows], incomplete)
+        values, has_gap = take_columns(prepared.values[rows], self._target_columns[target])
+        return TargetView(rows, values, prepared.idle[rows], prepared.unsure[rows] | has_gap)

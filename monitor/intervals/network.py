@@ -1,38 +1,69 @@
 """A fitted multilayer perceptron as plain arrays, so that scoring and stored models need no scikit-learn."""
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-_ROWS_IN_CACHE = 2048  # their activations fit the processor's second-level cache
+from monitor.stats.compiled import array, compiled, inlined
+
+_TILE = 128  # records at a time: their activations fit the processor's first-level cache
+_AT_ONCE = 4  # inputs of a neuron that are added up before its sum is stored again
 _INPUT_LIMIT = 1e6  # standard deviations; it keeps float32 finite
 
 
-def _tiles(rows: np.ndarray, width: int) -> np.ndarray:
-    """Shape (tile, field, record): records run along the last axis, where NumPy's loops are fast."""
-    padded = np.zeros((-(-len(rows) // width) * width, rows.shape[1]), np.float32)
-    padded[: len(rows)] = rows
-    return padded.reshape(-1, width, rows.shape[1]).transpose(0, 2, 1)
+@inlined
+def _neuron(inputs: np.ndarray, count: int, weights: np.ndarray, bias: float, sums: np.ndarray) -> None:
+    """One neuron's ``sums`` (record,) over the first ``count`` rows of ``inputs`` (neuron, record)."""
+    for record in range(_TILE):
+        sums[record] = bias
+    for at in range(0, count, _AT_ONCE):
+        first = weights[at]
+        second = weights[at + 1]
+        third = weights[at + 2]
+        fourth = weights[at + 3]
+        for record in range(_TILE):
+            pair = first * inputs[at, record] + second * inputs[at + 1, record]
+            sums[record] += pair + (third * inputs[at + 2, record] + fourth * inputs[at + 3, record])
 
 
-@cache
-def _tile_width(shapes: tuple[tuple[int, ...], ...]) -> int:
-    """The most records that can share a matrix product without their place in it changing their result.
+@compiled(array("f8", 2), array("f8"), array("f8"), array("f4", 3), array("f4", 2), array("i8"), array("f8", 2))
+def _forward(
+    x: np.ndarray,
+    mean: np.ndarray,
+    scale: np.ndarray,
+    weights: np.ndarray,
+    biases: np.ndarray,
+    sizes: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    """The arguments are as in ``Network._packed``. ``result`` is (output, record).
 
-    A record's result must not depend on its batch. But BLAS rounds differently for each shape of matrix, and on some
-    processors for each part of one.
+    Every record goes through the same additions in the same order, so its result does not depend on its batch. BLAS
+    would round differently for each shape of matrix.
     """
-    rng = np.random.default_rng(0)
-
-    def even(width: int, depth: int) -> bool:
-        weight = rng.normal(size=shapes[depth]).astype(np.float32)
-        rows = rng.normal(size=(32, shapes[depth][0]))
-        tiles = _tiles(rows.repeat(width, axis=0), width)
-        product = weight.T @ (tiles.copy() if depth else tiles)
-        return bool((product == product[:, :, :1]).all())
-
-    return next(width for width in (128, 16, 8, 1) if all(even(width, depth) for depth in range(len(shapes))))
+    below = np.zeros((weights.shape[2], _TILE), np.float32)
+    above = np.zeros((weights.shape[2], _TILE), np.float32)
+    sums = np.zeros(_TILE, np.float32)
+    for start in range(0, len(x), _TILE):
+        records = min(_TILE, len(x) - start)
+        below[: sizes[0]] = 0
+        for column in range(x.shape[1]):
+            factor = 1 / scale[column]
+            for record in range(records):
+                standard = (x[start + record, column] - mean[column]) * factor
+                below[column, record] = min(max(standard, -_INPUT_LIMIT), _INPUT_LIMIT)
+        for depth in range(len(weights) - 1):
+            for neuron in range(sizes[depth + 1]):
+                _neuron(below, sizes[depth], weights[depth, neuron], biases[depth, neuron], sums)
+                for record in range(_TILE):
+                    above[neuron, record] = np.float32(0) if sums[record] < 0 else sums[record]
+            below, above = above, below
+        for output in range(len(result)):
+            _neuron(below, sizes[-2], weights[-1, output], biases[-1, output], sums)
+            for record in range(records):
+                result[output, start + record] = sums[record]
 
 
 @dataclass(frozen=True)
@@ -46,21 +77,32 @@ class Network:
     output_mean: np.ndarray
     output_scale: np.ndarray
 
+    @cached_property
+    def _packed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Weights (layer, output, input), biases (layer, output), and each layer's size, all padded with zeros."""
+        sizes = np.array([len(self.input_mean), *map(len, self.biases)])
+        if [weight.shape for weight in self.weights] != list(pairwise(sizes)) or not self.weights:
+            raise ValueError("the layers of the network do not fit together")
+        if (len(self.input_scale), len(self.output_mean)) != (sizes[0], sizes[-1]):
+            raise ValueError("the scales of the network do not fit its layers")
+        sizes += -sizes % _AT_ONCE
+        weights = np.zeros((len(self.weights), sizes.max(), sizes.max()), np.float32)
+        biases = np.zeros(weights.shape[:2], np.float32)
+        for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            weights[depth, : weight.shape[1], : weight.shape[0]] = weight.T
+            biases[depth, : len(bias)] = bias
+        return weights, biases, sizes
+
     def outputs(self, x: np.ndarray) -> np.ndarray:
         """From (record, input) to (record, output). A record's result does not depend on the others."""
-        result = np.empty((len(x), len(self.output_mean)))
-        width = _tile_width(tuple(weight.shape for weight in self.weights))
-        biases = [bias[:, None].repeat(width, axis=1) for bias in self.biases]
-        for start in range(0, len(x), _ROWS_IN_CACHE):
-            rows = x[start : start + _ROWS_IN_CACHE]
-            tiles = _tiles(np.clip((rows - self.input_mean) / self.input_scale, -_INPUT_LIMIT, _INPUT_LIMIT), width)
-            for depth, (weight, bias) in enumerate(zip(self.weights, biases, strict=True)):
-                if depth:
-                    np.maximum(tiles, np.zeros(tiles.shape[1:], np.float32), out=tiles)  # faster than with a scalar
-                tiles = weight.T @ tiles
-                tiles += bias
-            result[start : start + len(rows)] = tiles.transpose(0, 2, 1).reshape(-1, result.shape[1])[: len(rows)]
-        return result * self.output_scale + self.output_mean
+        if x.shape[1:] != self.input_mean.shape:
+            raise ValueError(f"the network takes {len(self.input_mean)} inputs, and not {x.shape[1:]}")
+        result = np.empty((len(self.output_mean), len(x)))
+        x = np.require(x, float, ["WRITEABLE", "ALIGNED"])  # as compiled code wants it
+        _forward(x, np.array(self.input_mean, float), np.array(self.input_scale, float), *self._packed, result)
+        result *= self.output_scale[:, None]
+        result += self.output_mean[:, None]
+        return result.T
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         return self.outputs(x)[:, 0]

@@ -12,7 +12,7 @@ from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.errors import KafkaConnectionError, KafkaError
 
 from monitor.errors import InputError
-from monitor.kafka.aiokafka_fixes import abandon, accept_empty_control_batches
+from monitor.kafka.aiokafka_fixes import abandon, install_fixes
 from monitor.kafka.oauth import Tokens
 from monitor.kafka.tls import tls_context, why_refused
 from monitor.settings import Kafka
@@ -167,7 +167,7 @@ def new_producer(kafka: Kafka, **options: Any) -> AIOKafkaProducer:
 
 
 def new_consumer(kafka: Kafka, **options: Any) -> AIOKafkaConsumer:
-    accept_empty_control_batches()
+    install_fixes()
     defaults = {"enable_auto_commit": False, "isolation_level": "read_committed", "auto_offset_reset": "earliest"}
     return AIOKafkaConsumer(**client_options(kafka) | defaults | options)
 

@@ -10,6 +10,7 @@ from typing import Any
 from aiokafka import TopicPartition
 from aiokafka.errors import OffsetOutOfRangeError
 
+from monitor.kafka.aiokafka_fixes import as_parsed
 from monitor.kafka.connection import PATIENCE, log_range, new_consumer, started
 from monitor.kafka.continuity import locate
 from monitor.kafka.group import Membership
@@ -144,6 +145,7 @@ async def reading_input(kafka: Kafka, counts: dict[str, int], membership: Member
         max_partition_fetch_bytes=FETCH_BYTES,
         fetch_max_bytes=4 * FETCH_BYTES,
         fetch_max_wait_ms=100,
+        value_deserializer=as_parsed,
     )
     async with started(consumer), metadata_client(kafka) as metadata:
         yield Input(kafka, counts, consumer, metadata, membership)

@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 import numpy as np
+from aiokafka import TopicPartition
 
 from monitor.diagnose.findings import News
 from monitor.engine import Scored, Step
@@ -100,6 +101,7 @@ class Outbox:
     def add_refusals(
         self,
         refusals: list[Refusal],
+        source: TopicPartition,
         messages: Sequence[Any],
         elements: Callable[[bytes], list[bytes]],
         most_bytes: int,
@@ -110,7 +112,7 @@ class Outbox:
         for offset, element, reason, detail in refusals:
             message = by_offset[offset]
             value = message.value
-            place = {"topic": message.topic, "partition": message.partition, "offset": offset}
+            place = {"topic": source.topic, "partition": source.partition, "offset": offset}
             if element >= 0:
                 if offset not in elements_by_offset:
                     elements_by_offset[offset] = elements(value)

@@ -147,20 +147,29 @@ class Partition:
         self._mark(topic, replace(self.position.bookmarks[topic], offset=offset, end=end))
 
     def process(
-        self, messages: list[Any], decoder: MessageDecoder, health: InputHealth, context: Callable[[Key], Context]
+        self,
+        topic: str,
+        messages: list[Any],
+        decoder: MessageDecoder,
+        health: InputHealth,
+        context: Callable[[Key], Context],
     ) -> int:
         """Scores the next messages of one topic, and returns the number of records.
 
         If it raises SchemaPending, nothing has changed.
         """
-        topic = messages[0].topic
         offsets = _offsets(messages)
         decoded = decoder.decode(messages, offsets)
         step = self.engine.step(decoded.batch, context, time.time())
         self.outbox.add_step(step, f"{topic}:{self.number}")
         self.outbox.skipped += decoded.skipped
-        refusals = decoded.refusals + step.refusals
-        self.outbox.add_refusals(refusals, messages, decoder.elements, self._settings.limits.message_bytes)
+        self.outbox.add_refusals(
+            decoded.refusals + step.refusals,
+            TopicPartition(topic, self.number),
+            messages,
+            decoder.elements,
+            self._settings.limits.message_bytes,
+        )
         health.add_decoded(decoded)
         health.add_step(step)
         self._mark(topic, after_reading(self.position.bookmarks[topic], messages))

@@ -28,7 +28,7 @@ class Pacer:
         if not messages:
             return
         glimpse = messages[:: len(messages) // _GLIMPSE + 1]
-        message_bytes = sum(max(own.serialized_value_size, _MESSAGE_OVERHEAD) for own in glimpse) / len(glimpse)
+        message_bytes = sum(max(len(own.value or b""), _MESSAGE_OVERHEAD) for own in glimpse) / len(glimpse)
         done = 0
         while done < len(messages):
             left = len(messages) - done

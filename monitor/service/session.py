@@ -153,7 +153,9 @@ class Session:
             await give_way()
             try:
                 with self._status.batch_seconds.time():
-                    records = partition.process(batch, self._decoder, self._status.input_health, self._review.context)
+                    records = partition.process(
+                        fetched.topic, batch, self._decoder, self._status.input_health, self._review.context
+                    )
             except SchemaPending:
                 return
             self._review.unreviewed_records += records

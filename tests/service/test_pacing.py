@@ -9,7 +9,8 @@ from monitor.service.pacing import Pacer
 
 
 def messages(sizes):
-    return [SimpleNamespace(offset=at, serialized_value_size=size) for at, size in enumerate(sizes)]
+    """A range has a length and takes no memory. A negative size is a tombstone."""
+    return [SimpleNamespace(offset=at, value=range(size) if size >= 0 else None) for at, size in enumerate(sizes)]
 
 
 @given(st.lists(st.lists(st.integers(-1, 5_000_000), min_size=1, max_size=200), max_size=5))

@@ -29,7 +29,11 @@ _Scalar = str | int | float | bool | None
 class Leaf(Enum):
     NULL = "null"  # so far: it may turn out to be a scalar or an object
     SCALAR = "scalar"
-    IGNORED = "ignored"  # anything at all
+    UNUSED_SCALAR = "unused scalar"  # which cannot nest, and so needs no check of that
+    UNUSED = "unused"  # anything at all
+
+
+_UNUSED = (Leaf.UNUSED_SCALAR, Leaf.UNUSED)
 
 
 Outline = dict[str, "Outline | Leaf"]  # the keys of an object
@@ -46,7 +50,7 @@ def outline_of(record: Any, finder: FieldFinder, prefix: str = "") -> Outline:
     for key, value in record.items():
         path = prefix + key
         if not finder.may_matter(path):
-            outline[key] = Leaf.IGNORED
+            outline[key] = Leaf.UNUSED if isinstance(value, dict | list) else Leaf.UNUSED_SCALAR
         elif value is None:
             outline[key] = Leaf.NULL
         elif isinstance(value, dict | list) or _may_hold_records(path, finder):
@@ -81,6 +85,8 @@ def _union(first: Outline, second: Outline) -> Outline:
             both[key] = new
         elif isinstance(old, dict) and isinstance(new, dict):
             both[key] = _union(old, new)
+        elif old in _UNUSED and new is not old:
+            both[key] = Leaf.UNUSED
         elif new not in (old, Leaf.NULL):
             raise NotPlain
     if len(both) > _MOST_KEYS:
@@ -96,7 +102,7 @@ def _entries(outline: Outline, prefix: str = "") -> Iterator[tuple[str, Outline 
 
 
 def _paths(outline: Outline) -> list[str]:
-    return [path for path, entry in _entries(outline) if entry is not Leaf.IGNORED]
+    return [path for path, entry in _entries(outline) if entry not in _UNUSED]
 
 
 def _bind(outline: Outline, finder: FieldFinder) -> Binding:
@@ -131,7 +137,7 @@ class Shape:
             raise NotPlain from None
         # Typed values cannot nest. One more level is for an array of records.
         deepest = max((path.count(".") for path in paths), default=0) + 3
-        is_open = any(entry is Leaf.IGNORED for _, entry in _entries(outline))
+        is_open = any(entry is Leaf.UNUSED for _, entry in _entries(outline))
         self._checks_depth = is_open or deepest > finder.settings.limits.nesting
 
     def covers(self, outline: Outline) -> bool:
@@ -167,7 +173,7 @@ class Shape:
         if isinstance(entry, dict):
             struct = self._struct(entry, f"{path}.")
             return struct | None if f"{path}." in self._empty else struct
-        if entry is Leaf.IGNORED:
+        if entry is Leaf.UNUSED:
             return msgspec.Raw
         if _may_hold_records(path, self._finder):
             return None

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from datetime import UTC
 from decimal import Decimal
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ _TIMESTAMP = "google.protobuf.Timestamp"
 _DECIMAL = "confluent.type.Decimal"
 _FREE_FORM = ("google.protobuf.Struct", "google.protobuf.Value", "google.protobuf.ListValue")
 _FIRST_MESSAGE = b"\0"  # Confluent's short form of the indexes [0]
-_CACHED_MESSAGES = 500  # at a time, so that their objects stay in the processor's cache
+_CACHED_MESSAGES = 1000  # at a time, so that their objects stay in the processor's cache
 
 
 class ProtobufFormat:
@@ -76,16 +76,16 @@ class ProtobufFormat:
     def read_columns(self, values: Sequence[bytes]) -> list[Table]:
         by_prefix: dict[bytes | None, Any] = {}
         first = self._prefix(values[0])
-        if first is not None and all([value.startswith(first) for value in values]):  # noqa: C419 (a list is faster)
-            by_prefix[first] = range(len(values))
+        if first is not None and set(map(itemgetter(slice(len(first))), values)) == {first}:
+            by_prefix[first] = np.arange(len(values))
         else:
             for at, value in enumerate(values):
                 by_prefix.setdefault(self._prefix(value), []).append(at)
         tables = []
         for prefix, indexes in by_prefix.items():
             if prefix is not None and self._types[prefix].places is not None:
-                skip = len(prefix)
-                bodies = [values[at][skip:] for at in indexes]
+                own = values if len(indexes) == len(values) else [values[at] for at in indexes]
+                bodies = list(map(itemgetter(slice(len(prefix), None)), own))
                 tables.append(self._types[prefix].read(bodies).renumbered(np.array(indexes)))
         return tables
 
