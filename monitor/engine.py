@@ -15,10 +15,10 @@ from monitor.ingest.assembly import Assembled, assemble, close_open_records, has
 from monitor.ingest.batch import Batch, Refusal
 from monitor.ingest.preparation import Preparer, TargetView
 from monitor.intervals.scores import STATUS_NAMES, Scores, Status
-from monitor.model import Key, Model
+from monitor.model import Model
 from monitor.schemas import UNIT_STATE
 from monitor.settings import Settings
-from monitor.state import Snapshot, Units
+from monitor.state import Key, Snapshot, Units
 from monitor.stats.runs import Runs
 from monitor.training.sample import Contribution
 from monitor.watch import Context, TargetRecords, rows_where, watch

@@ -13,13 +13,13 @@ from monitor.detect.outlook import Outlook, update_outlooks
 from monitor.detect.peers import review_records
 from monitor.detect.traces import TraceSize
 from monitor.diagnose.findings import MOST_PAST, Findings, News, investigate
-from monitor.diagnose.listing import Verdict, list_verdicts
+from monitor.diagnose.listing import Verdict, View, list_verdicts
 from monitor.engine import Context, Engine, Step
 from monitor.errors import InputError
 from monitor.ingest.batch import Batch
-from monitor.model import Key, Model
-from monitor.report.standings import View
+from monitor.model import Model
 from monitor.settings import Settings
+from monitor.state import Key
 from monitor.store.models import read_history
 from monitor.training.controls import Controls
 from monitor.training.loop import Crash, TrainingLoop

@@ -12,11 +12,12 @@ from hypothesis import strategies as st
 from benchmarks.common import changed, score, with_column
 from benchmarks.faults import QUICK, fly
 from monitor.diagnose.findings import investigate
+from monitor.diagnose.listing import View
 from monitor.engine import Context, Engine
 from monitor.intervals.scores import Status
-from monitor.model import Key
 from monitor.replay import fit_on_history
-from monitor.report.standings import View, as_json, standings
+from monitor.report.standings import as_json, standings
+from monitor.state import Key
 from monitor.store.codec import pack
 from monitor.store.journal import Journal
 from monitor.store.restore import compact, restore

@@ -37,6 +37,19 @@ class Verdict:
         }
 
 
+@dataclass(frozen=True)
+class View:
+    """What one engine has committed. In the daemon, each pass over ``snapshots`` takes a fresh copy."""
+
+    snapshots: Iterable[Snapshot]
+    findings: Findings
+
+    @property
+    def diagnoses(self) -> list[Diagnosis]:
+        """Closed ones too, in the order of their opening."""
+        return list_diagnoses(self.findings)
+
+
 def list_diagnoses(findings: Findings) -> list[Diagnosis]:
     diagnoses = [own for case in findings.values() for own in (*case.past, case.diagnosis) if own]
     return sorted(diagnoses, key=lambda own: (own.opened, own.unit))

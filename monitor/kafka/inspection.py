@@ -4,6 +4,7 @@ import asyncio
 
 import msgspec
 
+from monitor.diagnose.listing import View
 from monitor.errors import InputError
 from monitor.kafka.cluster import partition_counts
 from monitor.kafka.connection import PATIENCE, admin_client, new_consumer, new_producer, started
@@ -14,7 +15,6 @@ from monitor.kafka.shared import Shared
 from monitor.kafka.sightings import CURE, split_units
 from monitor.kafka.topic_check import check_topics
 from monitor.kafka.topics import Topics
-from monitor.report.standings import View
 from monitor.settings import Settings
 from monitor.training.controls import Command
 

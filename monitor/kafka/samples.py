@@ -17,8 +17,8 @@ from monitor.kafka.connection import log_range, read_all
 from monitor.kafka.outbox import in_pieces
 from monitor.kafka.topics import Topics, samples_retention_bytes
 from monitor.kafka.writer import Message
-from monitor.model import Key
 from monitor.settings import Settings
+from monitor.state import Key
 from monitor.store.codec import FormatError, pack, unpack
 from monitor.store.restore import compact
 from monitor.training.sample import Contribution

@@ -15,10 +15,11 @@ from monitor.kafka.connection import PATIENCE
 from monitor.kafka.sightings import Sightings
 from monitor.kafka.topics import Topics
 from monitor.kafka.writer import Message
-from monitor.model import Key, Model
+from monitor.model import Model
 from monitor.settings import Settings
+from monitor.state import Key
 from monitor.store.codec import FormatError, pack, unpack
-from monitor.store.models import model_from_bytes, ready_to_serve
+from monitor.store.models import model_from_bytes
 from monitor.training.controls import Command, Controls
 from monitor.training.schedule import Progress
 
@@ -163,7 +164,7 @@ class Shared:
         if problem:
             log.warning("Model %d of %s does not serve: %s", version, model.key, problem)
         else:
-            self.controls.models[version] = await asyncio.to_thread(ready_to_serve, model, self._settings)
+            self.controls.models[version] = model
 
     def deletion_messages(self, version: int) -> Iterator[Message]:
         yield f"model/{version}".encode(), None

@@ -6,8 +6,9 @@ from functools import cached_property
 
 from monitor.detect.outlook import Outlook
 from monitor.diagnose.diagnosis import Diagnosis
+from monitor.diagnose.listing import View
 from monitor.model import Model
-from monitor.report.standings import Standing, View, open_diagnoses, standings
+from monitor.report.standings import Standing, open_diagnoses, standings
 from monitor.settings import Settings
 from monitor.state import Key
 from monitor.text import when

@@ -1,7 +1,6 @@
 """The fleet ranked, as in Kumar and Srivastava's Table 2, from copies of the state."""
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import msgspec
@@ -12,24 +11,11 @@ from monitor.detect.evidence.protocol import BASES, Reason
 from monitor.detect.verdicts import VERDICTS, is_anomalous, leading_basis
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.findings import Case, Findings
-from monitor.diagnose.listing import list_diagnoses
+from monitor.diagnose.listing import View
 from monitor.ingest.times import iso
 from monitor.state import ROSTER, Snapshot
 
 _ANOMALOUS_RANK = 2  # more than any share of records, so that an open verdict comes first
-
-
-@dataclass(frozen=True)
-class View:
-    """What one engine has committed. In the daemon, each pass over ``snapshots`` takes a fresh copy."""
-
-    snapshots: Iterable[Snapshot]
-    findings: Findings
-
-    @property
-    def diagnoses(self) -> list[Diagnosis]:
-        """Closed ones too, in the order of their opening."""
-        return list_diagnoses(self.findings)
 
 
 class Standing(msgspec.Struct, gc=False):

@@ -10,11 +10,12 @@ from monitor.detect.counts import COUNTS
 from monitor.detect.traces import trace_of
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.findings import Case, Finding
+from monitor.diagnose.listing import View
 from monitor.engine import Engine
 from monitor.report import plots
 from monitor.report.charts import Chart
 from monitor.report.content import Fleet
-from monitor.report.standings import Standing, View, standings
+from monitor.report.standings import Standing, standings
 from monitor.state import Key
 
 Traces = dict[str, np.ndarray]  # one unit's POINTs by target, in time order

@@ -9,8 +9,8 @@ from rich.table import Table
 from rich.text import Text
 
 from monitor.diagnose.diagnosis import Diagnosis
-from monitor.diagnose.listing import Verdict, list_verdicts
-from monitor.report.standings import Standing, View, standings
+from monitor.diagnose.listing import Verdict, View, list_verdicts
+from monitor.report.standings import Standing, standings
 from monitor.text import when
 
 

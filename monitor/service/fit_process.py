@@ -11,7 +11,7 @@ from pathlib import Path
 
 from monitor.settings import Settings
 from monitor.store.codec import FormatError, pack, unpack
-from monitor.store.models import ready_to_serve
+from monitor.store.models import checked
 from monitor.training.loop import Crash
 from monitor.training.retrain import Job, Outcome, retrain
 
@@ -48,7 +48,7 @@ async def fit_in_child(job: Job, settings: Settings) -> Outcome | Crash:
         child.stdin.close()
         await child.wait()
     if outcome.model:
-        await asyncio.to_thread(ready_to_serve, outcome.model, settings)
+        await asyncio.to_thread(checked, outcome.model)
     return outcome
 
 

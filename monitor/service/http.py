@@ -9,10 +9,11 @@ from typing import TypeVar
 import msgspec
 from aiohttp import web
 
+from monitor.diagnose.listing import View
 from monitor.errors import InputError
 from monitor.report.content import Fleet, model_health
 from monitor.report.pages import status_page, unit_page
-from monitor.report.standings import View, as_json, open_diagnoses, standings
+from monitor.report.standings import as_json, open_diagnoses, standings
 from monitor.report.stories import unit_traces
 from monitor.service.metrics import daemon_metrics
 from monitor.service.status import DaemonStatus

@@ -6,10 +6,11 @@ import time
 from collections.abc import AsyncIterable
 
 from monitor.ingest.batch import Batch
-from monitor.model import Key, Model
+from monitor.model import Model
 from monitor.replay import Replay
 from monitor.service.fit_process import fit_in_child
 from monitor.service.status import DaemonStatus
+from monitor.state import Key
 from monitor.training.retrain import Job
 
 log = logging.getLogger(__name__)

@@ -14,9 +14,9 @@ from monitor.kafka.shared import Shared, sightings_message, summary_key, summary
 from monitor.kafka.sightings import CURE, SIGHTING_SECONDS, name_among, sightings_of, split_units
 from monitor.kafka.topics import Topics
 from monitor.kafka.writer import Message
-from monitor.model import Key
 from monitor.service.holdings import Holdings
 from monitor.service.status import DaemonStatus
+from monitor.state import Key
 
 log = logging.getLogger(__name__)
 

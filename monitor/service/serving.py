@@ -4,8 +4,9 @@ import asyncio
 import logging
 
 from monitor.kafka.shared import Shared
-from monitor.model import Key, Model
+from monitor.model import Model
 from monitor.service.status import DaemonStatus
+from monitor.state import Key
 
 log = logging.getLogger(__name__)
 

@@ -8,12 +8,13 @@ from pathlib import Path
 from prometheus_client import Histogram
 
 from monitor.detect.outlook import Outlook
+from monitor.diagnose.listing import View
 from monitor.engine import Engine
 from monitor.kafka.outbox import Outbox
-from monitor.model import Key, Model
+from monitor.model import Model
 from monitor.report.input_health import InputHealth
-from monitor.report.standings import View
 from monitor.settings import Settings
+from monitor.state import Key
 from monitor.training.schedule import Progress
 
 

@@ -11,9 +11,10 @@ from monitor.kafka.samples import SampleFeed
 from monitor.kafka.shared import Shared, model_messages, progress_message
 from monitor.kafka.topics import Topics
 from monitor.kafka.writer import Message, Writer
-from monitor.model import Key, Model
+from monitor.model import Model
 from monitor.service.fit_process import fit_in_child
 from monitor.service.status import DaemonStatus
+from monitor.state import Key
 from monitor.store.models import read_history
 from monitor.training.loop import Crash, TrainingLoop
 from monitor.training.retrain import Outcome

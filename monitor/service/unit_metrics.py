@@ -8,7 +8,8 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from monitor.diagnose.diagnosis import Diagnosis
-from monitor.report.standings import Standing, View, open_diagnoses, ranked_units, standings
+from monitor.diagnose.listing import View
+from monitor.report.standings import Standing, open_diagnoses, ranked_units, standings
 
 
 class _Family(NamedTuple):

@@ -27,10 +27,12 @@ TABLE_STEPS: dict[tuple[str, int], Callable[[FoundTable], FoundTable]] = {}
 DOCUMENT_STEPS: dict[tuple[str, int], Step] = {}
 
 
+def _training_columns(data: dict[str, Any]) -> dict[str, Any]:
+    return data | {"rows": conformed(data["rows"], row_type(data["rows"]["values"].shape[1]))}
+
+
 def _sample_columns(contribution: dict[str, Any]) -> dict[str, Any]:
-    rows = contribution["data"]["rows"]
-    contribution["data"]["rows"] = conformed(rows, row_type(rows["values"].shape[1]))
-    return contribution
+    return contribution | {"data": _training_columns(contribution["data"])}
 
 
 def _summary_columns(summary: dict[str, Any]) -> dict[str, Any]:
@@ -38,7 +40,11 @@ def _summary_columns(summary: dict[str, Any]) -> dict[str, Any]:
 
 
 # Classes that hold a structured array, whose columns are matched by name whatever the format.
-_COLUMN_STEPS: dict[str, Step] = {"Contribution": _sample_columns, "Summary": _summary_columns}
+_COLUMN_STEPS: dict[str, Step] = {
+    "TrainingSet": _training_columns,
+    "Contribution": _sample_columns,
+    "Summary": _summary_columns,
+}
 
 
 def format_steps(kind: str, stored: int, current: int) -> list[Step]:

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from monitor.errors import InputError
-from monitor.model import Key, Model
+from monitor.model import Model
 from monitor.settings import Settings
+from monitor.state import Key
 from monitor.store.codec import FormatError, pack, unpack
 from monitor.training.training_set import TrainingSet, row_type
 
@@ -18,14 +19,10 @@ _HISTORY = "history-{}.bin"  # one for each model, named by its identity
 
 
 def checked(model: Model) -> Model:
+    """Tries the model out. That also does the slow parts of its first use, which would hold up scoring."""
     if defect := model.defect():
         raise FormatError(defect)
     return model
-
-
-def ready_to_serve(model: Model, settings: Settings) -> Model:
-    """Does the slow parts of a model's first use, which would hold up scoring."""
-    return checked(model)
 
 
 def model_from_bytes(data: bytes) -> Model:
@@ -98,5 +95,5 @@ def load_models(directory: Path, settings: Settings) -> dict[Key, Model]:
                 raise InputError(
                     f"The model of {model.key} in {directory} does not fit: {problem}. Run `monitor fit` again."
                 )
-            models[model.key] = ready_to_serve(model, settings)
+            models[model.key] = model
     return models

@@ -5,7 +5,8 @@ from copy import copy
 from dataclasses import dataclass, field
 from typing import Literal
 
-from monitor.model import Key, Model
+from monitor.model import Model
+from monitor.state import Key
 from monitor.training.sample import Exclusion
 
 KEPT_VERSIONS = 5  # of each model: at one fit a week, a month to go back through

@@ -17,8 +17,9 @@ from monitor.intervals.mlp import ScaledMLP
 from monitor.intervals.network import Network
 from monitor.intervals.plan import CYCLES_TO_HOLD_OUT, effective_cycles
 from monitor.intervals.refits import Refits
-from monitor.model import Key, Model, Provenance
+from monitor.model import Model, Provenance
 from monitor.settings import ModelSettings, Settings, Target
+from monitor.state import Key
 from monitor.stats.intervals import rows_needed
 from monitor.stats.risk import held_out_bound
 from monitor.stats.runs import Runs

@@ -15,7 +15,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from monitor.detect.outlook import Outlook
-from monitor.model import Key, Model
+from monitor.model import Model
+from monitor.state import Key
 from monitor.training.controls import Controls
 from monitor.training.retrain import Job, Outcome
 from monitor.training.schedule import Progress, Scheduler

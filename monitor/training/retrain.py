@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from monitor.errors import InputError
-from monitor.model import Key, Model
+from monitor.model import Model
 from monitor.settings import ModelSettings, Target
+from monitor.state import Key
 from monitor.training.gate import Decision, judge, most_recent
 from monitor.training.training_set import TrainingSet
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from monitor.detect.outlook import Outlook
 from monitor.events import event
-from monitor.model import Key, Model
+from monitor.model import Model
 from monitor.settings import Settings
+from monitor.state import Key
 from monitor.stats.intervals import rows_needed
 from monitor.training.controls import Controls
 from monitor.training.retrain import Job, Outcome

@@ -15,8 +15,9 @@ import typer
 from benchmarks.faults import drain, fly
 from monitor.cli import app
 from monitor.detect.outlook import Summary
+from monitor.diagnose.listing import View
 from monitor.kafka.inspection import shared_now
-from monitor.report.standings import View, as_json, standings
+from monitor.report.standings import as_json, standings
 from monitor.settings import Settings, Target
 from monitor.store.codec import pack, unpack
 from monitor.store.journal import Journal
@@ -91,7 +92,7 @@ def test_released_state_opens_whole_and_survives_being_rewritten(settings):
     assert_same_units(listed(with_target(alpha=0.1234), partitions), LISTED["units"]["units"], SURFACE["unit_keys"])
 
 
-@pytest.mark.parametrize("change", [{"features": ["airspeed"]}, {"name": "other"}])
+@pytest.mark.parametrize("change", [{"features": ["airspeed"]}, {"memory": True}, {"name": "other"}])
 def test_released_verdicts_are_closed_when_their_target_has_changed(change):
     states = [restore(with_target(**change), latest) for latest in state_partitions()]
     closed = [(own.unit, own.kind, own.cause) for state in states for own in state.stale_verdicts]

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import ndtri
 
 from monitor.intervals.scores import Status
-from monitor.model import Key
+from monitor.state import Key
 from monitor.training.fit import fit_models
 from monitor.training.screening import screen
 from monitor.training.training_set import TrainingSet, row_type

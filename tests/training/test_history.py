@@ -8,8 +8,8 @@ import pytest
 from benchmarks.common import changed
 from benchmarks.faults import QUICK, fly
 from monitor.detect.outlook import Outlook
-from monitor.model import Key
 from monitor.replay import Replay, history_of
+from monitor.state import Key
 from monitor.store.models import read_history, read_models, save_models
 from monitor.training.controls import Command
 from monitor.training.retrain import Outcome, retrain

@@ -7,8 +7,8 @@ from benchmarks.common import changed
 from benchmarks.faults import QUICK, fly
 from monitor.detect.outlook import Outlook, update_outlooks
 from monitor.engine import Context, Engine
-from monitor.model import Key
 from monitor.replay import Replay
+from monitor.state import Key
 from monitor.training.controls import Command, Controls
 from monitor.training.gate import judge, most_recent
 from monitor.training.retrain import Outcome

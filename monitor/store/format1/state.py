@@ -62,7 +62,7 @@ def _fingerprints(settings: Settings, target: Target) -> set[int]:
     records = settings.records
     conditions = sorted((name, condition.above, condition.below) for name, condition in records.active_when.items())
     return {
-        stable_hash(repr((target.features, alpha, conditions, records.unit, records.group))) & 0x7FFFFFFF
+        stable_hash(repr((target.inputs, alpha, conditions, records.unit, records.group))) & 0x7FFFFFFF
         for alpha in (target.alpha, *_LIKELY_ALPHAS)
     }
 
