@@ -25,7 +25,6 @@ _MOST_LASTING_ERROR = 0.75
 _MOST_LASTING_ERROR_OF_UNKNOWN = 0.35
 # Features that leave more than this of a sensor's variation within a unit have next to nothing to do with it.
 _UNRELATED = 0.85
-_MOST_OWN_DRIFT = 0.5
 # A sensor that varies by less than this share of its reading runs at one operating point.
 _STEADY = 0.02
 
@@ -96,8 +95,6 @@ def _try_target(
     output = naming.is_output(name) and from_outside.error < WELL_EXPLAINED
     if unrelated or only_wear_in_common or output:
         choice = from_outside
-    if unrelated:  # it is checked against its own level, so that must hold still
-        useful &= models.lasting_error(name, choice).own < _MOST_OWN_DRIFT * models.own_spread(name)
     lasting = models.lasting_error(name, choice)
     target = ProposedTarget(
         name, choice.features, choice.memory, _NOTICEABLE * lasting.own, _NOTICEABLE * lasting.fleet
