@@ -1,6 +1,6 @@
 """What the monitor concludes about one unit, and how that is put in a sentence and in JSON."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from monitor.ingest.times import iso
@@ -62,6 +62,7 @@ class Diagnosis:
     basis: str  # "own" if the unit has changed from its own past, else "fleet"
     suspects: list[Suspect]  # the likeliest, then any that fit about as well; none if no single sensor explains it
     comparison: Comparison | None = None
+    unexplained: list[str] = field(default_factory=list)  # open targets that the first suspect does not account for
     closed: float | None = None
     cause: str | None = None  # of closing, as for a verdict
 
@@ -83,6 +84,8 @@ class Diagnosis:
         sentence = f"{self.finding}, since {when(self.since)}"
         if others := [suspect.field for suspect in self.suspects[1:]]:
             sentence += f"; a fault in {_listed(others, 'or')} would look much the same"
+        if self.unexplained:
+            sentence += f"; that does not explain {_listed(self.unexplained, 'or')}"
         return sentence
 
     def as_json(self) -> dict[str, Any]:

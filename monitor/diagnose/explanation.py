@@ -17,10 +17,10 @@ _CONVINCING = 25.0  # misfit removed: five standard errors
 # When a correction accounts for the targets that moved. Residuals are in their healthy spreads.
 _MOST_LEFT = 0.3  # the share of their squared residuals that may remain
 _ORDINARY = 2.5  # a residual that healthy cycles show too
-_GLARING = 6.0  # a residual that needs an account of its own, however much else is explained
+_GLARING = 4.5  # a residual that needs an account of its own, however much else is explained
 _ROUGH = 2.0  # times a field's usual step, and times what the other fields show, since turbulence shakes them all
 _FEWEST_PAIRS = 4
-_COMPARED = 64  # records; enough for a plot
+_FEW_RECORDS = 16
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Explanation:
             return None
         best = min(checks, key=lambda check: check.model.cross_check.scale[check.target.fields.index(name)])
         best = self.checks.get(name, best)
-        rows = np.argsort(best.time, kind="stable")[:: -(-len(best.time) // _COMPARED)]
+        rows = np.argsort(best.time, kind="stable")
         columns = (best.time, best.reading(name), best.should_read(name))
         return Comparison(name, *(column[rows].tolist() for column in columns))
 
@@ -69,21 +69,23 @@ def explain(verdicts: Sequence[Finding], look: Look) -> Explanation:
     changes = [verdict for verdict in verdicts if verdict.basis == "own"]
     if len(changes) < len(verdicts):
         whole = _explain(verdicts, look, "fleet")
-        if all(_accounts_for(whole, change, look) for change in changes):
+        if all(accounts_for(whole, change, look) for change in changes):
             return whole
     return _explain(changes, look, "own")
 
 
 def verdict_suspects(verdict: Finding, explanation: Explanation, look: Look) -> list[str]:
     """The suspects among one target's fields: the unit's, unless this verdict has another cause."""
-    if not _accounts_for(explanation, verdict, look):
+    if not accounts_for(explanation, verdict, look):
         explanation = _explain([verdict], look, verdict.basis)
     fields = look.settings.target(verdict.target).fields
     return [suspect.field for suspect in explanation.suspects if suspect.field in fields] or [verdict.target]
 
 
-def _accounts_for(explanation: Explanation, verdict: Finding, look: Look) -> bool:
-    if not explanation.suspects or verdict not in explanation.verdicts:
+def accounts_for(explanation: Explanation, verdict: Finding, look: Look) -> bool:
+    """Whether the first suspect is one of the target's fields, and pushes it the way that it went."""
+    covered = [(own.target, own.basis) for own in explanation.verdicts]
+    if not explanation.suspects or (verdict.target, verdict.basis) not in covered:
         return False
     if explanation.suspects[0].field not in look.settings.target(verdict.target).fields:
         return False
@@ -130,10 +132,13 @@ def _checks(look: Look, since: float, basis: str) -> dict[str, Check]:
         return {}
     places = {name: place for place, name in enumerate(column_names(look.settings))}
     normals = kept.own_normal if basis == "own" else kept.fleet_normal
+    recent = kept.time >= min(since, look.time)
+    if recent.sum() > _FEW_RECORDS:
+        recent[1::2] = False  # the second of a pair says little that the first has not
     checks = {}
     for place, target, model in look.served():
         values = kept.values[:, [places[name] for name in (*target.inputs, target.name)]].astype(float)
-        rows = (kept.time >= min(since, look.time)) & np.isfinite(values).all(axis=1)
+        rows = recent & np.isfinite(values).all(axis=1)
         known = normals[rows & np.isfinite(normals[:, place]), place]
         if rows.any():
             normal = float(np.median(known)) if len(known) else 0.0

@@ -9,7 +9,7 @@ from typing import Any
 
 from monitor.detect.verdicts import Change
 from monitor.diagnose.diagnosis import Diagnosis
-from monitor.diagnose.explanation import Explanation, Finding, explain, verdict_suspects
+from monitor.diagnose.explanation import Explanation, Finding, accounts_for, explain, verdict_suspects
 from monitor.diagnose.kept import Look
 from monitor.events import event, verdict_event
 from monitor.ingest.times import iso
@@ -129,6 +129,7 @@ def _diagnose(verdicts: list[Finding], explanation: Explanation, look: Look, bef
     first = explanation.verdicts[0]
     since = min(verdict.since for verdict in explanation.verdicts if verdict.basis == first.basis)
     targets = {verdict.target for verdict in verdicts}
+    explained = {verdict.target for verdict in verdicts if accounts_for(explanation, verdict, look)}
     diagnosis = Diagnosis(
         unit=look.unit,
         group=look.group,
@@ -138,6 +139,7 @@ def _diagnose(verdicts: list[Finding], explanation: Explanation, look: Look, bef
         basis=_basis(verdicts),
         suspects=explanation.suspects,
         comparison=explanation.comparison(),
+        unexplained=sorted(targets - explained) if explanation.suspects else [],
     )
     about_all = len(explanation.verdicts) == len(verdicts)
     if before and about_all and before.first_suspect == diagnosis.first_suspect:

@@ -21,7 +21,8 @@ MOST_KEPT = 128  # more hardly changes a diagnosis: neighbouring records have mu
 _KEPT_ON_SUSPICION = 32  # before any verdict; most suspicions come to nothing, and all are committed
 _HORIZON = 16_384  # records, or several flights at 1 Hz; older ones fade from the sample
 _CALM_TO_FORGET = 64  # records without suspicion or verdict; slow targets must get a turn among fast ones
-_SHORTEST_WAIT = 32  # records between two looks
+_EARLY_LOOKS = (64, 256)  # a verdict can open on a handful of records, and is soon better understood
+_SHORTEST_WAIT = 512  # records between two later looks
 _LONGEST_WAIT = _HORIZON // 2
 
 
@@ -91,11 +92,11 @@ _NEW_CHANGE = 8  # a verdict opens that says the unit has changed from its own p
 
 @inlined
 def _look_is_due(offered: int) -> bool:
-    """At 32, 64, 96, 128, 192, 256, 384 ... records: a look is worth it once the sample is a good part new."""
+    """At 64, 256, 512, 1024, 1536, 2048, 3072 ... records: a look is worth it once the sample is a good part new."""
     wait = _SHORTEST_WAIT
     while 4 * wait <= offered and wait < _LONGEST_WAIT:
         wait *= 2
-    return offered % wait == 0
+    return offered % wait == 0 or offered in _EARLY_LOOKS
 
 
 @inlined

@@ -17,6 +17,7 @@ from monitor.settings import Target
 
 _PROBE = 0.25  # standard deviations of a field: wide enough to step over a learner's small bumps
 _MOST_FEATURE_ERROR = 6.0  # standard deviations; a feature that is further off is outside the training range
+_SHORTLIST = 4  # fields whose sizes are refined, which is most of the work; one more than can be named
 _REFINEMENTS = 3  # of each size, by the secant method
 _GAIN_HANDICAP = 2.0  # misfit; an offset is the plainer account, so a gain must fit better
 # A target is off when its sensor is and when the machine is, and a feature only when its sensor is. So a target that
@@ -61,6 +62,11 @@ class Check:
         """The mean, in the target's units."""
         return float(self.residuals(self.values[None]).mean())
 
+    @cached_property
+    def signature(self) -> np.ndarray:
+        """(1, term): of the records as they are."""
+        return self.signatures(self.values[None], self.residuals(self.values[None]))
+
     def reading(self, field: str) -> np.ndarray:
         return self.values[:, self.column_fields.tolist().index(field)]
 
@@ -100,9 +106,18 @@ class Correction:
 
 
 def best_corrections(checks: Sequence[Check], moved: set[str], features: set[str]) -> list[Correction]:
-    """One correction for each of the targets that ``moved`` and each of the ``features``, the best first."""
-    trials = _Trials(checks, sorted(moved | features))
-    size, signatures, residuals = trials.refine(trials.first_guess())
+    """One correction for each of the likeliest among the ``moved`` targets and the ``features``, the best first."""
+    fields = sorted(moved | features)
+    if len(fields) > 2 * _SHORTLIST:
+        rough = _corrections(checks, fields, moved, refinements=0)
+        fields = [correction.suspect.field for correction in rough[:_SHORTLIST]]
+    return _corrections(checks, fields, moved, _REFINEMENTS)
+
+
+def _corrections(checks: Sequence[Check], fields: list[str], moved: set[str], refinements: int) -> list[Correction]:
+    trials = _Trials(checks, fields)
+    size, signatures, residuals = trials.refine(trials.first_guess(), refinements)
+    uncorrected = sum((check.signature**2).sum() for check in checks)
     remaining = (signatures**2).sum(axis=1)
     # Student's t with four degrees of freedom: errors of several standard deviations are rare, but they happen.
     misfit = remaining + 5 * np.log1p((size / trials.sd) ** 2 / 4)
@@ -115,7 +130,7 @@ def best_corrections(checks: Sequence[Check], moved: set[str], features: set[str
         correction = Correction(
             suspect=trials.suspect(trial, size),
             misfit=float(min(misfit[as_offset], misfit[as_gain])),
-            improvement=float(trials.uncorrected_misfit - remaining[trial]),
+            improvement=float(uncorrected - remaining[trial]),
             residuals=dict(zip(targets, residuals[trial].tolist(), strict=True)),
         )
         corrections.append(correction)
@@ -142,10 +157,6 @@ class _Trials:
         self._is_target = np.isin(self.fields, [check.target.name for check in checks])
         self._touched = [np.flatnonzero(np.isin(self.fields, check.target.fields)) for check in checks]
         self._errors = [self._unit_errors(check, own) for check, own in zip(checks, self._touched, strict=True)]
-        self._uncorrected = [
-            check.signatures(check.values[None], check.residuals(check.values[None])) for check in checks
-        ]
-        self.uncorrected_misfit = sum(float((signature**2).sum()) for signature in self._uncorrected)
 
     def _unit_errors(self, check: Check, trials: np.ndarray) -> np.ndarray:
         """(trial, record, column): the error of size 1. A field's averages are off in the same way as the field."""
@@ -177,11 +188,11 @@ class _Trials:
         most = np.where(self._is_target, np.inf, _MOST_FEATURE_ERROR * self.sd)
         return np.clip(size, -most, most)
 
-    def refine(self, size: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def refine(self, size: np.ndarray, times: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The best sizes near the given ones, with what ``_evaluate`` gives for them."""
         signatures, residuals = self._evaluate(size)
         step = -0.25 * size
-        for _ in range(_REFINEMENTS):
+        for _ in range(times):
             tried_signatures, tried_residuals = self._evaluate(size + step)
             change = tried_signatures - signatures
             better = (tried_signatures**2).sum(axis=1) < (signatures**2).sum(axis=1)
@@ -195,7 +206,7 @@ class _Trials:
 
     def _evaluate(self, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """After each correction: all checks' signatures (trial, term), and their mean residuals (trial, check)."""
-        signatures = [np.repeat(own, len(size), axis=0) for own in self._uncorrected]
+        signatures = [np.repeat(check.signature, len(size), axis=0) for check in self._checks]
         means = np.tile([check.residual for check in self._checks], (len(size), 1))
         for place, (check, trials, errors) in enumerate(zip(self._checks, self._touched, self._errors, strict=True)):
             if len(trials):

@@ -139,11 +139,13 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path, monkeypatch):
     )
     daemon = Daemon(["demo"], tmp_path)
     try:
-        lines = [f"{unit}: fuel_flow has read about" for unit in ("SIM013", "SIM026")]
+        lines = ["SIM013: longitudinal_accel reads about 0.01", "SIM026: exhaust_temperature reads about 2"]
         daemon.wait(lambda: all(line in daemon.log for line in lines), "the two faulty aircraft", 240)
-        assert {entry["unit"]: entry["suspects"][0] for entry in daemon.units()[:2]} == dict.fromkeys(
-            ["SIM013", "SIM026"], "longitudinal_accel"
-        )
+        diagnoses = json.loads(daemon.get("/api/diagnoses")[1])["diagnoses"]
+        assert sorted((entry["unit"], entry["suspects"][0]["field"]) for entry in diagnoses) == [
+            ("SIM013", "longitudinal_accel"),
+            ("SIM026", "exhaust_temperature"),
+        ]
         assert f"{daemon.url}/metrics" in daemon.log
         assert "2 of 40 units are anomalous" in daemon.get("/")[1]
         assert daemon.stop() == 0

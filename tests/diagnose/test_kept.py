@@ -50,7 +50,7 @@ def test_the_sample_is_bounded_and_covers_the_whole_fault_in_pairs():
     assert (times[1::2] - times[::2] == 1).all()
     assert times.min() >= 1000 and times.max() < 9000
     assert np.histogram(times, 4, (1000, 9000))[0].min() >= MOST_KEPT / 8
-    assert 10 <= len(looks) / 2 <= 20
+    assert [time - 999 for unit, time in looks if unit == "a"] == [64, 256, 512, 1024, 1536, 2048, 3072, 4096, 6144]
 
 
 def test_the_sample_of_a_long_fault_follows_the_present():
