@@ -128,7 +128,7 @@ def _corrections(checks: Sequence[Check], fields: list[str], moved: set[str], re
     for as_offset, as_gain in zip(np.flatnonzero(~trials.is_gain), np.flatnonzero(trials.is_gain), strict=True):
         trial = as_gain if misfit[as_gain] + _GAIN_HANDICAP < misfit[as_offset] else as_offset
         correction = Correction(
-            suspect=trials.suspect(trial, size),
+            suspect=trials.suspect(int(trial), size),
             misfit=float(min(misfit[as_offset], misfit[as_gain])),
             improvement=float(uncorrected - remaining[trial]),
             residuals=dict(zip(targets, residuals[trial].tolist(), strict=True)),
