@@ -6,6 +6,7 @@ intervals calibrated without those would be too narrow. So a record goes only wi
 
 import numpy as np
 
+from monitor.intervals.mlp import standardised
 from monitor.stats.runs import Runs
 from monitor.training.robust_fit import RobustFit
 from monitor.training.training_set import STRETCH, TrainingSet
@@ -16,9 +17,22 @@ _FLICKER = 3.0  # times the step that one record in ten takes: a coarse sensor's
 _GROSS = 0.25  # of the target's usual range
 _FEWEST_PEERS = 5  # at one time, the unit included; the median of fewer is too near to each of them
 _TOGETHER = 0.8  # units move together if their peers' level leaves at most this share of the noise
+_NEIGHBOURS = 12
+_AGREEING = 10  # of those; outages in a third of the records hardly ever make so many
+_CANDIDATES = 4000  # among which neighbours are sought
+_ROWS_AT_ONCE = 500  # bounds the memory for their distances
 
 
 def faulty_records(data: TrainingSet, fit: RobustFit) -> np.ndarray:
+    """A mask of the records to leave out."""
+    wrong = _suspects(data, fit)
+    if wrong.any():
+        wrong[wrong] = ~_usual_for_their_features(data, fit, np.flatnonzero(wrong))
+    # If all that varies is wrong, the target is an event that is rare, and no measurement.
+    return wrong if not wrong.all() and np.ptp(data.observed[~wrong]) > 0 else np.zeros(len(data), bool)
+
+
+def _suspects(data: TrainingSet, fit: RobustFit) -> np.ndarray:
     """A mask of the records that are far off, and also gross, lasting or unlike their peers; or that have stopped."""
     scaled = fit.scaled
     units = Runs(data.rows["unit"])
@@ -53,12 +67,40 @@ def _limit(scaled: np.ndarray, units: Runs) -> np.ndarray:
 def _peer_levels(time: np.ndarray, scaled: np.ndarray, running: np.ndarray) -> np.ndarray:
     """For each running record, the median scaled error of all units at its time. NaN where they are too few."""
     levels = np.full(len(time), np.nan)
-    steps = np.diff(time)
-    if not (steps > 0).any():
+    if not _cadence(time) or not running.any():
         return levels
-    moment = np.rint(time / np.median(steps[steps > 0]))
+    moment = np.rint(time / _cadence(time))
     rows = np.flatnonzero(running)
     rows = rows[np.argsort(moment[rows], kind="stable")]
     moments = Runs(moment[rows])
     levels[rows] = moments.spread(np.where(moments.sizes >= _FEWEST_PEERS, moments.medians(scaled[rows]), np.nan))
     return levels
+
+
+def _usual_for_their_features(data: TrainingSet, fit: RobustFit, rows: np.ndarray) -> np.ndarray:
+    """For each of ``rows``, whether records with like features read as it does, on other occasions.
+
+    Then the quick fit is at fault: it rounds off steps, and misses conditions that are rare.
+    """
+    x, _, _ = standardised(data.features)
+    time = data.rows["time"]
+    level = data.observed - fit.offset
+    error = np.abs(fit.residual - fit.offset)
+    occasion = _cadence(time) * min(STRETCH, np.median(Runs(data.rows["unit"]).sizes) / 10)
+    candidates = np.unique(np.linspace(0, len(data) - 1, _CANDIDATES).astype(int))
+    squares = (x[candidates] ** 2).sum(axis=1)
+    usual = []
+    for part in np.array_split(rows, -(-len(rows) // _ROWS_AT_ONCE)):
+        distance = squares - 2 * x[part] @ x[candidates].T  # squared, less a constant for each row
+        distance[np.abs(time[part, None] - time[candidates]) <= occasion] = np.inf
+        nearest = np.argpartition(distance, _NEIGHBOURS, axis=1)[:, :_NEIGHBOURS]
+        alike = np.abs(level[candidates[nearest]] - level[part, None]) < error[part, None] / 2
+        alike &= np.isfinite(np.take_along_axis(distance, nearest, axis=1))
+        usual.append(alike.sum(axis=1) >= _AGREEING)
+    return np.concatenate(usual)
+
+
+def _cadence(time: np.ndarray) -> float:
+    """The usual seconds between a unit's records, or 0 if time stands still."""
+    steps = np.diff(time)
+    return float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0

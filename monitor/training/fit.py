@@ -31,7 +31,6 @@ from monitor.training.training_set import TrainingSet
 log = logging.getLogger(__name__)
 
 _UNITS_TO_RESAMPLE = 20  # enough for every fold to have several
-_LONGEST_CYCLE = 7 * 86400  # seconds; a turbine runs for months, and its weeks are as different as flights are
 _OUTSIDE_MARGIN = 0.5  # of the training range
 _OVERFITTED = 0.8  # a training error below this share of the held-out error says little about new records
 
@@ -132,13 +131,7 @@ def _require_enough(data: TrainingSet, key: Key, target: Target) -> None:
 def _held_out_together(data: TrainingSet) -> np.ndarray:
     """Labels the records that are resampled and held out as one: a unit's in a large fleet, and else a cycle's."""
     unit = data.rows["unit"]
-    if len(Runs(unit).keys) >= _UNITS_TO_RESAMPLE:
-        return unit
-    cycle = data.cycles()
-    cycles = Runs(cycle)
-    time = data.rows["time"]
-    week = (time - cycles.spread(time[cycles.first])) // _LONGEST_CYCLE
-    return np.cumsum((np.diff(cycle, prepend=cycle[0]) != 0) | (np.diff(week, prepend=0) != 0))
+    return unit if len(Runs(unit).keys) >= _UNITS_TO_RESAMPLE else data.occasions()
 
 
 @dataclass(frozen=True)

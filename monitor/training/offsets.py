@@ -61,7 +61,7 @@ def estimate_offsets(data: TrainingSet, fit: RobustFit) -> Offsets:
     spread = fleet_sd(levels[known]) if known.sum() >= FEWEST_UNITS else float(np.abs(levels[known]).max())
     noise = float(np.median(fit.noise))
     # Within one cycle, a unit's offset can't be told from that day's conditions, which the function should learn.
-    cycles_of_unit = np.bincount(data.rows["unit"][Runs(data.cycles()).first])[units.keys]
+    cycles_of_unit = np.bincount(data.rows["unit"][Runs(data.occasions()).first])[units.keys]
     if np.median(cycles_of_unit[known]) < 2 and spread < noise:
         return Offsets.none(len(data))
     # What lies far beyond the error is real, however alike the other units are.
@@ -100,7 +100,7 @@ def _mere_glimpses(data: TrainingSet, units: Runs) -> bool:
 def _later_half(data: TrainingSet, units: Runs) -> np.ndarray:
     """A mask of about the later half of each unit's records. It starts with a cycle if one starts near the middle."""
     place = (units.counted_from(0) + 0.5) / units.spread(units.sizes)
-    cycles = Runs(data.cycles())
+    cycles = Runs(data.occasions())
     by_cycle = cycles.spread(cycles.means(place)) > 0.5
     share = units.spread(units.means(by_cycle.astype(float)))
     return np.where((share > 0.2) & (share < 0.8), by_cycle, place > 0.5)

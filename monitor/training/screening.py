@@ -16,6 +16,7 @@ FEWEST_RECORDS = 50  # for screening, and for any fit
 
 _MOSTLY_FAULTY = 0.4  # with this share of its records wrong, it is no longer plain which of a unit's levels is right
 _NAMED_UNITS = 3
+_EXACT_BELOW = 1e7  # the sample holds float32, which keeps seven digits
 
 
 @dataclass(frozen=True)
@@ -66,19 +67,17 @@ def _without_wild_readings(data: TrainingSet, target: Target) -> tuple[TrainingS
         codes = recorder_codes(column) if name in target.fields else []
         coded = np.isin(column, codes)
         if codes:
-            listed = ", ".join(np.format_float_positional(np.float32(code), trim="-") for code in codes)
-            notes.append(
-                f"Left out {_share(coded)} in which {name} is exactly {listed}, far outside its other readings. "
-                f"If that is the recorder's code for no reading, set records.missing = [{listed}], so that scoring "
-                "skips it too."
-            )
+            notes.append(_describe_codes(name, codes, coded))
         kept &= ~coded
+    if not kept.any():
+        return data[kept], notes
     far = np.zeros(len(data), bool)
     names = []
     for name, column in readings.items():
-        own = wild(column[kept]) if kept.any() else far[kept]
+        own = wild(column[kept])
         far[kept] |= own
-        names += [name] * bool(own.any())
+        if own.any():
+            names.append(name)
     if names:
         notes.append(f"Left out {_share(far)} with a reading of {_listed(names, 5)} far beyond all others.")
     return data[kept & ~far], notes
@@ -90,6 +89,17 @@ def _mostly_wrong(unit: np.ndarray, wrong: np.ndarray) -> dict[int, str]:
     if len(codes) > np.count_nonzero(sizes) // FEWEST_UNITS:
         return {}  # too many to be the exceptions
     return dict.fromkeys(codes.tolist(), "much of its history is far from what the features predict")
+
+
+def _describe_codes(name: str, codes: list[float], coded: np.ndarray) -> str:
+    listed = ", ".join(f"{code:.7g}" for code in codes)
+    exact = max(map(abs, codes)) < _EXACT_BELOW
+    value = f"exactly {listed}" if exact else f"about {listed}"
+    cure = f"set records.missing = [{listed}]" if exact else "add it to records.missing as the files have it"
+    return (
+        f"Left out {_share(coded)} in which {name} is {value}, far outside its other readings. "
+        f"If that is the recorder's code for no reading, {cure}, so that scoring skips it too."
+    )
 
 
 def _describe_records(data: TrainingSet, wrong: np.ndarray, fit: RobustFit) -> str:

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from monitor.stats.runs import Runs
+
 STRETCH = 256  # the neighbouring records that the training sample keeps or drops together
 
+_LONGEST_OCCASION = 7 * 86400  # seconds; a turbine runs for months, and its weeks differ as flights do
 _LABELS = [("unit", "<i4"), ("cycle", "<i8"), ("count", "<i8"), ("epoch", "<i4"), ("time", "<f8"), ("draw", "<f4")]
 
 
@@ -51,7 +54,15 @@ class TrainingSet:
         """A number for each cycle. Like ``stretches``, it needs the order that ``ordered`` gives."""
         return _numbered(self.rows["unit"], self.rows["cycle"])
 
+    def occasions(self) -> np.ndarray:
+        """A number for each cycle, or for each week of one that lasts longer."""
+        cycle = self.cycles()
+        cycles = Runs(cycle)
+        time = self.rows["time"]
+        return _numbered(cycle, (time - cycles.spread(time[cycles.first])) // _LONGEST_OCCASION)
+
     def stretches(self) -> np.ndarray:
+        """A number for each run of neighbouring records that the sample keeps or drops as one."""
         return _numbered(self.rows["unit"], self.rows["epoch"], self.rows["count"] // STRETCH)
 
     @staticmethod

@@ -163,6 +163,18 @@ def test_peers_expose_a_small_fault_and_excuse_what_they_share():
     assert 600 - kept.of_unit("u04").sum() == len(data) - len(kept) == pytest.approx(20, abs=1)
 
 
+@pytest.mark.parametrize("shape", [lambda x: curve(x) + 50 * (x > 0.5), lambda x: curve(x) * (x > 0.5)])
+def test_a_step_that_the_features_explain_is_no_fault(shape):
+    data = fleet(np.zeros(6), shape=shape)
+    assert len(screened(data).data) > 0.995 * len(data)
+
+
+def test_a_rare_event_is_not_screened_down_to_a_constant():
+    data = fleet(np.zeros(4))
+    target_of(data)[:] = np.arange(len(data)) % 37 == 0
+    assert len(screened(data).data) == len(data)
+
+
 def test_heavy_tails_and_a_coarse_sensor_are_not_screened_away():
     data = fleet(np.zeros(4), 2000)
     target_of(data)[:] += NOISE * np.random.default_rng(1).standard_t(3, len(data))
