@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.common import changed
 from monitor.engine import Context, Engine
 from monitor.ingest.batch import Batch
 from monitor.replay import Replay, fit_on_history, history_of
@@ -87,3 +88,12 @@ def test_memory_explains_a_slow_sensor_and_a_fault_is_blamed_on_a_real_field():
     opened = [event for event in replay.events if event["type"] == "verdict_opened"]
     assert {event["unit"] for event in opened} == {"u2"}
     assert all("x" in event["suspects"] and set(event["suspects"]) <= {"x", "y"} for event in opened)
+
+
+def test_a_warm_up_learns_from_the_averages_in_the_sample():
+    settings = changed(SETTINGS, training={"warmup_records": 6000})
+    fleet = lagging_fleet(0)
+    replay = Replay(settings)
+    list(replay.run([fleet[np.argsort(fleet.time, kind="stable")]]))
+    assert replay.serving[Key("y", "")].features == SETTINGS.targets[0].inputs
+    assert replay.counts["y", "flagged"] < 0.05 * replay.counts["y", "normal"]
