@@ -1,5 +1,5 @@
 PYTHON ?= python3
-BENCHMARKS := intervals papers detection diagnosis faults speed sizing
+BENCHMARKS := intervals papers detection diagnosis faults speed sizing pages
 
 .PHONY: demo test lint kafka dashboards $(BENCHMARKS:%=benchmark-%)
 
