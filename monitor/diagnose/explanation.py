@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from math import fsum
 
 import numpy as np
 
@@ -18,6 +19,9 @@ _CONVINCING = 25.0  # misfit removed: five standard errors
 _MOST_LEFT = 0.3  # the share of their squared residuals that may remain
 _ORDINARY = 2.5  # a residual that healthy cycles show too
 _GLARING = 4.5  # a residual that needs an account of its own, however much else is explained
+# A change takes the sentence from a difference if it is half as large, or if the engineer has long known of that one.
+_NEWS_SHARE = 0.25  # of the squared residuals
+_OLD_NEWS_SECONDS = 86_400
 _ROUGH = 2.0  # times a field's usual step, and times what the other fields show, since turbulence shakes them all
 _FEWEST_PAIRS = 4
 _FEW_RECORDS = 16
@@ -45,6 +49,13 @@ class Explanation:
     checks: dict[str, Check]  # by target: the records that it rests on
     shifts: dict[str, float] = field(default_factory=dict)  # how far the first suspect moves each target's residual
 
+    def strength(self) -> float:
+        """The sum of its targets' squared residuals, in healthy spreads. A fault without a level counts as plain."""
+        if any(verdict.reason not in ("high", "low") for verdict in self.verdicts):
+            return np.inf
+        checks = [self.checks[name] for name in self.checks.keys() & {verdict.target for verdict in self.verdicts}]
+        return fsum((check.residual / check.model.cross_check.healthy_spread) ** 2 for check in checks)
+
     def comparison(self) -> Comparison | None:
         """The first suspect's readings, beside what the model that knows it best expects."""
         if not self.suspects:
@@ -64,14 +75,24 @@ def explain(verdicts: Sequence[Finding], look: Look) -> Explanation:
     """One explanation for a unit's open verdicts, of which there is at least one.
 
     A unit may differ from the fleet and have changed too. If one fault accounts for both, that is the explanation.
-    Otherwise the change is the news, and is measured from the unit's own past.
+    Otherwise the change is the news, unless it is faint beside the difference.
     """
     changes = [verdict for verdict in verdicts if verdict.basis == "own"]
-    if len(changes) < len(verdicts):
-        whole = _explain(verdicts, look, "fleet")
-        if all(accounts_for(whole, change, look) for change in changes):
-            return whole
-    return _explain(changes, look, "own")
+    if len(changes) == len(verdicts):
+        return _explain(changes, look, "own")
+    whole = _explain(verdicts, look, "fleet")
+    if all(accounts_for(whole, change, look) for change in changes):
+        return whole
+    news = _explain(changes, look, "own")
+    first = [own.suspects[0] for own in (whole, news) if own.suspects]
+    if len(first) == 2 and first[0].field == first[1].field and first[0].fault == "gain":
+        return whole  # what looks like a change is the same gain at another load
+    differences = [verdict for verdict in verdicts if verdict.basis == "fleet"]
+    difference = _explain(differences, look, "fleet")
+    needed = _NEWS_SHARE * difference.strength()
+    if look.time - differences[-1].opened > _OLD_NEWS_SECONDS:
+        needed = min(needed, _CONVINCING)
+    return news if news.strength() >= needed else difference
 
 
 def verdict_suspects(verdict: Finding, explanation: Explanation, look: Look) -> list[str]:
@@ -92,6 +113,8 @@ def accounts_for(explanation: Explanation, verdict: Finding, look: Look) -> bool
     shift = explanation.shifts.get(verdict.target)
     if shift is None or verdict.reason not in ("high", "low"):
         return True
+    if verdict.basis == "own" and explanation.suspects[0].fault == "gain":
+        return True  # the error of a gain rises and falls with the load
     return (shift > 0) == (verdict.reason == "high")
 
 

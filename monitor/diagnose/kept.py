@@ -16,9 +16,10 @@ from monitor.settings import Settings, Target
 from monitor.state import Column, DocumentSchema, TableSchema, Units, row_type
 from monitor.stats.compiled import array, compiled, inlined
 
-# Records are kept in pairs of neighbours, whose steps show a noisy field. So these two are even.
+# Records are kept in pairs of neighbours, whose steps show a noisy field. So these three are even.
 MOST_KEPT = 128  # more hardly changes a diagnosis: neighbouring records have much the same error
 _KEPT_ON_SUSPICION = 32  # before any verdict; most suspicions come to nothing, and all are committed
+_KEPT_OF_NEW_CHANGE = 16  # at once, however long an older verdict has been filling the sample
 _HORIZON = 16_384  # records, or several flights at 1 Hz; older ones fade from the sample
 _CALM_TO_FORGET = 64  # records without suspicion or verdict; slow targets must get a turn among fast ones
 _EARLY_LOOKS = (64, 256)  # a verdict can open on a handful of records, and is soon better understood
@@ -47,6 +48,7 @@ def _meaning(settings: Settings, target: str) -> object:
 _COLUMNS = [
     Column("offered", "i8"),  # the records that the sample stands for
     Column("size", "i4"),  # of the sample
+    Column("owed", "i4"),  # places that are still to go to a new change
     Column("calm", "i4"),  # records since the last one under suspicion or a verdict
 ]
 KEEPING = TableSchema(name="keeping", columns=_COLUMNS, meaning=_meaning)
@@ -124,18 +126,22 @@ def _choose(
         unit = rows[slot[at]]
         anomalous = signs[at] & _ANOMALOUS != 0
         place[at] = -1
-        if signs[at] & _NEW_CHANGE:
-            # However long an older verdict has been open, the new change must get its share of the sample.
-            unit["offered"] = min(unit["offered"], 2 * unit["size"])
+        if signs[at] & _NEW_CHANGE and unit["size"] == MOST_KEPT:
+            unit["owed"] = _KEPT_OF_NEW_CHANGE
         if signs[at] & _SUSPECTED:
             if unit["size"] < (MOST_KEPT if anomalous else _KEPT_ON_SUSPICION):
                 place[at] = unit["size"]
                 unit["size"] += 1
                 unit["offered"] = unit["size"]
+                look[at] = anomalous and _look_is_due(unit["offered"])
+            elif unit["owed"]:
+                place[at] = MOST_KEPT - unit["owed"]
+                unit["owed"] -= 1
+                look[at] = unit["owed"] == 0
             else:
                 place[at] = _place_by_lot(unit["offered"], unit["size"])
                 unit["offered"] += 1
-            look[at] = anomalous and _look_is_due(unit["offered"])
+                look[at] = anomalous and _look_is_due(unit["offered"])
         if signs[at] & (_SUSPECTED | _ANOMALOUS):
             unit["calm"] = 0
         elif signs[at] & _JUDGED and unit["size"]:
@@ -143,6 +149,7 @@ def _choose(
             if unit["calm"] == _CALM_TO_FORGET:
                 unit["offered"] = 0
                 unit["size"] = 0
+                unit["owed"] = 0
         size[at] = unit["size"]
 
 

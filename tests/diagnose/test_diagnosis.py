@@ -9,8 +9,9 @@ import pytest
 from benchmarks.common import changed, score
 from benchmarks.diagnosis import diagnoses
 from monitor.diagnose.diagnosis import Diagnosis, Suspect
+from monitor.diagnose.explanation import Finding, explain
 from monitor.ingest.batch import Batch
-from monitor.replay import fit_on_history
+from monitor.replay import Replay, fit_on_history
 from monitor.settings import Settings
 from monitor.simulate.airline import Airline
 from tests.diagnose.fleet import ONSET, SETTINGS, altered, one_aircraft
@@ -69,9 +70,11 @@ def test_a_change_of_the_machine_blames_no_sensor(models):
     assert found.summary.startswith("No single sensor explains this: fuel_flow and oil_temperature moved, since")
 
 
-def test_a_new_fault_is_not_hidden_by_an_old_difference(models):
-    always_hot = altered(one_aircraft(), "oil_temperature", lambda x: x + 8, start=0)
+@pytest.mark.parametrize(("oil_error", "days_between"), [(4, 0), (8, 2)])
+def test_a_new_fault_is_not_hidden_by_a_smaller_or_an_old_difference(models, oil_error, days_between):
+    always_hot = altered(one_aircraft(), "oil_temperature", lambda x: x + oil_error, start=0)
     batch = altered(always_hot, "fuel_flow", lambda x: x + 300)
+    batch.time[batch.cycle > batch.cycle[0]] += days_between * 86_400
     entries, replay = score(SETTINGS, models, [batch])
     (found,) = replay.view().diagnoses
     assert (found.first_suspect, found.basis) == ("fuel_flow", "own")
@@ -81,6 +84,15 @@ def test_a_new_fault_is_not_hidden_by_an_old_difference(models):
         "fuel_flow": "fuel_flow",
         "oil_temperature": "oil_temperature",
     }
+
+
+def test_a_faint_change_does_not_hide_a_large_difference(models):
+    batch = altered(one_aircraft(), "oil_temperature", lambda x: x + 8, start=0)
+    replay = Replay(SETTINGS.without_training(), models)
+    look = [look for step in replay.run([batch]) for look in step.looks][-1]
+    old = replay.findings["", "N12"].verdicts
+    by_chance = Finding("fuel_flow", "own", "high", since=batch.time[ONSET], opened=look.time, deviation=20.0)
+    assert [suspect.field for suspect in explain([*old, by_chance], look).suspects] == ["oil_temperature"]
 
 
 def test_models_fitted_on_different_records_work_together(models):
