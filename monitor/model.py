@@ -16,7 +16,6 @@ from monitor.intervals.skops_learner import load_learner
 from monitor.settings import Target
 from monitor.state import Key as Key
 from monitor.stats.intervals import anomalies, rows_needed
-from monitor.stats.rows import rows_beyond
 
 
 @dataclass(frozen=True)
@@ -91,9 +90,13 @@ class Model:
         """NaN for a unit that the model doesn't know, or whose offset was too large to count as normal."""
         return np.array([self.unit_offsets.get(name, np.nan) for name in units], float)
 
-    def outside(self, x: np.ndarray) -> np.ndarray:
-        """(record, feature): far outside the training range."""
-        return (x < self.input_low) | (x > self.input_high)
+    def _rows_outside(self, features: np.ndarray) -> np.ndarray:
+        """The records with an input far outside the training range. Most columns have none, and are passed quickly."""
+        outside = np.zeros(len(features), bool)
+        for column, low, high in zip(features.T, self.input_low, self.input_high, strict=True):
+            if not low <= column.min(initial=high) <= column.max(initial=high) <= high:
+                outside |= (column < low) | (column > high)
+        return np.flatnonzero(outside)
 
     def predict(self, features: np.ndarray) -> np.ndarray:
         """What the fleet's median unit would read. ``features`` is (record, input)."""
@@ -119,9 +122,9 @@ class Model:
 
         ``offsets`` has, for each record, its unit's offset from the fleet, or NaN if it is unknown. None knows none.
         """
-        outside = rows_beyond(features, self.input_low, self.input_high)
+        outside = self._rows_outside(features)
         if len(outside):  # a learner may refuse numbers that large
-            features = features.copy()
+            features = features.copy(order="K")
             features[outside] = self.input_low
         expected, lower, upper, scale = self.intervals(features, alpha, offsets)
         status = anomalies(observed, lower, upper).astype(np.int8)

@@ -9,7 +9,6 @@ from monitor.ingest.holding import Holder
 from monitor.ingest.memory import average_names, averages, remembered_fields
 from monitor.settings import Settings
 from monitor.state import Units
-from monitor.stats.rows import take_columns
 
 
 @dataclass(frozen=True)
@@ -61,11 +60,13 @@ class Preparer:
                 idle |= column <= condition.above
             if condition.below is not None:
                 idle |= column >= condition.below
-        return Prepared(cycle, operating, values, held, idle, unsure)
+        # All that follows works on whole columns, and is quicker when each is in one piece.
+        return Prepared(cycle, operating, np.asfortranarray(values), held, idle, unsure)
 
     def view(self, prepared: Prepared, target: str) -> TargetView:
         rows: np.ndarray | slice = slice(None)
         if prepared.held is not None and prepared.held[:, self._places[target]].any():
             rows = np.flatnonzero(~prepared.held[:, self._places[target]])
-        values, has_gap = take_columns(prepared.values[rows], self._target_columns[target])
-        return TargetView(rows, values, prepared.idle[rows], prepared.unsure[rows] | has_gap)
+        columns = prepared.values.T[self._target_columns[target]][:, rows]
+        incomplete = prepared.unsure[rows] | np.isnan(columns).any(axis=0)
+        return TargetView(rows, columns.T, prepared.idle[rows], incomplete)

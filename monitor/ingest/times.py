@@ -192,5 +192,7 @@ def iso(seconds: float) -> str:
 def iso_array(seconds: np.ndarray) -> np.ndarray:
     moments = np.rint(seconds * 1e6).astype("datetime64[us]")
     whole = np.datetime_as_string(moments, "s", timezone="UTC")
+    if not (seconds % 1).any():
+        return whole
     fractional = np.datetime_as_string(moments, "us", timezone="UTC")
     return np.where(seconds % 1 == 0, whole, fractional)
