@@ -203,7 +203,7 @@ def _removes(correction: Correction, moved: list[Check]) -> bool:
     if np.any((after > _GLARING) & (after > before / 2)):
         return False
     # One verdict among several may be chance. That must not keep a plain fault from being named.
-    left = np.where((after <= _ORDINARY) & (before.max() > _ORDINARY), 0.0, after)
+    left = np.where(after <= min(_ORDINARY, before.max() / 2), 0.0, after)
     return bool((left**2).sum() <= _MOST_LEFT * (before**2).sum())
 
 

@@ -1,5 +1,6 @@
 """From records with an injected fault to the diagnosis, on the simulated fleet."""
 
+import json
 from collections import Counter
 from dataclasses import replace
 
@@ -164,3 +165,14 @@ def test_weather_that_peers_share_is_no_suspect(own_sensors, suspects):
 def test_the_sentence(suspects, sentence):
     diagnosis = Diagnosis("N12", "", 1_767_225_900, 1_767_225_600, list("abcde"), "own", [])
     assert replace(diagnosis, suspects=suspects).summary == sentence
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning:monitor.diagnose")
+@pytest.mark.parametrize("wild", [0.0, 65535.0, -3e38, 1e300])
+def test_wild_readings_of_a_target_are_blamed_on_it(models, wild):
+    def every_other(readings):
+        return np.where(np.arange(len(readings)) % 2, wild, readings)
+
+    (found,) = diagnoses(SETTINGS, models, altered(one_aircraft(1.5), "fuel_flow", every_other, start=2000))
+    assert found.first_suspect == "fuel_flow"
+    json.dumps(found.as_json(), allow_nan=False)

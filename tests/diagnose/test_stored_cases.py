@@ -1,0 +1,96 @@
+"""A diagnosis through restarts, an upgrade, and the ways in which it can end between records."""
+
+from itertools import pairwise
+from types import SimpleNamespace
+
+import pytest
+
+from benchmarks.common import with_column
+from benchmarks.diagnosis import diagnoses
+from benchmarks.faults import QUICK, fly
+from monitor.diagnose.findings import MOST_PAST, investigate, without_units
+from monitor.diagnose.listing import list_diagnoses
+from monitor.engine import Engine
+from monitor.settings import Settings
+from monitor.store.journal import Journal
+from monitor.store.models import read_models
+from monitor.store.restore import compact, restore
+from monitor.watch import Context
+from tests.diagnose.fleet import SETTINGS, altered, one_aircraft
+from tests.released import fixtures
+from tests.released.test_format_1 import FAULTY, state_partitions
+
+
+def context_of(models):
+    by_key = {model.key: model for model in models}
+    return lambda key: Context(by_key[key])
+
+
+def faulty_records():
+    return altered(one_aircraft(1.5), "fan_speed", lambda x: x + 3, start=2000)
+
+
+def stored_after(models, pieces):
+    """The state topic and the events. Each piece is scored by a new engine that knows only what is stored."""
+    latest = {}
+    events = []
+    for piece in pieces:
+        state = restore(SETTINGS, latest)
+        journal = Journal(state)
+        findings, new = investigate(state.engine.step(piece, context_of(models), 0).looks, state.findings)
+        events += new
+        for messages in journal.checkpoint([]).messages(findings, b""):
+            compact(latest, (SimpleNamespace(key=key, value=value) for key, value in messages))
+    return latest, events
+
+
+def test_restarts_change_no_diagnosis_of_several_targets(models):
+    batch = faulty_records()
+    calm, calm_events = stored_after(models, [batch])
+    cuts = [0, 1500, 2003, 2010, 2031, 2100, 2777, len(batch)]
+    restarted, events = stored_after(models, [batch[start:stop] for start, stop in pairwise(cuts)])
+    (found,) = list_diagnoses(restore(SETTINGS, calm).findings)
+    assert found.first_suspect == "fan_speed" and len(found.targets) > 1
+    assert events == calm_events
+    assert restore(SETTINGS, restarted).findings == restore(SETTINGS, calm).findings
+
+
+def test_a_diagnosis_closes_when_its_targets_are_removed(models):
+    latest, _ = stored_after(models, [faulty_records()])
+    state = restore(Settings(**SETTINGS.model_dump() | {"targets": [SETTINGS.targets[0].model_dump()]}), latest)
+    findings, events = investigate(state.stale_verdicts, state.findings)
+    assert (events[-1]["type"], events[-1]["cause"]) == ("diagnosis_closed", "reconfigured")
+    assert [found.cause for found in list_diagnoses(findings)] == ["reconfigured"]
+
+
+def test_repairs_close_diagnoses_and_only_the_latest_are_kept(models):
+    engine = Engine(SETTINGS)
+    batch = altered(one_aircraft(1), "exhaust_temperature", lambda x: x + 60, start=0)
+    findings = {}
+    closed = []
+    for start in range(0, 2400, 200):
+        looks = engine.step(batch[start : start + 200], context_of(models), 0).looks
+        findings, events = investigate([*looks, *engine.restart_evidence("repaired", "N12")], findings)
+        closed += [event["cause"] for event in events if event["type"] == "diagnosis_closed"]
+    assert len(closed) > MOST_PAST and set(closed) == {"repaired"}
+    assert len(list_diagnoses(findings)) == MOST_PAST
+    _, gone = engine.expire(heard_before=1)
+    assert without_units(findings, gone) == {}
+
+
+def test_released_verdicts_become_diagnoses():
+    states = [restore(fixtures.SETTINGS, latest) for latest in state_partitions()]
+    found = {own.unit: own for state in states for own in list_diagnoses(state.findings)}
+    assert found.keys() == FAULTY
+    for entry in fixtures.document("listed.json")["units"]["units"]:
+        if entry["unit"] in FAULTY:
+            assert [suspect.field for suspect in found[entry["unit"]].suspects] == entry["suspects"]
+            assert found[entry["unit"]].as_json()["since"] == entry["since"]
+
+
+@pytest.mark.parametrize(("field", "error"), [("longitudinal_accel", -0.02), ("fuel_flow", -500)])
+def test_a_released_model_names_the_sensor_and_its_error(field, error):
+    batch = fly(8000, faulty=(), aircraft=1)
+    batch = with_column(batch, QUICK, field, batch.values[:, QUICK.fields.index(field)] + error)
+    (found,) = diagnoses(QUICK, read_models(fixtures.DIRECTORY / "models" / "mlp"), batch)
+    assert (found.first_suspect, found.suspects[0].offset) == (field, pytest.approx(error, rel=0.25))
