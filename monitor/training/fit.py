@@ -79,7 +79,7 @@ def fit_model(healthy: Screened, target: Target, group: str, options: ModelSetti
     unseen = (held_out.predicted, held_out.scale)
     served = (fitted.predicted, table.regions.locate(x, fitted.predicted)[0])
     overfits = risk.training_error < _OVERFITTED * np.abs(levelled - held_out.predicted).mean()
-    input_low, input_high = _input_range(x)
+    input_low, input_high = _input_range(x, target)
     readings = np.column_stack([x[:, : len(target.features)], data.observed])
     model = Model(
         target=target.name,
@@ -168,9 +168,13 @@ def _choose_learner(
     return name, make_learner(name, options.parameters)
 
 
-def _input_range(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _input_range(x: np.ndarray, target: Target) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest value of each input that the model will score."""
     low, high = np.quantile(x, [0.001, 0.999], axis=0)
     margin = _OUTSIDE_MARGIN * (high - low)
     rounding = 1e-6 * np.abs(x).max(axis=0)  # the sample holds float32
-    return np.minimum(low - margin, x.min(axis=0) - rounding), np.maximum(high + margin, x.max(axis=0) + rounding)
+    low = np.minimum(low - margin, x.min(axis=0) - rounding)
+    high = np.maximum(high + margin, x.max(axis=0) + rounding)
+    # A long average hardly varies in one season. It may go wherever its own field has been.
+    field = [target.features.index(name) for name in target.input_fields]
+    return np.minimum(low, low[field]), np.maximum(high, high[field])

@@ -208,3 +208,15 @@ def test_intervals_from_four_cycles_allow_for_how_cycles_differ():
 
     later = flights(100, 99)
     assert 0.02 < np.median([flagged(scores_of(fitted(flights(4, seed)), later)) for seed in range(9)]) < 0.2
+
+
+def test_an_average_is_not_outside_where_its_own_field_has_been():
+    plain = fleet(np.zeros(4))
+    rows = np.zeros(len(plain), row_type(5))
+    for name in ("unit", "cycle", "count", "time"):
+        rows[name] = plain.rows[name]
+    averages = np.random.default_rng(1).normal(0.5, 0.01, (len(plain), 3))
+    rows["values"] = np.column_stack([plain.features, averages, plain.observed])
+    target = {"name": "y", "features": ["x"], "memory": True}
+    model = fitted(TrainingSet(plain.units, rows), small(targets=[target], model={"learner": "linear"}))
+    assert model.outside(np.array([[0.9] * 4, [0.9, 0.9, 0.9, 3]])).any(axis=1).tolist() == [False, True]
