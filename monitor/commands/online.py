@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from monitor.commands.progress import reading
 from monitor.errors import InputError
+from monitor.ingest.messages import MessageDecoder
 from monitor.intervals.learners import AUTO, check_learner
 from monitor.kafka import inspection
 from monitor.kafka.connection import BROKER_ERRORS, check_settings, describe, guarded
@@ -66,6 +67,8 @@ def run(
 
 
 def send(settings: Settings, paths: Sequence[Path]) -> None:
+    if settings.messages.format not in ("auto", "json"):
+        raise InputError('send publishes JSON, which the daemon would refuse: set messages.format to "auto".')
     with reading(settings, paths) as reader:
         sent = with_broker(settings, publish(settings, from_thread(reader.read(paths))))
     bad = reader.bad_rows.total()
@@ -75,6 +78,7 @@ def send(settings: Settings, paths: Sequence[Path]) -> None:
 
 def check(settings: Settings, directory: Path | None) -> None:
     check_learner(settings.model.learner, settings.model.parameters)
+    MessageDecoder(settings)  # loads the files that [messages] names
     print("The configuration is valid.", flush=True)
     if directory:
         load_models(directory, settings)

@@ -39,7 +39,7 @@ class Memo(dict[Any, Any]):
         value = self._convert(key)
         if len(self) > _MEMO_ENTRIES:
             self.clear()
-        if not isinstance(key, str) or len(key) < _LONGEST_MEMO_KEY:
+        if not isinstance(key, str | bytes) or len(key) < _LONGEST_MEMO_KEY:
             self[key] = value
         return value
 

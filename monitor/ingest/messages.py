@@ -16,7 +16,6 @@ from monitor.ingest.json_text import to_json
 from monitor.ingest.keeping import Keeper
 from monitor.ingest.keys import key_name
 from monitor.ingest.paths import CYCLE_FIELD, HEADER, OPERATION, OWN_TIME, TIME_FIELD, FieldFinder
-from monitor.ingest.registry import SchemaPending
 from monitor.ingest.routing import Route, Router
 from monitor.ingest.times import TimeParser
 from monitor.ingest.unreadable import Unreadable
@@ -61,22 +60,12 @@ class MessageDecoder:
 
     def decode_waiting(self, messages: Sequence[Any], positions: np.ndarray) -> Converted:
         """For commands: it waits for the registry, and raises InputError if that is away."""
-        while True:
-            try:
-                return self.decode(messages, positions)
-            except SchemaPending:
-                self.schemas.wait()
+        return self.schemas.waiting(lambda: self.decode(messages, positions))
 
     def documents(self, values: Sequence[bytes | None]) -> list[Any]:
         """Each message as its format parses it, or an Unreadable. Like ``decode_waiting``, it waits."""
-        while True:
-            try:
-                routes = self._router.routes(values)
-                break
-            except SchemaPending:
-                self.schemas.wait()
         documents: list[Any] = [None] * len(values)
-        for route in routes:
+        for route in self.schemas.waiting(lambda: self._router.routes(values)):
             for at, value in zip(route.messages.tolist(), route.values, strict=True):
                 documents[at] = _parsed(route.format, value)
         return documents

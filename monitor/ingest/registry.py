@@ -3,8 +3,10 @@
 import logging
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from itertools import chain
+from typing import TypeVar
 
 from monitor.errors import InputError
 from monitor.ingest.formats import SCHEMA_FORMATS
@@ -14,6 +16,8 @@ from monitor.ingest.registry_client import RegistryAway, RegistryClient
 from monitor.ingest.unreadable import Unreadable
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 _SLOW_SECONDS = 2.0  # a lookup that takes longer is worth a word
 _FIRST_RETRY_SECONDS = 0.5
@@ -68,12 +72,16 @@ class Schemas:
     def _is_looking_up(self) -> bool:
         return self._lookup is not None and self._lookup.is_alive()
 
-    def wait(self) -> None:
-        """For commands, which should fail where the daemon would try again."""
-        if self._lookup:
-            self._lookup.join()
-        if self._failure:
-            raise InputError(f"No success with the schema registry at {self._settings.registry_url}: {self._failure}.")
+    def waiting(self, work: Callable[[], T]) -> T:
+        """Repeats ``work`` until it has its schemas. It is for commands, which fail where the daemon tries again."""
+        while True:
+            with suppress(SchemaPending):
+                return work()
+            if self._lookup:
+                self._lookup.join()
+            if self._failure:
+                url = self._settings.registry_url
+                raise InputError(f"No success with the schema registry at {url}: {self._failure}.")
 
     def formats(self, uses: Mapping[int, int]) -> dict[int, WireFormat | Unreadable]:
         """``uses`` counts the messages of each id. Raises SchemaPending."""
@@ -100,7 +108,7 @@ class Schemas:
         """Runs in the thread."""
         try:
             self._ask_for(uses)
-        except (RegistryAway, OSError, LookupError, TypeError, ValueError) as error:
+        except Exception as error:  # whatever it is, the input has to wait, and the operator to be told
             failure = str(error) if isinstance(error, RegistryAway | OSError) else f"its answer is odd ({error!r})"
             if failure != self._failure:
                 log.warning("No success with the schema registry at %s: %s", self._settings.registry_url, failure)

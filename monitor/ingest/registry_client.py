@@ -36,9 +36,11 @@ class RegistryClient:
         answer = self._get_schema(f"/schemas/ids/{schema_id}")
         if answer is None:
             return None
+        kind = _kind(answer)
         references: dict[str, bytes] = {}
-        self._add_references(answer, references, set())
-        return Schema(_kind(answer), answer["schema"].encode(errors="replace"), references)
+        if kind != "json":  # which is read without its schema
+            self._add_references(answer, references, set())
+        return Schema(kind, answer["schema"].encode(errors="replace"), references)
 
     def _add_references(self, answer: dict[str, Any], references: dict[str, bytes], begun: set[str]) -> None:
         for reference in answer.get("references") or []:
@@ -63,7 +65,8 @@ class RegistryClient:
         # A wrong address, or a proxy whose registry is down, answers 404 too.
         if status == 404 and isinstance(answer, dict) and answer.get("error_code") in _NOT_FOUND_CODES:
             return None
-        if status == 404 and self._get("/subjects")[0] == 200:
+        # An id that is too large for the registry gets one of these, and would otherwise hold up the input for good.
+        if status in (400, 404, 422) and self._get("/subjects")[0] == 200:
             return None
         if status in (401, 403):
             raise RegistryAway(f"it answers {status}: check messages.registry_username and its password")

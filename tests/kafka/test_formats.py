@@ -245,6 +245,11 @@ def test_a_wrong_address_is_not_taken_for_an_unknown_schema(registry, avro_value
         decode(small(messages={"registry_url": f"{registry}/wrong"}), [avro_value])
 
 
+def test_an_id_that_no_registry_could_have_is_a_dead_letter(registry):
+    decoded = decode(small(messages={"registry_url": registry}), [framed(0, b"a"), framed(2**32 - 1, b"a")])
+    assert [refusal.reason for refusal in decoded.refusals] == ["unknown_schema"] * 2
+
+
 def test_a_flood_of_unknown_ids_is_no_flood_of_requests(registry, avro_value):
     with Gate(registry) as gate:
         decoder = MessageDecoder(small(messages=gate.settings))

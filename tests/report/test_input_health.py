@@ -1,9 +1,11 @@
 import json
 
+from benchmarks.faults import QUICK
 from monitor.engine import Engine
 from monitor.report.input_health import InputHealth
 from monitor.watch import Context
-from tests.support import decode, small
+from tests.support import decode, monitor, small
+from tools.daemon import write_config
 
 
 class Stream:
@@ -62,3 +64,11 @@ def test_the_daemon_repeats_a_warning_seldom_and_lets_it_go_when_the_input_is_cu
         stream.send(WHOLE)
         stream.health.review(now)
     assert stream.health.shown == []
+
+
+def test_fit_and_score_say_the_same_of_files(tmp_path, model_directory):
+    labels = {"tail": "N1", "timestamp": 1_700_000_000, "flight": 1}
+    (tmp_path / "sparse.jsonl").write_text("\n".join(json.dumps(labels | {name: 100}) for name in QUICK.fields))
+    options = ["-c", write_config(tmp_path / "monitor.toml", QUICK), tmp_path / "sparse.jsonl", "--model"]
+    for result in (monitor("fit", *options, tmp_path / "model", code=2), monitor("score", *options, model_directory)):
+        assert "fuel_flow: 7 of 7 records are incomplete" in result.stderr and "set records.hold" in result.stderr

@@ -29,6 +29,7 @@ _PRIMITIVES = {
 }
 _PER_SECOND = {"timestamp-millis": 1e3, "timestamp-micros": 1e6}
 _PLAIN_TYPES = {"boolean", "int", "long", "float", "double", "string", "enum"}
+_LONGEST_DECIMAL = 512  # bytes, or over 1,000 digits; converting one takes time with the square of its length
 _TEXT_ERRORS = "surrogateescape"  # bytes that are not UTF-8 spoil only the string that holds them
 
 
@@ -226,6 +227,8 @@ class _Plan:
             size = schema["size"]
         else:
             kind, size = _PRIMITIVES[avro_type]
+        if avro_type == "bytes" and schema.get("logicalType") == "decimal":
+            size = _LONGEST_DECIMAL
         if not 0 <= size < 2**31:
             raise ValueError(f"a size is {size}")
         slot = -1

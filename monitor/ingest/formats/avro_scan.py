@@ -19,7 +19,7 @@ INTACT, DAMAGED, TOO_DEEP = range(3)
 NODE = np.dtype(
     [
         ("kind", "i8"),
-        ("size", "i8"),  # bytes of FIXED, symbols of ENUM, or children
+        ("size", "i8"),  # bytes of FIXED, the most of BYTES if not 0, symbols of ENUM, or children
         ("first_child", "i8"),  # an index into `children`
         ("slot", "i8"),  # where its value is noted, or -1
     ]
@@ -54,7 +54,7 @@ def _read_scalar(data: np.ndarray, at: int, end: int, kind: int, size: int) -> t
     """The value, its length and the position after it. The value is a number, a float's bits, or where text starts."""
     if kind == BYTES:
         length, at = _skip_bytes(data, at, end)
-        return at - length, length, at
+        return at - length, length, end + 1 if 0 < size < length else at
     if kind == FIXED:
         bits: Any = 0
         if size <= min(8, end - at):

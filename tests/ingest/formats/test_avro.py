@@ -72,7 +72,15 @@ def test_decimals(with_schema):
     decimal = {"logicalType": "decimal", "precision": 9, "scale": 3}
     schema = reading(x={"type": "bytes"} | decimal, y={"type": "fixed", "name": "Five", "size": 5} | decimal)
     value = avro_bytes(schema, GOOD | {"x": Decimal("-1.234"), "y": Decimal("987.5")})
-    assert decode(with_schema(schema), [value]).batch.values.tolist() == [[-1.234, 987.5]]
+    endless = avro_bytes(schema, GOOD | {"x": b"\1" * 900_000, "y": Decimal(1)})
+    decoded = decode(with_schema(schema), [value, endless])
+    assert (decoded.batch.values.tolist(), len(decoded.refusals)) == ([[-1.234, 987.5]], 1)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_schema_file_that_was_saved_on_windows(tmp_path, encoding):
+    (tmp_path / "a.avsc").write_text(json.dumps(reading(), indent=2), encoding, newline="\r\n")
+    assert len(decode(small(messages={"schema_file": tmp_path / "a.avsc"}), [avro_bytes(reading(), GOOD)]).batch) == 1
 
 
 def test_maps_and_lists_of_records(with_schema):
