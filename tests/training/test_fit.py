@@ -219,4 +219,5 @@ def test_an_average_is_not_outside_where_its_own_field_has_been():
     rows["values"] = np.column_stack([plain.features, averages, plain.observed])
     target = {"name": "y", "features": ["x"], "memory": True}
     model = fitted(TrainingSet(plain.units, rows), small(targets=[target], model={"learner": "linear"}))
-    assert model.outside(np.array([[0.9] * 4, [0.9, 0.9, 0.9, 3]])).any(axis=1).tolist() == [False, True]
+    scores = model.score(np.array([[0.9] * 4, [0.9, 0.9, 0.9, 3]]), np.zeros(2), 0.05)
+    assert (scores.status == Status.OUTSIDE).tolist() == [False, True]
