@@ -5,10 +5,11 @@ This is too slow for the scoring path, so drivers call it apart from it.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from math import isclose
 from typing import Any
 
 from monitor.detect.verdicts import Change
-from monitor.diagnose.diagnosis import Diagnosis
+from monitor.diagnose.diagnosis import Diagnosis, Suspect
 from monitor.diagnose.explanation import Explanation, Finding, accounts_for, explain, verdict_suspects
 from monitor.diagnose.kept import Look
 from monitor.events import event, verdict_event
@@ -18,6 +19,7 @@ from monitor.state import DocumentSchema, Key
 Event = dict[str, Any]
 
 MOST_PAST = 8  # closed diagnoses, and closed verdicts, that the daemon keeps for a unit; the events topic has all
+_SAME_SIZE = 0.05  # a new estimate this near the last is no news, and the sentence stays as it is
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,7 @@ def _diagnose(verdicts: list[Finding], explanation: Explanation, look: Look, bef
         since=since,
         targets=sorted(targets.union(before.targets if before else ())),
         basis=_basis(verdicts),
-        suspects=explanation.suspects,
+        suspects=before.suspects if before and _alike(before.suspects, explanation.suspects) else explanation.suspects,
         comparison=explanation.comparison(),
         unexplained=sorted(targets - explained) if explanation.suspects else [],
     )
@@ -145,6 +147,13 @@ def _diagnose(verdicts: list[Finding], explanation: Explanation, look: Look, bef
     if before and about_all and before.first_suspect == diagnosis.first_suspect:
         return replace(diagnosis, since=min(since, before.since))
     return diagnosis
+
+
+def _alike(old: list[Suspect], new: list[Suspect]) -> bool:
+    if [(own.field, own.fault) for own in old] != [(own.field, own.fault) for own in new]:
+        return False
+    sizes = [(one.offset or 0.0, other.offset or 0.0) for one, other in zip(old, new, strict=True)]
+    return all(isclose(one, other, rel_tol=_SAME_SIZE) for one, other in sizes)
 
 
 def _gist(diagnosis: Diagnosis) -> tuple[str, list[str], str]:
