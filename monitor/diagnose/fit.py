@@ -1,20 +1,23 @@
-"""Fits a target's CrossCheck. It takes a regression for every feature, so each is solved in closed form."""
+"""Fits a target's CrossCheck. It takes a network for every feature, so each is small."""
 
 import numpy as np
 from sklearn.covariance import ledoit_wolf
 
 from monitor.diagnose.cross_check import CrossCheck, terms, usual_step
+from monitor.intervals.mlp import train_network
 from monitor.intervals.network import Network
 from monitor.stats.resampling import deal_folds
 from monitor.stats.runs import Runs
 
-_MOST_ROWS = 8000  # some hundreds for each coefficient; more only takes longer
+_MOST_ROWS = 8000  # tens for each weight; more only takes longer
 _FOLDS = 3
 _STRETCH = 256  # records; a diagnosis usually rests on at least so many
 _FEWEST_STRETCHES = 12  # for a covariance; short histories get shorter stretches
-_BENDS = 24  # hidden units
-_BEND_PENALTY = 1e-3  # for each row; keeps the curve near a straight line where there is little data
-_LINE_PENALTY = 1e-5  # only keeps duplicate fields solvable
+# A small network, briefly trained. Ridge regression on random features was quicker still, but confused fuel flow with
+# RPM twice as often.
+_HIDDEN = (24,)
+_PENALTY = 0.05
+_STEPS = 720
 # No signature is trusted beyond these, however alike the training cycles were.
 _LEAST_SPREAD = 0.05  # of a term, in usual residuals
 _LEAST_OWN_VARIANCE = 0.02  # the share of a term's variance that the others don't account for
@@ -62,7 +65,7 @@ def fit_cross_check(
     residuals = np.empty(sample.shape)
     residuals[:, -1] = target_residual[used]
     for place in range(len(features)):
-        network, residuals[:, place] = _regress(np.delete(sample, place, axis=1), sample[:, place], fold, rng)
+        network, residuals[:, place] = _regress(np.delete(sample, place, axis=1), sample[:, place], fold, seed)
         networks.append(network)
 
     scale = np.maximum(np.abs(residuals).mean(axis=0), _LEAST_SCALE * sd)
@@ -78,43 +81,14 @@ def _stretches(unit: np.ndarray) -> np.ndarray:
     return np.cumsum(Runs(unit).counted_from(0) % length == 0)
 
 
-def _regress(x: np.ndarray, y: np.ndarray, fold: np.ndarray, rng: np.random.Generator) -> tuple[Network, np.ndarray]:
-    """Ridge regression on the inputs and on random bends of them. Returns it, and its held-out residuals."""
-    n_rows, n_inputs = x.shape
-    mean = x.mean(axis=0)
-    sd = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0)
-    inputs = (x - mean) / sd
-    directions = rng.normal(size=(n_inputs, _BENDS))
-    directions /= np.linalg.norm(directions, axis=0)
-    # Each bend goes through a record, so that all lie where there is data.
-    biases = -(inputs[rng.integers(n_rows, size=_BENDS)] * directions.T).sum(axis=1)
-    design = np.column_stack([inputs, np.maximum(inputs @ directions + biases, 0), np.ones(n_rows)])
-    penalties = np.repeat([_LINE_PENALTY, _BEND_PENALTY, _LINE_PENALTY], [n_inputs, _BENDS, 1])
-    y_scale = float(y.std()) or 1.0
-    goal = (y - y.mean()) / y_scale
-    gram = design.T @ design + np.diag(n_rows * penalties)
-    moments = design.T @ goal
-
-    residuals = np.empty(n_rows)
+def _regress(x: np.ndarray, y: np.ndarray, fold: np.ndarray, seed: int) -> tuple[Network, np.ndarray]:
+    """A network that predicts ``y`` from ``x``, and its held-out residuals."""
+    residuals = np.empty(len(y))
     for number in np.unique(fold):
         out = fold == number
-        rows = design[out]
-        coefficients = np.linalg.solve(gram - rows.T @ rows, moments - rows.T @ goal[out])
-        residuals[out] = (goal[out] - rows @ coefficients) * y_scale
-
-    line, bends, constant = np.split(np.linalg.solve(gram, moments), [n_inputs, -1])
-    # Two more hidden units carry the straight line, since v = max(v, 0) - max(-v, 0).
-    weights = [np.column_stack([directions, line, -line]), np.append(bends, [1, -1])[:, None]]
-    layer_biases = [np.append(biases, [0, 0]), constant]
-    network = Network(
-        input_mean=mean,
-        input_scale=sd,
-        weights=[layer.astype(np.float32) for layer in weights],
-        biases=[layer.astype(np.float32) for layer in layer_biases],
-        output_mean=np.array([y.mean()]),
-        output_scale=np.array([y_scale]),
-    )
-    return network, residuals
+        network = train_network(x[~out], y[~out], _HIDDEN, _PENALTY, _STEPS, seed)
+        residuals[out] = y[out] - network.predict(x[out])
+    return train_network(x, y, _HIDDEN, _PENALTY, _STEPS, seed), residuals
 
 
 def _whitening(signatures: np.ndarray) -> np.ndarray:

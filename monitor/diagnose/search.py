@@ -21,8 +21,8 @@ _SHORTLIST = 4  # fields whose sizes are refined, which is most of the work; one
 _REFINEMENTS = 3  # of each size, by the secant method
 _GAIN_HANDICAP = 2.0  # misfit; an offset is the plainer account, so a gain must fit better
 # A target is off when its sensor is and when the machine is, and a feature only when its sensor is. So a target that
-# has moved starts with odds of about three to one, which is this much misfit.
-_FEATURE_HANDICAP = 2.2
+# has moved starts with odds of about five to three, which is this much misfit.
+_FEATURE_HANDICAP = 1.0
 _LEAST_FACTOR = 0.05  # no gain turns a reading to nothing, or turns it over
 
 
