@@ -14,7 +14,7 @@ from monitor.intervals.network import Network
 from monitor.intervals.scores import Scores, Status
 from monitor.intervals.skops_learner import load_learner
 from monitor.settings import Target
-from monitor.state import Key as Key
+from monitor.state import Key
 from monitor.stats.intervals import anomalies, rows_needed
 
 

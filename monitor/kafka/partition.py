@@ -12,6 +12,7 @@ import numpy as np
 from aiokafka import TopicPartition
 
 from monitor.diagnose.findings import Findings, investigate, without_units
+from monitor.diagnose.listing import View
 from monitor.engine import Context, Engine, Step
 from monitor.errors import InputError
 from monitor.ingest.columns import label
@@ -22,10 +23,9 @@ from monitor.kafka.continuity import Gap, after_reading
 from monitor.kafka.outbox import Outbox, event_message
 from monitor.kafka.topics import Topics
 from monitor.kafka.writer import Parcel, Writer
-from monitor.model import Key
 from monitor.report.input_health import InputHealth
-from monitor.report.standings import View
 from monitor.settings import Settings
+from monitor.state import Key
 from monitor.store.codec import FormatError, pack
 from monitor.store.journal import Checkpoint, Journal
 from monitor.store.position import Bookmark, Position, read_position

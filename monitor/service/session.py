@@ -22,7 +22,7 @@ from monitor.kafka.input import Fetched, reading_input
 from monitor.kafka.provisioning import ensure_topics
 from monitor.kafka.shared import Shared
 from monitor.kafka.topics import Topics
-from monitor.model import Key, Model
+from monitor.model import Model
 from monitor.service.daemon import first_cause, until_stopped
 from monitor.service.holdings import Holdings
 from monitor.service.pacing import Pacer, give_way
@@ -31,6 +31,7 @@ from monitor.service.review import FleetReview
 from monitor.service.serving import adopt_shared, follow_shared
 from monitor.service.status import DaemonStatus
 from monitor.service.trainer import Trainer
+from monitor.state import Key
 
 log = logging.getLogger(__name__)
 

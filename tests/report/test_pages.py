@@ -17,7 +17,8 @@ _OFFLINE = ["--disable-gpu", "--disable-quic", "--disable-background-networking"
 
 @pytest.fixture(scope="module")
 def arguments(tmp_path_factory, model_directory):
-    directory, batch = tmp_path_factory.mktemp("pages"), fly(100_000, faulty=(0,), aircraft=8)
+    directory = tmp_path_factory.mktemp("pages")
+    batch = fly(100_000, faulty=(0,), aircraft=8)
     names = np.array([*HOSTILE_NAMES, "N105", "N106", "N107", "N108"], object)
     data = write_csv(
         directory / "fleet.csv", replace(batch, unit=names[np.unique(batch.unit, return_inverse=True)[1]]), QUICK
