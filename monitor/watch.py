@@ -110,7 +110,7 @@ def watch(
     if number is not None:
         contribution = _contribute(units, key, target, records, runs, number, accepted, judged, context)
     fleet_normal = offsets + accepted
-    own_normal = np.where(np.isnan(judged.own_level), fleet_normal, accepted + judged.own_level * scores.scale)
+    own_normal = np.where(np.isnan(judged.own_level), fleet_normal, accepted + judged.own_level)
     return Watched(scores, judged.changes, contribution, judged.suspected, judged.anomalous, fleet_normal, own_normal)
 
 

@@ -37,7 +37,7 @@ class Judged:
     changes: list[Change]
     suspected: np.ndarray  # some evidence is well on its way to an alarm, or still bears one out
     anomalous: np.ndarray  # a verdict is open
-    own_level: np.ndarray  # the unit's own normal, in noise scales; NaN while it is not known
+    own_level: np.ndarray  # the unit's own normal residual; NaN while it is not known
 
 
 def judge(
@@ -54,12 +54,13 @@ def judge(
     verdicts = units.table(VERDICTS, key.target).rows
     open_verdicts = runs.spread(np.count_nonzero(verdicts["reason"][runs.keys], axis=1))
     baseline = model.baseline if model else None
+    residuals = baseline.rescaled(residuals) if baseline else residuals
     blocks = close_blocks(units.table(OPEN_BLOCK, key.target).rows, residuals, baseline.cadence if baseline else 0.0)
 
     def judged(changes: list[Change], last_record: np.ndarray, suspicious: np.ndarray, own_level: np.ndarray) -> Judged:
         suspected = _by_record(verdicts["suspected"], residuals.slot, last_record, suspicious.astype(float))
         own_level = _by_record(verdicts["own_level"], residuals.slot, last_record, own_level)
-        return Judged(changes, suspected > 0, open_verdicts > 0, own_level)
+        return Judged(changes, suspected > 0, open_verdicts > 0, own_level * residuals.scale)
 
     if model is None or baseline is None or not len(blocks):
         return judged([], np.empty(0, np.int64), np.empty(0), np.empty(0))
@@ -72,6 +73,7 @@ def judge(
         if healthy := baseline.evidence.get(kind.schema.name):
             shared = replace(situation, false_per_record=kind.share * situation.false_per_record)
             updates[number] = kind.update(units.table(kind.schema, key.target).rows, blocks, healthy, shared)
+            situation.explained[updates[number].suspicious] = True
     changes = _change_verdicts(units, key, blocks, updates, settings)
     for change in changes:
         unit_ends = runs.last[np.searchsorted(runs.last, change.record)]
@@ -82,10 +84,9 @@ def judge(
     follow_recent(units.table(RECENT, key.target).rows, blocks, level, noise, model.version)
     follow_difference(units.table(ACCEPTANCE, key.target).rows, blocks, open_verdicts[blocks["record"]] > 0)
     _finish_rows(units, key, blocks, baseline)
-    suspicious = np.logical_or.reduce([update.suspicious for update in updates.values()])
     own_level = updates[_LEVEL].own_normal
     assert own_level is not None
-    return judged(changes, blocks["record"], suspicious, own_level)
+    return judged(changes, blocks["record"], situation.explained, own_level)
 
 
 def _situation(
@@ -101,16 +102,17 @@ def _situation(
         index = np.array([baseline.index_of.get(units.names[slot], -1) for slot in slots.tolist()])
         return np.where(units.table(VERDICTS, key.target).rows["learns_anew"][slots], -1, index)
 
-    common = np.full(len(blocks), np.nan)
-    if baseline.peers_move_together and outlook.common_level is not None:
-        at_that_time = np.abs(blocks["time"] - outlook.common_level_time) <= PEER_REACH * baseline.cadence
-        reach = baseline.largest_common_level
-        common[at_that_time] = np.clip(outlook.common_level, -reach, reach)
+    with_peers = np.abs(blocks["time"] - outlook.common_level_time) <= PEER_REACH * baseline.cadence
+    common = np.where(with_peers, np.nan if outlook.common_level is None else outlook.common_level, np.nan)
     return Situation(
         false_per_record=false_per_record(settings, baseline),
         calm_blocks=max(settings.verdicts.clear_after / baseline.cadence / BLOCK_RECORDS, _LEAST_CALM_BLOCKS),
         values=values,
         common=common,
+        largest_common=baseline.largest_common_level,
+        peers=outlook.peers,
+        peers_outside=with_peers & outlook.peers_outside,
+        explained=np.zeros(len(blocks), bool),
         fleet_shift=outlook.shift,
         drifting=outlook.drifting,
         known_as=known_as,

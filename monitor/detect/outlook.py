@@ -27,6 +27,7 @@ _ACTIVE_SECONDS = 60
 _BLOCKS_TO_VOTE = 16  # under the serving model
 _MOVED = 0.35  # of the level that gives one unit a verdict
 _NOISIER = np.log(1.5)
+_PARTLY_OUTSIDE = 0.25  # of a unit's latest records: well before it would get a verdict for that
 
 READING = np.dtype(
     [
@@ -76,6 +77,8 @@ class Outlook:
     shift: float = 0.0  # how far most units have moved, in noise scales
     drifting: bool = False
     witnesses: float = 0.0  # the units that were judged when most were last seen to move
+    peers: int = 0  # the units that were running at common_level_time
+    peers_outside: bool = False  # most of them were far from the training data
 
 
 def false_per_record(settings: Settings, baseline: Baseline) -> float:
@@ -139,19 +142,25 @@ def _combine(summaries: Sequence[Summary], model: Serving | None, previous: Outl
     readings = readings[readings["model"] == model.version]
     live_error = _tamed_mean(readings["running"][:, recent.ERROR], readings["weight"])
     outlook = replace(outlook, model=model.version, live_error=live_error)
-    if model.baseline.peers_move_together:
-        outlook = _with_common_level(outlook, readings, model.baseline)
+    outlook = _with_peers(outlook, readings, model.baseline)
     limit = usual_limit(model.baseline.evidence["level"], false_per_record(settings, model.baseline))
     return _with_drift(outlook, readings, previous, model.baseline, limit, live_error > model.risk_bound)
 
 
-def _with_common_level(outlook: Outlook, readings: np.ndarray, baseline: Baseline) -> Outlook:
+def _with_peers(outlook: Outlook, readings: np.ndarray, baseline: Baseline) -> Outlook:
+    """Adds what the units that are running at the same time have in common."""
     now = float(np.sort(readings["block_time"])[len(readings) // 2])
-    levels = readings["level"][np.abs(readings["block_time"] - now) <= PEER_REACH * baseline.cadence]
-    unchanged = levels[~np.isnan(levels)].astype(float)
+    peers = readings[np.abs(readings["block_time"] - now) <= PEER_REACH * baseline.cadence]
+    outside = np.count_nonzero(peers["running"][:, recent.OUTSIDE] > _PARTLY_OUTSIDE)
+    outlook = replace(
+        outlook, common_level_time=now, peers=len(peers), peers_outside=bool(outside > max(len(peers) / 2, 1))
+    )
+    if not baseline.peers_move_together:
+        return outlook
+    unchanged = peers["level"][~np.isnan(peers["level"])].astype(float)
     # Of two units, one of which has changed, the other is all that there is to go by.
-    common = unchanged[0] if len(unchanged) == 1 < len(levels) else common_level(unchanged)
-    return replace(outlook, common_level=None if np.isnan(common) else float(common), common_level_time=now)
+    common = unchanged[0] if len(unchanged) == 1 < len(peers) else common_level(unchanged)
+    return outlook if np.isnan(common) else replace(outlook, common_level=float(common))
 
 
 def _with_drift(

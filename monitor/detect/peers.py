@@ -13,6 +13,7 @@ from monitor.stats.runs import Runs
 PEER_REACH = 96  # in usual times between records: within it, two units count as running at the same time
 QUICK_WEIGHT = 0.25  # of a block in a unit's latest level
 
+_A_YEAR = 365 * 86400
 _LONGEST_REPLAY = 4000  # reviews; a fleet that needs more has so many units at once that fewer do as well
 _COMPARED_LENGTH = 2  # the averages of about a hundred records
 # Peers are used where they take this much off the variance. Less is not worth results that depend on other units.
@@ -24,11 +25,11 @@ def review_records(units: int) -> int:
     return int(np.clip(2 * BLOCK_RECORDS * units, 32, 16_384))
 
 
-def common_level(levels: np.ndarray, usual: float = 0.0) -> float:
-    """The median, with ``usual`` added to an even count: of two units that disagree, neither sets the norm."""
+def common_level(levels: np.ndarray) -> float:
+    """The median, with a zero added to an even count: of two units that disagree, neither sets the norm."""
     if len(levels) < 2:
         return np.nan
-    return float(np.median(levels if len(levels) % 2 else np.append(levels, usual)))
+    return float(np.median(levels if len(levels) % 2 else np.append(levels, 0.0)))
 
 
 def past_common_levels(level: np.ndarray, unit: np.ndarray, time: np.ndarray, cadence: float) -> np.ndarray:
@@ -39,7 +40,7 @@ def past_common_levels(level: np.ndarray, unit: np.ndarray, time: np.ndarray, ca
     common = np.full(len(level), np.nan)
     present = np.flatnonzero(~np.isnan(level))
     units = Runs(unit[present])
-    if len(units.keys) < 2:
+    if len(units.keys) < 2 or time.max() < _A_YEAR:  # such times count from the start of a file
         return common
     own_means = np.array([np.median(part) for part in np.split(level[present], units.first[1:])])
     centred = level[present] - units.spread(own_means)

@@ -11,8 +11,13 @@ from monitor.training.training_set import TrainingSet
 Prediction = tuple[np.ndarray, np.ndarray]
 
 
-def baseline_of(data: TrainingSet, target: Target, held_out: Prediction, served: Prediction) -> Baseline | None:
-    """``held_out`` is by models that had not seen each record's cycle, and ``served`` by the one that will serve."""
+def baseline_of(
+    data: TrainingSet, target: Target, usual: np.ndarray, held_out: Prediction, served: Prediction
+) -> Baseline | None:
+    """``held_out`` is by models that had not seen each record's cycle, and ``served`` by the one that will serve.
+
+    ``usual`` masks the records of the units whose offset is ordinary for the fleet.
+    """
 
     def residuals(predicted: np.ndarray, scale: np.ndarray) -> Residuals:
         unit = data.rows["unit"].astype(np.int64)
@@ -21,4 +26,4 @@ def baseline_of(data: TrainingSet, target: Target, held_out: Prediction, served:
         )
 
     values = sensor_columns(data.values, target)
-    return measure_baseline(data.units, data.rows["count"], values, residuals(*held_out), residuals(*served))
+    return measure_baseline(data.units, data.rows["count"], usual, values, residuals(*held_out), residuals(*served))

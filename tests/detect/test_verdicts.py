@@ -10,7 +10,9 @@ from benchmarks.common import score
 from monitor.detect.judge import DETECTOR_STATE
 from monitor.detect.outlook import false_per_record
 from monitor.engine import Context, Engine
+from monitor.ingest.batch import Batch
 from monitor.intervals.scores import Status
+from monitor.replay import fit_on_history
 from tests.detect.fleet import NOISE, SETTINGS, changes_of, models, record_of, records, step_at, verdict_events
 from tests.support import small
 
@@ -21,7 +23,7 @@ def test_a_large_shift_takes_a_few_records_and_a_small_one_longer_at_any_rate(ca
     (verdict,) = verdict_events(records("new", 1000, 20, step_at(600, size, 1000), cadence), models(8, cadence))
     assert (verdict["reason"], verdict["basis"]) == ("high" if size > 0 else "low", "own")
     assert 600 < record_of(verdict, "time", cadence) < 600 + within
-    assert record_of(verdict, "since", cadence) == pytest.approx(600, abs=within / 2)
+    assert record_of(verdict, "since", cadence) == pytest.approx(600, abs=max(16, within / 2))
     assert verdict["deviation"] == pytest.approx(size, rel=0.4)
 
 
@@ -109,3 +111,24 @@ def test_batching_changes_no_bit_of_the_detectors_state(cuts):
     changes, state = outcome([0, 6000])
     assert {change.kind for change in changes} == {"opened", "updated", "closed"}
     assert outcome([0, *sorted(cuts), 6000]) == (changes, state)
+
+
+def test_weather_that_takes_all_units_outside_is_no_fault_but_one_unit_alone_is():
+    def verdicts(cold_units):
+        fleet = [records(f"n{number}", 6000, 20 + number) for number in range(4)]
+        for batch in fleet[:cold_units]:
+            batch.values[1000:, 0] -= 5
+        together = Batch.join(fleet)
+        return [(own["unit"], own["reason"]) for own in verdict_events(together[together.time.argsort(kind="stable")])]
+
+    assert verdicts(cold_units=1) == [("n0", "outside")]
+    assert verdicts(cold_units=4) == []
+
+
+def test_units_far_apart_keep_their_own_sensitivity():
+    """Their offsets are hundreds of noise scales, as between pumps at different speeds."""
+    history = [records(f"u{number}", 1000, number, 40 * (number % 3)) for number in range(9)]
+    fitted = fit_on_history(SETTINGS, history, 1)
+    assert verdict_events(records("u2", 3000, 20, 80), fitted) == []
+    (verdict,) = verdict_events(records("u2", 3000, 20, 80 + step_at(1000, -0.3, 3000)), fitted)
+    assert (verdict["reason"], verdict["basis"]) == ("low", "own")

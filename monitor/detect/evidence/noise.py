@@ -21,7 +21,7 @@ _LEAST_FALL = np.log(3.0)
 
 class Noise:
     schema = TableSchema(name="noise", per_target=True, columns=shifts.STATE_COLUMNS, meaning=residual_meaning)
-    share = 0.25
+    share = 0.1
 
     def measure(self, history: History) -> Healthy:
         roughness = history.blocks["roughness"]
@@ -35,7 +35,8 @@ class Noise:
 
     def update(self, rows: np.ndarray, blocks: np.ndarray, healthy: Healthy, situation: Situation) -> Update:
         spreads = Spreads.of(healthy)
-        inputs = inputs_for(blocks, log_roughness(blocks, healthy), situation)
+        # A large shift drags the steps along: an inverter that gives nothing misses by as much as the clouds vary.
+        inputs = inputs_for(blocks, np.where(situation.explained, np.nan, log_roughness(blocks, healthy)), situation)
         limits = spreads.limits(situation.false_per_record)
         limits["least_rise"] = _LEAST_RISE
         limits["least_fall"] = _LEAST_FALL

@@ -31,17 +31,19 @@ class Outside:
         alarms = np.zeros(len(blocks), ALARM)
         suspicious = np.empty(len(blocks), bool)
         limit = float(healthy["limit"])
-        count = _follow(rows, blocks, limit, situation.calm_blocks, situation.drifting, alarms, suspicious)
+        # A cold snap takes all units out of the model's range, and none of them is broken.
+        held = situation.peers_outside | situation.drifting
+        count = _follow(rows, blocks, limit, situation.calm_blocks, held, alarms, suspicious)
         return Update(alarms[:count], suspicious)
 
 
-@compiled(array(row_type(_COLUMNS)), array(BLOCK), scalar("f8"), scalar("f8"), scalar("?"), array(ALARM), array("?"))
+@compiled(array(row_type(_COLUMNS)), array(BLOCK), scalar("f8"), scalar("f8"), array("?"), array(ALARM), array("?"))
 def _follow(
     rows: np.ndarray,
     blocks: np.ndarray,
     limit: float,
     calm_blocks: float,
-    held: bool,
+    held: np.ndarray,
     alarms: np.ndarray,
     suspicious: np.ndarray,
 ) -> int:
@@ -53,7 +55,7 @@ def _follow(
         gain = 2 * block["outside"] - 1
         if row["excess"] == 0 and gain > 0:
             row["since"] = block["time"]
-        row["excess"] = 0 if held and not was_on else min(max(row["excess"] + gain, 0), limit)
+        row["excess"] = 0 if held[at] and not was_on else min(max(row["excess"] + gain, 0), limit)
         if block["outside"] == 0:
             row["was_inside"] = 1
         if row["excess"] >= np.float32(limit) or (was_on and row["excess"] >= _SUSPICIOUS * limit):

@@ -54,6 +54,7 @@ class History:
     values: np.ndarray  # (block, field): the last record's features, then its target
     number: np.ndarray  # (block,): how many blocks its unit had sent before it, in the sample or not
     piece: np.ndarray  # (block,): the same for neighbouring blocks of a unit, between which the sample has no gap
+    usual: np.ndarray  # (block,): its unit's offset is ordinary, so it shows how far healthy units differ
     common: np.ndarray  # (block,): the level that its peers shared at that time; NaN where that is no use
     cadence: float  # the usual seconds between a unit's records
 
@@ -66,10 +67,14 @@ class Situation:
     calm_blocks: float  # the least calm that ends an alarm
     values: np.ndarray  # (block, field), as in History
     common: np.ndarray  # (block,), as in History
+    largest_common: float  # that ordinary weather gives
+    peers: int  # the units behind the common level
+    peers_outside: np.ndarray  # (block,): most units at that time were far from the training data
     fleet_shift: float  # how far most of the fleet has moved from the model, in noise scales
     drifting: bool  # the model no longer fits the fleet, so it is no ground for a new alarm
     known_as: Callable[[np.ndarray], np.ndarray]  # gives each slot's index in History.units, or -1
     accepted: np.ndarray  # (block,): an operator has accepted how its unit differs from the fleet
+    explained: np.ndarray  # (block,): a kind that comes earlier in the register already suspects it
 
 
 class Update(NamedTuple):
@@ -101,6 +106,9 @@ class Evidence(Protocol):
 
 
 def patience(cadence: float, records: int) -> float:
-    """The blocks to wait where healthy data shows nothing to measure a limit by: ``records``, or a day if shorter."""
-    a_day = 86400 / cadence
-    return max(min(records, a_day), 16) / BLOCK_RECORDS
+    """The blocks to wait where healthy data shows nothing to measure a limit by: ``records``, and as many seconds.
+
+    Where records are seldom, a day is enough, if that has at least four blocks.
+    """
+    seconds = min(records * max(cadence, 1.0), 86400)
+    return max(seconds / cadence / BLOCK_RECORDS, 4)

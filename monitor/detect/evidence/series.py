@@ -5,6 +5,7 @@ import numpy as np
 from monitor.detect.evidence import shifts
 from monitor.detect.evidence.protocol import ALARM, Reason, Situation, Update
 from monitor.detect.evidence.spreads import Spreads
+from monitor.stats.runs import Runs
 
 
 def inputs_for(blocks: np.ndarray, values: np.ndarray, situation: Situation) -> np.ndarray:
@@ -27,7 +28,7 @@ def follow_series(
     reasons: tuple[Reason, Reason],
 ) -> Update:
     """``reasons`` are those for a rise and for a fall."""
-    _give_newcomers_their_normal(rows, inputs["slot"], spreads, situation)
+    _give_newcomers_their_normal(rows, inputs, spreads, situation)
     limits["calm_blocks"] = situation.calm_blocks
     alarms = np.zeros(2 * len(inputs), ALARM)
     suspicious = np.empty(len(inputs), bool)
@@ -37,14 +38,17 @@ def follow_series(
     return Update(alarms, suspicious, inputs["own_mean"] + spreads.centre)
 
 
-def _give_newcomers_their_normal(rows: np.ndarray, slots: np.ndarray, spreads: Spreads, situation: Situation) -> None:
+def _give_newcomers_their_normal(rows: np.ndarray, inputs: np.ndarray, spreads: Spreads, situation: Situation) -> None:
     """A unit that was in the training data has a past from its first record on."""
-    unseen = rows["own_goal"][slots] == 0
-    if not unseen.any():
+    unseen = inputs[(rows["own_goal"][inputs["slot"]] == 0) & ~np.isnan(inputs["value"])]
+    if not len(unseen):
         return
-    slots = np.unique(slots[unseen])
-    index = situation.known_as(slots)
-    slots = slots[index >= 0]
-    normals = spreads.normals[index[index >= 0]]
-    for at, name in enumerate(("own_blocks", "own_mean", "own_variance")):
-        rows[name][slots] = normals[:, at]
+    first = unseen[Runs(unseen["slot"]).first]
+    rows["own_cycle"][first["slot"]] = first["cycle"]
+    index = situation.known_as(first["slot"])
+    known = first[index >= 0]
+    blocks, mean, variance, cycle_lasts_until = spreads.normals[index[index >= 0]].T
+    rows["own_blocks"][known["slot"]] = blocks
+    rows["own_mean"][known["slot"]] = mean
+    rows["own_variance"][known["slot"]] = variance
+    rows["own_cycle"][known["slot"][(blocks > 0) & (known["time"] > cycle_lasts_until)]] = -1

@@ -46,7 +46,7 @@ STATE_COLUMNS = [
     Column("own_variance", "f4"),
     Column("own_unit", "f4"),  # standardises; its standard deviation, drawn toward the fleet's while it is unsure
     Column("own_error", "f4"),  # the standardised uncertainty of own_mean
-    Column("own_cycle", "i8"),  # in which it was first seen
+    Column("own_cycle", "i8"),  # in which it was first seen; -1 if that was in the training data
     Column("noise_scale", "f4"),  # the typical one of the model that all this refers to; 0 before the first block
     Column("roughness", "f4"),  # a running mean
     Column("with_peers", "f4"),  # the recent share of blocks that had peers to compare with
@@ -59,8 +59,9 @@ INPUT = np.dtype(
         ("cycle", "i8"),
         ("value", "f8"),  # 0 is the fleet's normal; NaN is passed over
         ("to_target", "f8"),  # turns the value into the target's units
-        ("roughness", "f8"),  # the scatter that the value owes to noise, as far as that is abnormal
-        ("with_peers", "?"),
+        ("roughness", "f8"),  # of the noise in the value; 0 or NaN if not known
+        ("doubt", "f8"),  # other scatter that it is known to have
+        ("with_peers", "f8"),  # from 0, for ALONE, to 1
         ("held", "?"),  # it starts no alarm, and teaches nothing
         ("accepted", "?"),  # it is not compared with the fleet
         ("own_mean", "f8"),  # filled in: the unit's own normal after this block, or NaN while that is not known
@@ -75,10 +76,13 @@ LIMITS = np.dtype(
         ("own_unit", "f8"),
         ("own_spread", "f8", (2, COUNT)),  # how far a healthy unit's average strays from its true normal
         ("own_factor", "f8", (2, COUNT)),  # the limit, in such spreads
+        ("once_factor", "f8"),  # the same for the error of its normal, which a unit draws only once
         ("own_prior", "f8"),  # the independent blocks that the fleet's own_unit is worth to a unit
         ("own_goal", "f8"),
+        ("ordinary_offset", "f8"),  # in the series' units: of a healthy unit from the fleet
         ("new_cycle_spread", "f8"),  # in the series' units: what own_spread could not measure
         ("first_cycle_spread", "f8"),
+        ("usual_roughness", "f8"),  # the running roughness that healthy units reach, and the spreads allow for
         ("least_rise", "f8"),  # in the series' units
         ("least_fall", "f8"),
         ("noise_scale", "f8"),
@@ -88,6 +92,8 @@ LIMITS = np.dtype(
 
 _LINEAR = 3.0  # a standardised value beyond this grows only as its logarithm
 _LARGEST_JUMP = 3.5  # from the shortest average, so that one wild block moves no average far
+_DRAGGED = 0.5  # of a shift: about how much a day's clouds or gusts vary what a stopped unit misses by
+_SCATTER_PER_ROUGHNESS = 0.8  # of white noise, once that part has been taken off
 _QUIET = 0.3  # of a limit: below it, the fault has not begun
 _SUSPICIOUS = 0.6  # of a limit
 _CONFIRMING_BLOCKS = 3  # that are suspicious before an alarm begins, so that its size is known
@@ -192,11 +198,9 @@ def _restart_averages(row: np.void, basis: int) -> None:
 
 
 @inlined
-def _meet_model(row: np.void, limits: np.void, cycle: int) -> None:
+def _meet_model(row: np.void, limits: np.void) -> None:
     """Carries the unit's normal over to a new model. It is not learned again, or it would follow a slow fault."""
-    if row["noise_scale"] == 0:
-        row["own_cycle"] = cycle
-    else:
+    if row["noise_scale"] > 0:
         ratio = row["noise_scale"] / limits["noise_scale"]
         row["own_mean"] *= ratio
         row["own_variance"] *= ratio**2
@@ -214,8 +218,8 @@ def _meet_model(row: np.void, limits: np.void, cycle: int) -> None:
 
 
 @inlined
-def _limit(row: np.void, block: np.void, limits: np.void, basis: int, length: int) -> float:
-    """The standardised limit of one average, on the side where it is."""
+def _limit(row: np.void, block: np.void, limits: np.void, basis: int, length: int, rising: bool) -> float:
+    """The standardised limit of one average, on one side."""
     blocks = row["blocks"][basis]
     if basis == FLEET:
         unit = limits["fleet_unit"]
@@ -224,31 +228,44 @@ def _limit(row: np.void, block: np.void, limits: np.void, basis: int, length: in
         unit = row["own_unit"]
         same_cycle = block["cycle"] == row["own_cycle"]
         unmeasured = limits["first_cycle_spread"] if same_cycle else limits["new_cycle_spread"]
-        if row["side"][FLEET]:
-            # A sensor's error grows and shrinks with the load. Until that has been learned, it is no new change.
-            unmeasured += abs(row["own_mean"]) / 4 * max(0.0, 1 - row["own_blocks"] / row["own_goal"])
+        # A sensor's error grows and shrinks with the load. Until that has been learned, it is no new change.
+        error = max(0.0, abs(row["own_mean"]) - limits["ordinary_offset"])
+        unmeasured += error / 3 * max(0.0, 1 - row["own_blocks"] / row["own_goal"])
         spread = _at_length(limits["own_spread"], length, blocks, row["with_peers"])
         factor = _at_length(limits["own_factor"], length, blocks, row["with_peers"])
-        limit = factor * np.sqrt(spread**2 + row["own_error"] ** 2 + (unmeasured / unit) ** 2)
-    if row["roughness"] > 0:
-        # A noisy sensor throws its short averages about, but has not shifted.
-        limit += 6 * row["roughness"] / unit / np.sqrt(min(blocks, LENGTHS[length]))
-    least = limits["least_rise"] if row["averages"][basis, length] > 0 else limits["least_fall"]
+        variance = factor**2 * (spread**2 + (unmeasured / unit) ** 2) + (limits["once_factor"] * row["own_error"]) ** 2
+        limit = np.sqrt(variance)
+    least = limits["least_rise"] if rising else limits["least_fall"]
     return max(limit, min(least / unit, _LINEAR))
 
 
 @inlined
+def _up_to_date(row: np.void, basis: int, length: int) -> float:
+    """An average with the quarters of a stride that it has not yet taken in. A whole stride may take days."""
+    average = float(row["averages"][basis, length])
+    if STRIDES[length] == 1:
+        return average
+    quarters = row["blocks"][basis] // STRIDES[length - 1]
+    weight = max(WEIGHTS[length], 4 / quarters)
+    return average + weight * (row["pending"][basis, length] - average * (quarters % 4) / 4)
+
+
+@inlined
 def _strain(row: np.void, block: np.void, limits: np.void, basis: int, longest: float) -> tuple[float, int]:
-    """Of the averages of up to ``longest`` blocks, the largest over its limit, with its sign, and its index."""
+    """Of the averages of up to ``longest`` blocks, the largest over its limit, with its sign, and its index.
+
+    Of several that are past their limits it is the shortest, which dates the onset best.
+    """
     largest = 0.0
     largest_at = 0
     for length in range(COUNT):
         if row["blocks"][basis] < 2 * STRIDES[length] or LENGTHS[length] > longest:
             break
-        strain = row["averages"][basis, length] / _limit(row, block, limits, basis, length)
+        average = _up_to_date(row, basis, length)
+        strain = average / _limit(row, block, limits, basis, length, average > 0)
         if abs(strain) < _QUIET and row["blocks"][basis] & (STRIDES[length] - 1) == 0:
             row["quiet_at"][basis, length] = block["time"]
-        if abs(strain) > abs(largest):
+        if abs(strain) > abs(largest) and abs(largest) < 1:
             largest = strain
             largest_at = length
     return largest, largest_at
@@ -318,8 +335,12 @@ def _weigh(row: np.void, block: np.void, limits: np.void, basis: int) -> tuple[f
         _restart_averages(row, basis)
         return 0.0, 0
     change = block["value"] - row["own_mean"] if basis == OWN else block["value"]
-    untamed = change / (row["own_unit"] if basis == OWN else limits["fleet_unit"])
-    standardised = _tamed(untamed, row["averages"][basis, 0])
+    unit = row["own_unit"] if basis == OWN else limits["fleet_unit"]
+    # A noisy sensor throws its blocks about, but has not shifted.
+    if row["roughness"] > limits["usual_roughness"]:
+        unit = max(unit, _SCATTER_PER_ROUGHNESS * row["roughness"])
+    unit += block["doubt"]
+    standardised = _tamed(change / unit, row["averages"][basis, 0])
     row["blocks"][basis] += 1
     if row["blocks"][basis] == 1:
         row["quiet_at"][basis, :] = block["time"]
@@ -337,6 +358,15 @@ def _weigh(row: np.void, block: np.void, limits: np.void, basis: int) -> tuple[f
 
 
 @inlined
+def _follow_roughness(row: np.void, block: np.void, limits: np.void) -> None:
+    if block["roughness"] > 0:
+        # A large shift drags the steps along, and that part of them is no noise.
+        roughness = max(0.0, block["roughness"] - _DRAGGED * abs(block["value"] - row["own_mean"]))
+        sudden = roughness > 4 * max(row["roughness"], limits["own_unit"])
+        row["roughness"] += (roughness - row["roughness"]) / (2 if sudden else 8)
+
+
+@inlined
 def _knows_own_normal(row: np.void) -> bool:
     return row["own_blocks"] >= min(max(row["own_goal"] / 4, _FEWEST_OWN_BLOCKS), _ENOUGH_OWN_BLOCKS)
 
@@ -351,10 +381,8 @@ def _is_conclusive(row: np.void, basis: int, strain: float) -> bool:
 def _judge(row: np.void, block: np.void, limits: np.void) -> tuple[float, float]:
     """Asks both questions of one block. Returns the onset for each basis, which counts only if its alarm began."""
     if row["noise_scale"] != np.float32(limits["noise_scale"]):
-        _meet_model(row, limits, block["cycle"])
-    row["roughness"] += (block["roughness"] - row["roughness"]) / 4
-    if row["roughness"] < 1e-3:
-        row["roughness"] = 0
+        _meet_model(row, limits)
+    _follow_roughness(row, block, limits)
     row["with_peers"] += (block["with_peers"] - row["with_peers"]) / min(row["blocks"][FLEET] + 1, 16)
 
     own_strain = 0.0

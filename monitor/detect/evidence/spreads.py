@@ -6,18 +6,29 @@ import numpy as np
 from scipy.special import ndtri
 
 from monitor.detect.evidence.protocol import Healthy, History
-from monitor.detect.evidence.shifts import ALONE, COUNT, LENGTH_RECORDS, LENGTHS, LIMITS, STRIDES, replay_averages
+from monitor.detect.evidence.shifts import ALONE, LENGTH_RECORDS, LIMITS
+from monitor.detect.evidence.wander import allowance, fleet_spreads, own_scatters, own_spreads, robust_rms
 from monitor.stats.runs import Runs
 
-# No average is taken as steadier than this, in the scatter of single blocks. Every new model differs by about so much.
-_LEAST_SPREAD = 0.12
-# Neighbouring lengths, and the two questions, mostly alarm together. They count as this many separate tests.
-_SEPARATE_TESTS = 4
-# The longest averages hardly ever change, so the tolerated rate alone would let every thirtieth unit through them.
-_LARGEST_CHANCE = 1e-3
-_ODD_UNIT = 2.5  # times the median unit's spread
-_MOST_ODD_UNITS = 0.2  # a share; a larger minority is part of what is normal
+_FEWEST_BLOCKS = 56  # two averages of about a hundred records
+# Neighbouring lengths, and the two questions, mostly alarm together. They count as this many separate tests, which
+# gives simulated healthy fleets about half of the false verdicts that the setting tolerates.
+_SEPARATE_TESTS = 1.5
+# What a unit draws only once, such as its lasting offset, may set one healthy unit in a thousand apart.
+_ONCE_CHANCE = 1e-3
+_ONCE_FACTOR = -ndtri(_ONCE_CHANCE / 2)
+_LARGEST_CHANCE = 3e-3  # for one average: the longest ones change so seldom that the rate alone would hardly limit them
+# A model errs most in conditions that are too rare to be in its history. So beyond _ONCE_CHANCE, the tail is taken as
+# exponential, with this rate for each spread. A Gaussian's rate there is 3.6, and rising.
+_TAIL_RATE = 2.2
+# The scatter of a model's predictions, in noise scales: below the first it can't err by much, at the second it can.
+_SWINGS = (1.0, 4.0)
 _OWN_GOAL_RANGE = (8, 4096)  # blocks: enough for a mean, and few enough that a slow fault cannot creep in
+_LEAST_VARIETY = 0.15  # units are taken to differ by at least this share in how much they scatter
+_VARIED_PIECES = 4  # of a unit in a sample, which then show it in several conditions
+# A unit that is heard again within this much time, or these many records' time, is in the cycle that the fit saw.
+_SAME_CYCLE_SECONDS = 1800
+_SAME_CYCLE_RECORDS = 96
 
 
 @dataclass(frozen=True)
@@ -27,14 +38,17 @@ class Spreads:
     centre: np.ndarray
     fleet_unit: np.ndarray  # the scatter of single blocks around the centre
     fleet_spread: np.ndarray  # a table, in fleet_units
+    lasting_spread: np.ndarray  # the part of that which is each unit's lasting offset
     own_unit: np.ndarray  # the scatter of single blocks around a typical unit's own mean
     own_spread: np.ndarray  # a table, in each unit's own such scatter
-    own_prior: np.ndarray
+    own_prior: np.ndarray  # this and the next four are as in shifts.LIMITS
     own_goal: np.ndarray
     new_cycle_spread: np.ndarray
     first_cycle_spread: np.ndarray
     noise_scale: np.ndarray
-    normals: np.ndarray  # (unit in History.units, 3): the blocks seen of it, their mean and their variance
+    reliance: np.ndarray  # from 0 to 1: how much the expected value depends on the features
+    # (unit in History.units, 4): the blocks seen of it, their mean and variance, and until when their cycle may last
+    normals: np.ndarray
 
     @classmethod
     def of(cls, healthy: Healthy) -> "Spreads":
@@ -46,10 +60,16 @@ class Spreads:
     def limits(self, false_per_record: float) -> np.ndarray:
         """One entry of LIMITS. The caller adds the fields that do not follow from the spreads."""
         chance = np.minimum(false_per_record * LENGTH_RECORDS / _SEPARATE_TESTS, _LARGEST_CHANCE)
-        factor = -ndtri(chance / 2)
+        gaussian = -ndtri(chance / 2)
+        exponential = _ONCE_FACTOR + np.log(_ONCE_CHANCE / chance) / _TAIL_RATE
+        factor = gaussian + self.reliance * np.maximum(exponential - gaussian, 0)
+        lasting = np.minimum(self.lasting_spread, self.fleet_spread)
+        passing = np.sqrt(self.fleet_spread**2 - lasting**2)
         limits = np.zeros(1, LIMITS)
-        limits["fleet_limit"] = factor * self.fleet_spread
+        limits["fleet_limit"] = np.hypot(factor * passing, _ONCE_FACTOR * lasting)
         limits["own_factor"] = factor
+        limits["once_factor"] = _ONCE_FACTOR
+        limits["ordinary_offset"] = 2 * self.lasting_spread * self.fleet_unit
         for name in vars(self).keys() & set(LIMITS.names or ()):
             limits[name] = getattr(self, name)
         return limits
@@ -62,140 +82,53 @@ def measure_spreads(history: History, held_out: np.ndarray, served: np.ndarray, 
     the limits with peers.
     """
     present = ~np.isnan(held_out) & ~np.isnan(served)
-    if present.sum() < 4 * LENGTHS[2] / 2:
+    if present.sum() < _FEWEST_BLOCKS:
         return None
-    unit = history.blocks["slot"][present]
+    blocks = history.served[present]
     piece = history.piece[present]
-    units = Runs(unit)
-    held_out = held_out[present] - np.median(_means(held_out[present], units))
-    centre = np.median(_means(served[present], units))
-    served = served[present] - centre
-    against_peers = held_out - np.nan_to_num(common[present])
+    units = Runs(blocks["slot"])
+    held_out = held_out[present] - np.median(units.means(held_out[present]))
+    centre = np.median(units.means(served[present]))
+    shared = np.nan_to_num(common[present])
+    series = [held_out, held_out - shared] if shared.any() else [held_out]
 
-    fleet_unit = _robust_rms(held_out)
-    own_scatter = _own_scatter(held_out, units)
-    own_unit = np.median(own_scatter)
-    variety = 1.48 * np.median(np.abs(np.log(own_scatter / own_unit))) if len(own_scatter) > 2 else 0.0
-    cycles = np.add.reduceat(np.diff(history.blocks["cycle"][present], prepend=-1) != 0, units.first, dtype=int)
-    series = [held_out, against_peers] if not np.isnan(common).all() else [held_out]
-    fleet = [_fleet_spread(own / fleet_unit, units, piece) for own in series]
-    own = [_own_spread(own, own_scatter, units, piece) for own in series]
+    usual = history.usual[present] if history.usual[present].any() else np.ones(len(blocks), bool)
+    usual_units = Runs(blocks["slot"][usual])
+    fleet_unit = robust_rms(held_out[usual])
+    between_units = robust_rms(usual_units.means(held_out[usual]))
+    fleet = [fleet_spreads(values[usual] / fleet_unit, usual_units, piece[usual]) for values in series]
+    scatters = own_scatters(held_out, units)
+    own_unit = np.median(scatters)
+    own = [own_spreads(values, scatters, units, piece) for values in series]
+    variety = 1.48 * np.median(np.abs(np.log(scatters / own_unit))) if len(scatters) > 2 else 0.0
 
     # Seen in one cycle or in a small sample only, a unit's own ups and downs cannot be told from its offset.
-    seen = np.maximum.reduceat(history.number[present], units.first) + 1
-    whole = np.median(units.sizes / seen) > 0.5
-    pieces = np.add.reduceat(np.diff(piece, prepend=-1) != 0, units.first, dtype=int)
-    varied = whole or np.median(pieces) >= 4
-    repeated = varied and np.median(cycles) >= 2
-    between_units = _robust_rms(_means(held_out, units))
-
-    normals = np.zeros((len(history.units), 3))
+    sent = np.maximum.reduceat(history.number[present], units.first) + 1
+    pieces = units.total(np.diff(piece, prepend=-1) != 0)
+    varied = np.median(units.sizes / sent) > 0.5 or np.median(pieces) >= _VARIED_PIECES
+    cycles = Runs(blocks["slot"] << 32 | blocks["cycle"])
+    cycles_seen = units.sizes**2 / units.total(cycles.spread(cycles.sizes))  # a short one counts as a part of one
+    normals = np.zeros((len(history.units), 4))
     if varied:
-        without_peers = served - np.nan_to_num(common[present])
-        normals[units.keys] = np.column_stack([units.sizes, _means(without_peers, units), own_scatter**2])
+        means = units.means(served[present] - centre - shared)
+        pause = max(_SAME_CYCLE_SECONDS, _SAME_CYCLE_RECORDS * history.cadence)
+        until = np.maximum.reduceat(blocks["time"], units.first) + pause
+        normals[units.keys] = np.column_stack([units.sizes, means, scatters**2, until])
+
+    noise_scale = np.median(blocks["scale"])
     return Spreads(
-        centre,
-        np.array(fleet_unit),
-        np.array([fleet[ALONE], fleet[-1]]),
-        own_unit,
-        np.array([own[ALONE], own[-1]]),
-        # The log of a scatter measured on n independent values has a variance of 1/(2n).
-        np.array(1 / (2 * max(variety, 0.15) ** 2)),
-        np.clip(np.median(seen), *_OWN_GOAL_RANGE),
-        np.array(0.0 if repeated else between_units),
-        np.array(0.0 if varied else between_units),
-        np.median(history.served["scale"][present]),
-        normals,
+        centre=centre,
+        fleet_unit=np.array(fleet_unit),
+        fleet_spread=np.array([fleet[ALONE], fleet[-1]]),
+        lasting_spread=np.array(between_units * allowance(len(usual_units.keys)) / fleet_unit),
+        own_unit=own_unit,
+        own_spread=np.array([own[ALONE], own[-1]]),
+        # The logarithm of a scatter that was measured on n independent values has a variance of 1/(2n).
+        own_prior=np.array(1 / (2 * max(variety, _LEAST_VARIETY) ** 2)),
+        own_goal=np.clip(np.median(sent), *_OWN_GOAL_RANGE),
+        new_cycle_spread=np.array(between_units / np.median(cycles_seen) if varied else between_units),
+        first_cycle_spread=np.array(0.0 if varied else between_units),
+        noise_scale=noise_scale,
+        reliance=np.array(np.interp(np.std(blocks["expected"]) / noise_scale, _SWINGS, (0, 1))),
+        normals=normals,
     )
-
-
-def _means(values: np.ndarray, units: Runs) -> np.ndarray:
-    return np.add.reduceat(values, units.first) / units.sizes
-
-
-def _robust_rms(values: np.ndarray) -> float:
-    """The root mean square, with values beyond three times it counted as three times it."""
-    rms = float(np.sqrt(np.mean(values**2)))
-    for _ in range(12):
-        rms = float(np.sqrt(np.mean(np.minimum(values**2, (3 * rms) ** 2))))
-    return max(rms, 1e-6)
-
-
-def _own_scatter(values: np.ndarray, units: Runs) -> np.ndarray:
-    """For each unit, the scatter of its blocks around their own mean."""
-    centred = values - units.spread(_means(values, units))
-    pooled = _robust_rms(centred)
-    squares = np.array([_robust_rms(part) ** 2 * len(part) for part in np.split(centred, units.first[1:])])
-    # A unit of a few blocks borrows from the others.
-    borrowed = np.maximum(8 - units.sizes, 0)
-    return np.maximum(np.sqrt((squares + borrowed * pooled**2) / (units.sizes + borrowed - 1)), pooled / 100)
-
-
-def _fleet_spread(standardised: np.ndarray, units: Runs, piece: np.ndarray) -> np.ndarray:
-    unit = units.spread(units.keys)
-    piece_sizes = Runs(piece).spread(Runs(piece).sizes)
-    lasting = np.mean(units.spread(_means(np.clip(standardised, -3, 3), units)) ** 2)
-    spreads = []
-    for length, averages in enumerate(replay_averages(standardised, piece).T):
-        if length and np.median(piece_sizes) < 4 * STRIDES[length]:
-            break
-        spread = _typical_spread(averages, unit, length)
-        # What lasts is seen once for each unit, and the rest once in each length.
-        share = min(lasting / spread**2, 1.0) ** 2
-        independent = 1 / (share / len(units.keys) + (1 - share) * LENGTHS[length] / len(unit))
-        if len(units.keys) < 3:
-            independent = min(independent, 8)  # how much units differ is not known at all
-        spreads.append(spread * _allowance(independent))
-    return _extended(spreads)
-
-
-def _own_spread(values: np.ndarray, own_scatter: np.ndarray, units: Runs, piece: np.ndarray) -> np.ndarray:
-    unit = units.spread(units.keys)
-    sizes = units.spread(units.sizes)
-    piece_sizes = Runs(piece).spread(Runs(piece).sizes)
-    standardised = (values - units.spread(_means(values, units))) / units.spread(own_scatter)
-    spreads = []
-    for length, averages in enumerate(replay_averages(standardised, piece).T):
-        too_long = np.median(sizes) < 2.5 * LENGTHS[length] or np.median(piece_sizes) < 4 * STRIDES[length]
-        if length and too_long:
-            break
-        # An average is part of the mean that it was compared with, which makes it look nearer to the truth than it is.
-        unbiased = averages / np.sqrt(1 - np.minimum(LENGTHS[length] / sizes, 0.5))
-        spreads.append(_typical_spread(unbiased, unit, length) * _allowance(len(unit) / LENGTHS[length]))
-    return _extended(spreads)
-
-
-def _typical_spread(averages: np.ndarray, unit: np.ndarray, length: int) -> float:
-    """The standard deviation of a Gaussian that reaches as far as these averages do. Most of them are NaN."""
-    present = ~np.isnan(averages)
-    if not present.any():
-        return 1.0
-    averages = averages[present]
-    units = Runs(unit[present])
-    # A faulty unit that screening has missed must not blind the detector.
-    rms = np.sqrt(_means(averages**2, units))
-    worst = np.argsort(-rms)[: int(_MOST_ODD_UNITS * len(rms))]
-    by_chance = np.sqrt(np.minimum(LENGTHS[length] / STRIDES[length] / units.sizes[worst], 1))
-    odd = worst[rms[worst] > _ODD_UNIT * (1 + by_chance) * np.sqrt(np.median(rms**2))]
-    averages = averages[units.spread(~np.isin(np.arange(len(rms)), odd))]
-    # A model errs most in rare conditions, which makes the tails heavier than a Gaussian's.
-    independent = len(averages) * STRIDES[length] / LENGTHS[length]
-    rare = np.clip(1 / independent, 0.002, 0.1)
-    tail = np.quantile(np.abs(averages), 1 - rare) / -ndtri(rare / 2)
-    return max(float(np.sqrt(np.mean(averages**2))), float(tail), _LEAST_SPREAD)
-
-
-def _allowance(independent: float) -> float:
-    """For a spread that was measured on few values: one too low costs far more than one too high."""
-    return min(1 + 1 / np.sqrt(2 * independent) + 4 / independent**2, 2.0)
-
-
-def _extended(spreads: list[float]) -> np.ndarray:
-    """A spread for every length. The fall goes on for one length beyond the data, and nothing is assumed after that."""
-    for length in range(1, len(spreads)):
-        # Not even independent values settle faster, so a steeper fall is the luck of a few long averages.
-        spreads[length] = max(spreads[length], spreads[length - 1] / 2)
-    if len(spreads) > 1:
-        fall = np.clip(spreads[-1] / spreads[-2], 0.5, 1) ** 0.5
-        spreads = [*spreads, max(spreads[-1] * fall, _LEAST_SPREAD)]
-    return np.pad(spreads, (0, COUNT), "edge")[:COUNT]

@@ -40,7 +40,8 @@ class Stuck:
             pauses = spells.sizes[spells.keys]
             share = pauses[pauses >= _PAUSE_BLOCKS].sum() / len(column)
             if share < _OFTEN_STILL:
-                least = patience(history.cadence, _LEAST_RECORDS)
+                # A coarse sensor that often repeats its value may keep one for long in steady running.
+                least = patience(history.cadence, _LEAST_RECORDS) / (1 - column.mean()) ** 2
                 limits[field] = max(3 * pauses.max(initial=0), _BLOCKS_PER_STILL_SHARE * share, least)
         return {"limits": limits}
 

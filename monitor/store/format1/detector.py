@@ -29,7 +29,6 @@ _LOG_ROUGHNESS_VARIANCE = 0.15  # of a single block
 _SMALLEST_STEP = 0.28
 _USUAL_STEP = 0.79
 _LOG_SLOPE = 1 - _SMALLEST_STEP / _USUAL_STEP  # how much of a change in the step shows in that sum
-_HEAVY_TAILS = 1.25  # its limits on the level were raised by about this much where healthy cycles had gone far
 _SETTLED_BLOCKS = 1024  # that a unit's known bias is taken to rest on
 
 
@@ -60,11 +59,13 @@ def _spreads(
     centre: float, unit: float, fleet: np.ndarray, own: np.ndarray, scale: float, means: np.ndarray
 ) -> Spreads:
     """``fleet`` and ``own`` are not yet standardised. ``means`` has NaN for a unit whose normal is not known."""
-    normals = np.column_stack([np.full(len(means), _SETTLED_BLOCKS), means, np.full(len(means), unit**2)])
+    normals = np.tile([_SETTLED_BLOCKS, 0, unit**2, 0], (len(means), 1))
+    normals[:, 1] = means
     return Spreads(
         centre=np.array(centre),
         fleet_unit=np.array(unit),
         fleet_spread=fleet / unit,
+        lasting_spread=np.array(0.0),
         own_unit=np.array(unit),
         own_spread=own / unit,
         own_prior=np.array(1e6),  # units were all taken to be as noisy as the fleet
@@ -72,20 +73,20 @@ def _spreads(
         new_cycle_spread=np.array(0.0),
         first_cycle_spread=np.array(0.0),
         noise_scale=np.array(scale),
+        reliance=np.array(1.0),
         normals=np.where(np.isnan(means)[:, None], 0, normals),
     )
 
 
 def _level(stored: Document, noise_scale: float) -> Columns:
     """The three Spreads are for a new unit, for a unit less its known bias, and for that less its peers' level."""
-    stranger, known, with_peers = (_HEAVY_TAILS * _at_each_length(spread) for spread in stored["levels"])
+    stranger, known, with_peers = map(_at_each_length, stored["levels"])
     windows = stored["levels"][0]["healthy"]
     unit = float(np.sqrt(np.nansum(windows**2) / max(len(windows), 1) + _BLOCK_VARIANCE))
     biases = stored["habits"]["biases"][:-1].mean(axis=1)
     fleet = np.array([stranger, stranger])
     spreads = _spreads(stored["centre"], unit, fleet, np.array([known, with_peers]), noise_scale, biases)
-    usual_step = np.exp(stored["volatility"]["arfima"]["mean"] / 2) if stored["volatility"] else np.inf
-    return spreads.stored() | {"usual_roughness": np.array(2 * usual_step)}
+    return spreads.stored() | {"least_shift": np.array(0.0), "usual_roughness": np.array(0.0)}
 
 
 def _noise(stored: Document) -> Columns:

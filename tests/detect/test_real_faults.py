@@ -1,0 +1,28 @@
+"""One seed of the cheap rows of `make benchmark-detection`, with the default settings."""
+
+import pytest
+
+from benchmarks import tasks
+from benchmarks.detection import real_faults
+
+pytestmark = pytest.mark.usefixtures("shared_data")
+
+
+def test_pump_faults():
+    (split,) = tasks.pump()
+    result = real_faults.pump(split, split.fit())
+    assert result["found"] >= 14 and result["early"] <= 2 and result["delay"] <= 150, result
+
+
+def test_worn_turbofans():
+    (split,) = tasks.turbofans()
+    result = real_faults.turbofans(split, split.fit())
+    assert result["warned"] >= 19 and result["ahead"] >= 45 and result["early"] <= 2, result
+
+
+def test_weak_inverters():
+    first, second = (real_faults.solar(split, split.fit()) for split in tasks.solar())
+    assert (first["weak"], first["sound"], second["weak"]) == (2, 15, 16)
+    assert first["weak found"] == 2 and first["sound blamed"] <= 1, first
+    assert second["weak found"] >= 14, second
+    assert first["power first"] + second["power first"] >= 0.8 * (first["verdicts"] + second["verdicts"])
