@@ -9,6 +9,7 @@ import socket
 import subprocess
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -39,28 +40,40 @@ def free_port() -> int:
         return probe.getsockname()[1]
 
 
-def libraries() -> Path:
-    """Has Maven fetch Kafka's jars, once."""
+def fetched_once(what: str, home: Path, fetch: Callable[[], None]) -> Path:
+    """Returns ``home``. If it is missing, ``fetch`` makes it, while other processes wait."""
     if not shutil.which("java"):
-        raise Unavailable("Kafka needs Java 17 or later, and there is no `java` on the PATH")
-    CACHE.mkdir(parents=True, exist_ok=True)
-    with (CACHE / "lock").open("w") as lock:
+        raise Unavailable(f"{what} needs Java 17 or later, and there is no `java` on the PATH")
+    home.parent.mkdir(parents=True, exist_ok=True)
+    with (home.parent / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        if not (CACHE / "libs").exists():
-            if not shutil.which("mvn"):
-                raise Unavailable("Maven fetches Kafka, and there is no `mvn` on the PATH")
-            entry = "<dependency><groupId>{}</groupId><artifactId>{}</artifactId><version>{}</version></dependency>"
-            dependencies = "".join(entry.format(*artifact) for artifact in _ARTIFACTS)
-            (CACHE / "pom.xml").write_text(
-                "<project><modelVersion>4.0.0</modelVersion><groupId>local</groupId><artifactId>kafka</artifactId>"
-                f"<version>1</version><dependencies>{dependencies}</dependencies></project>"
-            )
-            command = ["mvn", "-q", "-B", "dependency:copy-dependencies", "-DoutputDirectory=partial"]
-            result = subprocess.run(command, cwd=CACHE, capture_output=True, text=True)
-            if result.returncode:
-                raise Unavailable(f"Maven could not fetch Kafka: {result.stdout[-1000:]}")
-            (CACHE / "partial").rename(CACHE / "libs")
-    return CACHE / "libs"
+        if not home.exists():
+            fetch()
+    return home
+
+
+def maven(what: str, directory: Path, *arguments: str) -> None:
+    if not shutil.which("mvn"):
+        raise Unavailable(f"Maven fetches {what}, and there is no `mvn` on the PATH")
+    result = subprocess.run(["mvn", "-q", "-B", *arguments], cwd=directory, capture_output=True, text=True)
+    if result.returncode:
+        raise Unavailable(f"Maven could not fetch {what}: {result.stdout[-1000:]}")
+
+
+def libraries() -> Path:
+    """The directory of Kafka's jars."""
+    return fetched_once("Kafka", CACHE / "libs", _fetch)
+
+
+def _fetch() -> None:
+    entry = "<dependency><groupId>{}</groupId><artifactId>{}</artifactId><version>{}</version></dependency>"
+    dependencies = "".join(entry.format(*artifact) for artifact in _ARTIFACTS)
+    (CACHE / "pom.xml").write_text(
+        "<project><modelVersion>4.0.0</modelVersion><groupId>local</groupId><artifactId>kafka</artifactId>"
+        f"<version>1</version><dependencies>{dependencies}</dependencies></project>"
+    )
+    maven("Kafka", CACHE, "dependency:copy-dependencies", "-DoutputDirectory=partial")
+    (CACHE / "partial").rename(CACHE / "libs")
 
 
 def java(main_class: str, *arguments: object, plugins: Path | None = None) -> list[str]:

@@ -1,8 +1,6 @@
 """A real schema registry, Apicurio, on loopback. `python -m tools.registry` runs it until interrupted."""
 
 import argparse
-import fcntl
-import shutil
 import signal
 import subprocess
 import tarfile
@@ -12,7 +10,7 @@ from pathlib import Path
 
 from tools.daemon import http_get
 from tools.kafka import CACHE as KAFKA_CACHE
-from tools.kafka import Unavailable, free_port
+from tools.kafka import Unavailable, fetched_once, free_port, maven
 
 VERSION = "2.3.1.Final"
 CACHE = KAFKA_CACHE.with_name(f"apicurio-{VERSION}")
@@ -24,23 +22,11 @@ _START_SECONDS = 180
 
 def runner() -> Path:
     """Has Maven fetch the registry, once. Returns its jar."""
-    if not shutil.which("java"):
-        raise Unavailable("The schema registry needs Java, and there is no `java` on the PATH")
-    CACHE.mkdir(parents=True, exist_ok=True)
-    with (CACHE / "lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not (CACHE / "app").exists():
-            _fetch()
-    return next((CACHE / "app").rglob("*-runner.jar"))
+    return next(fetched_once("The schema registry", CACHE / "app", _fetch).rglob("*-runner.jar"))
 
 
 def _fetch() -> None:
-    if not shutil.which("mvn"):
-        raise Unavailable("Maven fetches the schema registry, and there is no `mvn` on the PATH")
-    command = ["mvn", "-q", "-B", "dependency:copy", f"-Dartifact={_ARTIFACT}", "-DoutputDirectory=."]
-    result = subprocess.run(command, cwd=CACHE, capture_output=True, text=True)
-    if result.returncode:
-        raise Unavailable(f"Maven could not fetch the schema registry: {result.stdout[-1000:]}")
+    maven("the schema registry", CACHE, "dependency:copy", f"-Dartifact={_ARTIFACT}", "-DoutputDirectory=.")
     packed = next(CACHE.glob("*.tar.gz"))
     with tarfile.open(packed) as archive:
         archive.extraction_filter = getattr(tarfile, "data_filter", None)  # from Python 3.11.4 on

@@ -20,17 +20,20 @@ def as_records(batch: Batch, settings: Settings) -> Iterator[dict[str, Any]]:
     columns: dict[str, list[Any]] = {name: [None] * len(batch) for name in records.time}
     # These records have passed keep_when, and must pass it again.
     columns |= {name: match.equals[:1] * len(batch) for name, match in records.keep_when.items()}
-    columns |= {records.time[0] if len(records.time) == 1 else TIME_FIELD: iso_array(batch.time).tolist()}
-    columns |= {records.cycle or CYCLE_FIELD: batch.cycle.tolist()}
+    time_field = records.time[0] if len(records.time) == 1 else TIME_FIELD
+    columns[time_field] = iso_array(batch.time).tolist()
+    columns[records.cycle or CYCLE_FIELD] = batch.cycle.tolist()
     columns |= dict(zip(settings.fields, batch.values.T.tolist(), strict=True))
-    columns |= {
-        name: labels.tolist() for name, labels in ((records.unit, batch.unit), (records.group, batch.group)) if name
-    }
+    if records.unit:
+        columns[records.unit] = batch.unit.tolist()
+    if records.group:
+        columns[records.group] = batch.group.tolist()
     rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
     return map(_nested, rows) if any("." in name for name in columns) else rows
 
 
 def _nested(flat: dict[str, Any]) -> dict[str, Any]:
+    """Turns {"a.b": 1} into {"a": {"b": 1}}, unless "a" is a field itself."""
     record: dict[str, Any] = {}
     branches: dict[str, dict[str, Any]] = {}
     for name, value in flat.items():

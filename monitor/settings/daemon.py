@@ -12,12 +12,12 @@ from pydantic import (
 )
 from pydantic_settings import NoDecode
 
-from monitor.settings.values import Duration, Section, Topic, comma_separated, list_of_text, name_or_list
+from monitor.settings.values import Duration, Section, Topic, comma_separated, list_of_text, topic_or_topics
 
 
 class Kafka(Section):
     bootstrap_servers: Annotated[str, BeforeValidator(comma_separated)] = "127.0.0.1:9092"
-    topic: Annotated[Topic | list[Topic], NoDecode, BeforeValidator(name_or_list)] = "fleet-records"
+    topic: Annotated[str | list[str], NoDecode, BeforeValidator(topic_or_topics)] = "fleet-records"
     group_id: Topic = "fleet-monitor"
     start_from: Literal["earliest", "latest"] = "earliest"
     guarantee: Literal["exactly_once", "at_least_once"] = "exactly_once"
@@ -49,12 +49,6 @@ class Kafka(Section):
     def topics(self) -> list[str]:
         """The input topics."""
         return [self.topic] if isinstance(self.topic, str) else self.topic
-
-    @model_validator(mode="after")
-    def _distinct_topics(self) -> Self:
-        if not self.topics or len(set(self.topics)) < len(self.topics):
-            raise ValueError("topic must be a name, or a list of different names")
-        return self
 
     @model_validator(mode="after")
     def _one_source_of_tokens(self) -> Self:

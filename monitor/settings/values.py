@@ -16,6 +16,7 @@ from pydantic import (
 )
 from pydantic_settings import NoDecode
 
+_TOPIC_PATTERN = r"^[A-Za-z0-9._-]{1,200}$"
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 
 
@@ -31,7 +32,8 @@ def _duration(value: Any) -> Any:
 def list_of_text(value: Any) -> Any:
     """A list, from one text or from a variable that holds a list."""
     if isinstance(value, str):
-        return tomllib.loads(f"names = {value}")["names"] if value.startswith('["') else [value]
+        is_list = re.match(r'\[\s*"', value)
+        return tomllib.loads(f"names = {value}")["names"] if is_list else [value]
     return value
 
 
@@ -55,9 +57,17 @@ def _web_address(url: str) -> str:
     return url.rstrip("/")
 
 
-def name_or_list(value: Any) -> Any:
-    """A variable gives a list as JSON, and one name as it is."""
-    return list_of_text(value) if isinstance(value, str) and value.startswith("[") else value
+def topic_or_topics(value: Any) -> Any:
+    """One name stays as it is. Left to pydantic, a mistake would be reported once for each of the two forms."""
+    names = list_of_text(value)
+    if not isinstance(names, list) or not names:
+        raise ValueError('expected a name, or a list of different names such as ["site-a", "site-b"]')
+    for name in names:
+        if not isinstance(name, str) or not re.fullmatch(_TOPIC_PATTERN, name):
+            raise ValueError(f"{name!r} is not a topic's name, which has only letters, digits, '.', '_' and '-'")
+        if names.count(name) > 1:
+            raise ValueError(f"expected different names, but {name!r} stands twice")
+    return value if names == [value] else names
 
 
 def comma_separated(value: Any) -> Any:
@@ -89,7 +99,7 @@ Names = Annotated[list[Name], NoDecode, BeforeValidator(list_of_text)]
 TimeZone = Annotated[str, AfterValidator(_zone)]
 Encoding = Annotated[str, AfterValidator(_encoding)]
 WebAddress = Annotated[str, AfterValidator(_web_address)]
-Topic = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9._-]{1,200}$")]
+Topic = Annotated[str, StringConstraints(pattern=_TOPIC_PATTERN)]
 
 
 class Section(BaseModel):

@@ -208,7 +208,9 @@ class Scheduler:
         progress.fitting = True
         progress.retry_at = None
         last_request = max((number for number, _ in controls.requests), default=-1)
-        self._started = replace(progress, clock=outlook.clock, eligible=outlook.eligible, last_request=last_request)
+        # On Kafka, the samples may arrive before the count does. Those records must not pass for new ones afterwards.
+        eligible = max(outlook.eligible, len(self.samples[key]))
+        self._started = replace(progress, clock=outlook.clock, eligible=eligible, last_request=last_request)
         seed = (self._settings.model.seed + progress.epoch) % 2**32
         options = self._settings.model.model_copy(update={"seed": seed})
         log.info("%s: fitting on %d records (%s)", key, len(data), cause)

@@ -5,6 +5,7 @@ from monitor.kafka.topic_check import check_topics
 from monitor.replay import history_of
 from monitor.store.models import save_models
 from tests.kafka.support import create, expire, flights
+from tests.support import small
 
 
 @pytest.mark.parametrize(
@@ -54,3 +55,24 @@ def test_retraining_keeps_the_history_even_after_a_restart_without_the_model_dir
     assert deployment.command("models", "retrain").returncode == 0
     second.wait(lambda: "(request)" in second.log, "a fit on the history")
     assert int(second.log.split("fitting on ")[-1].split()[0]) == len(history[model.key])
+
+
+@pytest.mark.parametrize("value", ['["a", "b"]', '[ "a","b" ]'])
+def test_a_variable_gives_several_topics(monkeypatch, value):
+    monkeypatch.setenv("MONITOR_KAFKA__TOPIC", value)
+    assert small().kafka.topics == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("kafka", "complaint"),
+    [
+        ({"topic": []}, "different names"),
+        ({"topic": "a,b"}, "not a topic's name"),
+        ({"topic": ["a", "a"]}, "different names"),
+        ({"security_protocol": "SASL_SSL", "sasl_mechanism": "OAUTHBEARER"}, "either oauth_token_url or"),
+        ({"oauth_token_command": ["token"]}, "need security_protocol"),
+    ],
+)
+def test_settings_that_cannot_work_are_refused(kafka, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        small(kafka=kafka)
