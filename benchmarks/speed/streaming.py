@@ -103,6 +103,7 @@ def compare_shapes(bench: Bench, names: list[str], repeats: int, records: int) -
                 backlogs[key] = bench.backlog(shape, records)
             ours[name].append(bench.drain(shape, backlogs[key]).rate)
             beside[name].append(bench.bare(shape, backlogs[key]) if shape.bare else ours["flat"][-1])
+            print(f"{name}: {ours[name][-1]:,.0f} beside {beside[name][-1]:,.0f}", file=sys.stderr, flush=True)
     rows = []
     for name in names:
         shape = SHAPES[name]
