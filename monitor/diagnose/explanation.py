@@ -88,11 +88,20 @@ def explain(verdicts: Sequence[Finding], look: Look) -> Explanation:
     if len(first) == 2 and first[0].field == first[1].field and first[0].fault == "gain":
         return whole  # what looks like a change is the same gain at another load
     differences = [verdict for verdict in verdicts if verdict.basis == "fleet"]
-    difference = _explain(differences, look, "fleet")
+    difference = _explain(differences, look, "fleet", until=min(change.since for change in changes))
+    return news if _outweighs(news, difference, look.time) else difference
+
+
+def _outweighs(change: Explanation, difference: Explanation, now: float) -> bool:
+    """Which of two separate faults the sentence is about. It mentions the other's targets."""
+    known_since = difference.verdicts[0].opened
     needed = _NEWS_SHARE * difference.strength()
-    if look.time - differences[-1].opened > _OLD_NEWS_SECONDS:
-        needed = min(needed, _CONVINCING)
-    return news if news.strength() >= needed else difference
+    if now - known_since > _OLD_NEWS_SECONDS:
+        return change.strength() >= min(needed, _CONVINCING)
+    came_later = all(verdict.since > known_since for verdict in change.verdicts)
+    if came_later and difference.suspects and not change.suspects:
+        return False  # a named sensor tells the engineer more than a list of targets
+    return change.strength() >= needed
 
 
 def verdict_suspects(verdict: Finding, explanation: Explanation, look: Look) -> list[str]:
@@ -118,9 +127,10 @@ def accounts_for(explanation: Explanation, verdict: Finding, look: Look) -> bool
     return (shift > 0) == (verdict.reason == "high")
 
 
-def _explain(verdicts: Sequence[Finding], look: Look, basis: str) -> Explanation:
-    """Tries the kinds of fault in turn, the most definite first."""
-    checks = _checks(look, min(verdict.since for verdict in verdicts), basis)
+def _explain(verdicts: Sequence[Finding], look: Look, basis: str, until: float = np.inf) -> Explanation:
+    """Tries the kinds of fault in turn, the most definite first. Records from ``until`` on count only if need be."""
+    since = min(verdict.since for verdict in verdicts)
+    checks = _checks(look, since, until, basis) or _checks(look, since, np.inf, basis)
     unexplained = Explanation(verdicts, [], checks)
     if frozen := _commonest(name for verdict in verdicts if verdict.reason == "stuck" for name in verdict.frozen):
         return replace(unexplained, suspects=[Suspect(name, "stuck") for name in frozen])
@@ -148,14 +158,14 @@ def _explain(verdicts: Sequence[Finding], look: Look, basis: str) -> Explanation
     return replace(unexplained, suspects=_by_verdicts_alone(verdicts, look))
 
 
-def _checks(look: Look, since: float, basis: str) -> dict[str, Check]:
-    """For each target that has any, its complete records from ``since`` on."""
+def _checks(look: Look, since: float, until: float, basis: str) -> dict[str, Check]:
+    """For each target that has any, its complete records between the two times."""
     kept = look.kept
     if kept is None:
         return {}
     places = {name: place for place, name in enumerate(column_names(look.settings))}
     normals = kept.own_normal if basis == "own" else kept.fleet_normal
-    recent = kept.time >= min(since, look.time)
+    recent = (kept.time >= min(since, look.time)) & (kept.time < until)
     if recent.sum() > _FEW_RECORDS:
         recent[1::2] = False  # the second of a pair says little that the first has not
     checks = {}
