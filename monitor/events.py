@@ -9,6 +9,8 @@ from monitor.state import Key
 
 EVENT_FORMAT = 1
 
+_VERDICT_TYPES = {"opened": "verdict_opened", "updated": "verdict_updated", "closed": "verdict_closed"}
+
 
 def event(kind: str, identity: tuple[Any, ...], key: Key, **fields: Any) -> dict[str, Any]:
     """The id follows from what happened, so a repeated delivery has the same one."""
@@ -25,7 +27,7 @@ def event(kind: str, identity: tuple[Any, ...], key: Key, **fields: Any) -> dict
 
 def verdict_event(change: Change, suspects: list[str]) -> dict[str, Any]:
     return event(
-        f"verdict_{change.kind}",
+        _VERDICT_TYPES[change.kind],
         (change.unit, change.since, change.time, change.reason, change.basis),
         change.key,
         unit=change.unit,

@@ -10,8 +10,9 @@ from typing import Any
 
 from monitor.detect.verdicts import Change
 from monitor.diagnose.diagnosis import Diagnosis, Suspect
-from monitor.diagnose.explanation import Explanation, Finding, accounts_for, explain, verdict_suspects
+from monitor.diagnose.explanation import accounts_for, explain, verdict_suspects
 from monitor.diagnose.kept import Look
+from monitor.diagnose.suspects import Explanation, Finding
 from monitor.events import event, verdict_event
 from monitor.ingest.times import iso
 from monitor.state import DocumentSchema, Key
@@ -127,16 +128,13 @@ def _basis(verdicts: list[Finding]) -> str:
 
 
 def _diagnose(verdicts: list[Finding], explanation: Explanation, look: Look, before: Diagnosis | None) -> Diagnosis:
-    # The two bases date one fault differently. The one that noticed it first had the sharper view.
-    first = explanation.verdicts[0]
-    since = min(verdict.since for verdict in explanation.verdicts if verdict.basis == first.basis)
     targets = {verdict.target for verdict in verdicts}
     explained = {verdict.target for verdict in verdicts if accounts_for(explanation, verdict, look)}
     diagnosis = Diagnosis(
         unit=look.unit,
         group=look.group,
         opened=before.opened if before else look.time,
-        since=since,
+        since=_onset(explanation),
         targets=sorted(targets.union(before.targets if before else ())),
         basis=_basis(verdicts),
         suspects=before.suspects if before and _alike(before.suspects, explanation.suspects) else explanation.suspects,
@@ -144,9 +142,23 @@ def _diagnose(verdicts: list[Finding], explanation: Explanation, look: Look, bef
         unexplained=sorted(targets - explained) if explanation.suspects else [],
     )
     about_all = len(explanation.verdicts) == len(verdicts)
-    if before and about_all and before.first_suspect == diagnosis.first_suspect:
-        return replace(diagnosis, since=min(since, before.since))
+    if before and about_all and _subject(before) == _subject(diagnosis):
+        return replace(diagnosis, since=min(diagnosis.since, before.since))  # its first verdict may have closed
     return diagnosis
+
+
+def _onset(explanation: Explanation) -> float:
+    verdicts = explanation.verdicts
+    if explanation.suspects:
+        # A sensor that always read low has not always been stuck.
+        verdicts = [own for own in verdicts if own.reason == explanation.suspects[0].fault] or verdicts
+    # The two bases date one fault differently. The one that noticed it first had the sharper view.
+    return min(verdict.since for verdict in verdicts if verdict.basis == verdicts[0].basis)
+
+
+def _subject(diagnosis: Diagnosis) -> list[tuple[str, bool]]:
+    """The first suspect, if there is one, and whether its fault has a size."""
+    return [(suspect.field, suspect.offset is not None) for suspect in diagnosis.suspects[:1]]
 
 
 def _alike(old: list[Suspect], new: list[Suspect]) -> bool:

@@ -10,7 +10,8 @@ import pytest
 from benchmarks.common import changed, score
 from benchmarks.diagnosis import diagnoses
 from monitor.diagnose.diagnosis import Diagnosis, Suspect
-from monitor.diagnose.explanation import Finding, explain
+from monitor.diagnose.explanation import explain
+from monitor.diagnose.suspects import Finding
 from monitor.ingest.batch import Batch
 from monitor.replay import Replay, fit_on_history
 from monitor.settings import Settings
@@ -62,6 +63,13 @@ def test_a_gain_is_told_from_an_offset(models):
 def test_a_fault_without_a_size(models, field, change, fault):
     (found,) = diagnoses(SETTINGS, models, altered(one_aircraft(), field, change))
     assert found.suspects == [Suspect(field, fault)]
+
+
+def test_a_sensor_that_read_high_and_then_froze_is_stuck_since_it_froze(models):
+    batch = altered(altered(one_aircraft(), "oil_temperature", lambda x: x + 8, start=0), "oil_temperature", max)
+    (found,) = diagnoses(SETTINGS, models, batch)
+    assert found.suspects == [Suspect("oil_temperature", "stuck")]
+    assert abs(found.since - batch.time[ONSET]) < 900
 
 
 def test_a_change_of_the_machine_blames_no_sensor(models):

@@ -89,7 +89,9 @@ def test_the_events_reference_is_complete():
         "".join(path.read_text() for path in (ROOT / "monitor").rglob("*.py")),
         (DOCS / "events.md").read_text(),
     )
-    kinds = set(re.findall(r'"((?:verdict|drift)_(?:opened|updated|closed|started|ended)|model_decision)"', source))
+    kinds = set(
+        re.findall(r'"((?:diagnosis|verdict|drift)_(?:opened|updated|closed|started|ended)|model_decision)"', source)
+    )
     assert set(re.findall(r"^\| `(\w+)`", page, re.MULTILINE)) == kinds | {"flagged", *REFUSAL_REASONS}
 
 

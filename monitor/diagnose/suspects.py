@@ -1,0 +1,233 @@
+"""Decides what is behind some verdicts: a field that is stuck, off, out of range or noisy, or no one field."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from math import fsum
+
+import numpy as np
+
+from monitor.diagnose.cross_check import usual_step
+from monitor.diagnose.diagnosis import Comparison, Suspect
+from monitor.diagnose.kept import Look, column_names
+from monitor.diagnose.search import Check, Correction, best_corrections
+
+_MOST_SUSPECTS = 3
+_INDISTINCT = 4.0  # misfit: two standard errors
+CONVINCING = 25.0  # misfit removed: five standard errors
+# When a correction accounts for the targets that moved. Residuals are in their healthy spreads.
+_MOST_LEFT = 0.3  # the share of their squared residuals that may remain
+_ORDINARY = 2.5  # a residual that healthy cycles show too
+_GLARING = 4.5  # a residual that needs an account of its own, however much else is explained
+_ROUGH = 2.0  # times a field's usual step, and times what the other fields show, since turbulence shakes them all
+_FEWEST_PAIRS = 4  # of neighbouring records; fewer steps say nothing about roughness
+_FEW_RECORDS = 16  # up to so many, every record is worth its time
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A verdict as of its last change, with its suspects."""
+
+    target: str
+    basis: str
+    reason: str
+    since: float
+    opened: float
+    deviation: float
+    frozen: list[str] = field(default_factory=list)  # for "stuck"
+    suspects: list[str] = field(default_factory=list)  # among the target's own fields
+    closed: float | None = None
+
+
+@dataclass(frozen=True)
+class Explanation:
+    verdicts: Sequence[Finding]  # those that it is about
+    suspects: list[Suspect]
+    checks: dict[str, Check]  # by target: the records that it rests on
+    shifts: dict[str, float] = field(default_factory=dict)  # how far the first suspect moves each target's residual
+
+    def strength(self) -> float:
+        """The sum of its targets' squared residuals, in healthy spreads. A fault without a level counts as plain."""
+        if any(verdict.reason not in ("high", "low") for verdict in self.verdicts):
+            return np.inf
+        checks = [self.checks[name] for name in self.checks.keys() & {verdict.target for verdict in self.verdicts}]
+        return fsum((check.residual / check.model.cross_check.healthy_spread) ** 2 for check in checks)
+
+    def comparison(self) -> Comparison | None:
+        """The first suspect's readings, beside what the model that knows it best expects."""
+        if not self.suspects:
+            return None
+        name = self.suspects[0].field
+        checks = [check for check in self.checks.values() if name in check.target.fields]
+        if not checks:
+            return None
+        best = min(checks, key=lambda check: check.model.cross_check.scale[check.target.fields.index(name)])
+        best = self.checks.get(name, best)
+        rows = np.argsort(best.time, kind="stable")
+        columns = (best.time, best.reading(name), best.should_read(name))
+        return Comparison(name, *(column[rows].tolist() for column in columns))
+
+
+def find_suspects(verdicts: Sequence[Finding], look: Look, basis: str, until: float = np.inf) -> Explanation:
+    """Tries the kinds of fault in turn, the most definite first.
+
+    ``basis`` says whether the unit's normal is the fleet's or its own past. Records from ``until`` on are left out,
+    unless there are no others.
+    """
+    since = min(verdict.since for verdict in verdicts)
+    checks = _checks(look, since, until, basis) or _checks(look, since, np.inf, basis)
+    unexplained = Explanation(verdicts, [], checks)
+    if frozen := _commonest(name for verdict in verdicts if verdict.reason == "stuck" for name in verdict.frozen):
+        return replace(unexplained, suspects=[Suspect(name, "stuck") for name in frozen])
+
+    # A gain can make a residual swing both ways, which the detector calls noisy.
+    moved = {verdict.target for verdict in verdicts if verdict.reason in ("high", "low", "noisy")}
+    inside = _inside_range(checks)
+    corrections = _fitting_corrections(inside, moved & inside.keys())
+    corrected = unexplained
+    if corrections:
+        shifts = {name: check.residual - corrections[0].residuals[name] for name, check in inside.items()}
+        corrected = Explanation(verdicts, [correction.suspect for correction in corrections], checks, shifts)
+
+    noisy = [checks[v.target] for v in verdicts if v.reason == "noisy" and v.target in checks]
+    rough = _rough_fields(noisy, look)
+    if corrections and corrections[0].improvement >= CONVINCING and not _is_noise(corrections[0].suspect, rough):
+        return corrected
+    outside = [checks[v.target] for v in verdicts if v.reason == "outside" and v.target in checks]
+    if beyond := _fields_outside(outside):
+        return replace(unexplained, suspects=[Suspect(name, "outside") for name in beyond])
+    if rough:
+        return replace(unexplained, suspects=[Suspect(name, "noisy") for name in rough])
+    if corrections and any(verdict.reason in ("high", "low") for verdict in verdicts):
+        return corrected
+    return replace(unexplained, suspects=_by_verdicts_alone(verdicts, look))
+
+
+def _checks(look: Look, since: float, until: float, basis: str) -> dict[str, Check]:
+    """For each target that has any, its complete records between the two times."""
+    kept = look.kept
+    if kept is None:
+        return {}
+    places = {name: place for place, name in enumerate(column_names(look.settings))}
+    normals = kept.own_normal if basis == "own" else kept.fleet_normal
+    recent = (kept.time >= min(since, look.time)) & (kept.time < until)
+    if recent.sum() > _FEW_RECORDS:
+        recent[1::2] = False  # the second of a pair says little that the first has not
+    checks = {}
+    for place, target, model in look.served():
+        values = kept.values[:, [places[name] for name in (*target.inputs, target.name)]].astype(float)
+        rows = recent & np.isfinite(values).all(axis=1)
+        known = normals[rows & np.isfinite(normals[:, place]), place]
+        if rows.any():
+            normal = float(np.median(known)) if len(known) else 0.0
+            checks[target.name] = Check(target, model, kept.time[rows], values[rows], normal)
+    return checks
+
+
+def _outside_range(check: Check) -> np.ndarray:
+    """(record, input)"""
+    inputs = check.values[:, :-1]
+    return (inputs < check.model.input_low) | (inputs > check.model.input_high)
+
+
+def _inside_range(checks: dict[str, Check]) -> dict[str, Check]:
+    """Without the records on which a model can't be trusted, and without the targets that have no others."""
+    inside = {}
+    for name, check in checks.items():
+        rows = ~_outside_range(check).any(axis=1)
+        if rows.any():
+            inside[name] = replace(check, time=check.time[rows], values=check.values[rows])
+    return inside
+
+
+def _fitting_corrections(checks: dict[str, Check], moved: set[str]) -> list[Correction]:
+    """The best correction and those about as good, as far as they account for the targets that moved."""
+    if not moved:
+        return []
+    shared = {name for check in checks.values() for name in check.model.cross_check.shared}
+    features = {name for target in moved for name in checks[target].target.features}
+    corrections = best_corrections(list(checks.values()), moved, features - shared)
+    # What even the best leaves unexplained makes the differences between them less telling.
+    terms = sum(len(check.model.cross_check.whitening) for check in checks.values())
+    worst = corrections[0].misfit + _INDISTINCT * max(1.0, 2 * corrections[0].misfit / terms)
+    moved_checks = [checks[target] for target in sorted(moved)]
+    fitting = [own for own in corrections if own.misfit <= worst and _removes(own, moved_checks)]
+    return fitting[:_MOST_SUSPECTS]
+
+
+def _removes(correction: Correction, moved: list[Check]) -> bool:
+    """Whether little of the moved targets' residuals is left after the correction."""
+    spreads = np.array([check.model.cross_check.healthy_spread for check in moved])
+    before = np.abs([check.residual for check in moved]) / spreads
+    after = np.abs([correction.residuals[check.target.name] for check in moved]) / spreads
+    if np.any((after > _GLARING) & (after > before / 2)):
+        return False
+    # One verdict among several may be chance. That must not keep a plain fault from being named.
+    left = np.where(after <= min(_ORDINARY, before.max() / 2), 0.0, after)
+    return bool((left**2).sum() <= _MOST_LEFT * (before**2).sum())
+
+
+def _fields_outside(checks: list[Check]) -> list[str]:
+    names: list[str] = []
+    for check in checks:
+        features = check.target.features
+        _, places = np.nonzero(_outside_range(check)[:, : len(features)])
+        names += [features[place] for place in places]
+    return _commonest(names)
+
+
+def _rough_fields(checks: list[Check], look: Look) -> dict[str, float]:
+    """The fields that jump from record to record far more than usual, the roughest first, each with its step."""
+    if look.kept is None or not checks:
+        return {}
+    paired = len(look.kept.time) // 2 * 2
+    values = look.kept.values[:paired].astype(float)
+    recent = np.isin(look.kept.time[:paired:2], np.concatenate([check.time for check in checks]))
+    excess: dict[str, float] = {}
+    steps: dict[str, float] = {}
+    for check in checks:
+        own = values[:, [look.settings.fields.index(name) for name in check.target.fields]]
+        complete = np.isfinite(own).reshape(-1, 2 * own.shape[1]).all(axis=1) & recent
+        if complete.sum() < _FEWEST_PAIRS:
+            continue
+        step = usual_step(own[1::2][complete] - own[::2][complete])
+        ratios = step / check.model.cross_check.roughness
+        background = max(1.0, float(np.median(np.sort(ratios)[:-1])))
+        for place in np.flatnonzero(ratios > _ROUGH * background):
+            name = check.target.fields[place]
+            excess[name] = max(excess.get(name, 0.0), float(ratios[place]))
+            steps[name] = float(step[place])
+    return {name: steps[name] for name in _strongest(excess)}
+
+
+def _is_noise(suspect: Suspect, rough: dict[str, float]) -> bool:
+    """Noise in a field bends other fields' residuals too. Only an error larger than the noise is an error of level."""
+    if not rough:
+        return False
+    return suspect.field not in rough or abs(suspect.offset or 0.0) < rough[suspect.field]
+
+
+def _by_verdicts_alone(verdicts: Sequence[Finding], look: Look) -> list[Suspect]:
+    """When the records single out no field: a lone target, or a target that all the noisy ones depend on."""
+    targets = list(dict.fromkeys(verdict.target for verdict in verdicts))
+    if len(targets) == 1:
+        verdict = verdicts[0]
+        if verdict.reason in ("high", "low"):
+            return [Suspect(verdict.target, "offset", verdict.deviation)]
+        if verdict.reason == "outside":
+            return []
+        return [Suspect(verdict.target, "stuck" if verdict.reason == "stuck" else "noisy")]
+    if any(verdict.reason != "noisy" for verdict in verdicts):
+        return []
+    common = [name for name in targets if all(name in look.settings.target(other).fields for other in targets)]
+    return [Suspect(name, "noisy") for name in common[:_MOST_SUSPECTS]]
+
+
+def _commonest(names: Iterable[str]) -> list[str]:
+    return _strongest(dict(Counter(names)))
+
+
+def _strongest(scores: dict[str, float]) -> list[str]:
+    """The name with the highest score, and those with at least half as much."""
+    ranked = sorted(scores, key=lambda name: -scores[name])
+    return [name for name in ranked[:_MOST_SUSPECTS] if scores[name] >= scores[ranked[0]] / 2]
