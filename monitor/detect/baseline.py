@@ -47,7 +47,12 @@ def sensor_columns(values: np.ndarray, target: Target) -> np.ndarray:
 
 
 def measure_baseline(
-    units: list[str], count: np.ndarray, usual: np.ndarray, values: np.ndarray, held_out: Residuals, served: Residuals
+    units: list[str],
+    count: np.ndarray,
+    usual: np.ndarray,
+    values: np.ndarray,
+    held_out: Residuals,
+    served: Residuals | None,
 ) -> Baseline | None:
     """None when the records are too few to tell what is normal.
 
@@ -57,7 +62,7 @@ def measure_baseline(
         usual: Shape (record,). Whether its unit's offset is ordinary for the fleet.
         values: Shape (record, field), with the fields of ``Target.fields``.
         held_out: By models that had not seen the record's cycle.
-        served: By the model that will serve, unless that overfits.
+        served: By the model that will serve. None if that overfits: then each unit's normal is learned as it sends.
     """
     if len(count) < _FEWEST_RECORDS:
         return None
@@ -66,7 +71,7 @@ def measure_baseline(
     fixed_scale = _fixed_scale(held_out)
     blocks, served_blocks = (
         close_blocks(default_rows(OPEN_BLOCK_COLUMNS, len(units)), _with_scale(residuals, fixed_scale), cadence)
-        for residuals in (held_out, served)
+        for residuals in (held_out, served or held_out)
     )
     if len(blocks) < _FEWEST_RECORDS / BLOCK_RECORDS / 2:
         return None
@@ -87,7 +92,7 @@ def measure_baseline(
     evidence = {kind.schema.name: healthy for kind in KINDS if (healthy := kind.measure(history))}
     if "level" not in evidence:
         return None
-    baseline = Baseline(units, len(np.unique(blocks["slot"])), cadence, 0.0, evidence, fixed_scale)
+    baseline = Baseline(units if served else [], len(np.unique(blocks["slot"])), cadence, 0.0, evidence, fixed_scale)
     if np.isnan(common).all():
         return baseline
     return replace(baseline, largest_common_level=_COMMON_REACH * float(np.sqrt(np.nanmean(common**2))))

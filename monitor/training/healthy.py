@@ -16,6 +16,7 @@ def baseline_of(
 ) -> Baseline | None:
     """``held_out`` is by models that had not seen each record's cycle, and ``served`` by the one that will serve.
 
+    If that one overfits, pass ``held_out`` for both.
     ``usual`` masks the records of the units whose offset is ordinary for the fleet.
     """
 
@@ -26,4 +27,5 @@ def baseline_of(
         )
 
     values = sensor_columns(data.values, target)
-    return measure_baseline(data.units, data.rows["count"], usual, values, residuals(*held_out), residuals(*served))
+    own = None if served is held_out else residuals(*served)
+    return measure_baseline(data.units, data.rows["count"], usual, values, residuals(*held_out), own)

@@ -5,6 +5,8 @@ times as long as the one before, once relative to the fleet and once relative to
 when any average passes its limit. detect/evidence/spreads.py measures those limits.
 
 Averages and limits are *standardised*: in units of how much single blocks of healthy units scatter.
+
+Start reading at ``follow`` and ``_judge``, at the end. All the helpers are compiled with them, and so share this file.
 """
 
 import numpy as np
@@ -48,6 +50,7 @@ STATE_COLUMNS = [
     Column("own_error", "f4"),  # the standardised uncertainty of own_mean
     Column("own_cycle", "i8"),  # in which it was first seen; -1 if that was in the training data
     Column("noise_scale", "f4"),  # the typical one of the model that all this refers to; 0 before the first block
+    Column("model_error", "f4"),  # how far that model missed healthy units, in the target's units
     Column("roughness", "f4"),  # a running mean
     Column("with_peers", "f4"),  # the recent share of blocks that had peers to compare with
 ]
@@ -101,8 +104,12 @@ _CONFIRMING_BLOCKS = 3  # that are suspicious before an alarm begins, so that it
 _FEWEST_OWN_BLOCKS = 4
 _ENOUGH_OWN_BLOCKS = 64
 _SIZE_MEMORY = 1024  # blocks
+_FAR_WORSE = 1.4  # times the next model's error, as a model from a warm-up often is
 _MOST_RELAPSES = 3
 _RELAPSE_WITHIN = 200  # times the calm that ends an alarm
+
+
+# The averages
 
 
 @inlined
@@ -162,6 +169,9 @@ def _at_length(table: np.ndarray, length: int, blocks: float, with_peers: float)
     return entry + min(youth, 1.0) * (shorter - entry)
 
 
+# A unit's own normal
+
+
 @inlined
 def _settle_own_normal(row: np.void, limits: np.void) -> None:
     """Derives ``own_error`` and ``own_unit`` from what has been learned of the unit."""
@@ -200,21 +210,26 @@ def _restart_averages(row: np.void, basis: int) -> None:
 @inlined
 def _meet_model(row: np.void, limits: np.void) -> None:
     """Carries the unit's normal over to a new model. It is not learned again, or it would follow a slow fault."""
+    model_error = limits["noise_scale"] * limits["fleet_unit"]
     if row["noise_scale"] > 0:
         ratio = row["noise_scale"] / limits["noise_scale"]
         row["own_mean"] *= ratio
         row["own_variance"] *= ratio**2
         # What a far worse model said of the unit is mostly that model's error.
-        if ratio > 1.5 and row["side"][OWN] == 0:
+        if row["model_error"] > _FAR_WORSE * model_error and row["side"][OWN] == 0:
             row["own_blocks"] = 0
             row["own_mean"] = 0
             row["own_variance"] = 0
             _restart_averages(row, OWN)
     row["noise_scale"] = limits["noise_scale"]
+    row["model_error"] = model_error
     if row["own_blocks"] == 0 or limits["own_goal"] >= 4 * row["own_goal"]:
         row["own_goal"] = limits["own_goal"]
     if row["own_blocks"] > 0:
         _settle_own_normal(row, limits)
+
+
+# Limits
 
 
 @inlined
@@ -269,6 +284,9 @@ def _strain(row: np.void, block: np.void, limits: np.void, basis: int, longest: 
             largest = strain
             largest_at = length
     return largest, largest_at
+
+
+# The course of an alarm
 
 
 @inlined
@@ -326,6 +344,9 @@ def _follow_alarm(
             _restart_averages(row, FLEET)
     elif _still_at_fault(row, basis):
         _follow_size(row, basis, standardised, change * block["to_target"])
+
+
+# One block
 
 
 @inlined

@@ -116,6 +116,11 @@ def measure_spreads(history: History, held_out: np.ndarray, served: np.ndarray, 
         normals[units.keys] = np.column_stack([units.sizes, means, scatters**2, until])
 
     noise_scale = np.median(blocks["scale"])
+    reliance = np.interp(np.std(blocks["expected"]) / noise_scale, _SWINGS, (0, 1))
+    new_cycle_spread = between_units / np.median(cycles_seen) if varied else between_units
+    # Where each unit has met only some of the fleet's conditions, what looks like its offset may be the model's error.
+    unmet = np.std(units.spread(units.means(blocks["expected"]))) / (np.std(blocks["expected"]) + 1e-300)
+    first_cycle_spread = reliance * unmet * min(new_cycle_spread, own_unit) if varied else between_units
     return Spreads(
         centre=centre,
         fleet_unit=np.array(fleet_unit),
@@ -126,9 +131,9 @@ def measure_spreads(history: History, held_out: np.ndarray, served: np.ndarray, 
         # The logarithm of a scatter that was measured on n independent values has a variance of 1/(2n).
         own_prior=np.array(1 / (2 * max(variety, _LEAST_VARIETY) ** 2)),
         own_goal=np.clip(np.median(sent), *_OWN_GOAL_RANGE),
-        new_cycle_spread=np.array(between_units / np.median(cycles_seen) if varied else between_units),
-        first_cycle_spread=np.array(0.0 if varied else between_units),
+        new_cycle_spread=np.array(new_cycle_spread),
+        first_cycle_spread=np.array(first_cycle_spread),
         noise_scale=noise_scale,
-        reliance=np.array(np.interp(np.std(blocks["expected"]) / noise_scale, _SWINGS, (0, 1))),
+        reliance=np.array(reliance),
         normals=normals,
     )
