@@ -98,9 +98,10 @@ def stack(broker, tmp_path_factory):
         prometheus = start_prometheus(cleanup, directory, alertmanager, daemon)
         wait_for(lambda: query(prometheus, "monitor_ready"), "the first scrape")
         sent = 0
-        for fault in (None, low_accelerometer(3), low_accelerometer(3)):
+        # The aircraft's own normal takes about two hours of flight to learn. Until then, a fault may count as `fleet`.
+        for fault, seconds in ((None, 9000), (low_accelerometer(3), 1800), (low_accelerometer(3), 1800)):
             airline.fault = fault
-            batch = airline.advance(1800)
+            batch = airline.advance(seconds)
             deployment.send(batch)
             sent += len(batch)
             drain(deployment, sent)
