@@ -91,14 +91,16 @@ def find_suspects(verdicts: Sequence[Finding], look: Look, basis: str, until: fl
 
     noisy = [checks[v.target] for v in verdicts if v.reason == "noisy" and v.target in checks]
     rough = _rough_fields(noisy, look)
-    if corrections and corrections[0].improvement >= CONVINCING and not _is_noise(corrections[0].suspect, rough):
+    has_level_verdict = any(verdict.reason in ("high", "low") for verdict in verdicts)
+    convincing = bool(corrections) and corrections[0].improvement >= CONVINCING
+    if convincing and not _is_noise(corrections[0].suspect, rough, has_level_verdict):
         return corrected
     outside = [checks[v.target] for v in verdicts if v.reason == "outside" and v.target in checks]
     if beyond := _fields_outside(outside):
         return replace(unexplained, suspects=[Suspect(name, "outside") for name in beyond])
     if rough:
         return replace(unexplained, suspects=[Suspect(name, "noisy") for name in rough])
-    if corrections and any(verdict.reason in ("high", "low") for verdict in verdicts):
+    if corrections and has_level_verdict:
         return corrected
     return replace(unexplained, suspects=_by_verdicts_alone(verdicts, look))
 
@@ -200,11 +202,11 @@ def _rough_fields(checks: list[Check], look: Look) -> dict[str, float]:
     return {name: steps[name] for name in _strongest(excess)}
 
 
-def _is_noise(suspect: Suspect, rough: dict[str, float]) -> bool:
-    """Noise in a field bends other fields' residuals too. Only an error larger than the noise is an error of level."""
-    if not rough:
-        return False
-    return suspect.field not in rough or abs(suspect.offset or 0.0) < rough[suspect.field]
+def _is_noise(suspect: Suspect, rough: dict[str, float], has_level_verdict: bool) -> bool:
+    """Whether a correction only mimics noise, which bends residuals too."""
+    if suspect.field in rough:
+        return abs(suspect.offset or 0.0) < rough[suspect.field]
+    return bool(rough) and not has_level_verdict
 
 
 def _by_verdicts_alone(verdicts: Sequence[Finding], look: Look) -> list[Suspect]:
