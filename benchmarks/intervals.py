@@ -8,10 +8,10 @@ import pandas as pd
 
 from benchmarks.common import CORES, print_table
 from benchmarks.tasks import TASKS, Split
+from monitor.engine import Context, Engine, Step
 from monitor.ingest.batch import Batch
 from monitor.intervals.scores import Status
 from monitor.model import Model
-from monitor.replay import Replay
 from monitor.settings import Settings
 from monitor.stats.intervals import interval_score
 
@@ -27,14 +27,18 @@ def active(settings: Settings, batch: Batch) -> Batch:
     return batch[batch.values[:, settings.fields.index(name)] > condition.above]
 
 
+def _steps(split: Split, models: list[Model], alpha: float | None) -> list[Step]:
+    targets = [target.model_copy(update={"alpha": alpha or target.alpha}) for target in split.settings.targets]
+    engine = Engine(split.settings.model_copy(update={"targets": targets}))
+    contexts = {model.key: Context(model) for model in models}
+    return [engine.step(split.test, contexts.__getitem__, 0.0), engine.close_records(contexts.__getitem__)]
+
+
 def held_out_records(trials: Iterable[Trial], alpha: float | None = None) -> pd.DataFrame:
     """A row for each target and active, complete test record, as `monitor score` would score it at ``alpha``."""
     frames = []
     for split, models in trials:
-        settings = split.settings.without_training()
-        targets = [target.model_copy(update={"alpha": alpha or target.alpha}) for target in settings.targets]
-        replay = Replay(settings.model_copy(update={"targets": targets}), models, drift_excuses=False)
-        for step in replay.run([split.test]):
+        for step in _steps(split, models, alpha):
             for scored in step.scored:
                 columns = scored.scores._asdict() | {
                     "split": split.name,

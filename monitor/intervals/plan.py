@@ -6,7 +6,7 @@ import numpy as np
 
 from monitor.stats.resampling import block_length, circular_blocks, deal_folds, whole_cycles
 
-_CYCLES_TO_RESAMPLE = 6  # with fewer, a resample of a fold's cycles often has only one or two
+CYCLES_TO_RESAMPLE = 6  # with fewer, a resample of a fold's cycles often has only one or two
 CYCLES_TO_HOLD_OUT = 2.5  # three, unless they are very unequal
 
 
@@ -25,7 +25,7 @@ class Plan:
     @classmethod
     def choose(cls, residuals: np.ndarray, cycles: np.ndarray | None, n_folds: int, rng: np.random.Generator) -> "Plan":
         """The rows are in time order, and ``residuals`` show how long their dependence lasts."""
-        if cycles is not None and effective_cycles(cycles) >= _CYCLES_TO_RESAMPLE:
+        if cycles is not None and effective_cycles(cycles) >= CYCLES_TO_RESAMPLE:
             return cls(deal_folds(cycles, n_folds, rng), cycles, None, few_cycles=False)
         # Politis and White tune for the variance of a mean. Keeping neighbours out of bag takes longer blocks.
         dependence = max(block_length(residuals), block_length(np.abs(residuals)))

@@ -15,7 +15,7 @@ from monitor.training.training_set import TrainingSet, row_type
 log = logging.getLogger(__name__)
 
 _FILE = "models.bin"
-_HISTORY = "history-{}.bin"  # one for each model, named by its identity
+_HISTORY = "history-{}-{}.bin"  # one for each model, named by its version and identity
 
 
 def checked(model: Model) -> Model:
@@ -34,11 +34,11 @@ def save_models(directory: Path, models: list[Model], history: Mapping[Key, Trai
     written = set()
     for model in models:
         if history and model.key in history:
-            path = directory / _HISTORY.format(model.identity)
+            path = directory / _HISTORY.format(model.version, model.identity)
             _replace(path, pack(history[model.key]))
             written.add(path)
     _replace(directory / _FILE, pack(models))
-    for path in set(directory.glob(_HISTORY.format("[0-9a-f]" * 16))) - written:
+    for path in set(directory.glob(_HISTORY.format("*", "[0-9a-f]" * 16))) - written:
         path.unlink()
 
 
@@ -52,7 +52,7 @@ def _replace(path: Path, data: bytes) -> None:
 
 def read_history(directory: Path, model: Model) -> TrainingSet | None:
     """The records that the model was given, for retraining. A model serves without them, so a failure only warns."""
-    path = directory / _HISTORY.format(model.identity)
+    path = directory / _HISTORY.format(model.version, model.identity)
     try:
         history = unpack(path.read_bytes(), TrainingSet)
         if history.rows.dtype == row_type(len(model.features) + 1):

@@ -7,6 +7,7 @@ intervals calibrated without those would be too narrow. So a record goes only wi
 import numpy as np
 
 from monitor.intervals.mlp import standardised
+from monitor.intervals.plan import CYCLES_TO_RESAMPLE, effective_cycles
 from monitor.stats.runs import Runs
 from monitor.training.robust_fit import RobustFit
 from monitor.training.training_set import STRETCH, TrainingSet
@@ -36,12 +37,15 @@ def _suspects(data: TrainingSet, fit: RobustFit) -> np.ndarray:
     """A mask of the records that are far off, and also gross, lasting or unlike their peers; or that have stopped."""
     scaled = fit.scaled
     units = Runs(data.rows["unit"])
-    far = np.abs(scaled) > _limit(scaled, units)
+    limit = _limit(scaled, units)
+    far = np.abs(scaled) > limit
     level = data.observed - fit.offset
     low, high = np.quantile(level[~far], [0.01, 0.99])
     gross = np.abs(fit.residual - fit.offset) > _GROSS * (high - low)
     pieces = Runs(np.cumsum(units.counted_from(0) % STRETCH == 0))
-    lasting = pieces.spread(pieces.total(far) > STRETCH / 2)
+    if effective_cycles(data.occasions()) < CYCLES_TO_RESAMPLE:
+        limit = 2 * limit  # the fit follows so few cycles closely, and takes a rare phase of one for a fault
+    lasting = pieces.spread(pieces.total(np.abs(scaled) > limit) > STRETCH / 2)
     stopped = (data.observed == 0) & (scaled < -_UNUSUAL) & (np.quantile(data.observed, 0.01) >= 0)
     wrong = stopped | far & (gross | lasting)
 

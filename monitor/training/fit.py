@@ -11,11 +11,12 @@ from threadpoolctl import threadpool_limits
 from monitor.diagnose.fit import fit_cross_check
 from monitor.errors import InputError
 from monitor.intervals import bootstrap
+from monitor.intervals.consensus import consensus
 from monitor.intervals.learners import AUTO, make_learner, stored
 from monitor.intervals.linear import ScaledLinear, line_suffices
 from monitor.intervals.mlp import ScaledMLP
 from monitor.intervals.network import Network
-from monitor.intervals.plan import CYCLES_TO_HOLD_OUT, effective_cycles
+from monitor.intervals.plan import CYCLES_TO_HOLD_OUT, CYCLES_TO_RESAMPLE, effective_cycles
 from monitor.intervals.refits import Refits
 from monitor.model import Model, Provenance
 from monitor.settings import ModelSettings, Settings, Target
@@ -147,7 +148,11 @@ def _fit_learner(x: np.ndarray, y: np.ndarray, together: np.ndarray, options: Mo
     rng = np.random.default_rng(options.seed)
     name, unfitted = _choose_learner(x, y, together, options, rng, n_jobs)
     refits = Refits(unfitted, x, y, rng, n_jobs)
-    learner = refits.on_all_rows()
+    few_cycles = effective_cycles(together) < CYCLES_TO_RESAMPLE
+    if isinstance(unfitted, ScaledMLP) and few_cycles and options.method == "calibrated":
+        learner = consensus(unfitted, x, y, rng)
+    else:
+        learner = refits.on_all_rows()
     network = learner.network_ if isinstance(learner, ScaledMLP | ScaledLinear) else None
     skops = None if network else stored(learner, name, x.shape[1])
     predicted = np.ravel(learner.predict(x))

@@ -86,7 +86,7 @@ def test_a_feature_that_only_tells_the_units_apart_is_not_used():
 
 
 def test_small_differences_between_single_flights_are_not_offsets():
-    data = fleet(np.linspace(-0.3, 0.3, 6) * NOISE)
+    data = fleet(np.linspace(-1.5, 1.5, 6) * NOISE)
     assert len(screened(data).offsets.by_name) == 6
     data.rows["cycle"] = 0
     assert screened(data).offsets.by_name == {}

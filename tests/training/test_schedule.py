@@ -70,15 +70,14 @@ def test_the_gate(model):
     assert outcome(widened(0.6)) == outcome(widened(2)) == "rejected_calibration"
     assert outcome(replace(model, risk_bound=3 * model.risk_bound)) == "rejected_bound"
 
-    def with_one_scale(scale):
-        regions = replace(model.table.regions, log_scale_range=(np.log(scale),) * 2)
-        return replace(model, table=replace(model.table, regions=regions))
+    def biased(factor):
+        return replace(widened(factor), network=model.network.rescaled(1.0, 3 * model.training_error))
 
     def miscalibration(candidate):
         return abs((candidate.score(data.features, data.observed, 0.05).status == 1).mean() - 0.05)
 
-    blunt = min(map(with_one_scale, model.training_error * np.arange(1, 2, 0.1)), key=miscalibration)
-    assert outcome(blunt) == "rejected_spa"
+    # It predicts worse, and is just so much wider that it flags the right share.
+    assert outcome(min(map(biased, np.arange(1.5, 2.6, 0.1)), key=miscalibration)) == "rejected_spa"
 
 
 def jobs_of(settings, model, batch, *commands):
