@@ -13,7 +13,7 @@ from monitor.detect.evidence.level import Level
 from monitor.detect.evidence.noise import log_roughness
 from monitor.detect.evidence.protocol import Reason, Situation, Update, patience
 from monitor.detect.meaning import residual_meaning
-from monitor.detect.outlook import Outlook, Serving, false_per_record
+from monitor.detect.outlook import Outlook, Serving, tolerance_of
 from monitor.detect.peers import PEER_REACH
 from monitor.detect.recent import RECENT, follow_recent
 from monitor.detect.verdicts import VERDICTS, Change, apply_alarms
@@ -71,7 +71,7 @@ def judge(
     updates = {}
     for number, kind in enumerate(KINDS):
         if healthy := baseline.evidence.get(kind.schema.name):
-            shared = replace(situation, false_per_record=kind.share * situation.false_per_record)
+            shared = replace(situation, tolerance=situation.tolerance.part(kind.share))
             updates[number] = kind.update(units.table(kind.schema, key.target).rows, blocks, healthy, shared)
             situation.explained[updates[number].suspicious] = True
     changes = _change_verdicts(units, key, blocks, updates, settings)
@@ -105,7 +105,7 @@ def _situation(
     with_peers = np.abs(blocks["time"] - outlook.common_level_time) <= PEER_REACH * baseline.cadence
     common = np.where(with_peers, np.nan if outlook.common_level is None else outlook.common_level, np.nan)
     return Situation(
-        false_per_record=false_per_record(settings, baseline),
+        tolerance=tolerance_of(settings, baseline),
         calm_blocks=max(settings.verdicts.clear_after / baseline.cadence / BLOCK_RECORDS, _LEAST_CALM_BLOCKS),
         values=values,
         common=common,

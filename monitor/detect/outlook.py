@@ -14,7 +14,7 @@ from monitor.detect import recent
 from monitor.detect.baseline import Baseline
 from monitor.detect.counts import COUNTS
 from monitor.detect.evidence.level import Level, usual_limit
-from monitor.detect.evidence.protocol import OWN
+from monitor.detect.evidence.protocol import OWN, Tolerance
 from monitor.detect.peers import PEER_REACH, common_level
 from monitor.detect.recent import RECENT
 from monitor.settings import Settings
@@ -81,9 +81,9 @@ class Outlook:
     peers_outside: bool = False  # most of them were far from the training data
 
 
-def false_per_record(settings: Settings, baseline: Baseline) -> float:
-    """The tolerated chance that a healthy unit's record opens a verdict on one target. Targets share the setting."""
-    return settings.verdicts.false_per_1000_hours / len(settings.targets) * baseline.cadence / 3.6e6
+def tolerance_of(settings: Settings, baseline: Baseline) -> Tolerance:
+    """For one target. The setting is for a whole unit, so its targets share it."""
+    return Tolerance(settings.verdicts.false_per_1000_hours * baseline.cadence / 3.6e6, 1 / len(settings.targets))
 
 
 def recently_heard(units: Units) -> tuple[np.ndarray, np.ndarray]:
@@ -143,7 +143,7 @@ def _combine(summaries: Sequence[Summary], model: Serving | None, previous: Outl
     live_error = _tamed_mean(readings["running"][:, recent.ERROR], readings["weight"])
     outlook = replace(outlook, model=model.version, live_error=live_error)
     outlook = _with_peers(outlook, readings, model.baseline)
-    limit = usual_limit(model.baseline.evidence["level"], false_per_record(settings, model.baseline))
+    limit = usual_limit(model.baseline.evidence["level"], tolerance_of(settings, model.baseline))
     return _with_drift(outlook, readings, previous, model.baseline, limit, live_error > model.risk_bound)
 
 

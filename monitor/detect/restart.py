@@ -10,7 +10,7 @@ from monitor.detect.acceptance import ACCEPTANCE, accept
 from monitor.detect.evidence.kinds import KINDS
 from monitor.detect.evidence.level import usual_limit
 from monitor.detect.evidence.protocol import Reason
-from monitor.detect.outlook import Outlook, Serving, false_per_record, recently_heard
+from monitor.detect.outlook import Outlook, Serving, recently_heard, tolerance_of
 from monitor.detect.recent import RECENT
 from monitor.detect.verdicts import VERDICTS, Change, describe
 from monitor.settings import Settings
@@ -58,6 +58,6 @@ def excuse_drift(units: Units, key: Key, model: Serving | None, outlook: Outlook
     young = np.abs(age) <= max(_YOUNG_SECONDS, _YOUNG_RECORDS * model.baseline.cadence)
     excused = young & (verdicts["reason"] == Reason[outlook.moving.upper()])
     only_excused = excused.any(axis=1) & (excused | (verdicts["reason"] == Reason.NONE)).all(axis=1)
-    limit = usual_limit(model.baseline.evidence["level"], false_per_record(settings, model.baseline))
+    limit = usual_limit(model.baseline.evidence["level"], tolerance_of(settings, model.baseline))
     level = units.table(RECENT, key.target).rows["running"][slots, recent.LEVEL]
     return start_afresh(units, key, slots[only_excused & (np.abs(level - outlook.shift) < 2 * limit)], "drift")

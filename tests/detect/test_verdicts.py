@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.common import score
+from monitor.detect.evidence.level import usual_limit
 from monitor.detect.judge import DETECTOR_STATE
-from monitor.detect.outlook import false_per_record
+from monitor.detect.outlook import tolerance_of
 from monitor.engine import Context, Engine
 from monitor.ingest.batch import Batch
 from monitor.intervals.scores import Status
@@ -90,8 +91,15 @@ def test_noise_is_not_taken_for_a_shift(factor):
 def test_targets_share_the_tolerated_false_verdicts():
     ten = small(targets=[{"name": f"y{number}", "features": ["x"]} for number in range(10)])
     baseline = models()[0].baseline
-    assert 10 * false_per_record(ten, baseline) == pytest.approx(false_per_record(SETTINGS, baseline))
-    assert false_per_record(SETTINGS, baseline) == pytest.approx(0.1 / 1000 / 3600)
+    assert tolerance_of(SETTINGS, baseline) == pytest.approx((0.1 / 1000 / 3600, 1))
+    assert tolerance_of(ten, baseline) == pytest.approx((0.1 / 1000 / 3600, 0.1))
+    alone, among_ten = (usual_limit(baseline.evidence["level"], tolerance_of(own, baseline)) for own in (SETTINGS, ten))
+    assert 1.1 * alone < among_ten < 1.3 * alone
+
+
+def test_a_step_is_not_learned_into_a_normal_that_is_still_forming():
+    (verdict,) = verdict_events(records("new", 3000, 20, step_at(400, 0.2, 3000)))
+    assert (verdict["reason"], verdict["basis"]) == ("high", "own")
 
 
 @settings(max_examples=25)

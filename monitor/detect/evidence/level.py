@@ -3,7 +3,7 @@
 import numpy as np
 
 from monitor.detect.evidence import shifts
-from monitor.detect.evidence.protocol import Healthy, History, Reason, Situation, Update
+from monitor.detect.evidence.protocol import Healthy, History, Reason, Situation, Tolerance, Update
 from monitor.detect.evidence.series import follow_series, inputs_for
 from monitor.detect.evidence.spreads import Spreads, measure_spreads
 from monitor.detect.meaning import residual_meaning
@@ -49,14 +49,14 @@ class Level:
         inputs["roughness"] = blocks["roughness"]
         inputs["with_peers"] = with_peers * (1.0 if situation.peers > 2 else _LONE_PEER)
         inputs["held"] &= ~with_peers
-        limits = spreads.limits(situation.false_per_record)
+        limits = spreads.limits(situation.tolerance)
         limits["least_rise"] = healthy["least_shift"]
         limits["least_fall"] = healthy["least_shift"]
         limits["usual_roughness"] = healthy["usual_roughness"]
         return follow_series(rows, inputs, spreads, limits, situation, (Reason.HIGH, Reason.LOW))
 
 
-def usual_limit(healthy: Healthy, false_per_record: float) -> float:
+def usual_limit(healthy: Healthy, tolerance: Tolerance) -> float:
     """The shift, in noise scales, that sets a unit apart from the fleet within a few hundred records."""
-    limits = Spreads.of(healthy).limits(Level.share * false_per_record)[0]
+    limits = Spreads.of(healthy).limits(tolerance.part(Level.share))[0]
     return float(limits["fleet_unit"] * limits["fleet_limit"][shifts.ALONE, :4].min())

@@ -37,7 +37,7 @@ class Noise:
         spreads = Spreads.of(healthy)
         # A large shift drags the steps along: an inverter that gives nothing misses by as much as the clouds vary.
         inputs = inputs_for(blocks, np.where(situation.explained, np.nan, log_roughness(blocks, healthy)), situation)
-        limits = spreads.limits(situation.false_per_record)
+        limits = spreads.limits(situation.tolerance)
         limits["least_rise"] = _LEAST_RISE
         limits["least_fall"] = _LEAST_FALL
         limits["noise_scale"] = 1  # a logarithm has no unit to convert when the model changes

@@ -59,11 +59,21 @@ class History:
     cadence: float  # the usual seconds between a unit's records
 
 
+class Tolerance(NamedTuple):
+    """How many false alarms are put up with."""
+
+    per_record: float  # the chance that a healthy unit's record starts one, of any kind and on any target
+    share: float  # the part of that which falls to the evidence at hand
+
+    def part(self, share: float) -> "Tolerance":
+        return Tolerance(self.per_record, self.share * share)
+
+
 @dataclass(frozen=True)
 class Situation:
     """What an update needs to know besides the blocks."""
 
-    false_per_record: float  # the tolerated chance that a healthy unit's record starts an alarm of this kind
+    tolerance: Tolerance
     calm_blocks: float  # the least calm that ends an alarm
     values: np.ndarray  # (block, field), as in History
     common: np.ndarray  # (block,), as in History

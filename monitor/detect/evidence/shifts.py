@@ -94,11 +94,13 @@ LIMITS = np.dtype(
 )
 
 _LINEAR = 3.0  # a standardised value beyond this grows only as its logarithm
+_FAR_LIMIT_POWER = 1.5  # the spreads were measured on tamed values, and so understate how far wild ones go
 _LARGEST_JUMP = 3.5  # from the shortest average, so that one wild block moves no average far
 _DRAGGED = 0.5  # of a shift: about how much a day's clouds or gusts vary what a stopped unit misses by
 _SCATTER_PER_ROUGHNESS = 0.8  # of white noise, once that part has been taken off
 _QUIET = 0.3  # of a limit: below it, the fault has not begun
 _SUSPICIOUS = 0.6  # of a limit
+_STEP = 2.0  # standardised, over some thirty records: healthy units are within it nearly all of the time
 _CONFIRMING_BLOCKS = 3  # that are suspicious before an alarm begins, so that its size is known
 # A unit's own past is asked once a quarter of it has been learned, within these numbers of blocks.
 _FEWEST_OWN_BLOCKS = 4
@@ -277,7 +279,11 @@ def _strain(row: np.void, block: np.void, limits: np.void, basis: int, longest: 
         if row["blocks"][basis] < 2 * STRIDES[length] or LENGTHS[length] > longest:
             break
         average = _up_to_date(row, basis, length)
-        strain = average / _limit(row, block, limits, basis, length, average > 0)
+        limit = _limit(row, block, limits, basis, length, average > 0)
+        if limit > _LINEAR and abs(average) > _SUSPICIOUS * _LINEAR:  # the second test only saves time
+            # Averages are of tamed values, so a limit far out is tamed too, or no fault could reach it.
+            limit = min(limit, _LINEAR + np.log1p(_LINEAR * (limit / _LINEAR) ** _FAR_LIMIT_POWER - _LINEAR))
+        strain = average / limit
         if abs(strain) < _QUIET and row["blocks"][basis] & (STRIDES[length] - 1) == 0:
             row["quiet_at"][basis, length] = block["time"]
         if abs(strain) > abs(largest) and abs(largest) < 1:
@@ -393,6 +399,13 @@ def _knows_own_normal(row: np.void) -> bool:
 
 
 @inlined
+def _may_have_changed(row: np.void) -> bool:
+    """Learning stops sooner than suspicion begins, or a step would widen the unit's normal until it fitted in."""
+    stepped = abs(row["averages"][OWN, 1]) > _STEP and not row["side"][FLEET]
+    return bool(stepped or row["suspect_blocks"][OWN])
+
+
+@inlined
 def _is_conclusive(row: np.void, basis: int, strain: float) -> bool:
     lasts = row["suspect_blocks"][basis] >= _CONFIRMING_BLOCKS and row["size"][basis] * strain > 0
     return abs(strain) >= 1 and lasts
@@ -418,7 +431,7 @@ def _judge(row: np.void, block: np.void, limits: np.void) -> tuple[float, float]
     if _is_conclusive(row, OWN, own_strain) or (leaves_fleet and own_strain * fleet_strain > 0):
         _begin_alarm(row, limits, OWN, np.sign(own_strain), own_length)
 
-    if row["own_blocks"] < row["own_goal"] and not (row["suspect_blocks"][OWN] or block["held"]):
+    if row["own_blocks"] < row["own_goal"] and not (_may_have_changed(row) or block["held"]):
         _learn(row, block["value"], limits)
     return row["quiet_at"][FLEET, fleet_length], row["quiet_at"][OWN, own_length]
 

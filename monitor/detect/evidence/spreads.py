@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy.special import ndtri
 
-from monitor.detect.evidence.protocol import Healthy, History
+from monitor.detect.evidence.protocol import Healthy, History, Tolerance
 from monitor.detect.evidence.shifts import ALONE, LENGTH_RECORDS, LIMITS
 from monitor.detect.evidence.wander import allowance, fleet_spreads, own_scatters, own_spreads, robust_rms
 from monitor.stats.runs import Runs
@@ -57,16 +57,16 @@ class Spreads:
     def stored(self) -> Healthy:
         return {name: np.asarray(value, float) for name, value in vars(self).items()}
 
-    def limits(self, false_per_record: float) -> np.ndarray:
+    def limits(self, tolerance: Tolerance) -> np.ndarray:
         """One entry of LIMITS. The caller adds the fields that do not follow from the spreads."""
-        chance = np.minimum(false_per_record * LENGTH_RECORDS / _SEPARATE_TESTS, _LARGEST_CHANCE)
+        chance = np.minimum(tolerance.share * tolerance.per_record * LENGTH_RECORDS / _SEPARATE_TESTS, _LARGEST_CHANCE)
         gaussian = -ndtri(chance / 2)
         exponential = _ONCE_FACTOR + np.log(_ONCE_CHANCE / chance) / _TAIL_RATE
         factor = gaussian + self.reliance * np.maximum(exponential - gaussian, 0)
         lasting = np.minimum(self.lasting_spread, self.fleet_spread)
         passing = np.sqrt(self.fleet_spread**2 - lasting**2)
         limits = np.zeros(1, LIMITS)
-        limits["fleet_limit"] = np.hypot(factor * passing, _ONCE_FACTOR * lasting)
+        limits["fleet_limit"] = np.hypot(factor * passing, -ndtri(tolerance.share * _ONCE_CHANCE / 2) * lasting)
         limits["own_factor"] = factor
         limits["once_factor"] = _ONCE_FACTOR
         limits["ordinary_offset"] = 2 * self.lasting_spread * self.fleet_unit
