@@ -9,6 +9,13 @@ from monitor.text import when
 Fault = Literal["offset", "gain", "noisy", "stuck", "outside"]
 
 _MOST_NAMED = 4  # targets in one sentence; the rest are counted
+# A verdict's reason in a sentence, for one target and for several.
+_MOVEMENTS = {
+    "high": ("reads high", "read high"),
+    "low": ("reads low", "read low"),
+    "noisy": ("is noisy", "are noisy"),
+    "stuck": ("is stuck", "are stuck"),
+}
 
 
 @dataclass(frozen=True)
@@ -63,6 +70,7 @@ class Diagnosis:
     suspects: list[Suspect]  # the likeliest, then any that fit about as well; none if no single sensor explains it
     comparison: Comparison | None = None
     unexplained: list[str] = field(default_factory=list)  # open targets that the first suspect does not account for
+    reasons: dict[str, str] = field(default_factory=dict)  # of each target's latest verdict
     closed: float | None = None
     cause: str | None = None  # of closing, as for a verdict
 
@@ -74,7 +82,7 @@ class Diagnosis:
     def finding(self) -> str:
         """What is wrong, without the time and the other suspects."""
         if not self.suspects:
-            return f"No single sensor explains this: {_listed(self.targets, 'and')} moved"
+            return f"No single sensor explains this: {self._movements()}"
         first = self.suspects[0]
         return f"{first.field} {first.describe()}"
 
@@ -87,6 +95,18 @@ class Diagnosis:
         if self.unexplained:
             sentence += f"; that does not explain {_listed(self.unexplained, 'or')}"
         return sentence
+
+    def _movements(self) -> str:
+        """As in "a and b read low, and c is noisy"."""
+        alike: dict[tuple[str, str], list[str]] = {}
+        for target in self.targets:
+            verbs = _MOVEMENTS.get(self.reasons.get(target, ""), ("moved", "moved"))
+            alike.setdefault(verbs, []).append(target)
+        clauses = [
+            f"{_listed(targets, 'and')} {singular if len(targets) == 1 else plural}"
+            for (singular, plural), targets in alike.items()
+        ]
+        return ", and ".join(clauses)
 
     def as_json(self) -> dict[str, Any]:
         """An entry of /api/diagnoses, and of the list ``diagnoses`` in --json."""

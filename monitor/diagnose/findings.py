@@ -130,6 +130,8 @@ def _basis(verdicts: list[Finding]) -> str:
 def _diagnose(verdicts: list[Finding], explanation: Explanation, look: Look, before: Diagnosis | None) -> Diagnosis:
     targets = {verdict.target for verdict in verdicts}
     explained = {verdict.target for verdict in verdicts if accounts_for(explanation, verdict, look)}
+    # A change from the unit's own past comes last, and so prevails over an old difference from the fleet.
+    reasons = {verdict.target: verdict.reason for verdict in sorted(verdicts, key=lambda own: own.basis == "own")}
     diagnosis = Diagnosis(
         unit=look.unit,
         group=look.group,
@@ -140,6 +142,7 @@ def _diagnose(verdicts: list[Finding], explanation: Explanation, look: Look, bef
         suspects=before.suspects if before and _alike(before.suspects, explanation.suspects) else explanation.suspects,
         comparison=explanation.comparison(),
         unexplained=sorted(targets - explained) if explanation.suspects else [],
+        reasons=(before.reasons if before else {}) | reasons,
     )
     about_all = len(explanation.verdicts) == len(verdicts)
     if before and about_all and _subject(before) == _subject(diagnosis):

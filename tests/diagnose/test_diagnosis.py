@@ -76,7 +76,7 @@ def test_a_change_of_the_machine_blames_no_sensor(models):
     thirsty = altered(one_aircraft(), "fuel_flow", lambda x: 1.1 * x)
     (found,) = diagnoses(SETTINGS, models, altered(thirsty, "oil_temperature", lambda x: x + 5))
     assert (found.suspects, found.targets) == ([], ["fuel_flow", "oil_temperature"])
-    assert found.summary.startswith("No single sensor explains this: fuel_flow and oil_temperature moved, since")
+    assert found.summary.startswith("No single sensor explains this: fuel_flow and oil_temperature read high, since")
 
 
 @pytest.mark.parametrize(("oil_error", "days_between"), [(4, 0), (8, 2)])
@@ -173,6 +173,11 @@ def test_weather_that_peers_share_is_no_suspect(own_sensors, suspects):
 def test_the_sentence(suspects, sentence):
     diagnosis = Diagnosis("N12", "", 1_767_225_900, 1_767_225_600, list("abcde"), "own", [])
     assert replace(diagnosis, suspects=suspects).summary == sentence
+
+
+def test_without_a_suspect_the_sentence_says_which_way_each_target_went():
+    diagnosis = Diagnosis("N12", "", 0, 0, list("abc"), "own", [], reasons={"a": "low", "b": "noisy", "c": "low"})
+    assert diagnosis.finding == "No single sensor explains this: a and c read low, and b is noisy"
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning:monitor.diagnose")
