@@ -93,6 +93,10 @@ class Network:
             biases[depth, : len(bias)] = bias
         return weights, biases, sizes
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without the packed copy: joblib may load arrays as read-only, which compiled code refuses."""
+        return {name: value for name, value in vars(self).items() if name != "_packed"}
+
     def outputs(self, x: np.ndarray) -> np.ndarray:
         """From (record, input) to (record, output). A record's result does not depend on the others."""
         if x.shape[1:] != self.input_mean.shape:
