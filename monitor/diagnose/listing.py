@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
+
 from monitor.detect.evidence.protocol import BASES
 from monitor.detect.verdicts import VERDICTS
 from monitor.diagnose.diagnosis import Diagnosis
@@ -57,14 +59,14 @@ def list_diagnoses(findings: Findings) -> list[Diagnosis]:
 
 def list_verdicts(findings: Findings, snapshots: Iterable[Snapshot]) -> list[Verdict]:
     """An open verdict has its present deviation, which the ``snapshots`` hold."""
-    rows = {own.key: (own.rows(VERDICTS), {name: slot for slot, name in enumerate(own.names)}) for own in snapshots}
+    deviations = _present_deviations(snapshots)
     verdicts = []
     for (group, unit), case in findings.items():
         for finding in case.past_verdicts + case.verdicts:
             deviation = finding.deviation
             if finding.closed is None:
-                table, slots = rows[Key(finding.target, group)]
-                deviation = float(table["deviation"][slots[unit], BASES.index(finding.basis)])
+                # State that was stored under other settings may be missing from the snapshots.
+                deviation = deviations.get((Key(finding.target, group), unit, finding.basis), deviation)
             verdict = Verdict(
                 unit=unit,
                 target=finding.target,
@@ -79,3 +81,13 @@ def list_verdicts(findings: Findings, snapshots: Iterable[Snapshot]) -> list[Ver
             )
             verdicts.append(verdict)
     return sorted(verdicts, key=lambda own: (own.opened, own.unit, own.target))
+
+
+def _present_deviations(snapshots: Iterable[Snapshot]) -> dict[tuple[Key, str, str], float]:
+    """Of the open verdicts, by key, unit and basis."""
+    deviations = {}
+    for snapshot in snapshots:
+        rows = snapshot.rows(VERDICTS)
+        for slot, basis in np.argwhere(rows["reason"]).tolist():
+            deviations[snapshot.key, snapshot.names[slot], BASES[basis]] = float(rows["deviation"][slot, basis])
+    return deviations

@@ -9,7 +9,7 @@ from benchmarks.common import with_column
 from benchmarks.diagnosis import diagnoses
 from benchmarks.faults import QUICK, fly
 from monitor.diagnose.findings import MOST_PAST, investigate, without_units
-from monitor.diagnose.listing import list_diagnoses
+from monitor.diagnose.listing import list_diagnoses, list_verdicts
 from monitor.engine import Engine
 from monitor.settings import Settings
 from monitor.store.journal import Journal
@@ -61,6 +61,20 @@ def test_a_diagnosis_closes_when_its_targets_are_removed(models):
     findings, events = investigate(state.stale_verdicts, state.findings)
     assert (events[-1]["type"], events[-1]["cause"]) == ("diagnosis_closed", "reconfigured")
     assert [found.cause for found in list_diagnoses(findings)] == ["reconfigured"]
+
+
+@pytest.mark.parametrize("change", ["targets", "group"])
+def test_verdicts_are_listed_under_settings_that_the_daemon_has_not_seen(models, change):
+    """As when `monitor units list` is given an edited configuration before the daemon restarts."""
+    latest, _ = stored_after(models, [faulty_records()])
+    document = SETTINGS.model_dump()
+    edits = {"targets": {"targets": document["targets"][:1]}, "group": {"records": {"group": "type"}}}
+    listed = []
+    for settings in (SETTINGS, Settings(**document | edits[change])):
+        state = restore(settings, latest)
+        verdicts = list_verdicts(state.findings, state.engine.snapshots())
+        listed.append([(own.target, own.closed, own.deviation > 0) for own in verdicts])
+    assert len(listed[0]) > 1 and listed[1] == listed[0]
 
 
 def test_repairs_close_diagnoses_and_only_the_latest_are_kept(models):
