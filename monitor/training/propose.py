@@ -51,7 +51,8 @@ def build_proposal(
     sensors, usable = _complete_part(sensors, active, notes)
     roles = {name: role_of(name, usable) for name in sensors}
     copies = find_copies(sensors, usable)
-    outcome = choose_targets(roles, copies, usable, lambda share: report("Choosing features", share))
+    activity_field = activity[0] if activity else None
+    outcome = choose_targets(roles, copies, usable, activity_field, lambda share: report("Choosing features", share))
     targets = outcome.chosen
     notes.explain(roles, copies, outcome)
     if not targets:
@@ -59,7 +60,7 @@ def build_proposal(
     for note in notes.sentences():
         log.info("%s", note)
 
-    used = {name for target in targets for name in (target.name, *target.features)} | set((activity or ())[:1])
+    used = {name for target in targets for name in (target.name, *target.features)} | {activity_field}
     behaviours = {name: own for name, own in survey.behaviour.items() if name in used}
     holds = {}
     if survey.joined or any(own.slow for own in behaviours.values()):

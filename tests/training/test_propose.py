@@ -161,3 +161,19 @@ def test_numbered_sensors_are_siblings_only_on_the_same_scale(tmp_path):
     frame["s3"] = frame["s1"] + np.random.default_rng(1).normal(0, 0.5, len(frame))
     found = features(proposed(saved(frame, tmp_path))[0])
     assert "s3" in found["s1"] and "s2" not in found["s1"]
+
+
+def test_a_column_of_rare_remarks_is_left_out(tmp_path):
+    frame = machines(units=1)[["zeit", "load", "quick"]].assign(remark="NA")
+    frame.loc[5, "remark"] = "oil changed"
+    _, text = proposed(saved(frame, tmp_path))
+    assert "remark is text" in text
+
+
+def test_the_field_that_tells_idle_records_is_never_a_target(tmp_path):
+    frame = machines(units=2)
+    speed = frame["load"].where(frame.index % 1200 > 200, 0)
+    frame = frame[["zeit", "who"]].assign(airspeed=speed, altitude=frame["quick"], pitch=frame["slow"])
+    settings, _ = proposed(saved(frame, tmp_path))
+    assert list(settings.records.active_when) == ["airspeed"]
+    assert "airspeed" in features(settings)["altitude"] and "airspeed" not in features(settings)

@@ -154,7 +154,8 @@ def _time_columns(glimpse: _Glimpse, numeric: list[str]) -> list[str]:
     texts = {name: glimpse.present(name, 200) for name in glimpse.cells if name not in numeric}
 
     def starts_like(name: str, pattern: str) -> bool:
-        return bool(re.fullmatch(pattern, label(texts[name][0]), re.IGNORECASE))
+        """A column that is nearly all "NA" may have no cell among the few that were drawn."""
+        return bool(texts[name] and re.fullmatch(pattern, label(texts[name][0]), re.IGNORECASE))
 
     offsets = [name for name in texts if starts_like(name, r"[+-]\d\d:\d\d")]
     times = [name for name in texts if name not in offsets and _are_times(texts[name])]

@@ -46,15 +46,22 @@ class _Trial:
 
 
 def choose_targets(
-    roles: dict[str, Role], copies: dict[str, set[str]], survey: Survey, on_share: Callable[[float], None]
+    roles: dict[str, Role],
+    copies: dict[str, set[str]],
+    survey: Survey,
+    activity_field: str | None,
+    on_share: Callable[[float], None],
 ) -> Targets:
-    """``survey`` has no missing values of the fields in ``roles``."""
+    """``survey`` has no missing values of the fields in ``roles``.
+
+    ``activity_field`` is that of `active_when`. It is never a target, since a reading of zero would count as idle.
+    """
     models = QuickModels(list(roles), survey)
     sensors = sorted((name for name in roles if roles[name] != Role.CONDITION), key=roles.__getitem__)
     past_limit = f"past the limit of {MOST_TARGETS} targets"
     rejected = dict.fromkeys(sensors[_MOST_CANDIDATES:], past_limit)
     # With conditions alone, such as a weather station's, those are the sensors to check.
-    candidates = (sensors or list(roles))[:_MOST_CANDIDATES]
+    candidates = (sensors or [name for name in roles if name != activity_field])[:_MOST_CANDIDATES]
     trials = []
     for number, name in enumerate(candidates):
         on_share(number / len(candidates))
