@@ -27,7 +27,8 @@ def compare(first_year: int, forecasts: int = 300) -> dict[str, dict[str, float]
     days = pd.read_csv(DATA / "sp500-volatility" / "daily.csv").dropna()
     days = days[days["date"] >= str(first_year)][: WINDOW + forecasts]
     volatility, returns = days["rv"].to_numpy() / 1e4, days["open_close"].to_numpy() / 100
-    results, losses = {}, {}
+    results = {}
+    losses = {}
     for name, normalise in (("plain", False), ("normalised", True)):
         forecast, fits = rolling_forecasts(volatility, WINDOW, normalise)
         results[name] = {key: float(np.mean([getattr(fit, key) for fit in fits])) for key in ("phi", "d")}

@@ -87,7 +87,8 @@ def backtest(settings: Settings, directory: Path | None, paths: Sequence[Path], 
 
 
 def _replay(replay: Replay, paths: Sequence[Path], by_time: bool, outputs: Outputs) -> None:
-    settings, rates = replay.settings, FlagRates(replay.settings)
+    settings = replay.settings
+    rates = FlagRates(settings)
     input_health = InputHealth(settings)
     with ExitStack() as stack:
         records = outputs.records and RecordsFile(stack.enter_context(_output(outputs.records, paths)), settings)
