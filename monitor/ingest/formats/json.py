@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -58,10 +59,13 @@ class JsonFormat:
             return error
 
     def pieces(self, value: bytes) -> list[bytes]:
-        try:
+        with suppress(ValueError, RecursionError, msgspec.DecodeError):
             return [bytes(raw) for raw in msgspec.json.decode(value, type=list[msgspec.Raw])]
-        except (ValueError, RecursionError, msgspec.DecodeError):
-            return self._lines(value) or [to_json(item) for item in self.parse(value)]
+        # In the order of ``parse``: an array that only the lenient parser reads may also look like lines.
+        try:
+            return [to_json(item) for item in parse_json(value, self._nesting)]
+        except Unreadable:
+            return self._lines(value)
 
     def read_columns(self, values: Sequence[bytes]) -> list[Table]:
         tables: list[Table] = []
