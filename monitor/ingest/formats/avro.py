@@ -31,6 +31,7 @@ _PER_SECOND = {"timestamp-millis": 1e3, "timestamp-micros": 1e6}
 _PLAIN_TYPES = {"boolean", "int", "long", "float", "double", "string", "enum"}
 _LONGEST_DECIMAL = 512  # bytes, or over 1,000 digits; converting one takes time with the square of its length
 _TEXT_ERRORS = "surrogateescape"  # bytes that are not UTF-8 spoil only the string that holds them
+_WRAPPER = "FleetMonitorWrapper"  # a name that no schema of a fleet has
 
 
 @dataclass(frozen=True)
@@ -48,9 +49,12 @@ class AvroFormat:
         self._finder = finder
         named: dict[str, Any] = {}
         try:
-            for source in [*schema.references.values(), schema.source]:
-                self._schema = fastavro.parse_schema(json.loads(source), named)
-            self._plan = _Plan(self._schema, named, finder)
+            for source in schema.references.values():
+                fastavro.parse_schema(json.loads(source), named)
+            # fastavro keeps the named types only with a record. One around the message adds no byte to it.
+            body = {"name": "body", "type": json.loads(schema.source)}
+            self._wrapper: Any = fastavro.parse_schema({"type": "record", "name": _WRAPPER, "fields": [body]}, named)
+            self._plan = _Plan(self._wrapper["fields"][0]["type"], named, finder)
         except (SchemaParseException, UnknownType, ValueError, LookupError, TypeError, RecursionError) as error:
             raise BadSchema(f"it is not a valid Avro schema ({type(error).__name__}: {error})") from None
         self._slots = self._slots_by_name()
@@ -62,9 +66,10 @@ class AvroFormat:
         if outcome == scanner.DAMAGED:
             raise Unreadable("invalid_message", "the bytes do not fit the Avro schema")
         try:
-            return fastavro.schemaless_reader(io.BytesIO(value), self._schema, handle_unicode_errors=_TEXT_ERRORS)
+            read: Any = fastavro.schemaless_reader(io.BytesIO(value), self._wrapper, handle_unicode_errors=_TEXT_ERRORS)
         except (ValueError, ArithmeticError) as error:
             raise Unreadable("invalid_message", f"a value does not fit its logical type in Avro: {error}") from None
+        return read["body"]
 
     def pieces(self, value: bytes) -> list[bytes]:
         return [to_json(item) for item in self.parse(value)]

@@ -92,6 +92,16 @@ def test_maps_and_lists_of_records(with_schema):
     assert decode(settings, [avro_bytes(schema, upload)]).batch.values.tolist() == [[1, -1], [2, -2]]
 
 
+def test_a_union_or_an_array_of_schemas_that_are_referred_to():
+    alarm = record("Alarm", text="string")
+    references = {own["name"]: json.dumps(own).encode() for own in (alarm, reading())}
+    finder = FieldFinder(small())
+    union = AvroFormat(Schema("avro", b'["Alarm", "Reading"]', references), finder)
+    assert union.parse(avro_bytes([alarm, reading()], GOOD)) == GOOD
+    array = AvroFormat(Schema("avro", b'{"type": "array", "items": "Reading"}', references), finder)
+    assert array.parse(avro_bytes({"type": "array", "items": reading()}, [GOOD, GOOD])) == [GOOD, GOOD]
+
+
 def test_debeziums_envelope(with_schema):
     schema = record("Envelope", before=["null", reading()], after=["null", "Reading"], op="string")
     changes = [{"before": GOOD | {"x": 9}, "after": GOOD, "op": "u"}, {"before": GOOD, "after": None, "op": "d"}]
