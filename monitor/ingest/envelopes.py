@@ -12,6 +12,7 @@ from monitor.ingest.unreadable import Unreadable
 # Debezium's delete, truncate and logical message, and the `__deleted` of its flattening transform.
 NO_RECORD_OPERATIONS = frozenset({"d", "t", "m", "true", "1"})
 
+DELETED_MARK = "__deleted"  # the only sign of an envelope that a flat record can have
 TELEGRAF_BATCH = "metrics"
 
 
@@ -40,7 +41,7 @@ ENVELOPES = (
     Envelope("Debezium", ("op", "after"), ("after",), operation="op"),
     Envelope("Debezium", ("op", "before"), ("after",), operation="op"),
     Envelope("Debezium", ("op", "source.connector"), ("after",), operation="op"),
-    Envelope("Debezium", ("__deleted",), operation="__deleted"),
+    Envelope("Debezium", (DELETED_MARK,), operation=DELETED_MARK),
     Envelope("Telegraf", ("fields", "timestamp"), ("fields", "tags"), time="timestamp"),
 )
 

@@ -62,7 +62,10 @@ class FileReader:
     def _unpack(self, record: dict[str, Any]) -> list[dict[str, Any] | str]:
         """A file of messages is read as the messages would be."""
         rows: list[dict[str, Any] | str] = []
-        for row in self._rows.rows(record):
+        found = self._rows.rows(record)
+        if not found:  # an empty list of records
+            self.skipped["no_reading"] += 1
+        for row in found:
             if isinstance(row, Unreadable):
                 rows.append(row.detail)
             elif label(row.get(OPERATION)) in NO_RECORD_OPERATIONS:

@@ -51,12 +51,13 @@ class MessageDecoder:
     def decode(self, messages: Sequence[Any], positions: np.ndarray) -> Converted:
         """``positions`` ascend, one for each Message. It never blocks: it raises SchemaPending instead."""
         refusals: list[Refusal] = []
+        skipped: Counter[str] = Counter()
         tables: list[Table] = []
         for route in self._router.routes([message.value for message in messages]):
-            tables += self._read(route, positions, refusals)
+            tables += self._read(route, positions, refusals, skipped)
         nothing = Table.of_whole_messages({}, np.empty(0, int))
         parts = [self._convert(table, messages, positions) for table in tables or [nothing]]
-        return _merged(parts, refusals)
+        return _merged(parts, refusals, skipped)
 
     def decode_waiting(self, messages: Sequence[Any], positions: np.ndarray) -> Converted:
         """For commands: it waits for the registry, and raises InputError if that is away."""
@@ -83,7 +84,7 @@ class MessageDecoder:
             elements += [piece] if len(rows) == 1 else [_shown(row) for row in rows]
         return elements
 
-    def _read(self, route: Route, positions: np.ndarray, refusals: list[Refusal]) -> list[Table]:
+    def _read(self, route: Route, positions: np.ndarray, refusals: list[Refusal], skipped: Counter[str]) -> list[Table]:
         """Most messages are read as columns. The rest are parsed one by one."""
         tables = [] if isinstance(route.format, Unreadable) else self._read_columns(route.format, route.values)
         is_left = np.ones(len(route.values), bool)
@@ -92,7 +93,10 @@ class MessageDecoder:
         rows: list[Row] = []
         places: list[tuple[int, int]] = []
         for at in np.flatnonzero(is_left).tolist():
-            for element, row in self._rows(_parsed(route.format, route.values[at])):
+            own_rows = list(self._rows(_parsed(route.format, route.values[at])))
+            if not own_rows:  # an empty list of records
+                skipped["no_reading"] += 1
+            for element, row in own_rows:
                 if isinstance(row, Unreadable):
                     refusals.append(Refusal(int(positions[route.messages[at]]), element, row.reason, row.detail))
                 else:
@@ -213,7 +217,7 @@ def _as_moment(own_time: Any) -> Any:
         return own_time
 
 
-def _merged(parts: list[Converted], refusals: list[Refusal]) -> Converted:
+def _merged(parts: list[Converted], refusals: list[Refusal], skipped: Counter[str]) -> Converted:
     """In the order of the messages."""
     batch = parts[0].batch
     if len(parts) > 1:
@@ -221,6 +225,5 @@ def _merged(parts: list[Converted], refusals: list[Refusal]) -> Converted:
         batch = batch[np.argsort(batch.position, kind="stable")]
     merged = Converted(batch, sorted([*refusals, *(own for part in parts for own in part.refusals)]))
     merged.unreadable = sorted(own for part in parts for own in part.unreadable)
-    for part in parts:
-        merged.skipped += part.skipped
+    merged.skipped = sum((part.skipped for part in parts), skipped)
     return merged

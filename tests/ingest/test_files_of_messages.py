@@ -1,5 +1,7 @@
 """`from`, `keep_when` and envelopes work in files as they do in messages."""
 
+import json
+
 import pytest
 
 from monitor.ingest.batch import Batch
@@ -38,3 +40,10 @@ def test_a_column_under_another_name_and_a_column_of_quality(tmp_path):
     settings = small(fields={"x": {"from": "speed_1"}}, records={"keep_when": {"quality": {"equals": 192}}})
     batch, reader = read(settings, tmp_path / "a.csv")
     assert (batch.values.tolist(), reader.skipped, reader.bad_rows) == ([[5, 6]], {"keep_when": 1}, {})
+
+
+def test_a_flattened_delete_and_an_empty_batch_are_skipped(tmp_path):
+    lines = [RECORDS[0] | {"__deleted": "false"}, RECORDS[1] | {"__deleted": "true"}, {"metrics": []}]
+    (tmp_path / "topic.jsonl").write_text("\n".join(map(json.dumps, lines)))
+    batch, reader = read(small(), tmp_path / "topic.jsonl")
+    assert (batch.unit.tolist(), reader.skipped) == (["a"], {"deleted": 1, "no_reading": 1})

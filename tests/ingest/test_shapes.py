@@ -118,8 +118,14 @@ def test_a_dead_letter_holds_only_the_part_that_was_refused():
     values = {
         json.dumps([RECORDS[0], bad]).encode(): json.dumps(bad).encode(),
         json.dumps(RECORDS[0]).encode() + b"\n{oops\n": b"{oops",
+        f"[\n{json.dumps(bad)}\n]".encode("utf-8-sig"): json.dumps(bad).encode(),
         b"m,unit=a x=1,y=2 1\nm x=1,y=2 1\n": b"m x=1,y=2 1",
     }
     for value, part in values.items():
         (refusal,) = decoder.decode([Message(value)], np.arange(1)).refusals
         assert decoder.elements(value)[refusal.element] == part
+
+
+def test_a_message_with_an_empty_list_of_records_is_counted():
+    decoded = decode(small(messages={"root": "rows"}), encoded([], {"metrics": []}, {"rows": []}, RECORDS[0]))
+    assert (len(decoded.batch), decoded.refusals, decoded.skipped) == (1, [], {"no_reading": 3})

@@ -9,6 +9,7 @@ import numpy as np
 
 from monitor.errors import InputError
 from monitor.ingest.batch import Refusal
+from monitor.ingest.envelopes import DELETED_MARK
 from monitor.ingest.names import flatten
 from monitor.ingest.tables.chunks import CHUNK_ROWS, Chunk, Wanted, select
 from monitor.text import canonical
@@ -71,7 +72,7 @@ def _entries(lines: Iterable[str], source: str, wanted: Wanted | None) -> Iterat
 def _rows(record: Any, wanted: Wanted | None) -> list[dict[str, Any] | str]:
     if not isinstance(record, dict):
         return ["not a JSON object"]
-    if {dict, list}.isdisjoint(map(type, record.values())):
+    if {dict, list}.isdisjoint(map(type, record.values())) and DELETED_MARK not in record:
         return [record]
     flat = flatten(record)
     if not (wanted and wanted.unpack):
