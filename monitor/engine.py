@@ -31,16 +31,9 @@ class Scored:
     key: Key
     model: Model | None
     rows: np.ndarray  # of Step.batch
-    values: np.ndarray  # (record, column): Target.inputs, then the target
+    inputs: np.ndarray  # (record, column in Target.inputs)
+    observed: np.ndarray
     scores: Scores
-
-    @property
-    def inputs(self) -> np.ndarray:
-        return self.values[:, :-1]
-
-    @property
-    def observed(self) -> np.ndarray:
-        return self.values[:, -1]
 
 
 @dataclass
@@ -178,7 +171,7 @@ class Engine:
             key = Key(target.name, group)
             known = context(key)
             scores, suspicion = self._step_target(step, key, records, places[own], view, known)
-            step.scored.append(Scored(key, known.model, rows[own], view.values, scores))
+            step.scored.append(Scored(key, known.model, rows[own], records.inputs, records.observed, scores))
             suspicions.append(suspicion)
             models.append(known.model)
         judged = StepRecords(group, slot, time, prepared.values, suspicions, models)

@@ -12,7 +12,7 @@ from urllib.parse import quote
 from monitor.errors import InputError
 from monitor.ingest.formats.base import BadSchema, Schema
 from monitor.settings import Messages
-from monitor.text import read_text
+from monitor.text import read_secret
 
 _PATIENCE = 30.0  # seconds for one answer
 _LARGEST_ANSWER = 16_000_000
@@ -98,11 +98,8 @@ class RegistryClient:
 
     def _authorization(self) -> str | None:
         settings = self._settings
-        if settings.registry_password_file:
-            password = read_text(settings.registry_password_file).rstrip("\n")
-        elif settings.registry_password:
-            password = settings.registry_password.get_secret_value()
-        else:
+        password = read_secret(settings.registry_password, settings.registry_password_file)
+        if password is None:
             return None
         return "Basic " + base64.b64encode(f"{settings.registry_username}:{password}".encode()).decode()
 

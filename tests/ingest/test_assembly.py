@@ -40,7 +40,8 @@ def results(steps):
     found = {}
     for step in steps:
         for scored in step.scored:
-            for row, values, status in zip(scored.rows, scored.values, scored.scores.status, strict=True):
+            columns = np.column_stack([scored.inputs, scored.observed])
+            for row, values, status in zip(scored.rows, columns, scored.scores.status, strict=True):
                 entry = (step.batch.time[row], *(None if np.isnan(x) else x for x in values), STATUS_NAMES[status])
                 found.setdefault((step.batch.unit[row], scored.key.target), []).append(entry)
     return found
