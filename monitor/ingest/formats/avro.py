@@ -53,10 +53,11 @@ class AvroFormat:
                 fastavro.parse_schema(json.loads(source), named)
             # fastavro keeps the named types only with a record. One around the message adds no byte to it.
             body = {"name": "body", "type": json.loads(schema.source)}
-            self._wrapper: Any = fastavro.parse_schema({"type": "record", "name": _WRAPPER, "fields": [body]}, named)
-            self._plan = _Plan(self._wrapper["fields"][0]["type"], named, finder)
+            wrapper: Any = fastavro.parse_schema({"type": "record", "name": _WRAPPER, "fields": [body]}, named)
+            self._plan = _Plan(wrapper["fields"][0]["type"], named, finder)
         except (SchemaParseException, UnknownType, ValueError, LookupError, TypeError, RecursionError) as error:
             raise BadSchema(f"it is not a valid Avro schema ({type(error).__name__}: {error})") from None
+        self._wrapper = wrapper
         self._slots = self._slots_by_name()
 
     def parse(self, value: bytes) -> Any:
