@@ -12,9 +12,11 @@ from monitor.replay import Replay, history_of
 from monitor.state import Key
 from monitor.store.models import read_history, read_models, save_models
 from monitor.training.controls import Command
+from monitor.training.fit import fit_models
 from monitor.training.retrain import Outcome, retrain
 from monitor.training.sample import Contribution, Sample
 from monitor.training.training_set import TrainingSet
+from tests.detect import fleet
 
 KEY = Key("fuel_flow", "")
 SETTINGS = changed(QUICK, training={"every_records": 4000, "warmup_records": 2000})
@@ -88,6 +90,15 @@ def test_the_history_does_not_fade_like_other_epochs(history):
     shares = np.bincount(sample.data().rows["epoch"]) / 30_000
     assert shares[1] == pytest.approx(shares[-1], rel=0.2)
     assert shares[1] > 0.15 > 5 * shares[2]
+
+
+def test_a_kept_history_of_one_cycle_a_unit_gives_the_limits_that_it_gave_at_first():
+    batches = [fleet.records(f"u{number}", 1000, number, 0.01 * number) for number in range(8)]
+    ((key, given),) = history_of(fleet.SETTINGS, batches).items()
+    sample = Sample(100_000)
+    sample.replace_history(given, 1)
+    first, again = (fit_models({key: data}, fleet.SETTINGS, 1)[0].baseline for data in (given, sample.data()))
+    assert again.evidence["level"]["new_cycle_spread"] == first.evidence["level"]["new_cycle_spread"]
 
 
 def test_no_record_counts_twice(history):

@@ -106,7 +106,7 @@ def measure_spreads(history: History, held_out: np.ndarray, served: np.ndarray, 
     sent = np.maximum.reduceat(history.number[present], units.first) + 1
     pieces = units.total(np.diff(piece, prepend=-1) != 0)
     varied = np.median(units.sizes / sent) > 0.5 or np.median(pieces) >= _VARIED_PIECES
-    cycles = Runs(blocks["slot"] << 32 | blocks["cycle"])
+    cycles = Runs(blocks["slot"] << 32 | blocks["cycle"] & 0xFFFFFFFF)  # a kept history's cycles are negative
     cycles_seen = units.sizes**2 / units.total(cycles.spread(cycles.sizes))  # a short one counts as a part of one
     normals = np.zeros((len(history.units), 4))
     if varied:
