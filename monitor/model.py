@@ -36,7 +36,7 @@ class Model:
     target: str
     group: str
     features: list[str]  # Target.inputs
-    alpha: float  # at which the baseline counted flags
+    alpha: float  # the target's, when it was fitted; scoring takes the one that is configured now
     network: Network | None  # the network or the line
     skops: bytes | None  # any other learner
     table: IntervalTable
