@@ -74,6 +74,7 @@ def judge(
             shared = replace(situation, tolerance=situation.tolerance.part(kind.share))
             updates[number] = kind.update(units.table(kind.schema, key.target).rows, blocks, healthy, shared)
             situation.explained[updates[number].suspicious] = True
+            situation.changing[updates[number].changing] = True
     changes = _change_verdicts(units, key, blocks, updates, settings)
     for change in changes:
         unit_ends = runs.last[np.searchsorted(runs.last, change.record)]
@@ -113,6 +114,7 @@ def _situation(
         peers=outlook.peers,
         peers_outside=with_peers & outlook.peers_outside,
         explained=np.zeros(len(blocks), bool),
+        changing=np.zeros(len(blocks), bool),
         fleet_shift=outlook.shift,
         drifting=outlook.drifting,
         known_as=known_as,

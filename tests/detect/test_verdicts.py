@@ -88,6 +88,26 @@ def test_noise_is_not_taken_for_a_shift(factor):
     assert {event["reason"] for event in replay.events if event["type"].startswith("verdict")} == {"noisy"}
 
 
+def test_a_unit_that_always_read_high_and_then_gets_noisy_gets_a_second_verdict():
+    noise = np.random.default_rng(1).normal(0, 5 * NOISE, 6000) * step_at(3000, 1, 6000)
+    always_high, noisy = verdict_events(records("new", 6000, 20, 10 * NOISE + noise))
+    assert (always_high["reason"], always_high["basis"]) == ("high", "fleet")
+    assert (noisy["reason"], noisy["basis"]) == ("noisy", "own")
+    assert 3000 < record_of(noisy, "time") < 3200
+
+
+def test_a_computed_field_without_noise_is_not_stuck():
+    def computed(unit, seed):
+        batch = records(unit, 2000, seed)
+        batch.values[:, 1] = 1000 + 3 * batch.values[:, 0]
+        return batch
+
+    linear = small(targets=[{"name": "y", "features": ["x"]}], model={"learner": "linear"})
+    fitted = fit_on_history(linear, [computed(f"u{number}", number) for number in range(6)], 1)
+    _, replay = score(linear, fitted, [computed("new", 20)])
+    assert replay.verdicts() == []
+
+
 def test_targets_share_the_tolerated_false_verdicts():
     ten = small(targets=[{"name": f"y{number}", "features": ["x"]} for number in range(10)])
     baseline = models()[0].baseline

@@ -14,6 +14,7 @@ from monitor.state import TableSchema
 
 # A coarse sensor often repeats its value, so this share of a usual step is added before the logarithm is taken.
 _SMALLEST_STEP = 0.25
+_ROUNDING = 1e-6  # of a reading: history is kept in float32, which is all the noise that a computed field has
 # Rough air or gusty weather changes the steps by less than these factors, however lasting it is.
 _LEAST_RISE = np.log(1.8)
 _LEAST_FALL = np.log(3.0)
@@ -28,6 +29,8 @@ class Noise:
         if np.isnan(roughness).all():
             return {}
         smallest = _SMALLEST_STEP * np.nanmean(np.minimum(roughness, np.nanquantile(roughness, 0.95))) + 1e-6
+        rounding = _ROUNDING * np.median(np.abs(history.blocks["expected"]) / history.blocks["scale"])
+        smallest = max(smallest, rounding)
         held_out = np.log(roughness + smallest)
         served = np.log(history.served["roughness"] + smallest)
         spreads = measure_spreads(history, held_out, served, np.full(len(served), np.nan))
@@ -36,7 +39,9 @@ class Noise:
     def update(self, rows: np.ndarray, blocks: np.ndarray, healthy: Healthy, situation: Situation) -> Update:
         spreads = Spreads.of(healthy)
         # A large shift drags the steps along: an inverter that gives nothing misses by as much as the clouds vary.
-        inputs = inputs_for(blocks, np.where(situation.explained, np.nan, log_roughness(blocks, healthy)), situation)
+        inputs = inputs_for(blocks, np.where(situation.changing, np.nan, log_roughness(blocks, healthy)), situation)
+        # So a unit that has always been off may be noisier than the fleet, though not than its own past.
+        inputs["accepted"] |= situation.explained
         limits = spreads.limits(situation.tolerance)
         limits["least_rise"] = _LEAST_RISE
         limits["least_fall"] = _LEAST_FALL

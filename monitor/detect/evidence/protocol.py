@@ -85,12 +85,18 @@ class Situation:
     known_as: Callable[[np.ndarray], np.ndarray]  # gives each slot's index in History.units, or -1
     accepted: np.ndarray  # (block,): an operator has accepted how its unit differs from the fleet
     explained: np.ndarray  # (block,): a kind that comes earlier in the register already suspects it
+    changing: np.ndarray  # (block,): the same, unless that is only for a settled difference from the fleet
 
 
 class Update(NamedTuple):
     alarms: np.ndarray  # the ALARMs that began or ended, in the order of their blocks
     suspicious: np.ndarray  # (block,): the evidence is well on its way to an alarm, or still bears one out
     own_normal: np.ndarray | None = None  # (block,): where a kind learns what is normal for each unit
+    settled: np.ndarray | None = None  # (block,), likewise: the unit differs from the fleet, but not from its own past
+
+    @property
+    def changing(self) -> np.ndarray:
+        return self.suspicious if self.settled is None else self.suspicious & ~self.settled
 
 
 class Evidence(Protocol):

@@ -35,7 +35,7 @@ def follow_series(
     alarms = alarms[: shifts.follow(rows, inputs, limits, alarms, suspicious)]
     if len(alarms):
         alarms["reason"] = np.array([Reason.NONE, *reasons])[alarms["reason"]]
-    return Update(alarms, suspicious, inputs["own_mean"] + spreads.centre)
+    return Update(alarms, suspicious, inputs["own_mean"] + spreads.centre, inputs["settled"])
 
 
 def _give_newcomers_their_normal(rows: np.ndarray, inputs: np.ndarray, spreads: Spreads, situation: Situation) -> None:

@@ -68,6 +68,7 @@ INPUT = np.dtype(
         ("held", "?"),  # it starts no alarm, and teaches nothing
         ("accepted", "?"),  # it is not compared with the fleet
         ("own_mean", "f8"),  # filled in: the unit's own normal after this block, or NaN while that is not known
+        ("settled", "?"),  # filled in: the unit differs from the fleet, but not from its own past
     ]
 )
 
@@ -362,6 +363,8 @@ def _weigh(row: np.void, block: np.void, limits: np.void, basis: int) -> tuple[f
         _restart_averages(row, basis)
         return 0.0, 0
     change = block["value"] - row["own_mean"] if basis == OWN else block["value"]
+    if basis == FLEET and block["accepted"] and not row["side"][FLEET]:
+        change = 0.0
     unit = row["own_unit"] if basis == OWN else limits["fleet_unit"]
     # A noisy sensor throws its blocks about, but has not shifted.
     if row["roughness"] > limits["usual_roughness"]:
@@ -403,6 +406,11 @@ def _may_have_changed(row: np.void) -> bool:
     """Learning stops sooner than suspicion begins, or a step would widen the unit's normal until it fitted in."""
     stepped = abs(row["averages"][OWN, 1]) > _STEP and not row["side"][FLEET]
     return bool(stepped or row["suspect_blocks"][OWN])
+
+
+@inlined
+def _is_settled(row: np.void) -> bool:
+    return bool(row["side"][FLEET] and _knows_own_normal(row) and not row["suspect_blocks"][OWN])
 
 
 @inlined
@@ -449,6 +457,7 @@ def follow(rows: np.ndarray, blocks: np.ndarray, table: np.ndarray, alarms: np.n
         sides_before = (row["side"][FLEET], row["side"][OWN])
         onsets = (0.0, 0.0) if np.isnan(blocks[at]["value"]) else _judge(row, blocks[at], table[0])
         blocks[at]["own_mean"] = row["own_mean"] if _knows_own_normal(row) else np.nan
+        blocks[at]["settled"] = _is_settled(row)
         suspicious[at] = False
         for basis in (OWN, FLEET):
             suspicious[at] |= row["suspect_blocks"][basis] > 0 and _still_at_fault(row, basis)
