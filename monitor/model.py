@@ -53,7 +53,6 @@ class Model:
     # What an interval allows for, as standard deviations: the error of such an offset, and the offset of a new unit.
     known_unit_sd: float = 0.0
     new_unit_sd: float = 0.0
-    known_risk_bound: float | None = None  # like risk_bound, for units whose offsets are known
 
     @property
     def key(self) -> Key:

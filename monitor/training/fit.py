@@ -94,11 +94,10 @@ def fit_model(healthy: Screened, target: Target, group: str, options: ModelSetti
         input_high=input_high,
         training_error=risk.training_error,
         risk_bound=max(risk.bound, held_out_bound(np.abs(fleet_residual[usual]), held_out.together[usual])),
-        known_risk_bound=risk.bound,
         unit_offsets=offsets.by_name,
         known_unit_sd=offsets.uncertainty,
         new_unit_sd=new_unit_sd(offsets, levelled - held_out.predicted, held_out.scale),
-        baseline=baseline_of(data, target, usual, unseen, unseen if overfits else served),
+        baseline=baseline_of(data, target, usual, unseen, None if overfits else served),
         cross_check=fit_cross_check(
             target.features, readings, fleet_residual, data.rows["unit"], data.rows["time"], together, options.seed
         ),

@@ -12,12 +12,11 @@ Prediction = tuple[np.ndarray, np.ndarray]
 
 
 def baseline_of(
-    data: TrainingSet, target: Target, usual: np.ndarray, held_out: Prediction, served: Prediction
+    data: TrainingSet, target: Target, usual: np.ndarray, held_out: Prediction, served: Prediction | None
 ) -> Baseline | None:
     """``held_out`` is by models that had not seen each record's cycle, and ``served`` by the one that will serve.
 
-    If that one overfits, pass ``held_out`` for both.
-    ``usual`` masks the records of the units whose offset is ordinary for the fleet.
+    ``served`` is None if that one overfits. ``usual`` masks the records of units whose offset is ordinary.
     """
 
     def residuals(predicted: np.ndarray, scale: np.ndarray) -> Residuals:
@@ -27,5 +26,5 @@ def baseline_of(
         )
 
     values = sensor_columns(data.values, target)
-    own = None if served is held_out else residuals(*served)
+    own = None if served is None else residuals(*served)
     return measure_baseline(data.units, data.rows["count"], usual, values, residuals(*held_out), own)

@@ -72,7 +72,7 @@ def test_known_units_get_their_offsets_and_new_ones_the_spread_of_them():
     strangers = np.random.default_rng(2).normal(np.median(offsets), offsets.std(), 600)
     assert flagged(scores_of(model, fleet(strangers, 20, seed=2), known=False)) == pytest.approx(0.05, abs=0.035)
     assert np.array_equal(known.scale, scores_of(model, fleet(offsets, seed=1), known=False).scale)
-    assert model.known_risk_bound < 1.2 * NOISE < 0.6 * offsets.std() < model.risk_bound
+    assert model.training_error < 1.2 * NOISE < 0.6 * offsets.std() < model.risk_bound
 
 
 def test_a_feature_that_only_tells_the_units_apart_is_not_used():
