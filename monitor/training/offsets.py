@@ -16,6 +16,7 @@ from monitor.training.training_set import STRETCH, TrainingSet
 
 _FEWEST_RECORDS = 16  # of a unit whose offset is kept
 _MANY_UNITS = 20  # on 4 and on 9 single flights, offsets of up to twice the noise made new flights' intervals worse
+_MISFIT_SHARE = 0.1  # of what their conditions make units differ by: a first fit may well be off by so much
 _ORDINARY = 3.0  # standard deviations of the fleet's offsets
 _SMALLEST_SPREAD = 0.1  # of the median noise: however alike the units are, an offset this small is ordinary
 _TAIL = 0.1  # the alpha at which the spread for new units is matched; a smaller one would rest on a single unit
@@ -62,9 +63,11 @@ def estimate_offsets(data: TrainingSet, fit: RobustFit) -> Offsets:
     spread = fleet_sd(levels[known]) if known.sum() >= FEWEST_UNITS else float(np.abs(levels[known]).max())
     noise = float(np.median(fit.noise))
     # Within one cycle, a unit's offset can't be told from that day's conditions, which the function should learn.
-    # The fewer the units, the likelier that is, so the more they must differ.
+    # That is the likelier the fewer the units are, and the more their conditions differ, as just after a drift.
     cycles_of_unit = np.bincount(data.rows["unit"][Runs(data.occasions()).first])[units.keys]
-    if np.median(cycles_of_unit[known]) < 2 and spread < noise * max(1.0, _MANY_UNITS / known.sum()):
+    conditions = fleet_sd(units.means(data.observed - fit.residual)[known])
+    by_conditions = max(noise, noise * _MANY_UNITS / known.sum(), _MISFIT_SHARE * conditions)
+    if np.median(cycles_of_unit[known]) < 2 and spread < by_conditions:
         return Offsets.none(len(data))
     # What lies far beyond the error is real, however alike the other units are.
     lasting = np.maximum(max(spread**2 - error_sd**2, 0.0), levels**2 - _ORDINARY**2 * error_variance)

@@ -92,6 +92,17 @@ def test_small_differences_between_single_flights_are_not_offsets():
     assert screened(data).offsets.by_name == {}
 
 
+def test_units_seen_once_and_each_in_other_conditions_get_no_offsets():
+    data = fleet(np.random.default_rng(1).normal(0, 1.5 * NOISE, 40), 300)
+    data.rows["cycle"] = 0
+    assert len(screened(data).offsets.by_name) > 30
+    x = data.rows["values"][:, 0]
+    apart = (data.rows["unit"] + 4 * x) / 44
+    target_of(data)[:] += curve(apart) - curve(x)
+    x[:] = apart
+    assert screened(data).offsets.by_name == {}
+
+
 def test_an_outlying_unit_is_left_out_and_stays_flagged():
     offsets = [*np.linspace(-0.1, 0.1, 11), 2.0]
     model = fitted(fleet(offsets, 300))
