@@ -98,6 +98,8 @@ class FieldFinder:
         if path in self._signs:
             return True
         parent, _, key = path.rpartition(".")
+        if not canonical(key):  # loosely, "x._" would pass for "x"
+            return any(f"{place}.".startswith(f"{path}.") for place in self._places)
         if canonical(key) in WRAPPERS and canonical(parent) in self._loose_places:
             return True
         loose = canonical(path)

@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from monitor.ingest.messages import MessageDecoder
@@ -146,6 +146,7 @@ def expected_count(value):
 
 
 @settings(max_examples=500)
+@example([b'{"unit": [{"": false}, {"_": false}], "time": 1, "x": 1.5, "y": 2}'], "time")
 @given(
     st.lists(st.none() | st.binary(max_size=40) | DOCUMENTS, max_size=6), st.sampled_from(["time", [], ["time", "x"]])
 )
