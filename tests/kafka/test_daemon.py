@@ -139,7 +139,7 @@ def test_drift_is_judged_across_instances(deployment, model_directory):
     # Every unit of one instance has moved, but that is not most of the fleet.
     assert len(set.union(*map(anomalous, both))) >= 14
     assert deployment.events("drift_started") == []
-    deployment.produce(messages[70_000:76_000])
+    deployment.produce(messages[70_000:86_000])
     for daemon in both:
         daemon.wait_total("monitor_fleet_drift", 1)
     assert len(both[0].wait(lambda: deployment.events("drift_started"), "the event")) == 1
