@@ -88,6 +88,11 @@ def when(seconds: float) -> str:
     return f"{datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=seconds):%Y-%m-%d %H:%M} UTC"
 
 
+def counted(number: int, noun: str) -> str:
+    """As in "1 unit" or "1,200 units"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def read_secret(value: SecretStr | None, file: Path | None) -> str | None:
     """A secret that the configuration gives either itself or in a file."""
     if file:

@@ -28,6 +28,7 @@ from monitor.report.records_csv import RecordsFile
 from monitor.report.standings import as_json
 from monitor.settings import Settings
 from monitor.store.models import load_models, save_models
+from monitor.text import counted
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +64,8 @@ def fit(settings: Settings, directory: Path, paths: Sequence[Path]) -> None:
         save_models(directory, models, history)
     for model in models:
         origin = model.provenance
-        summary = f"{origin.records:,} records, {origin.cycles} cycles, {origin.units} units ({origin.learner})"
+        sizes = [counted(origin.records, "record"), counted(origin.cycles, "cycle"), counted(origin.units, "unit")]
+        summary = f"{', '.join(sizes)} ({origin.learner})"
         bound = f"Mean absolute error at most {model.risk_bound:.4g} over many cycles in conditions like these"
         print(terminal.printable(f"{model.key}: fitted on {summary}. {bound}."))
     print(f"Saved in {directory}, with a sample of the records for retraining")

@@ -8,7 +8,7 @@ from monitor.diagnose.listing import View
 from monitor.errors import InputError
 from monitor.kafka.cluster import partition_counts
 from monitor.kafka.connection import PATIENCE, admin_client, new_consumer, new_producer, started
-from monitor.kafka.message_check import check_messages
+from monitor.kafka.message_check import all_idle, check_messages
 from monitor.kafka.partition import read_state
 from monitor.kafka.sampling import blocked_messages, latest_messages
 from monitor.kafka.shared import Shared
@@ -19,6 +19,7 @@ from monitor.settings import Settings
 from monitor.training.controls import Command
 
 _SAMPLED_MESSAGES = 200  # from each partition
+_MESSAGES_IF_IDLE = 120_000  # from all partitions together: enough to get past the taxiing at the end of a flight
 
 
 async def _require_topics(settings: Settings) -> dict[str, int]:
@@ -80,7 +81,11 @@ async def check(settings: Settings) -> tuple[list[str], list[str]]:
             f"Warning: {waiting} messages of {place.topic}, partition {place.partition}, wait for a producer's open "
             "transaction. The daemon can't read them until it ends."
         )
-    if messages := await latest_messages(kafka, _SAMPLED_MESSAGES):
+    messages = await latest_messages(kafka, _SAMPLED_MESSAGES)
+    if messages and all_idle(settings, messages):
+        partitions = len({(message.topic, message.partition) for message in messages})
+        messages = await latest_messages(kafka, max(_SAMPLED_MESSAGES, _MESSAGES_IF_IDLE // partitions))
+    if messages:
         check_messages(settings, messages, topics.width(counts), notes, problems)
     else:
         notes.append(f"{', '.join(topics.inputs)} has no messages to check yet.")

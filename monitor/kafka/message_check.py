@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from monitor.engine import Engine
+from monitor.engine import Engine, Step
 from monitor.errors import did_you_mean
 from monitor.ingest.batch import Batch
 from monitor.ingest.columns import Converted, label
@@ -18,11 +18,27 @@ from monitor.ingest.numbers import parse_number
 from monitor.kafka.sightings import CURE
 from monitor.report.input_health import DEAD_LETTER_SHARE, InputHealth
 from monitor.settings import Settings
+from monitor.text import counted
 from monitor.training.proposal.messages import MessageShape, find_shape
 from monitor.training.proposal.naming import is_named_as
 from monitor.watch import Context
 
 _STATUS_WORDS = {"no_model": "can be scored", "idle": "are idle", "incomplete": "are incomplete"}
+
+
+def all_idle(settings: Settings, messages: list[Any]) -> bool:
+    """Whether these messages have idle records and none to score, as those of a fleet that has parked do."""
+    batch = MessageDecoder(settings).decode_waiting(messages, np.arange(len(messages))).batch
+    counts: Counter[tuple[str, str]] = Counter()
+    for step in _steps(settings, batch):
+        step.count_statuses(counts)
+    statuses = {status for _, status in +counts}
+    return "idle" in statuses and "no_model" not in statuses
+
+
+def _steps(settings: Settings, batch: Batch) -> list[Step]:
+    engine = Engine(settings)
+    return [engine.step(batch, lambda key: Context(), 0), engine.close_records(lambda key: Context())]
 
 
 def check_messages(
@@ -33,8 +49,7 @@ def check_messages(
     decoded = decoder.decode_waiting(messages, np.arange(len(messages)))
     health = InputHealth(settings)
     health.add_decoded(decoded)
-    engine = Engine(settings)
-    steps = [engine.step(decoded.batch, lambda key: Context(), 0), engine.close_records(lambda key: Context())]
+    steps = _steps(settings, decoded.batch)
     counts: Counter[tuple[str, str]] = Counter()
     skipped = Counter(decoded.skipped)
     for step in steps:
@@ -43,7 +58,8 @@ def check_messages(
         health.add_step(step)
 
     records = sum(len(step.batch) for step in steps)
-    notes.append(f"The last {len(messages)} messages hold {records} records of {len(set(decoded.batch.unit))} units.")
+    units = counted(len(set(decoded.batch.unit)), "unit")
+    notes.append(f"The last {len(messages)} messages hold {records} records of {units}.")
     notes += [f"{count} are skipped ({reason})." for reason, count in skipped.items()]
     found = _describe_refusals(decoded, messages, notes)
     for target in settings.targets:

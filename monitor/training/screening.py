@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from monitor.settings import Target
+from monitor.text import counted
 from monitor.training.faulty_records import faulty_records
 from monitor.training.faulty_units import FEWEST_UNITS, faulty_units
 from monitor.training.offsets import Offsets, estimate_offsets
@@ -114,8 +115,7 @@ def _describe_records(data: TrainingSet, wrong: np.ndarray, fit: RobustFit) -> s
 
 
 def _share(rows: np.ndarray) -> str:
-    count = int(rows.sum())
-    return f"{count:,} record{'s' * (count != 1)} ({100 * rows.mean():.2g}%)"
+    return f"{counted(int(rows.sum()), 'record')} ({100 * rows.mean():.2g}%)"
 
 
 def _listed(names: list[str], most: int) -> str:

@@ -5,7 +5,7 @@ import time
 import zlib
 from contextlib import contextmanager
 
-from benchmarks.faults import drain
+from benchmarks.faults import QUICK, drain, fly
 from tests.kafka.support import create, delete, expire, flights, settles_at, transact
 
 
@@ -141,3 +141,14 @@ def test_a_second_topic_joins_the_fleet(deployment, model_directory):
     assert {event["id"].split(":")[0] for event in deployment.events("flagged")} == set(deployment.topics.inputs)
     assert not any("starts anew" in daemon.log for daemon in both)
     assert total("monitor_split_units") == 0
+
+
+def test_check_looks_past_the_idle_end_of_a_flight(deployment):
+    deployment.reconfigure(kafka={"partitions": 1})
+    batch = fly(3000, faulty=())
+    batch.values[1000:, QUICK.fields.index("airspeed")] = 0
+    deployment.send(batch[1000:])
+    check = deployment.command("check")
+    assert (check.returncode, "All are idle" in check.stderr) == (2, True)
+    deployment.send(batch)
+    assert deployment.command("check").returncode == 0
