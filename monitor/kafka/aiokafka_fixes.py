@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from aiokafka.consumer import fetcher
+from aiokafka.consumer import consumer, fetcher, group_coordinator
+from aiokafka.protocol.group import JoinGroupRequest
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 
 
@@ -31,8 +32,30 @@ class _PartitionRecords(fetcher.PartitionRecords):
         return marker is not None and ControlRecord.parse(marker.key) == ABORT_MARKER
 
 
+class _Rebalance(group_coordinator.CoordinatorGroupRebalance):
+    """aiokafka sends one request to join for each assignor, each with a longer list of them.
+
+    Each request starts another rebalance, so instances that start together can keep one another out for minutes.
+    Here there is one request, and _Coordinator gives it the whole list.
+    """
+
+    async def perform_group_join(self) -> Any:
+        self._assignors: Any = self._assignors[:1]
+        return await super().perform_group_join()
+
+
+class _Coordinator(group_coordinator.GroupCoordinator):
+    async def _send_req(self, request: Any) -> Any:
+        if isinstance(request, JoinGroupRequest):
+            topics = self._subscription.topics
+            request._group_protocols = [(own.name, own.metadata(topics).encode()) for own in self._assignors]
+        return await super()._send_req(request)
+
+
 def install_fixes() -> None:
     """For every consumer of this process."""
+    consumer.GroupCoordinator = _Coordinator
+    group_coordinator.CoordinatorGroupRebalance = _Rebalance
     fetcher.PartitionRecords = _PartitionRecords
 
 
