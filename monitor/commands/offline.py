@@ -107,7 +107,7 @@ def _replay(replay: Replay, paths: Sequence[Path], by_time: bool, outputs: Outpu
         replay.review()
         replay.investigate()
         health = model_health(settings, replay.serving, replay.outlooks, replay.scheduler.progress)
-        fleet = Fleet(settings, [replay.view()], health, f"the units in {len(paths)} file{'s' * (len(paths) > 1)}")
+        fleet = Fleet(settings, [replay.view()], health, f"the units in {counted(len(paths), 'file')}")
         if report:
             from monitor.report import pages
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from monitor.diagnose.diagnosis import Comparison
 from monitor.report.charts import Chart, round_values, span
-from monitor.text import when
+from monitor.text import counted, when
 
 _TIME_LABELS = 3  # as many as fit across a phone
 _BULK = (0.02, 0.98)  # the quantiles that an axis must hold; a glitch beyond them would flatten all the rest
@@ -60,7 +60,7 @@ def peers(field: str, own: float, others: np.ndarray) -> Chart:
     limits = span(np.quantile(others, _BULK), np.array([own, 0]))
     counts, edges = np.histogram(np.clip(others, *limits), _PEER_BINS, limits)
     chart = Chart(f"Mean error of {field} in each unit's latest cycle", limits, (0, 1.3 * counts.max()))
-    name = f"{len(others):,} other unit" + "s" * (len(others) > 1)
+    name = counted(len(others), "other unit")
     chart.band("peers", edges.repeat(2)[1:-1], np.zeros(2 * _PEER_BINS), counts.repeat(2), name)
     chart.mark(own, "this unit")
     chart.label_x(round_values(limits))
