@@ -69,6 +69,9 @@ def test_the_gate(model):
     assert outcome(model) == "promoted"
     assert outcome(widened(0.6)) == outcome(widened(2)) == "rejected_calibration"
     assert outcome(replace(model, risk_bound=3 * model.risk_bound)) == "rejected_bound"
+    # One noise level for all conditions, at which it flags about the right share.
+    regions = replace(model.table.regions, log_scale_range=(np.log(1.4 * model.training_error),) * 2)
+    assert outcome(replace(model, table=replace(model.table, regions=regions))) == "rejected_spa"
 
     def biased(factor):
         return replace(widened(factor), network=model.network.rescaled(1.0, 3 * model.training_error))
