@@ -1,4 +1,4 @@
-"""Writes estimators.pickle.gz: the public estimator as a user of the release may have saved it. The data is simulated.
+"""Writes format-1/estimators.pickle.gz: the public estimator as a user of 0.1 may have saved it, on simulated data.
 
 Run it in a checkout of commit 646360e:
 
@@ -21,4 +21,5 @@ saved = []
 for learner in (None, LocalPolynomialRegressor()):
     estimator = BootstrapIntervalRegressor(learner, n_bootstrap=3, random_state=0).fit(features, observed)
     saved.append((estimator, features[:20], estimator.predict_interval(features[:20], 0.1)))
-Path(__file__).with_name("estimators.pickle.gz").write_bytes(gzip.compress(pickle.dumps(saved), mtime=0))
+path = Path(__file__).parent / "format-1" / "estimators.pickle.gz"
+path.write_bytes(gzip.compress(pickle.dumps(saved), mtime=0))

@@ -1,0 +1,59 @@
+"""A model of any released format gives verdicts in today's detector."""
+
+import numpy as np
+import pytest
+
+from benchmarks.common import score
+from benchmarks.faults import fly
+from monitor.engine import Context
+from monitor.ingest.batch import Batch
+from monitor.simulate.airline import Airline, sensor_errors
+from monitor.store.models import read_models
+from monitor.store.restore import restore
+from tests.detect.fleet import changes_of
+from tests.released.fixtures import FORMAT_1, RELEASES
+
+SETTINGS = FORMAT_1.settings
+FAULTS = {
+    "high": lambda fuel: 1.08 * fuel,
+    "low": lambda fuel: 0.92 * fuel,
+    "noisy": lambda fuel: fuel + np.random.default_rng(0).normal(0, 300, len(fuel)),
+    "stuck": lambda fuel: fuel[0],
+}
+
+
+@pytest.fixture(scope="module", params=RELEASES, ids=str)
+def released(request):
+    """The model of the fuel flow."""
+    return read_models(request.param.directory / "models" / "mlp")[:1]
+
+
+def test_it_finds_the_faulty_aircraft_and_no_other(released):
+    entries, _ = score(SETTINGS, released, [fly(400_000, faulty=(3, 7))])
+    assert {entry.unit: entry.reason for entry in entries if entry.reason} == {"SIM003": "high", "SIM007": "high"}
+
+
+@pytest.mark.parametrize("reason", FAULTS)
+def test_it_gives_the_right_reason(released, reason):
+    batch = fly(12_000, seed=2, faulty=(), aircraft=1)
+    batch.values[6000:, -1] = FAULTS[reason](batch.values[6000:, -1])
+    (entry,), _ = score(SETTINGS, released, [batch])
+    assert entry.reason == reason
+    assert abs(entry.since - batch.time[6000]) < 900
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=str)
+def test_a_released_verdict_closes_after_a_repair_and_no_other_opens(release):
+    models = {model.key: model for model in read_models(release.directory / "models" / "mlp")}
+    errors = {6: ("fuel_flow", 400.0)} if release.format == 2 else {}  # that was accepted
+    later = Batch.join(list(Airline(release.settings, 8, 1, sensor_errors(errors)).batches(7)))
+    changes = []
+    for latest in release.state_partitions():
+        engine = restore(release.settings, latest).engine
+        units = engine.units("")
+        own = later[np.isin(later.unit, units.names) & (later.time > units.roster["last_time"].max())]
+        changes += changes_of(engine.step(own, lambda key: Context(models[key]), 0))
+    assert sorted((change.unit, change.cause) for change in changes) == [
+        ("SIM001", "recovered"),
+        ("SIM003", "recovered"),
+    ]
