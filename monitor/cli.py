@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from monitor import __version__
 from monitor.errors import InputError
 
 if TYPE_CHECKING:
@@ -49,6 +50,19 @@ def _settings(config: Path) -> "Settings":
     settings = load_settings(config)
     configure_logging(settings.log.level, settings.log.format == "json")
     return settings
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"fleet-monitor {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    pass
 
 
 @app.command()

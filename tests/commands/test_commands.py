@@ -20,6 +20,10 @@ def config(tmp_path):
     return write_config(tmp_path / "monitor.toml", QUICK)
 
 
+def test_version():
+    assert monitor("--version").stdout == "fleet-monitor 0.3.0\n"
+
+
 def test_from_init_to_a_ranking(tmp_path):
     batch = fly(40_000, faulty=(), aircraft=10)
     path = write_csv(tmp_path / "fleet.csv", batch, QUICK)
