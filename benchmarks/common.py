@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from monitor.ingest.batch import Batch
-from monitor.ingest.files import FileReader
+from monitor.ingest.files.reader import FileReader
 from monitor.model import Model
 from monitor.replay import Replay
 from monitor.report.standings import Standing, standings

@@ -3,9 +3,9 @@
 from monitor.detect.counts import COUNTS
 from monitor.detect.judge import DETECTOR_STATE
 from monitor.diagnose.kept import KEEPING, KEPT
-from monitor.ingest.assembly import OPEN_HEAD, OPEN_READINGS
-from monitor.ingest.holding import HELD
-from monitor.ingest.memory import AVERAGES, MEMORY_CLOCK
+from monitor.ingest.records.assembly import OPEN_HEAD, OPEN_READINGS
+from monitor.ingest.records.holding import HELD
+from monitor.ingest.records.memory import AVERAGES, MEMORY_CLOCK
 from monitor.state import Schema
 from monitor.watch import OFFSETS
 

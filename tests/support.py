@@ -8,7 +8,7 @@ import pytest
 
 from monitor.engine import Engine
 from monitor.ingest.batch import Batch
-from monitor.ingest.messages import Message, MessageDecoder
+from monitor.ingest.messages.decoder import Message, MessageDecoder
 from monitor.settings import Settings
 from monitor.watch import Context
 from tools.daemon import MONITOR

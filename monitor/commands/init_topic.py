@@ -10,11 +10,11 @@ from pydantic import ValidationError
 
 from monitor.commands.online import with_broker
 from monitor.errors import InputError
-from monitor.ingest.json_text import to_json
-from monitor.ingest.keys import key_name
-from monitor.ingest.messages import MessageDecoder
-from monitor.ingest.paths import HEADER
-from monitor.ingest.sources import list_sources
+from monitor.ingest.files.sources import list_sources
+from monitor.ingest.messages.decoder import MessageDecoder
+from monitor.ingest.messages.json_text import to_json
+from monitor.ingest.messages.keys import key_name
+from monitor.ingest.names import HEADER
 from monitor.kafka.sampling import input_places, latest_messages
 from monitor.settings import Files, Kafka, Settings, Target
 from monitor.training.proposal.layout import Known, Layout, find_layout

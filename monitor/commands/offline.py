@@ -16,7 +16,7 @@ from joblib import cpu_count
 from monitor.commands.progress import reading
 from monitor.diagnose.listing import list_diagnoses
 from monitor.errors import InputError
-from monitor.ingest.ordering import in_time_order
+from monitor.ingest.files.ordering import in_time_order
 from monitor.intervals.learners import check_learner
 from monitor.intervals.scores import STATUS_NAMES
 from monitor.replay import WHOLE_HISTORY, Replay, history_of

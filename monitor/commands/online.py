@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from monitor.commands.progress import reading
 from monitor.errors import InputError
-from monitor.ingest.messages import MessageDecoder
+from monitor.ingest.messages.decoder import MessageDecoder
 from monitor.intervals.learners import AUTO, check_learner
 from monitor.kafka import inspection
 from monitor.kafka.connection import BROKER_ERRORS, check_settings, describe, guarded

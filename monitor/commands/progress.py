@@ -8,8 +8,8 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from monitor.ingest.files import FileReader
-from monitor.ingest.sources import list_sources
+from monitor.ingest.files.reader import FileReader
+from monitor.ingest.files.sources import list_sources
 from monitor.settings import Settings
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from monitor.detect.verdicts import Change
 from monitor.diagnose.search import Predictor
-from monitor.ingest.memory import average_names
+from monitor.ingest.records.memory import average_names
 from monitor.settings import Settings, Target
 from monitor.state import Column, DocumentSchema, TableSchema, Units, row_type
 from monitor.stats.compiled import array, compiled, inlined

@@ -1,1 +1,1 @@
-"""Files and messages to a Batch: formats, values, and assembling records from readings."""
+"""Files and messages to a Batch, and readings to records. The loose modules are what the three folders share."""

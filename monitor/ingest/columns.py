@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 
 from monitor.ingest.batch import Batch, Refusal
-from monitor.ingest.names import find
+from monitor.ingest.names import find, spellings
 from monitor.ingest.numbers import AmbiguousValue, advice_on_number, parse_number
-from monitor.ingest.paths import spellings
 from monitor.ingest.times import TimeParser
 from monitor.settings import FieldSettings, Settings
 from monitor.text import stable_hash

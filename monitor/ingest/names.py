@@ -3,7 +3,16 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from monitor.settings import Settings
 from monitor.text import canonical
+
+HEADER = "header:"  # before an entry of `from` that names a message's header
+
+
+def spellings(settings: Settings, name: str) -> list[str]:
+    """The paths, columns or signals that a field is looked for under, in order."""
+    paths = [source for source in settings.field(name).sources if not source.startswith(HEADER)]
+    return list(dict.fromkeys([*paths, name]))
 
 
 def find(name: str, available: Sequence[str]) -> list[int]:

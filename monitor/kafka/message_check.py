@@ -11,8 +11,8 @@ from monitor.engine import Engine, Step
 from monitor.errors import did_you_mean
 from monitor.ingest.batch import Batch
 from monitor.ingest.columns import Converted, label
-from monitor.ingest.keys import key_name
-from monitor.ingest.messages import MessageDecoder
+from monitor.ingest.messages.decoder import MessageDecoder
+from monitor.ingest.messages.keys import key_name
 from monitor.ingest.names import find
 from monitor.ingest.numbers import parse_number
 from monitor.kafka.sightings import CURE

@@ -16,8 +16,8 @@ from monitor.diagnose.listing import View
 from monitor.engine import Context, Engine, Step
 from monitor.errors import InputError
 from monitor.ingest.columns import label
-from monitor.ingest.keys import key_name
-from monitor.ingest.messages import MessageDecoder
+from monitor.ingest.messages.decoder import MessageDecoder
+from monitor.ingest.messages.keys import key_name
 from monitor.kafka.connection import read_all
 from monitor.kafka.continuity import Gap, after_reading
 from monitor.kafka.outbox import Outbox, event_message

@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 from monitor.ingest.batch import Batch
-from monitor.ingest.paths import CYCLE_FIELD, TIME_FIELD
+from monitor.ingest.messages.paths import CYCLE_FIELD, TIME_FIELD
 from monitor.ingest.times import iso_array
 from monitor.kafka.connection import PATIENCE, admin_client, new_producer, started
 from monitor.kafka.provisioning import ensure_input

@@ -5,8 +5,8 @@ import logging
 import time
 from contextlib import AsyncExitStack, suppress
 
-from monitor.ingest.messages import MessageDecoder
-from monitor.ingest.registry import SchemaPending
+from monitor.ingest.messages.decoder import MessageDecoder
+from monitor.ingest.messages.registry import SchemaPending
 from monitor.kafka.connection import (
     BROKER_ERRORS,
     PATIENCE,

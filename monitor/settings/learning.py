@@ -10,7 +10,7 @@ from pydantic import (
 
 from monitor.settings.values import Duration, Name, Section
 
-# A target with `memory` has one average of each feature for each of these. ingest/memory.py gives their lengths.
+# A target with `memory` has one average of each feature for each of these. ingest/records/memory.py has their lengths.
 MEMORY_SPANS = ("short", "medium", "long")
 
 

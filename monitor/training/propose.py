@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from monitor.errors import InputError
-from monitor.ingest.sources import list_sources
+from monitor.ingest.files.sources import list_sources
 from monitor.settings import Files
 from monitor.stats.intervals import rows_needed
 from monitor.training.proposal import naming

@@ -8,7 +8,7 @@ import pytest
 
 from monitor.commands.init_topic import propose_from_shape
 from monitor.errors import InputError
-from monitor.ingest.messages import Message, MessageDecoder
+from monitor.ingest.messages.decoder import Message, MessageDecoder
 from monitor.settings import Settings
 from monitor.training.proposal.messages import find_shape
 from tests.ingest.shapes import Shapes

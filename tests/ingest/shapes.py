@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from itertools import groupby
 
-from monitor.ingest.messages import Message
+from monitor.ingest.messages.decoder import Message
 from tools.serializers import framed
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from benchmarks.common import DATA, configured
 from monitor.engine import Context, Engine
 from monitor.ingest.batch import Batch
-from monitor.ingest.files import FileReader
+from monitor.ingest.files.reader import FileReader
 from monitor.intervals.scores import STATUS_NAMES
 from monitor.replay import Replay
 from tests.support import small

@@ -12,8 +12,8 @@ from scipy.io import savemat
 from benchmarks.common import DATA, configured, read
 from monitor.errors import InputError
 from monitor.ingest.batch import Batch
-from monitor.ingest.files import FileReader
-from monitor.ingest.ordering import in_time_order
+from monitor.ingest.files.ordering import in_time_order
+from monitor.ingest.files.reader import FileReader
 from tests.support import small
 
 CLEAN = "unit,time,x,y\nZoë,2017-04-03T10:00:00,1.5,1200.25\nb,2017-04-13T10:00:00,,-3\n"

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from monitor.ingest.batch import Batch
-from monitor.ingest.files import FileReader
+from monitor.ingest.files.reader import FileReader
 from tests.ingest.shapes import Shapes
 from tests.ingest.test_shapes import EXPECTED, RECORDS
 from tests.support import assembled, small

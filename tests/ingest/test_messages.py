@@ -6,7 +6,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from monitor.ingest.messages import MessageDecoder
+from monitor.ingest.messages.decoder import MessageDecoder
 from monitor.kafka.publish import as_records
 from tests.support import decode, small
 

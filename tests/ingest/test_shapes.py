@@ -4,8 +4,8 @@ import json
 import numpy as np
 import pytest
 
-from monitor.ingest.keys import key_name
-from monitor.ingest.messages import Message, MessageDecoder
+from monitor.ingest.messages.decoder import Message, MessageDecoder
+from monitor.ingest.messages.keys import key_name
 from tests.ingest.shapes import Shapes
 from tests.support import assembled, decode, small
 

@@ -19,8 +19,8 @@ from confluent_kafka.serialization import MessageField, SerializationContext
 from benchmarks.common import changed
 from benchmarks.faults import QUICK, fly
 from monitor.errors import InputError
-from monitor.ingest.messages import Message, MessageDecoder
-from monitor.ingest.registry import SchemaPending
+from monitor.ingest.messages.decoder import Message, MessageDecoder
+from monitor.ingest.messages.registry import SchemaPending
 from monitor.settings import load_settings
 from tests.ingest.formats.test_avro import GOOD, reading, record
 from tests.ingest.shapes import Shapes, Topic
@@ -263,7 +263,7 @@ def test_a_flood_of_unknown_ids_is_no_flood_of_requests(registry, avro_value):
 
 
 def test_an_id_that_is_registered_later_is_found(registry, client, monkeypatch):
-    monkeypatch.setattr("monitor.ingest.registry._UNKNOWN_SECONDS", 0)
+    monkeypatch.setattr("monitor.ingest.messages.registry._UNKNOWN_SECONDS", 0)
     schemas = [reading(**{f"spare_{uuid.uuid4().hex}": "null"}) for _ in range(2)]
     next_id = client.register_schema(subject(), Schema(json.dumps(schemas[0]), "AVRO")) + 1
     messages = [Message(framed(next_id, avro_bytes(reading(), GOOD)))]

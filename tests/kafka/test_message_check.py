@@ -7,7 +7,7 @@ from collections import namedtuple
 
 import pytest
 
-from monitor.ingest.messages import Message
+from monitor.ingest.messages.decoder import Message
 from monitor.kafka.message_check import check_messages
 from tests.ingest.shapes import Shapes
 from tests.ingest.test_shapes import RECORDS

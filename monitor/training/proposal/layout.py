@@ -10,9 +10,9 @@ import numpy as np
 
 from monitor.errors import InputError
 from monitor.ingest.columns import join_time, label
+from monitor.ingest.files.sources import Source
+from monitor.ingest.files.tables import read_chunks
 from monitor.ingest.numbers import MISSING, AmbiguousValue, infer_decimal, parse_number
-from monitor.ingest.sources import Source
-from monitor.ingest.tables import read_chunks
 from monitor.ingest.times import TimeParser, infer_date_order
 from monitor.settings import Files
 from monitor.text import canonical

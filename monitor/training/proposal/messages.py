@@ -7,13 +7,13 @@ from decimal import Decimal
 from typing import Any
 
 from monitor.ingest.columns import label
-from monitor.ingest.documents import records_in
-from monitor.ingest.envelopes import NO_RECORD_OPERATIONS, Envelope, connect_decimal, recognise
-from monitor.ingest.keys import key_name
+from monitor.ingest.messages.documents import records_in
+from monitor.ingest.messages.envelopes import NO_RECORD_OPERATIONS, Envelope, connect_decimal, recognise
+from monitor.ingest.messages.keys import key_name
+from monitor.ingest.messages.paths import WRAPPERS, parents
+from monitor.ingest.messages.unreadable import Unreadable
 from monitor.ingest.names import flatten
-from monitor.ingest.paths import WRAPPERS, parents
 from monitor.ingest.times import TimeParser
-from monitor.ingest.unreadable import Unreadable
 from monitor.text import canonical
 from monitor.training.proposal.naming import is_named_as, words
 

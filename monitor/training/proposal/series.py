@@ -7,11 +7,11 @@ import numpy as np
 
 from monitor.errors import InputError
 from monitor.ingest.columns import Column, Memo, join_time, label, read_plain_numbers
-from monitor.ingest.cycles import GAP_FACTOR
+from monitor.ingest.files.sources import Source
+from monitor.ingest.files.tables import read_chunks
+from monitor.ingest.files.tables.chunks import Chunk, Wanted
 from monitor.ingest.numbers import infer_decimal, parse_number
-from monitor.ingest.sources import Source
-from monitor.ingest.tables import read_chunks
-from monitor.ingest.tables.chunks import Chunk, Wanted
+from monitor.ingest.records.cycles import GAP_FACTOR
 from monitor.ingest.times import TimeParser
 from monitor.settings import Files, Records
 from monitor.training.proposal.layout import Layout
@@ -167,6 +167,6 @@ def _in_order(reader: _ChunkReader, cut_short: bool) -> Series:
 
 
 def _gaps(time: np.ndarray) -> np.ndarray:
-    """As ingest/cycles.py finds them with the default settings."""
+    """As ingest/records/cycles.py finds them with the default settings."""
     step = np.abs(np.diff(time, prepend=np.inf))
     return (step > Records().cycle_gap) & (step > GAP_FACTOR * np.append(0, step[:-1]))

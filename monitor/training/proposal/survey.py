@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from monitor.ingest.memory import averages_of_history
-from monitor.ingest.sources import Source
+from monitor.ingest.files.sources import Source
+from monitor.ingest.records.memory import averages_of_history
 from monitor.settings import MEMORY_SPANS, Files
 from monitor.training.proposal.layout import Layout
 from monitor.training.proposal.series import Series, read_series

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from monitor.errors import InputError
-from monitor.ingest.formats.avro import AvroFormat
-from monitor.ingest.formats.base import Schema
-from monitor.ingest.paths import FieldFinder
+from monitor.ingest.messages.formats.avro import AvroFormat
+from monitor.ingest.messages.formats.base import Schema
+from monitor.ingest.messages.paths import FieldFinder
 from tests.support import decode, outcome, small, the_slow_way
 from tools.serializers import avro_bytes, framed
 

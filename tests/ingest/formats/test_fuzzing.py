@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from monitor.ingest.batch import REFUSAL_REASONS
-from monitor.ingest.messages import Message, MessageDecoder
+from monitor.ingest.messages.decoder import Message, MessageDecoder
 from tests.ingest.formats.test_avro import reading, record
 from tests.ingest.shapes import Shapes
 from tests.ingest.test_shapes import RECORDS

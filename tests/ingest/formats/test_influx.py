@@ -1,7 +1,7 @@
 import pytest
 
-from monitor.ingest.formats.influx import InfluxFormat
-from monitor.ingest.paths import FieldFinder
+from monitor.ingest.messages.formats.influx import InfluxFormat
+from monitor.ingest.messages.paths import FieldFinder
 from tests.support import decode, small
 
 parse = InfluxFormat(FieldFinder(small())).parse

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from monitor.ingest.formats.json import JsonFormat
-from monitor.ingest.messages import Message, MessageDecoder
-from monitor.ingest.paths import FieldFinder
+from monitor.ingest.messages.decoder import Message, MessageDecoder
+from monitor.ingest.messages.formats.json import JsonFormat
+from monitor.ingest.messages.paths import FieldFinder
 from tests.support import decode, outcome, small, the_slow_way
 
 GOOD = {"unit": "a", "time": 1, "x": 1.5, "y": 2}

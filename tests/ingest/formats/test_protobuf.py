@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from monitor.errors import InputError
-from monitor.ingest.formats.base import BadSchema, Schema
-from monitor.ingest.formats.protobuf import ProtobufFormat
-from monitor.ingest.paths import FieldFinder
+from monitor.ingest.messages.formats.base import BadSchema, Schema
+from monitor.ingest.messages.formats.protobuf import ProtobufFormat
+from monitor.ingest.messages.paths import FieldFinder
 from tests.support import decode, outcome, small, the_slow_way
 from tools.serializers import compile_proto, framed
 

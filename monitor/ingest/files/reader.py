@@ -1,0 +1,184 @@
+"""Streams files as Batches."""
+
+import logging
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from monitor.errors import InputError
+from monitor.ingest.batch import Batch, Refusal
+from monitor.ingest.columns import Converted, Converter, join_time, label
+from monitor.ingest.files.ordering import in_time_order
+from monitor.ingest.files.sources import Source, list_sources
+from monitor.ingest.files.tables import read_chunks
+from monitor.ingest.files.tables.chunks import Chunk, Wanted
+from monitor.ingest.keeping import Keeper
+from monitor.ingest.messages.documents import RowReader
+from monitor.ingest.messages.envelopes import NO_RECORD_OPERATIONS
+from monitor.ingest.messages.paths import OPERATION, OWN_TIME, FieldFinder
+from monitor.ingest.messages.unreadable import Unreadable
+from monitor.ingest.numbers import infer_decimal
+from monitor.ingest.records.assembly import has_reading
+from monitor.ingest.times import infer_date_order, look_like_spreadsheet_days
+from monitor.settings import Settings
+from monitor.text import stable_hash
+
+log = logging.getLogger(__name__)
+
+_REPORTS_PER_FILE = 10
+_ROWS_FOR_DECIMAL_MARK = 500
+_ROWS_FOR_DAY_NUMBERS = 200
+
+
+class FileReader:
+    """Bad rows are counted by reason, and the first few of each file are logged with their lines.
+
+    Rows that are fine but of no use are counted in ``skipped``. ``on_bytes`` is told the progress.
+    """
+
+    def __init__(self, settings: Settings, on_bytes: Callable[[int], None] = lambda count: None) -> None:
+        self.bad_rows: Counter[str] = Counter()
+        self.skipped: Counter[str] = Counter()
+        self._settings = settings
+        self._on_bytes = on_bytes
+        records = settings.records
+        finder = FieldFinder(settings)
+        self._rows = RowReader(finder)
+        self._keeper = Keeper(settings)
+        required = [*settings.label_fields, *settings.fields]
+        choices = []
+        if records.signal and records.value:
+            required = settings.label_fields
+            choices = [[records.signal, records.value], settings.fields]
+        # History may well lack the field that tells the kinds of message apart.
+        optional = [name for name in records.keep_when if name not in required]
+        self._wanted = Wanted(required, choices, optional, finder.sources, self._unpack)
+
+    def _unpack(self, record: dict[str, Any]) -> list[dict[str, Any] | str]:
+        """A file of messages is read as the messages would be."""
+        rows: list[dict[str, Any] | str] = []
+        found = self._rows.rows(record)
+        if not found:  # an empty list of records
+            self.skipped["no_reading"] += 1
+        for row in found:
+            if isinstance(row, Unreadable):
+                rows.append(row.detail)
+            elif label(row.get(OPERATION)) in NO_RECORD_OPERATIONS:
+                self.skipped["deleted"] += 1
+            elif OWN_TIME in row:
+                own_time = row.pop(OWN_TIME)
+                rows.append(dict.fromkeys(self._settings.records.time[:1], own_time) | row)
+            else:
+                rows.append(row)
+        return rows
+
+    def _kept(self, chunk: Chunk) -> Chunk:
+        conditions = {name: chunk.cells(name) for name in self._settings.records.keep_when if name in chunk.columns}
+        rows = np.flatnonzero(self._keeper.kept(conditions, len(chunk.lines)))
+        if len(rows) == len(chunk.lines):
+            return chunk
+        self.skipped["keep_when"] += len(chunk.lines) - len(rows)
+        columns = {
+            name: column[rows] if isinstance(column, np.ndarray) else [column[row] for row in rows.tolist()]
+            for name, column in chunk.columns.items()
+        }
+        return Chunk(columns, chunk.lines[rows], chunk.refusals)
+
+    def read(self, paths: Sequence[Path]) -> Iterator[Batch]:
+        """File by file. Where records are assembled, each file comes in the order of time."""
+        sources = list_sources(paths)
+        return chain.from_iterable(self._read_in_order(source, number) for number, source in enumerate(sources))
+
+    def _read_in_order(self, source: Source, number: int) -> Iterator[Batch]:
+        batches = self._read(source, number)
+        if not self._settings.assembles:
+            return batches
+        # A historian exports one sensor after another, or the newest first. All but a few readings would be late.
+        return in_time_order(map(self._with_readings, batches), cycle_by_cycle=bool(self._settings.records.cycle))
+
+    def _with_readings(self, batch: Batch) -> Batch:
+        rows = np.flatnonzero(has_reading(batch))
+        self.skipped += Counter(no_reading=len(batch) - len(rows))
+        return batch[rows]
+
+    def _read(self, source: Source, number: int) -> Iterator[Batch]:
+        converter = None
+        rows = 0
+        good = 0
+        bad = 0
+        first_problem = None
+        for chunk in map(self._kept, read_chunks(source, self._wanted, self._settings.files, self._on_bytes)):
+            converter = converter or self._converter(source, chunk)
+            converted = self._convert(converter, chunk, source, number, rows)
+            if converted.ambiguous:
+                raise InputError(_located(source, converted.ambiguous[0]))
+            for problem in sorted(chunk.refusals + converted.refusals + converted.unreadable):
+                self.bad_rows[problem.reason] += 1
+                first_problem = first_problem or problem
+                bad += 1
+                if bad <= _REPORTS_PER_FILE:
+                    outcome = "taken as missing" if problem.reason == "bad_value" else "row skipped"
+                    log.warning("%s (%s)", _located(source, problem), outcome)
+            self.skipped += converted.skipped
+            rows += len(chunk.lines)
+            good += len(converted.batch)
+            if len(converted.batch):
+                yield converted.batch
+        if first_problem and not good:
+            raise InputError(f"No row could be read. {_located(source, first_problem)}")
+        if bad > _REPORTS_PER_FILE:
+            log.warning("%s: %d bad rows in all", source, bad)
+        if not good:
+            log.warning("%s has no records", source)
+
+    def _convert(self, converter: Converter, chunk: Chunk, source: Source, number: int, rows_before: int) -> Converted:
+        """Where no field says otherwise, the file is a unit and a cycle, and a row is a second."""
+        records = self._settings.records
+        count = len(chunk.lines)
+        texts = {name: chunk.cells(name) for name in (records.group, records.signal) if name in chunk.columns}
+        return converter.convert(
+            columns=chunk.columns | texts,
+            unit=chunk.cells(records.unit) if records.unit else [source.unit] * count,
+            moment=self._times(chunk) if records.time else rows_before + np.arange(count, dtype=float),
+            cycle=chunk.cells(records.cycle) if records.cycle else [stable_hash(f"{number}/{source.name}")] * count,
+            position=chunk.lines,
+            element=np.full(count, -1),
+        )
+
+    def _times(self, chunk: Chunk) -> list[Any]:
+        parts = [chunk.cells(name) for name in self._settings.records.time]
+        return parts[0] if len(parts) == 1 else [join_time(row) for row in zip(*parts, strict=True)]
+
+    def _converter(self, source: Source, first: Chunk) -> Converter:
+        """A file keeps to one decimal mark and one date order, so a value that shows them decides for all."""
+        records = self._settings.records
+        step = len(first.lines) // _ROWS_FOR_DECIMAL_MARK + 1
+        numeric = [name for name in (*self._settings.fields, records.value) if name in first.columns]
+        decimal = infer_decimal(chain.from_iterable(first.columns[name][::step] for name in numeric))
+        if not records.time:
+            return Converter(self._settings, decimal)
+        times = self._times(first)
+        if not records.epoch_unit and look_like_spreadsheet_days(times[:_ROWS_FOR_DAY_NUMBERS]):
+            raise InputError(
+                f"{source}: times such as {times[0]} may be a spreadsheet's day numbers or seconds: "
+                'set records.epoch_unit to "spreadsheet" or "s".'
+            )
+        return Converter(self._settings, decimal, records.date_order or self._date_order(source, times))
+
+    def _date_order(self, source: Source, first_times: list[Any]) -> str | None:
+        order = infer_date_order(first_times)
+        example = str(next(filter(None, first_times), ""))
+        if order is None and re.match(r"\s*\d\d?[/-]", example):  # a date further down may tell
+            only_times = Wanted(self._settings.records.time, spellings=self._wanted.spellings)
+            chunks = read_chunks(source, only_times, self._settings.files)
+            order = infer_date_order(chain.from_iterable(map(self._times, chunks)))
+        return order
+
+
+def _located(source: Source, problem: Refusal) -> str:
+    return f"{source}, line {problem.position}: {problem.detail}"

@@ -1,0 +1,91 @@
+"""JSON Lines, or one JSON array of records. A nested object gives dotted names."""
+
+import json
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from monitor.errors import InputError
+from monitor.ingest.batch import Refusal
+from monitor.ingest.files.tables.chunks import CHUNK_ROWS, Chunk, Wanted, select
+from monitor.ingest.messages.envelopes import DELETED_MARK
+from monitor.ingest.names import flatten
+from monitor.text import canonical
+
+_COMMENT_MARKS = ("#", "//")
+_LARGEST_ARRAY = 256_000_000
+
+
+def looks_like_json(head: list[str]) -> bool:
+    start = "".join(line.strip() for line in head[:50] if not line.startswith(_COMMENT_MARKS))
+    return start.startswith(("{", "[{", "[]"))
+
+
+def read_json(lines: Iterable[str], source: str, wanted: Wanted | None) -> Iterator[Chunk]:
+    entries = _entries(lines, source, wanted)
+    checked = False
+    absent = set(wanted.optional if wanted else ())  # so far
+    while block := list(islice(entries, CHUNK_ROWS)):
+        records = [record for _, record in block if isinstance(record, dict)]
+        seen = list({canonical(key): key for layout in dict.fromkeys(map(tuple, records)) for key in layout}.values())
+        if records and not checked:
+            # A field may be missing from a record, but one that the first records all lack is a mistake.
+            select(seen, wanted, source)
+            checked = True
+        sought = wanted or Wanted(seen)
+        absent = {name for name in absent if not sought.find(name, seen)}
+        yield Chunk(
+            _columns(records, [name for name in sought.names if name not in absent], sought),
+            np.array([line for line, record in block if isinstance(record, dict)], int),
+            [Refusal(line, -1, "bad_row", why) for line, why in block if isinstance(why, str)],
+        )
+
+
+def _columns(records: list[dict[str, Any]], names: list[str], wanted: Wanted) -> dict[str, Any]:
+    keys_by_layout = {}
+    for layout in dict.fromkeys(map(tuple, records)):
+        matches = [wanted.find(name, layout) for name in names]
+        keys_by_layout[layout] = [layout[found[0]] if len(found) == 1 else "" for found in matches]
+    rows = [[record.get(key) if key else None for key in keys_by_layout[tuple(record)]] for record in records]
+    return {name: [None if isinstance(row[at], list) else row[at] for row in rows] for at, name in enumerate(names)}
+
+
+def _entries(lines: Iterable[str], source: str, wanted: Wanted | None) -> Iterator[tuple[int, dict[str, Any] | str]]:
+    """Each record with its line, or the reason why the line holds none."""
+    numbered = (
+        (number, line) for number, line in enumerate(lines, 1) if line.strip() and not line.startswith(_COMMENT_MARKS)
+    )
+    for count, (number, line) in enumerate(numbered):
+        if count == 0 and line.lstrip().startswith("[") and not line.rstrip().endswith("]"):
+            line += _rest_of_array((more for _, more in numbered), source)
+        try:
+            document = json.loads(line)
+            for record in document if isinstance(document, list) else [document]:
+                for row in _rows(record, wanted):
+                    yield number, row
+        except (ValueError, RecursionError) as error:
+            yield number, f"not valid JSON: {error}"
+
+
+def _rows(record: Any, wanted: Wanted | None) -> list[dict[str, Any] | str]:
+    if not isinstance(record, dict):
+        return ["not a JSON object"]
+    if {dict, list}.isdisjoint(map(type, record.values())) and DELETED_MARK not in record:
+        return [record]
+    flat = flatten(record)
+    if not (wanted and wanted.unpack):
+        return [flat]
+    return [row if isinstance(row, str) else flat | row for row in wanted.unpack(record)]
+
+
+def _rest_of_array(lines: Iterable[str], source: str) -> str:
+    rest = []
+    size = 0
+    for line in lines:
+        rest.append(line)
+        size += len(line)
+        if size > _LARGEST_ARRAY:
+            raise InputError(f"{source} is one JSON array of over 256 MB. Save it as JSON Lines.")
+    return "".join(rest)

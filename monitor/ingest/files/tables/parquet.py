@@ -1,0 +1,49 @@
+"""Parquet. A nested struct gives dotted names."""
+
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from monitor.errors import InputError
+from monitor.ingest.files.tables.chunks import CHUNK_ROWS, Chunk, Wanted, select
+
+
+def read_parquet(stream: BinaryIO, source: str, wanted: Wanted | None) -> Iterator[Chunk]:
+    import pyarrow as pa
+    from pyarrow.parquet import ParquetFile
+
+    try:
+        file = ParquetFile(stream)
+        header = _flat(file.schema_arrow.empty_table()).column_names
+        chosen = {name: header[at] for name, at in select(header, wanted, source).items()}
+        row = 1
+        for part in file.iter_batches(CHUNK_ROWS, columns=list(set(chosen.values()))):
+            table = _flat(pa.Table.from_batches([part]))
+            yield Chunk({name: _column(table[own]) for name, own in chosen.items()}, np.arange(row, row + len(table)))
+            row += len(table)
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{source} is not a readable Parquet file: {error}") from None
+
+
+def _flat(table: Any) -> Any:
+    import pyarrow as pa
+
+    while any(map(pa.types.is_struct, table.schema.types)):
+        table = table.flatten()
+    return table
+
+
+def _column(column: Any) -> list[Any] | np.ndarray:
+    import pyarrow as pa
+
+    if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
+        numbers = column.to_numpy()
+        # Nulls turn integers into floats, which can't hold a long id or a count of nanoseconds.
+        rounded = pa.types.is_integer(column.type) and column.null_count and (np.abs(numbers) > 2**53).any()
+        return column.to_pylist() if rounded else numbers
+    if pa.types.is_nested(column.type):
+        return [None] * len(column)
+    if pa.types.is_timestamp(column.type):
+        column = column.cast(pa.timestamp("us", column.type.tz), safe=False)
+    return column.to_pylist()
