@@ -20,9 +20,9 @@ from benchmarks.detection.real_faults import inverter_labels
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.ingest.batch import Batch
 from monitor.model import Model
+from monitor.propose.build import propose
 from monitor.replay import fit_on_history
 from monitor.settings import Settings
-from monitor.training.propose import propose
 
 SIZE_TOLERANCE = 0.4
 SIXTH_OF_JUNE = datetime(2020, 6, 6, tzinfo=UTC).timestamp()

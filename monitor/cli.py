@@ -86,8 +86,8 @@ def init(
     if bool(files) == bool(topic) or (files and (bootstrap_servers or registry_url or schema_file)):
         raise InputError("Give either files, or --topic and its options.")
     from monitor.commands.progress import stages
+    from monitor.propose.build import propose
     from monitor.service.logs import configure_logging
-    from monitor.training.propose import propose
 
     configure_logging()
     with stages() as show:

@@ -16,10 +16,10 @@ from monitor.ingest.messages.json_text import to_json
 from monitor.ingest.messages.keys import key_name
 from monitor.ingest.names import HEADER
 from monitor.kafka.sampling import input_places, latest_messages
+from monitor.propose.build import OnProgress, build_proposal
+from monitor.propose.layout import Known, Layout, find_layout
+from monitor.propose.messages import MessageShape, find_shape
 from monitor.settings import Files, Kafka, Settings, Target
-from monitor.training.proposal.layout import Known, Layout, find_layout
-from monitor.training.proposal.messages import MessageShape, find_shape
-from monitor.training.propose import OnProgress, build_proposal
 
 # Choosing features takes some tens of thousands of records. More would only take longer to fetch and parse.
 _MOST_MESSAGES = 120_000

@@ -16,11 +16,11 @@ from monitor.ingest.messages.keys import key_name
 from monitor.ingest.names import find
 from monitor.ingest.numbers import parse_number
 from monitor.kafka.sightings import CURE
+from monitor.propose.messages import MessageShape, find_shape
+from monitor.propose.naming import is_named_as
 from monitor.report.input_health import DEAD_LETTER_SHARE, InputHealth
 from monitor.settings import Settings
 from monitor.text import counted
-from monitor.training.proposal.messages import MessageShape, find_shape
-from monitor.training.proposal.naming import is_named_as
 from monitor.watch import Context
 
 _STATUS_WORDS = {"no_model": "can be scored", "idle": "are idle", "incomplete": "are incomplete"}

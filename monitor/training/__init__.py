@@ -1,1 +1,1 @@
-"""The sample, screening, the fit, the gate, the schedule, and proposing a configuration."""
+"""The sample, screening, the fit, the gate and the schedule."""

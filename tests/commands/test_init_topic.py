@@ -9,8 +9,8 @@ import pytest
 from monitor.commands.init_topic import propose_from_shape
 from monitor.errors import InputError
 from monitor.ingest.messages.decoder import Message, MessageDecoder
+from monitor.propose.messages import find_shape
 from monitor.settings import Settings
-from monitor.training.proposal.messages import find_shape
 from tests.ingest.shapes import Shapes
 from tests.support import assembled, decode, small
 

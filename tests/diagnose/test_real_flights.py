@@ -5,9 +5,9 @@ from collections import Counter
 
 from benchmarks.common import read
 from benchmarks.diagnosis import CESSNA, diagnoses, trial
+from monitor.propose.build import propose
 from monitor.replay import fit_on_history
 from monitor.settings import Settings
-from monitor.training.propose import propose
 
 
 def test_injected_faults_are_named_with_the_configuration_that_init_wrote(shared_data):

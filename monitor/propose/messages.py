@@ -14,8 +14,8 @@ from monitor.ingest.messages.paths import WRAPPERS, parents
 from monitor.ingest.messages.unreadable import Unreadable
 from monitor.ingest.names import flatten
 from monitor.ingest.times import TimeParser
+from monitor.propose.naming import is_named_as, words
 from monitor.text import canonical
-from monitor.training.proposal.naming import is_named_as, words
 
 _EXAMPLES = 500  # records in which to look for the root
 _ROOT_SHARE = 0.8  # of a record's numbers; the envelope may have a time and a sequence number

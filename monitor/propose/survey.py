@@ -7,9 +7,9 @@ import numpy as np
 
 from monitor.ingest.files.sources import Source
 from monitor.ingest.records.memory import averages_of_history
+from monitor.propose.layout import Layout
+from monitor.propose.series import Series, read_series
 from monitor.settings import MEMORY_SPANS, Files
-from monitor.training.proposal.layout import Layout
-from monitor.training.proposal.series import Series, read_series
 
 _RECORDS = 30_000  # the quick models have at most some 30 terms, so more would change little
 _TEXT_CELLS = 20_000_000  # about half a minute of reading

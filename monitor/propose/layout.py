@@ -14,9 +14,9 @@ from monitor.ingest.files.sources import Source
 from monitor.ingest.files.tables import read_chunks
 from monitor.ingest.numbers import MISSING, AmbiguousValue, infer_decimal, parse_number
 from monitor.ingest.times import TimeParser, infer_date_order
+from monitor.propose.naming import is_named_as, words
 from monitor.settings import Files
 from monitor.text import canonical
-from monitor.training.proposal.naming import is_named_as, words
 
 _ROWS = 20_000  # in all; enough to see many units report at the same time
 _CELLS_TO_TELL_NUMBERS = 300

@@ -4,9 +4,9 @@ from enum import IntEnum
 
 import numpy as np
 
+from monitor.propose import naming
+from monitor.propose.survey import FEWEST_LEVELS, Behaviour, Survey
 from monitor.stats.runs import Runs
-from monitor.training.proposal import naming
-from monitor.training.proposal.survey import FEWEST_LEVELS, Behaviour, Survey
 
 # A setting changes at fewer steps than this. A coarse, slow sensor may too, but it moves by its resolution.
 _RARE_CHANGES = 0.03

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from monitor.propose.layout import Layout
 from monitor.settings import Files
-from monitor.training.proposal.layout import Layout
 
 _WIDTH = 118
 _DEFAULT_KAFKA = {"bootstrap_servers": "127.0.0.1:9092", "topic": "fleet-records"}

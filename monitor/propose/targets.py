@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monitor.training.proposal import naming
-from monitor.training.proposal.document import ProposedTarget
-from monitor.training.proposal.features import WELL_EXPLAINED, Choice, QuickModels
-from monitor.training.proposal.roles import Role
-from monitor.training.proposal.survey import Survey
+from monitor.propose import naming
+from monitor.propose.document import ProposedTarget
+from monitor.propose.features import WELL_EXPLAINED, Choice, QuickModels
+from monitor.propose.roles import Role
+from monitor.propose.survey import Survey
 
 MOST_TARGETS = 24  # four engines with six sensors each; the time to fit and to score grows with each
 _MOST_CANDIDATES = 2 * MOST_TARGETS

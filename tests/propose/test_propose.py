@@ -6,8 +6,8 @@ import pytest
 
 from benchmarks.common import DATA, read
 from monitor.errors import InputError
+from monitor.propose.build import build_proposal, propose
 from monitor.settings import Settings
-from monitor.training.propose import build_proposal, propose
 
 
 def proposed(paths):

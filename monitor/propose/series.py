@@ -13,8 +13,8 @@ from monitor.ingest.files.tables.chunks import Chunk, Wanted
 from monitor.ingest.numbers import infer_decimal, parse_number
 from monitor.ingest.records.cycles import GAP_FACTOR
 from monitor.ingest.times import TimeParser
+from monitor.propose.layout import Layout
 from monitor.settings import Files, Records
-from monitor.training.proposal.layout import Layout
 
 # The most that is read of one file: about 200 MB in memory, or hours of an airliner's recorder.
 _MOST_CELLS = 25_000_000

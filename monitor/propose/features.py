@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from monitor.propose.survey import Survey
 from monitor.settings import MEMORY_SPANS
 from monitor.stats.runs import Runs
-from monitor.training.proposal.survey import Survey
 
 _MOST_FEATURES = 6
 # Of two sensors that disagree, only others can tell which is wrong.

@@ -9,14 +9,14 @@ import numpy as np
 
 from monitor.errors import InputError
 from monitor.ingest.files.sources import list_sources
+from monitor.propose import naming
+from monitor.propose.document import Proposal
+from monitor.propose.layout import Known, Layout, find_layout
+from monitor.propose.roles import Role, find_activity, find_copies, role_of, why_no_sensor
+from monitor.propose.survey import Survey, take_survey
+from monitor.propose.targets import Targets, choose_targets
 from monitor.settings import Files
 from monitor.stats.intervals import rows_needed
-from monitor.training.proposal import naming
-from monitor.training.proposal.document import Proposal
-from monitor.training.proposal.layout import Known, Layout, find_layout
-from monitor.training.proposal.roles import Role, find_activity, find_copies, role_of, why_no_sensor
-from monitor.training.proposal.survey import Survey, take_survey
-from monitor.training.proposal.targets import Targets, choose_targets
 
 log = logging.getLogger(__name__)
 
