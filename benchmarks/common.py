@@ -10,7 +10,7 @@ import numpy as np
 from monitor.ingest.batch import Batch
 from monitor.ingest.files.reader import FileReader
 from monitor.model import Model
-from monitor.replay import Replay
+from monitor.offline.replay import Replay
 from monitor.report.standings import Standing, standings
 from monitor.settings import Settings, load_settings
 

@@ -20,8 +20,8 @@ from benchmarks.detection.real_faults import inverter_labels
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.ingest.batch import Batch
 from monitor.model import Model
+from monitor.offline.history import fit_on_history
 from monitor.propose.build import propose
-from monitor.replay import fit_on_history
 from monitor.settings import Settings
 
 SIZE_TOLERANCE = 0.4

@@ -8,7 +8,7 @@ import pandas as pd
 
 from benchmarks.common import CORES, print_table
 from benchmarks.tasks import TASKS, Split
-from monitor.engine import Context, Engine, Step
+from monitor.engine.step import Context, Engine, Step
 from monitor.ingest.batch import Batch
 from monitor.intervals.scores import Status
 from monitor.model import Model

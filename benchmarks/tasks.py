@@ -13,7 +13,7 @@ import pandas as pd
 from benchmarks.common import DATA, SUMMER, WINTER, changed, configured, flight_fold, read
 from monitor.ingest.batch import Batch
 from monitor.model import Model
-from monitor.replay import fit_on_history
+from monitor.offline.history import fit_on_history
 from monitor.settings import Settings
 
 PUMP_TARGETS = ["Volume Flow RateRMS", "Accelerometer1RMS", "Accelerometer2RMS"]

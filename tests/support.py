@@ -6,11 +6,11 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 
-from monitor.engine import Engine
+from monitor.engine.step import Engine
+from monitor.engine.watch import Context
 from monitor.ingest.batch import Batch
 from monitor.ingest.messages.decoder import Message, MessageDecoder
 from monitor.settings import Settings
-from monitor.watch import Context
 from tools.daemon import MONITOR
 
 HOSTILE_NAMES = ["<script>document.title='run'</script>", "=1+1", 'a "quoted"\nline\\', "[bold]x\x1b[2J"]

@@ -13,9 +13,9 @@ from benchmarks.common import changed, score, with_column
 from benchmarks.faults import QUICK, fly
 from monitor.diagnose.findings import investigate
 from monitor.diagnose.listing import View
-from monitor.engine import Context, Engine
+from monitor.engine.step import Context, Engine
 from monitor.intervals.scores import Status
-from monitor.replay import fit_on_history
+from monitor.offline.history import fit_on_history
 from monitor.report.standings import as_json, standings
 from monitor.state import Key
 from monitor.store.codec import pack

@@ -10,7 +10,8 @@ from benchmarks.faults import QUICK
 from monitor.ingest.batch import Batch
 from monitor.intervals.scores import Status
 from monitor.model import Model
-from monitor.replay import Replay, fit_on_history
+from monitor.offline.history import fit_on_history
+from monitor.offline.replay import Replay
 from monitor.report.standings import standings
 from monitor.settings import ModelSettings, Settings, Training
 from monitor.simulate.airline import Airline, Fault, low_accelerometer, tail

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from monitor.ingest.batch import Batch
-from monitor.replay import fit_on_history
+from monitor.offline.history import fit_on_history
 from monitor.settings import Settings, load_settings
 from monitor.simulate.airline import Airline, low_accelerometer
 from monitor.store.models import save_models

@@ -11,7 +11,7 @@ import psutil
 
 from benchmarks.common import CORES, changed, flight_fold, print_table, read
 from benchmarks.speed.shapes import SHAPES, Shape
-from monitor.replay import fit_on_history
+from monitor.offline.history import fit_on_history
 from monitor.store.models import save_models
 from tools.daemon import Deployment, wait_for
 

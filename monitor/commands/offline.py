@@ -19,7 +19,8 @@ from monitor.errors import InputError
 from monitor.ingest.files.ordering import in_time_order
 from monitor.intervals.learners import check_learner
 from monitor.intervals.scores import STATUS_NAMES
-from monitor.replay import WHOLE_HISTORY, Replay, history_of
+from monitor.offline.history import history_of
+from monitor.offline.replay import WHOLE_HISTORY, Replay
 from monitor.report import terminal
 from monitor.report.content import Fleet, model_health
 from monitor.report.flag_rates import FlagRates

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from monitor.engine import Engine, Step
+from monitor.engine.step import Engine, Step
+from monitor.engine.watch import Context
 from monitor.errors import did_you_mean
 from monitor.ingest.batch import Batch
 from monitor.ingest.columns import Converted, label
@@ -21,7 +22,6 @@ from monitor.propose.naming import is_named_as
 from monitor.report.input_health import DEAD_LETTER_SHARE, InputHealth
 from monitor.settings import Settings
 from monitor.text import counted
-from monitor.watch import Context
 
 _STATUS_WORDS = {"no_model": "can be scored", "idle": "are idle", "incomplete": "are incomplete"}
 

@@ -10,7 +10,7 @@ import numpy as np
 from aiokafka import TopicPartition
 
 from monitor.diagnose.findings import News
-from monitor.engine import Scored, Step
+from monitor.engine.step import Scored, Step
 from monitor.events import EVENT_FORMAT
 from monitor.ingest.batch import Batch, Refusal
 from monitor.ingest.times import iso_array

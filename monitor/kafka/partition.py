@@ -13,7 +13,7 @@ from aiokafka import TopicPartition
 
 from monitor.diagnose.findings import Findings, investigate, without_units
 from monitor.diagnose.listing import View
-from monitor.engine import Context, Engine, Step
+from monitor.engine.step import Context, Engine, Step
 from monitor.errors import InputError
 from monitor.ingest.columns import label
 from monitor.ingest.messages.decoder import MessageDecoder

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monitor.engine import Engine
+from monitor.engine.step import Engine
 
 # A unit that sends once a day, through one producer or the other, is still caught.
 SIGHTING_SECONDS = 86_400

@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from monitor.engine import Step
+from monitor.engine.step import Step
 from monitor.intervals.scores import Status
 from monitor.settings import Settings
 

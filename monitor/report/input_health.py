@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from monitor.engine import Scored, Step
+from monitor.engine.step import Scored, Step
 from monitor.ingest.batch import Refusal
 from monitor.ingest.columns import Converted
 from monitor.ingest.times import iso

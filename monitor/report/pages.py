@@ -6,7 +6,7 @@ from urllib.parse import urlencode
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from monitor.diagnose.listing import list_verdicts
-from monitor.engine import Engine
+from monitor.engine.step import Engine
 from monitor.report import plots
 from monitor.report.content import Fleet, sentence
 from monitor.report.flag_rates import ALPHAS, FlagRates

@@ -5,7 +5,7 @@ from typing import TextIO
 
 import numpy as np
 
-from monitor.engine import Scored, Step
+from monitor.engine.step import Scored, Step
 from monitor.ingest.columns import Memo
 from monitor.ingest.times import iso_array
 from monitor.intervals.scores import STATUS_NAMES

@@ -11,7 +11,7 @@ from monitor.detect.traces import trace_of
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.findings import Case, Finding
 from monitor.diagnose.listing import View
-from monitor.engine import Engine
+from monitor.engine.step import Engine
 from monitor.report import plots
 from monitor.report.charts import Chart
 from monitor.report.content import Fleet

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterable
 
 from monitor.ingest.batch import Batch
 from monitor.model import Model
-from monitor.replay import Replay
+from monitor.offline.replay import Replay
 from monitor.service.fit_process import fit_in_child
 from monitor.service.status import DaemonStatus
 from monitor.state import Key

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from monitor.detect.outlook import Outlook, Summary, update_outlooks
-from monitor.engine import Context
+from monitor.engine.step import Context
 from monitor.kafka.connection import quietly
 from monitor.kafka.partition import Partition
 from monitor.kafka.shared import Shared, sightings_message, summary_key, summary_message

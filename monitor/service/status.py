@@ -9,7 +9,7 @@ from prometheus_client import Histogram
 
 from monitor.detect.outlook import Outlook
 from monitor.diagnose.listing import View
-from monitor.engine import Engine
+from monitor.engine.step import Engine
 from monitor.kafka.outbox import Outbox
 from monitor.model import Model
 from monitor.report.input_health import InputHealth

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from monitor import schemas
 from monitor.detect.counts import COUNTS
 from monitor.detect.verdicts import VERDICTS
 from monitor.diagnose.findings import CASE
+from monitor.engine import schemas
 from monitor.settings import Settings
 from monitor.state import ROSTER, DocumentSchema, TableSchema
 

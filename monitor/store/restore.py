@@ -9,7 +9,7 @@ import numpy as np
 
 from monitor.detect.verdicts import VERDICTS, Change, describe
 from monitor.diagnose.findings import CASE, Findings
-from monitor.engine import Engine
+from monitor.engine.step import Engine
 from monitor.settings import Settings
 from monitor.state import ROSTER, DocumentSchema, Key, Schema
 from monitor.store import cells, migrations

@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.common import score
 from monitor.ingest.batch import Batch
-from monitor.replay import fit_on_history
+from monitor.offline.history import fit_on_history
 from tests.support import small
 
 SETTINGS = small(model={"learner": "linear", "n_bootstrap": 6}, records={"cycle_gap": "30d"})

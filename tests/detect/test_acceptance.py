@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.faults import drain, fly
-from monitor.engine import Context, Engine
+from monitor.engine.step import Context, Engine
 from tests.detect.fleet import SETTINGS, changes_of, models, records, step_at
 
 

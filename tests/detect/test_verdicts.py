@@ -10,10 +10,10 @@ from benchmarks.common import score
 from monitor.detect.evidence.level import usual_limit
 from monitor.detect.judge import DETECTOR_STATE
 from monitor.detect.outlook import tolerance_of
-from monitor.engine import Context, Engine
+from monitor.engine.step import Context, Engine
 from monitor.ingest.batch import Batch
 from monitor.intervals.scores import Status
-from monitor.replay import fit_on_history
+from monitor.offline.history import fit_on_history
 from tests.detect.fleet import NOISE, SETTINGS, changes_of, models, record_of, records, step_at, verdict_events
 from tests.support import small
 

@@ -1,6 +1,6 @@
 import pytest
 
-from monitor.replay import fit_on_history
+from monitor.offline.history import fit_on_history
 from monitor.simulate.airline import Airline
 from tests.diagnose.fleet import SETTINGS
 

@@ -13,7 +13,8 @@ from monitor.diagnose.diagnosis import Diagnosis, Suspect
 from monitor.diagnose.explanation import explain
 from monitor.diagnose.suspects import Finding
 from monitor.ingest.batch import Batch
-from monitor.replay import Replay, fit_on_history
+from monitor.offline.history import fit_on_history
+from monitor.offline.replay import Replay
 from monitor.settings import Settings
 from monitor.simulate.airline import Airline
 from tests.diagnose.fleet import ONSET, SETTINGS, altered, one_aircraft

@@ -5,8 +5,8 @@ from collections import Counter
 
 from benchmarks.common import read
 from benchmarks.diagnosis import CESSNA, diagnoses, trial
+from monitor.offline.history import fit_on_history
 from monitor.propose.build import propose
-from monitor.replay import fit_on_history
 from monitor.settings import Settings
 
 

@@ -10,12 +10,12 @@ from benchmarks.diagnosis import diagnoses
 from benchmarks.faults import QUICK, fly
 from monitor.diagnose.findings import MOST_PAST, investigate, without_units
 from monitor.diagnose.listing import list_diagnoses, list_verdicts
-from monitor.engine import Engine
+from monitor.engine.step import Engine
+from monitor.engine.watch import Context
 from monitor.settings import Settings
 from monitor.store.journal import Journal
 from monitor.store.models import read_models
 from monitor.store.restore import compact, restore
-from monitor.watch import Context
 from tests.diagnose.fleet import SETTINGS, altered, one_aircraft
 from tests.released import fixtures
 from tests.released.test_format_1 import FAULTY, state_partitions

@@ -7,11 +7,11 @@ from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 
 from benchmarks.common import DATA, configured
-from monitor.engine import Context, Engine
+from monitor.engine.step import Context, Engine
 from monitor.ingest.batch import Batch
 from monitor.ingest.files.reader import FileReader
 from monitor.intervals.scores import STATUS_NAMES
-from monitor.replay import Replay
+from monitor.offline.replay import Replay
 from tests.support import small
 
 NAN = np.nan

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from benchmarks.common import changed
-from monitor.engine import Context, Engine
+from monitor.engine.step import Context, Engine
 from monitor.ingest.batch import Batch
-from monitor.replay import Replay, fit_on_history, history_of
+from monitor.offline.history import fit_on_history, history_of
+from monitor.offline.replay import Replay
 from monitor.state import Key
 from tests.support import small
 

@@ -2,7 +2,7 @@ import pytest
 
 from benchmarks.faults import fly
 from monitor.kafka.topic_check import check_topics
-from monitor.replay import history_of
+from monitor.offline.history import history_of
 from monitor.store.models import save_models
 from tests.kafka.support import create, expire, flights
 from tests.support import small

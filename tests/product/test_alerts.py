@@ -15,7 +15,7 @@ import yaml
 
 from benchmarks.common import ROOT
 from benchmarks.faults import QUICK, drain
-from monitor.replay import fit_on_history
+from monitor.offline.history import fit_on_history
 from monitor.settings import Settings
 from monitor.simulate.airline import Airline, low_accelerometer
 from monitor.store.models import save_models

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.common import score
 from benchmarks.faults import fly
-from monitor.engine import Context
+from monitor.engine.step import Context
 from monitor.ingest.batch import Batch
 from monitor.simulate.airline import Airline, sensor_errors
 from monitor.store.models import read_models

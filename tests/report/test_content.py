@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.faults import QUICK, fly
-from monitor.replay import Replay
+from monitor.offline.replay import Replay
 from monitor.report.charts import round_values, span
 from monitor.report.content import Fleet
 from monitor.report.flag_rates import ALPHAS, FlagRates

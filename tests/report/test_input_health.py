@@ -1,9 +1,9 @@
 import json
 
 from benchmarks.faults import QUICK
-from monitor.engine import Engine
+from monitor.engine.step import Engine
+from monitor.engine.watch import Context
 from monitor.report.input_health import InputHealth
-from monitor.watch import Context
 from tests.support import decode, monitor, small
 from tools.daemon import write_config
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from monitor import schemas
+from monitor.engine import schemas
 from monitor.state import Column, DocumentSchema, TableSchema
 from monitor.store import migrations
 from monitor.store.codec import FORMAT, FormatError

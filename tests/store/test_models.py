@@ -9,7 +9,7 @@ from benchmarks.faults import QUICK, fly
 from monitor.errors import InputError
 from monitor.intervals.learners import LEARNERS, make_learner
 from monitor.intervals.skops_learner import dump_learner
-from monitor.replay import fit_on_history
+from monitor.offline.history import fit_on_history
 from monitor.settings import Settings
 from monitor.store.codec import FormatError, pack
 from monitor.store.models import load_models, model_from_bytes

@@ -8,7 +8,8 @@ import pytest
 from benchmarks.common import changed
 from benchmarks.faults import QUICK, fly
 from monitor.detect.outlook import Outlook
-from monitor.replay import Replay, history_of
+from monitor.offline.history import history_of
+from monitor.offline.replay import Replay
 from monitor.state import Key
 from monitor.store.models import read_history, read_models, save_models
 from monitor.training.controls import Command

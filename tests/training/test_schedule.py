@@ -6,8 +6,8 @@ import pytest
 from benchmarks.common import changed
 from benchmarks.faults import QUICK, fly
 from monitor.detect.outlook import Outlook, update_outlooks
-from monitor.engine import Context, Engine
-from monitor.replay import Replay
+from monitor.engine.step import Context, Engine
+from monitor.offline.replay import Replay
 from monitor.state import Key
 from monitor.training.controls import Command, Controls
 from monitor.training.gate import judge, most_recent

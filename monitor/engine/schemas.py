@@ -3,11 +3,11 @@
 from monitor.detect.counts import COUNTS
 from monitor.detect.judge import DETECTOR_STATE
 from monitor.diagnose.kept import KEEPING, KEPT
+from monitor.engine.watch import OFFSETS
 from monitor.ingest.records.assembly import OPEN_HEAD, OPEN_READINGS
 from monitor.ingest.records.holding import HELD
 from monitor.ingest.records.memory import AVERAGES, MEMORY_CLOCK
 from monitor.state import Schema
-from monitor.watch import OFFSETS
 
 UNIT_STATE: list[Schema] = [
     OPEN_HEAD,

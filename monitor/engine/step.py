@@ -11,17 +11,17 @@ from monitor.detect.restart import excuse_drift, start_afresh
 from monitor.detect.traces import TraceSize
 from monitor.detect.verdicts import Change
 from monitor.diagnose.kept import Look, StepRecords, Suspicion, keep_records
+from monitor.engine.schemas import UNIT_STATE
+from monitor.engine.watch import Context, TargetRecords, rows_where, watch
 from monitor.ingest.batch import Batch, Refusal
 from monitor.ingest.records.assembly import Assembled, assemble, close_open_records, has_reading
 from monitor.ingest.records.preparation import Preparer, TargetView
 from monitor.intervals.scores import STATUS_NAMES, Scores, Status
 from monitor.model import Model
-from monitor.schemas import UNIT_STATE
 from monitor.settings import Settings
 from monitor.state import Key, Snapshot, Units
 from monitor.stats.runs import Runs
 from monitor.training.sample import Contribution
-from monitor.watch import Context, TargetRecords, rows_where, watch
 
 
 @dataclass(frozen=True)
