@@ -17,8 +17,8 @@ from monitor.store.journal import Journal
 from monitor.store.models import read_models
 from monitor.store.restore import compact, restore
 from tests.diagnose.fleet import SETTINGS, altered, one_aircraft
-from tests.released import fixtures
-from tests.released.test_format_1 import FAULTY, state_partitions
+from tests.released.fixtures import FORMAT_1
+from tests.released.test_stored import FAULTY
 
 
 def context_of(models):
@@ -93,7 +93,7 @@ def test_repairs_close_diagnoses_and_only_the_latest_are_kept(models):
 
 
 def test_released_verdicts_become_diagnoses():
-    states = [restore(fixtures.SETTINGS, latest) for latest in state_partitions()]
+    states = [restore(FORMAT_1.settings, latest) for latest in FORMAT_1.state_partitions()]
     found = {own.unit: own for state in states for own in list_diagnoses(state.findings)}
     assert found.keys() == FAULTY
     for entry in fixtures.document("listed.json")["units"]["units"]:
@@ -106,5 +106,5 @@ def test_released_verdicts_become_diagnoses():
 def test_a_released_model_names_the_sensor_and_its_error(field, error):
     batch = fly(8000, faulty=(), aircraft=1)
     batch = with_column(batch, QUICK, field, batch.values[:, QUICK.fields.index(field)] + error)
-    (found,) = diagnoses(QUICK, read_models(fixtures.DIRECTORY / "models" / "mlp"), batch)
+    (found,) = diagnoses(QUICK, read_models(FORMAT_1.directory / "models" / "mlp"), batch)
     assert (found.first_suspect, found.suspects[0].offset) == (field, pytest.approx(error, rel=0.25))

@@ -14,7 +14,7 @@ from monitor.report.standings import ranked_units, standings
 from monitor.report.stories import stories, unit_traces
 from monitor.service.unit_metrics import unit_metrics
 from monitor.store.models import read_models
-from tests.released.fixtures import DIRECTORY
+from tests.released.fixtures import FORMAT_1
 
 FAULTY = "SIM002"
 
@@ -22,7 +22,7 @@ FAULTY = "SIM002"
 @pytest.fixture(scope="module")
 def run():
     """One aircraft's fuel flow reads 20% high for a while, and again at the end."""
-    (model,) = read_models(DIRECTORY / "models" / "mlp")
+    (model,) = read_models(FORMAT_1.directory / "models" / "mlp")
     model = replace(model, unit_offsets={"SIM000": 60.0})
     batch = fly(120_000, faulty=(), aircraft=8)
     own = np.flatnonzero(batch.unit == FAULTY)
