@@ -1,6 +1,7 @@
 """The reference data and the printing that the benchmarks and the tests share."""
 
 import os
+import subprocess
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from monitor.ingest.batch import Batch
-from monitor.ingest.files.reader import FileReader
+from monitor.ingest.files.timeline import read_files
 from monitor.model import Model
 from monitor.offline.replay import Replay
 from monitor.report.standings import Standing, standings
@@ -37,7 +38,7 @@ def flight_fold(fold: int) -> tuple[list[Path], list[Path]]:
 
 
 def read(settings: Settings, paths: Sequence[Path]) -> Batch:
-    return Batch.join(list(FileReader(settings).read(paths)))
+    return Batch.join(list(read_files(settings, paths)))
 
 
 def with_column(batch: Batch, settings: Settings, name: str, column: np.ndarray) -> Batch:
@@ -52,6 +53,14 @@ def score(settings: Settings, models: list[Model], batches: Iterable[Batch]) -> 
     for _ in replay.run(batches):
         pass
     return standings([replay.view()]), replay
+
+
+def check_out(commit: str, directory: Path) -> Path:
+    """An earlier release's package, which `python -m monitor` runs when it is started in ``directory``."""
+    directory.mkdir()
+    archive = subprocess.run(["git", "archive", commit, "monitor"], cwd=ROOT, capture_output=True, check=True)
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=directory, check=True)
+    return directory
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence]) -> None:

@@ -107,6 +107,12 @@ class LargeAirline:
         return paths
 
 
+def with_faults(seed: int = 0, aircraft: int = 330, first_day: int = 30) -> LargeAirline:
+    """From ``first_day``, two accelerometers read low. Ten days later, ten aircraft begin to burn 1.5% more."""
+    thirsty = dict.fromkeys(range(10, 20), (first_day + 10, 0.015))
+    return LargeAirline(seed, aircraft, thirsty=thirsty, low_accelerometers=dict.fromkeys((1, 2), (first_day, 0.08)))
+
+
 def _fuel_flow(conditions: dict[str, np.ndarray]) -> np.ndarray:
     """In kg/h."""
     thin_air = np.exp(-(conditions["altitude"] - 35_000) / 45_000)

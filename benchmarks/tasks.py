@@ -33,7 +33,7 @@ class Split:
         return fit_on_history(changed(self.settings, model={"seed": seed}), [self.training], n_jobs)
 
 
-def _batch(settings: Settings, frame: pd.DataFrame) -> Batch:
+def batch_of(settings: Settings, frame: pd.DataFrame) -> Batch:
     """``frame`` has the configured fields, ``unit``, and ``time`` in seconds."""
     n = len(frame)
     return Batch(
@@ -103,7 +103,7 @@ def solar() -> list[Split]:
     for plant in (1, 2):
         may = _solar_month(plant, "may")
         june = _solar_month(plant, "june")
-        splits.append(Split(f"solar-{plant}", settings, _batch(settings, may), _batch(settings, june), june))
+        splits.append(Split(f"solar-{plant}", settings, batch_of(settings, may), batch_of(settings, june), june))
     return splits
 
 
@@ -120,12 +120,12 @@ def pump() -> list[Split]:
     runs = [pump_run(name) for name in names if name != "anomaly-free"]
     training = pd.concat([run[:PUMP_TRAINING_ROWS] for run in runs], ignore_index=True)
     test = pd.concat(runs, ignore_index=True)
-    return [Split("pump", settings, _batch(settings, training), _batch(settings, test), test)]
+    return [Split("pump", settings, batch_of(settings, training), batch_of(settings, test), test)]
 
 
 def healthy_pump() -> Batch:
     """The long run without a fault."""
-    return _batch(pump()[0].settings, pump_run("anomaly-free"))
+    return batch_of(pump()[0].settings, pump_run("anomaly-free"))
 
 
 @cache
@@ -139,7 +139,7 @@ def turbofans() -> list[Split]:
     frame = frame.sort_values("time", kind="stable")
     training = frame[(frame["engine"] <= 40) & (frame["flights_left"] > HEALTHY_FLIGHTS_LEFT)]
     test = frame[frame["engine"] > 40].reset_index(drop=True)
-    return [Split("turbofans", settings, _batch(settings, training), _batch(settings, test), test)]
+    return [Split("turbofans", settings, batch_of(settings, training), batch_of(settings, test), test)]
 
 
 TASKS: dict[str, Callable[[], list[Split]]] = {

@@ -1,5 +1,7 @@
 """The command line. Each command imports its work when it runs, so that `monitor --help` is quick."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -90,14 +92,14 @@ def init(
     from monitor.service.logs import configure_logging
 
     configure_logging()
-    with stages() as show:
+    with stages() as progress:
         if files:
-            text = propose(files, on_progress=show)
+            text = propose(files, on_progress=progress.show)
         else:
             from monitor.commands.init_topic import propose_from_topic
 
             kafka = {"topic": topic, "bootstrap_servers": bootstrap_servers}
-            text = propose_from_topic(kafka, {"registry_url": registry_url, "schema_file": schema_file}, show)
+            text = propose_from_topic(kafka, {"registry_url": registry_url, "schema_file": schema_file}, progress.show)
     sys.stdout.buffer.write(text.encode())
 
 
@@ -137,6 +139,20 @@ def backtest(
     from monitor.commands import offline
 
     offline.backtest(_settings(config), model, files, offline.Outputs(as_json, records, report))
+
+
+@app.command()
+def evaluate(
+    config: Config,
+    files: Files,
+    split: Annotated[str | None, typer.Option(metavar="TIME", help="By default, the middle of the history.")] = None,
+    as_json: AsJson = False,
+    report: Report = None,
+) -> None:
+    """Fit on the earlier part of a history, and tell what would have been found in the rest."""
+    from monitor.commands import offline
+
+    offline.evaluate(_settings(config), files, split, offline.Outputs(as_json, None, report))
 
 
 @app.command()
@@ -248,11 +264,26 @@ def list_units(config: Config, as_json: AsJson = False) -> None:
 
 
 @units.command()
-def repaired(config: Config, unit: str, target: Target = None) -> None:
+def repaired(
+    config: Config,
+    unit: str,
+    target: Target = None,
+    at: Annotated[str | None, typer.Option(metavar="TIME", help="Make it an entry of the maintenance log.")] = None,
+) -> None:
     """Close the unit's verdicts, and judge it anew."""
     from monitor.commands import operate
 
-    operate.repaired(_settings(config), unit, target)
+    operate.repaired(_settings(config), unit, target, at)
+
+
+@units.command("import")
+def import_log(
+    config: Config, file: Annotated[Path, typer.Argument(help="With the columns of [maintenance].")]
+) -> None:
+    """Give a maintenance log to the daemon. Entries that it has already change nothing."""
+    from monitor.commands import operate
+
+    operate.import_log(_settings(config), file)
 
 
 @units.command()
@@ -283,6 +314,9 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a unit's name may not fit the locale
+    # Loading the libraries makes a great many objects and no garbage, and so does taking them apart at the end.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="monitor")
     except InputError as error:

@@ -29,6 +29,7 @@ class Provenance:
     units: int
     left_out: list[str]  # units that looked faulty in the training data
     notes: list[str] = field(default_factory=list)  # a sentence for each thing that was left out, and why
+    last_time: float | None = None  # of the newest record
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,8 @@ from monitor.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_A_YEAR = 365 * 86400
+A_YEAR = 365 * 86400  # a smaller time is no date, but a row's number or a logger's own count
+
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -82,8 +83,7 @@ def stable_hash(text: str) -> int:
 
 
 def when(seconds: float) -> str:
-    """Times in the first year of 1970 come from row numbers or from a logger's own count."""
-    if 0 <= seconds < _A_YEAR:
+    if 0 <= seconds < A_YEAR:
         return f"second {seconds:,.0f}"
     return f"{datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=seconds):%Y-%m-%d %H:%M} UTC"
 

@@ -1,24 +1,16 @@
 """Two instances of release 0.1 are replaced, by the steps in docs/operations.md. It needs the git history."""
 
 import json
-import subprocess
 from pathlib import Path
 
 import msgspec
 
-from benchmarks.common import ROOT
+from benchmarks.common import check_out
 from benchmarks.faults import AIRCRAFT, QUICK, Feeder, drain, fly, shared_out, units_of
 from monitor.kafka.publish import as_records
 from tools.daemon import Daemon, Deployment, as_messages, wait_for
 
 RELEASE = "646360e"
-
-
-def check_out_release(directory: Path) -> Path:
-    directory.mkdir()
-    archive = subprocess.run(["git", "archive", RELEASE, "monitor"], cwd=ROOT, capture_output=True, check=True)
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=directory, check=True)
-    return directory
 
 
 def _run(deployment: Deployment, *words: object, source: Path | None = None) -> str:
@@ -51,7 +43,7 @@ def _start_pair(deployment: Deployment, *arguments: object, source: Path | None 
 
 
 def upgrade(broker: str, directory: Path, records: int, one_by_one: bool) -> str:
-    release = check_out_release(directory / "release")
+    release = check_out(RELEASE, directory / "release")
     messages = as_messages(fly(records), QUICK)
     history = directory / "history.jsonl"
     history.write_bytes(b"\n".join(map(msgspec.json.encode, as_records(fly(60_000, seed=0, faulty=()), QUICK))))

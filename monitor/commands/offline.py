@@ -1,35 +1,44 @@
-"""fit, score and backtest."""
+"""fit, score, backtest and evaluate."""
 
 import logging
-import os
 import sys
 import time
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TextIO
 
+import msgspec
 from joblib import cpu_count
 
-from monitor.commands.progress import reading
+from monitor.commands.outputs import output_file, writing_to
+from monitor.commands.progress import Stages, stages
 from monitor.diagnose.listing import list_diagnoses
 from monitor.errors import InputError
-from monitor.ingest.files.ordering import in_time_order
+from monitor.ingest.files.maintenance_log import configured_log
+from monitor.ingest.files.timeline import Timeline, read_files
+from monitor.ingest.times import TimeParser
 from monitor.intervals.learners import check_learner
 from monitor.intervals.scores import STATUS_NAMES
-from monitor.offline.history import history_of
+from monitor.maintenance import Log
+from monitor.model import Model
+from monitor.offline import evaluation
+from monitor.offline.history import fit_sets, history_of
 from monitor.offline.replay import WHOLE_HISTORY, Replay
 from monitor.report import terminal
 from monitor.report.content import Fleet, model_health
+from monitor.report.evaluation import evaluation_json, print_evaluation
 from monitor.report.flag_rates import FlagRates
 from monitor.report.input_health import InputHealth
 from monitor.report.records_csv import RecordsFile
 from monitor.report.standings import as_json
 from monitor.settings import Settings
+from monitor.state import Key
 from monitor.store.models import load_models, save_models
 from monitor.text import counted
+from monitor.training.training_set import TrainingSet
 
 log = logging.getLogger(__name__)
 
@@ -47,21 +56,47 @@ def processes() -> int:
     return min(int(cpu_count()), _MOST_PROCESSES)
 
 
-def fit(settings: Settings, directory: Path, paths: Sequence[Path]) -> None:
-    from monitor.training.fit import fit_models  # `score` does without scikit-learn
+def time_option(settings: Settings, option: str, text: str | None) -> float | None:
+    """A time on the command line is written as in the records."""
+    if not text:
+        return None
+    records = settings.records
+    try:
+        return TimeParser(records.timezone, records.date_order, records.epoch_unit).parse(text)
+    except ValueError as error:
+        raise InputError(f"{option}: {error}.") from None
 
-    check_learner(settings.model.learner, settings.model.parameters)
-    with _writing_to(directory):
-        directory.mkdir(parents=True, exist_ok=True)
+
+def read(settings: Settings, paths: Sequence[Path], progress: Stages, maintenance: Log | None = None) -> Timeline:
+    """Also warns of the entries in the ``maintenance`` log that fit no unit of the files."""
+    timeline = read_files(settings, paths, processes(), progress.begin("Reading"))
+    for sentence in maintenance.warnings(timeline.units) if maintenance else ():
+        log.warning("%s", sentence)
+    return timeline
+
+
+def _fit(
+    settings: Settings, timeline: Timeline, maintenance: Log, progress: Stages
+) -> tuple[list[Model], dict[Key, TrainingSet]]:
+    """The models, and the records that each was given."""
     input_health = InputHealth(settings)
-    with reading(settings, paths, then="Fitting") as reader:
-        try:
-            history = history_of(settings, reader.read(paths), input_health.add_step)
-        finally:  # the warnings matter most when there is too little to fit
-            input_health.add_skipped(reader.skipped)
-            input_health.log_warnings()
-        models = fit_models(history, settings, processes(), time.time())
-    with _writing_to(directory):
+    try:
+        batches = progress.through("Sampling", timeline)
+        history = history_of(settings, batches, input_health.add_step, maintenance, processes())
+    finally:  # the warnings matter most when there is too little to fit
+        input_health.add_skipped(timeline.skipped)
+        input_health.log_warnings()
+    return fit_sets(history, settings, maintenance, processes(), time.time(), progress.begin("Fitting")), history
+
+
+def fit(settings: Settings, directory: Path, paths: Sequence[Path]) -> None:
+    check_learner(settings.model.learner, settings.model.parameters)
+    maintenance = configured_log(settings)
+    with writing_to(directory):
+        directory.mkdir(parents=True, exist_ok=True)
+    with stages(settings.log.format) as progress:
+        models, history = _fit(settings, read(settings, paths, progress, maintenance), maintenance, progress)
+    with writing_to(directory):
         save_models(directory, models, history)
     for model in models:
         origin = model.provenance
@@ -72,53 +107,60 @@ def fit(settings: Settings, directory: Path, paths: Sequence[Path]) -> None:
     print(f"Saved in {directory}, with a sample of the records for retraining")
 
 
+def _replay_with(settings: Settings, models: Iterable[Model], maintenance: Log, retrains: bool) -> Replay:
+    return Replay(
+        settings if retrains else settings.without_training(),
+        models,
+        drift_excuses=retrains,
+        trace=WHOLE_HISTORY,
+        maintenance=maintenance,
+        threads=processes(),
+        outcomes_only=True,
+    )
+
+
 def score(settings: Settings, directory: Path, paths: Sequence[Path], outputs: Outputs) -> None:
     models = load_models(directory, settings).values()
-    # Units that are compared with their peers must arrive alongside them.
-    by_time = any(model.baseline and model.baseline.peers_move_together for model in models)
-    _replay(
-        Replay(settings.without_training(), models, drift_excuses=False, trace=WHOLE_HISTORY), paths, by_time, outputs
-    )
+    _replay(_replay_with(settings, models, configured_log(settings), retrains=False), paths, outputs)
 
 
 def backtest(settings: Settings, directory: Path | None, paths: Sequence[Path], outputs: Outputs) -> None:
     check_learner(settings.model.learner, settings.model.parameters)
-    replay = Replay(settings, load_models(directory, settings).values() if directory else (), trace=WHOLE_HISTORY)
+    models = load_models(directory, settings).values() if directory else ()
+    replay = _replay_with(settings, models, configured_log(settings), retrains=True)
     if directory:
         replay.keep_history(directory)
-    _replay(replay, paths, True, outputs)
+    _replay(replay, paths, outputs)
 
 
-def _replay(replay: Replay, paths: Sequence[Path], by_time: bool, outputs: Outputs) -> None:
+def _opened(stack: ExitStack, path: Path | None, settings: Settings, inputs: Sequence[Path]) -> TextIO | None:
+    """Outputs are opened first, so that a wrong path does not cost the whole run."""
+    return (
+        stack.enter_context(output_file(path, [*inputs, *filter(None, [settings.maintenance.file])])) if path else None
+    )
+
+
+def _replay(replay: Replay, paths: Sequence[Path], outputs: Outputs) -> None:
     settings = replay.settings
     rates = FlagRates(settings)
     input_health = InputHealth(settings)
     with ExitStack() as stack:
-        records = outputs.records and RecordsFile(stack.enter_context(_output(outputs.records, paths)), settings)
-        report = outputs.report and stack.enter_context(_output(outputs.report, paths))
-        reader = stack.enter_context(reading(settings, paths, then="Replaying" if by_time else None))
-        batches = reader.read(paths)
-        # Row numbers say nothing about which file came first.
-        for step in replay.run(in_time_order(batches) if by_time and settings.records.time else batches, processes()):
+        records_file = _opened(stack, outputs.records, settings, paths)
+        records = records_file and RecordsFile(records_file, settings)
+        report = _opened(stack, outputs.report, settings, paths)
+        progress = stack.enter_context(stages(settings.log.format))
+        timeline = read(settings, paths, progress, replay.engine.log)
+        for step in replay.run(progress.through("Scoring", timeline), processes()):
             input_health.add_step(step)
             if records:
                 records.add(step)
             if report:
                 rates.add(step)
-        replay.review()
-        replay.investigate()
-        health = model_health(settings, replay.serving, replay.outlooks, replay.scheduler.progress)
-        fleet = Fleet(settings, [replay.view()], health, f"the units in {counted(len(paths), 'file')}")
+        fleet = _sum_up(replay, timeline, input_health, paths)
         if report:
             from monitor.report import pages
 
             report.write(pages.report(fleet, [replay.engine], rates))
-    _log_totals(replay, reader.bad_rows + replay.refused, reader.skipped + replay.skipped)
-    input_health.add_skipped(reader.skipped)
-    input_health.log_warnings()
-    for own in health:
-        if own.troubled:
-            log.warning("%s: %s", own.key, own.state)
     if outputs.as_json:
         verdicts = [verdict.as_json() for verdict in replay.verdicts()]
         diagnoses = [diagnosis.as_json() for diagnosis in list_diagnoses(replay.findings)]
@@ -127,39 +169,57 @@ def _replay(replay: Replay, paths: Sequence[Path], by_time: bool, outputs: Outpu
         terminal.print_fleet(fleet.views)
 
 
-def _log_totals(replay: Replay, bad_rows: Counter[str], skipped: Counter[str]) -> None:
-    for target in replay.settings.targets:
+def evaluate(settings: Settings, paths: Sequence[Path], split_text: str | None, outputs: Outputs) -> None:
+    check_learner(settings.model.learner, settings.model.parameters)
+    split_time = time_option(settings, "--split", split_text)
+    maintenance = configured_log(settings)
+    input_health = InputHealth(settings)
+    with ExitStack() as stack:
+        report = _opened(stack, outputs.report, settings, paths)
+        progress = stack.enter_context(stages(settings.log.format))
+        split = evaluation.split_history(read(settings, paths, progress, maintenance), split_time)
+        # A later entry would tell the fit which of its records were faulty.
+        known_then = Log() if split.time is None else maintenance.before(split.time)
+        models, _ = _fit(settings, split.earlier, known_then, progress)
+        replay = _replay_with(settings, models, maintenance, retrains=False)
+        batches = progress.through("Scoring", split.later)
+        result = evaluation.evaluate(
+            replay,
+            batches,
+            len(split.later),
+            split.time,
+            input_health.add_step,
+            partial(progress.show, "Injecting errors"),
+        )
+        fleet = _sum_up(replay, split.later, input_health, paths)
+        if report:
+            from monitor.report import pages
+
+            report.write(pages.evaluation_report(result, fleet, replay))
+    if outputs.as_json:
+        sys.stdout.buffer.write(msgspec.json.encode(evaluation_json(result, settings)) + b"\n")
+    else:
+        print_evaluation(result, settings)
+
+
+def _sum_up(replay: Replay, timeline: Timeline, input_health: InputHealth, paths: Sequence[Path]) -> Fleet:
+    """Logs what became of the input, and any trouble with the models."""
+    settings = replay.settings
+    replay.review()
+    replay.investigate()
+    for target in settings.targets:
         counts = [f"{n:,} {status}" for status in STATUS_NAMES if (n := replay.counts[target.name, status])]
         log.info("%s: %s", target.name, ", ".join(counts) or "no records")
-    if skipped:
+    if skipped := timeline.skipped + replay.skipped:
         level = logging.WARNING if skipped["late"] or skipped["repeated"] else logging.INFO
         log.log(level, "Skipped: %s", ", ".join(f"{count:,} {reason}" for reason, count in skipped.items()))
-    if bad_rows:
+    if bad_rows := timeline.bad_rows + replay.refused:
         log.warning("Bad rows: %s", ", ".join(f"{count:,} {reason}" for reason, count in bad_rows.items()))
-
-
-@contextmanager
-def _writing_to(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
-
-
-@contextmanager
-def _output(path: Path, inputs: Sequence[Path]) -> Iterator[TextIO]:
-    """A file that replaces ``path`` only once it is complete."""
-    if path.resolve() in {own.resolve() for own in inputs}:
-        raise InputError(f"{path} is one of the input files, and would be overwritten.")
-    direct = path.is_symlink() or (path.exists() and not path.is_file())  # such as /dev/stdout
-    partial = path if direct else path.with_name(f".{path.name}.{os.getpid()}")
-    with _writing_to(path), ExitStack() as stack:
-        file = stack.enter_context(partial.open("w", encoding="utf-8", newline=""))
-        if not direct:
-            stack.callback(partial.unlink, missing_ok=True)
-        yield file
-        file.flush()
-        if not direct:
-            partial.replace(path)
+    input_health.add_skipped(timeline.skipped)
+    input_health.log_warnings()
+    health = model_health(settings, replay.serving, replay.outlooks, replay.scheduler.progress)
+    for own in health:
+        if own.troubled:
+            log.warning("%s: %s", own.key, own.state)
+    scope = f"the units in {counted(len(paths), 'file')}"
+    return Fleet(settings, [replay.view()], health, scope, log=replay.engine.log)

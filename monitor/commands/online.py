@@ -6,8 +6,10 @@ from collections.abc import Coroutine, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from monitor.commands.progress import reading
+from monitor.commands.offline import read
+from monitor.commands.progress import stages
 from monitor.errors import InputError
+from monitor.ingest.files.maintenance_log import configured_log
 from monitor.ingest.messages.decoder import MessageDecoder
 from monitor.intervals.learners import AUTO, check_learner
 from monitor.kafka import inspection
@@ -44,17 +46,22 @@ def run(
     default_learner = settings.model.learner in (AUTO, "mlp") and not settings.model.parameters
     if settings.training.enabled and not default_learner:
         check_learner(settings.model.learner, settings.model.parameters)
-    status = DaemonStatus(settings, directory)
+    status = DaemonStatus(settings, directory, configured_log(settings))
     seeds = load_models(directory, settings) if directory else {}
     if not paths:
         check_settings(settings.kafka)
         run_daemon(status, lambda stopping, address: run_on_kafka(status, seeds, stopping))
         return
 
+    with stages(settings.log.format) as progress:
+        timeline = read(settings, paths, progress, status.log)
+    status.dead_letters.update(timeline.bad_rows)
+    status.skipped.update(timeline.skipped)
+
     async def on_files(stopping: asyncio.Event, address: str) -> None:
-        with reading(settings, paths) as reader:
-            await until_stopped(stopping, run_locally(status, seeds, from_thread(reader.read(paths))))
-        status.dead_letters.update(reader.bad_rows)
+        with stages(settings.log.format) as progress:
+            batches = from_thread(progress.through("Scoring", timeline))
+            await until_stopped(stopping, run_locally(status, seeds, batches))
         if exit_when_done:
             from monitor.report.terminal import print_fleet
 
@@ -69,9 +76,10 @@ def run(
 def send(settings: Settings, paths: Sequence[Path]) -> None:
     if settings.messages.format not in ("auto", "json"):
         raise InputError('send publishes JSON, which the daemon would refuse: set messages.format to "auto".')
-    with reading(settings, paths) as reader:
-        sent = with_broker(settings, publish(settings, from_thread(reader.read(paths))))
-    bad = reader.bad_rows.total()
+    with stages(settings.log.format) as progress:
+        timeline = read(settings, paths, progress)
+        sent = with_broker(settings, publish(settings, from_thread(progress.through("Sending", timeline))))
+    bad = timeline.bad_rows.total()
     remark = f"; {bad:,} rows were bad" if bad else ""
     print(f"Sent {sent:,} records to {settings.kafka.topics[0]}{remark}")
 
@@ -80,6 +88,8 @@ def check(settings: Settings, directory: Path | None) -> None:
     check_learner(settings.model.learner, settings.model.parameters)
     MessageDecoder(settings)  # loads the files that [messages] names
     print("The configuration is valid.", flush=True)
+    if settings.maintenance.file:
+        print(f"Entries in the maintenance log: {len(configured_log(settings)):,}.", flush=True)
     if directory:
         load_models(directory, settings)
         print("The model fits it.", flush=True)

@@ -1,21 +1,30 @@
 """The `models` and `units` commands. They take effect through the commands topic."""
 
 import json
+import logging
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
+from monitor.commands.offline import time_option
 from monitor.commands.online import with_broker
 from monitor.errors import InputError, did_you_mean
-from monitor.ingest.times import TimeParser, iso
+from monitor.ingest.files.maintenance_log import read_log
+from monitor.ingest.times import iso
 from monitor.kafka.inspection import send_command, shared_now, whole_fleet
+from monitor.maintenance import Entry
 from monitor.model import Model
 from monitor.report import terminal
-from monitor.report.standings import Standing, standings
+from monitor.report.standings import Standing, ranked_units, standings
 from monitor.report.standings import as_json as units_as_json
 from monitor.settings import Settings
 from monitor.store.models import read_models
 from monitor.training.controls import Action, Command, Controls
+
+log = logging.getLogger(__name__)
+
+_ENTRIES_IN_A_COMMAND = 100  # with the longest notes, they still fit in a message
 
 
 def tell(settings: Settings, action: Action, confirmation: str, **arguments: Any) -> None:
@@ -121,9 +130,31 @@ def _known(settings: Settings, unit: str) -> Standing:
     return entries[unit]
 
 
-def repaired(settings: Settings, unit: str, target: str | None) -> None:
+def repaired(settings: Settings, unit: str, target: str | None, at: str | None) -> None:
+    moment = time_option(settings, "--at", at)
+    if moment is not None and moment > time.time():
+        raise InputError(f"--at: {iso(moment)} is in the future.")
     _known(settings, unit)
-    tell(settings, "repaired", f"{unit} is marked as repaired, and is judged anew.", unit=unit, target=target)
+    if moment is None:
+        tell(settings, "repaired", f"{unit} is marked as repaired, and is judged anew.", unit=unit, target=target)
+        return
+    entry = Entry(unit, moment, moment, "Marked as repaired", target)
+    confirmation = f"{unit} is marked as repaired at {iso(moment)}, and is judged anew."
+    tell(settings, "log", confirmation, unit=unit, target=target, end=moment, entries=[entry])
+
+
+def import_log(settings: Settings, path: Path) -> None:
+    given = read_log(settings, path)
+    known = set(with_broker(settings, shared_now(settings)).controls.log.entries)
+    fleet = set(ranked_units(with_broker(settings, whole_fleet(settings))).names)
+    for sentence in given.warnings(fleet):
+        log.warning("%s", sentence)
+    new = [entry for entry in given.entries if entry not in known]
+    for start in range(0, len(new), _ENTRIES_IN_A_COMMAND):
+        with_broker(
+            settings, send_command(settings, Command("log", entries=new[start : start + _ENTRIES_IN_A_COMMAND]))
+        )
+    print(f"Entries imported: {len(new):,}. Known already: {len(given) - len(new):,}.")
 
 
 def accept(settings: Settings, unit: str, target: str | None) -> None:
@@ -131,19 +162,9 @@ def accept(settings: Settings, unit: str, target: str | None) -> None:
     tell(settings, "accept", f"What {unit} reads now is its normal from here on.", unit=unit, target=target)
 
 
-def _parse_time(settings: Settings, option: str, text: str | None) -> float | None:
-    if not text:
-        return None
-    records = settings.records
-    try:
-        return TimeParser(records.timezone, records.date_order, records.epoch_unit).parse(text)
-    except ValueError as error:
-        raise InputError(f"{option}: {error}.") from None
-
-
 def exclude(settings: Settings, unit: str, start: str | None, end: str | None) -> None:
-    since = _parse_time(settings, "--from", start)
-    until = _parse_time(settings, "--to", end)
+    since = time_option(settings, "--from", start)
+    until = time_option(settings, "--to", end)
     latest = _known(settings, unit).last_time
     if until is None:
         until = latest

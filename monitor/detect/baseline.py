@@ -40,6 +40,10 @@ class Baseline:
     def index_of(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.units)}
 
+    def knows(self, unit: str) -> bool:
+        """Whether it holds the unit's own normal level."""
+        return unit in self.index_of and bool(self.evidence["level"]["normals"][self.index_of[unit], 0])
+
 
 def sensor_columns(values: np.ndarray, target: Target) -> np.ndarray:
     """From columns of ``Target.inputs`` and the target to those of ``Target.fields``, without the averages."""
@@ -77,7 +81,7 @@ def measure_baseline(
         return None
     last = blocks["record"]
     breaks = (np.abs(np.diff(count[last], prepend=0)) > _LONGEST_GAP) | (np.diff(blocks["slot"], prepend=-1) != 0)
-    common = past_common_levels(blocks["level"], blocks["slot"], blocks["time"], cadence)
+    common = past_common_levels(blocks, cadence)
     history = History(
         units=units,
         blocks=blocks,

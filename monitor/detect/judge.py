@@ -1,5 +1,6 @@
 """Takes one target's residuals through every kind of evidence, to verdicts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -12,9 +13,19 @@ from monitor.detect.evidence.kinds import KINDS
 from monitor.detect.evidence.level import Level
 from monitor.detect.evidence.noise import log_roughness
 from monitor.detect.evidence.protocol import Reason, Situation, Update, patience
+from monitor.detect.evidence.shifts import WITH_PEERS
 from monitor.detect.meaning import residual_meaning
 from monitor.detect.outlook import Outlook, Serving, tolerance_of
-from monitor.detect.peers import PEER_REACH
+from monitor.detect.peers import (
+    APART_LENGTH,
+    AS_PEER,
+    LEARNING_BLOCKS,
+    PEER_REACH,
+    SHARED,
+    PeerLimits,
+    PeerSource,
+    tamed,
+)
 from monitor.detect.recent import RECENT, follow_recent
 from monitor.detect.verdicts import VERDICTS, Change, apply_alarms
 from monitor.settings import Settings
@@ -23,11 +34,13 @@ from monitor.stats.compiled import array, compiled
 from monitor.stats.runs import Runs
 
 OPEN_BLOCK = TableSchema(name="open_block", per_target=True, columns=OPEN_BLOCK_COLUMNS, meaning=residual_meaning)
-DETECTOR_STATE = [OPEN_BLOCK, *(kind.schema for kind in KINDS), VERDICTS, RECENT, ACCEPTANCE]
+DETECTOR_STATE = [OPEN_BLOCK, *(kind.schema for kind in KINDS), VERDICTS, RECENT, ACCEPTANCE, AS_PEER]
 
 _LEVEL = [kind.schema for kind in KINDS].index(Level.schema)
 _RECORDS_TO_JUDGE = 256  # before which a unit without a verdict is unknown, and not healthy
 _LEAST_CALM_BLOCKS = 8  # whatever verdicts.clear_after is
+_STILL_FAULTY = 2 / 3  # of the level before a logged repair
+_APART_SPREADS = 4.0  # about where a verdict opens
 
 
 @dataclass(frozen=True)
@@ -38,6 +51,16 @@ class Judged:
     suspected: np.ndarray  # some evidence is well on its way to an alarm, or still bears one out
     anomalous: np.ndarray  # a verdict is open
     own_level: np.ndarray  # the unit's own normal residual; NaN while it is not known
+    repaired_level: np.ndarray | None  # the same, but NaN unless it is a repaired unit's; None if there is no such unit
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What judging needs to know from outside about one target in one group."""
+
+    model: Serving | None
+    outlook: Outlook
+    peers: PeerSource | None  # for an engine that holds the whole fleet; without it, the outlook tells of the peers
 
 
 def judge(
@@ -45,81 +68,126 @@ def judge(
     key: Key,
     residuals: Residuals,
     values: np.ndarray,
-    model: Serving | None,
-    outlook: Outlook,
+    arrival: np.ndarray,
+    around: Surroundings,
     settings: Settings,
 ) -> Judged:
-    """Folds one target's records into their units. ``values`` has columns for ``Target.inputs`` and the target."""
+    """Folds one target's records into their units.
+
+    ``values`` has columns for ``Target.inputs`` and the target. ``arrival`` numbers the records as they came.
+    """
     runs = Runs(residuals.slot)
     verdicts = units.table(VERDICTS, key.target).rows
     open_verdicts = runs.spread(np.count_nonzero(verdicts["reason"][runs.keys], axis=1))
+    model = around.model
     baseline = model.baseline if model else None
     residuals = baseline.rescaled(residuals) if baseline else residuals
     blocks = close_blocks(units.table(OPEN_BLOCK, key.target).rows, residuals, baseline.cadence if baseline else 0.0)
 
-    def judged(changes: list[Change], last_record: np.ndarray, suspicious: np.ndarray, own_level: np.ndarray) -> Judged:
-        suspected = _by_record(verdicts["suspected"], residuals.slot, last_record, suspicious.astype(float))
-        own_level = _by_record(verdicts["own_level"], residuals.slot, last_record, own_level)
-        return Judged(changes, suspected > 0, open_verdicts > 0, own_level * residuals.scale)
+    def judged(
+        changes: list[Change], last: np.ndarray, suspicious: np.ndarray, own_level: np.ndarray, repaired: np.ndarray
+    ) -> Judged:
+        """The arrays have an entry for each block, of which ``last`` is the last record."""
+
+        def by_record(column: str, per_block: np.ndarray) -> np.ndarray:
+            return _by_record(verdicts[column], residuals.slot, last, per_block.astype(float))
+
+        repaired_level = None
+        if not np.isnan(verdicts["fault_level"][runs.keys]).all():
+            repaired_level = by_record("repaired_level", np.where(repaired, own_level, np.nan)) * residuals.scale
+        suspected = by_record("suspected", suspicious) > 0
+        own_level = by_record("own_level", own_level) * residuals.scale
+        return Judged(changes, suspected, open_verdicts > 0, own_level, repaired_level)
 
     if model is None or baseline is None or not len(blocks):
-        return judged([], np.empty(0, np.int64), np.empty(0), np.empty(0))
+        return judged([], np.empty(0, np.int64), *np.empty((3, 0)))
 
-    outlook = outlook if outlook.model == model.version else Outlook()
-    fields = sensor_columns(values[blocks["record"]], settings.target(key.target))
-    situation = _situation(units, key, blocks, fields, baseline, outlook, settings)
-    updates = {}
-    for number, kind in enumerate(KINDS):
-        if healthy := baseline.evidence.get(kind.schema.name):
-            shared = replace(situation, tolerance=situation.tolerance.part(kind.share))
-            updates[number] = kind.update(units.table(kind.schema, key.target).rows, blocks, healthy, shared)
-            situation.explained[updates[number].suspicious] = True
-            situation.changing[updates[number].changing] = True
-    changes = _change_verdicts(units, key, blocks, updates, settings)
-    for change in changes:
-        unit_ends = runs.last[np.searchsorted(runs.last, change.record)]
-        open_verdicts[change.record : unit_ends + 1] += {"opened": 1, "updated": 0, "closed": -1}[change.kind]
-
-    level = blocks["level"] - baseline.evidence["level"]["centre"]
+    level = tamed(blocks["level"] - baseline.evidence["level"]["centre"])
     noise = log_roughness(blocks, baseline.evidence.get("noise"))
-    follow_recent(units.table(RECENT, key.target).rows, blocks, level, noise, model.version)
-    follow_difference(units.table(ACCEPTANCE, key.target).rows, blocks, open_verdicts[blocks["record"]] > 0)
-    _finish_rows(units, key, blocks, baseline)
-    own_level = updates[_LEVEL].own_normal
-    assert own_level is not None
-    return judged(changes, blocks["record"], situation.explained, own_level)
+    running_level = follow_recent(units.table(RECENT, key.target).rows, blocks, level, noise, model.version)
+    fault_level = verdicts["fault_level"][blocks["slot"]]
+    repaired = running_level * fault_level <= _STILL_FAULTY * fault_level**2  # false where that is NaN
 
-
-def _situation(
-    units: Units,
-    key: Key,
-    blocks: np.ndarray,
-    values: np.ndarray,
-    baseline: Baseline,
-    outlook: Outlook,
-    settings: Settings,
-) -> Situation:
     def known_as(slots: np.ndarray) -> np.ndarray:
-        index = np.array([baseline.index_of.get(units.names[slot], -1) for slot in slots.tolist()])
-        return np.where(units.table(VERDICTS, key.target).rows["learns_anew"][slots], -1, index)
+        index = np.array([baseline.index_of.get(units.names[slot], -1) for slot in slots.tolist()], int)
+        return np.where(verdicts["learns_anew"][slots], -1, index)
 
-    with_peers = np.abs(blocks["time"] - outlook.common_level_time) <= PEER_REACH * baseline.cadence
-    common = np.where(with_peers, np.nan if outlook.common_level is None else outlook.common_level, np.nan)
-    return Situation(
+    outlook = around.outlook if around.outlook.model == model.version else Outlook()
+    if around.peers:
+        rows = units.table(AS_PEER, key.target).rows
+        _look_up_normals(rows, runs.keys, known_as, baseline, model.version)
+        shared = around.peers.follow(rows, blocks, level, arrival[blocks["record"]], _peer_limits(baseline))
+    else:
+        shared = _shared_by_outlook(outlook, blocks, baseline)
+    situation = Situation(
         tolerance=tolerance_of(settings, baseline),
         calm_blocks=max(settings.verdicts.clear_after / baseline.cadence / BLOCK_RECORDS, _LEAST_CALM_BLOCKS),
-        values=values,
-        common=common,
+        values=sensor_columns(values[blocks["record"]], settings.target(key.target)),
+        common=shared["level"],
         largest_common=baseline.largest_common_level,
-        peers=outlook.peers,
-        peers_outside=with_peers & outlook.peers_outside,
+        peers=shared["peers"],
+        peers_outside=shared["outside"],
         explained=np.zeros(len(blocks), bool),
         changing=np.zeros(len(blocks), bool),
         fleet_shift=outlook.shift,
         drifting=outlook.drifting,
         known_as=known_as,
-        accepted=units.table(ACCEPTANCE, key.target).rows["accepted"][blocks["slot"]] > 0,
+        accepted=repaired | (units.table(ACCEPTANCE, key.target).rows["accepted"][blocks["slot"]] > 0),
     )
+    updates = _weigh_evidence(units, key, blocks, baseline, situation)
+    changes = _change_verdicts(units, key, blocks, updates, settings)
+    for change in changes:
+        unit_ends = runs.last[np.searchsorted(runs.last, change.record)]
+        open_verdicts[change.record : unit_ends + 1] += {"opened": 1, "updated": 0, "closed": -1}[change.kind]
+
+    follow_difference(units.table(ACCEPTANCE, key.target).rows, blocks, open_verdicts[blocks["record"]] > 0)
+    _finish_rows(units, key, blocks, baseline)
+    own_level = updates[_LEVEL].own_normal
+    assert own_level is not None
+    return judged(changes, blocks["record"], situation.explained, own_level, repaired)
+
+
+def _look_up_normals(
+    rows: np.ndarray, slots: np.ndarray, known_as: Callable[[np.ndarray], np.ndarray], baseline: Baseline, version: int
+) -> None:
+    """Gives rows of AS_PEER the normals that a model knows, when they first meet it."""
+    stale = slots[rows["model"][slots] != version]
+    rows["model"][stale] = version
+    index = known_as(stale)
+    blocks, mean = baseline.evidence["level"]["normals"][index[index >= 0], :2].T
+    known = stale[index >= 0][blocks > 0]
+    rows["blocks"][known] = LEARNING_BLOCKS
+    rows["normal"][known] = tamed(mean[blocks > 0])
+
+
+def _peer_limits(baseline: Baseline) -> PeerLimits:
+    """Where units do not move together, none has a say, and there is no common level."""
+    level = baseline.evidence["level"]
+    spread = float(level["own_unit"] * level["own_spread"][WITH_PEERS, APART_LENGTH])
+    return PeerLimits(baseline.cadence, _APART_SPREADS * spread if baseline.peers_move_together else 0.0)
+
+
+def _shared_by_outlook(outlook: Outlook, blocks: np.ndarray, baseline: Baseline) -> np.ndarray:
+    with_peers = np.abs(blocks["time"] - outlook.common_level_time) <= PEER_REACH * baseline.cadence
+    shared = np.empty(len(blocks), SHARED)
+    shared["level"] = np.where(with_peers, np.nan if outlook.common_level is None else outlook.common_level, np.nan)
+    shared["peers"] = outlook.peers
+    shared["outside"] = with_peers & outlook.peers_outside
+    return shared
+
+
+def _weigh_evidence(
+    units: Units, key: Key, blocks: np.ndarray, baseline: Baseline, situation: Situation
+) -> dict[int, Update]:
+    """Each kind's Update, by its index. What one kind suspects is marked in ``situation`` for the next."""
+    updates = {}
+    for number, kind in enumerate(KINDS):
+        if healthy := baseline.evidence.get(kind.schema.name):
+            shared = replace(situation, tolerance=situation.tolerance.part(kind.share))
+            updates[number] = kind.update(units.table(kind.schema, key.target).rows, blocks, healthy, shared)
+            np.logical_or(situation.explained, updates[number].suspicious, out=situation.explained)
+            np.logical_or(situation.changing, updates[number].changing, out=situation.changing)
+    return updates
 
 
 def _change_verdicts(

@@ -15,7 +15,7 @@ from monitor.detect.baseline import Baseline
 from monitor.detect.counts import COUNTS
 from monitor.detect.evidence.level import Level, usual_limit
 from monitor.detect.evidence.protocol import OWN, Tolerance
-from monitor.detect.peers import PEER_REACH, common_level
+from monitor.detect.peers import PARTLY_OUTSIDE, PEER_REACH, common_level
 from monitor.detect.recent import RECENT
 from monitor.settings import Settings
 from monitor.state import Key, Units
@@ -27,7 +27,6 @@ _ACTIVE_SECONDS = 60
 _BLOCKS_TO_VOTE = 16  # under the serving model
 _MOVED = 0.35  # of the level that gives one unit a verdict
 _NOISIER = np.log(1.5)
-_PARTLY_OUTSIDE = 0.25  # of a unit's latest records: well before it would get a verdict for that
 
 READING = np.dtype(
     [
@@ -151,15 +150,14 @@ def _with_peers(outlook: Outlook, readings: np.ndarray, baseline: Baseline) -> O
     """Adds what the units that are running at the same time have in common."""
     now = float(np.sort(readings["block_time"])[len(readings) // 2])
     peers = readings[np.abs(readings["block_time"] - now) <= PEER_REACH * baseline.cadence]
-    outside = np.count_nonzero(peers["running"][:, recent.OUTSIDE] > _PARTLY_OUTSIDE)
+    outside = np.count_nonzero(peers["running"][:, recent.OUTSIDE] > PARTLY_OUTSIDE)
     outlook = replace(
         outlook, common_level_time=now, peers=len(peers), peers_outside=bool(outside > max(len(peers) / 2, 1))
     )
     if not baseline.peers_move_together:
         return outlook
     unchanged = peers["level"][~np.isnan(peers["level"])].astype(float)
-    # Of two units, one of which has changed, the other is all that there is to go by.
-    common = unchanged[0] if len(unchanged) == 1 < len(peers) else common_level(unchanged)
+    common = common_level(unchanged, len(peers))
     return outlook if np.isnan(common) else replace(outlook, common_level=float(common))
 
 

@@ -6,7 +6,7 @@ from monitor.detect.blocks import BLOCK
 from monitor.detect.meaning import residual_meaning
 from monitor.detect.peers import QUICK_WEIGHT
 from monitor.state import Column, TableSchema, row_type
-from monitor.stats.compiled import array, compiled, inlined, scalar
+from monitor.stats.compiled import array, compiled, scalar
 
 # The entries of a running mean.
 LEVEL = 0  # in noise scales, from the fleet's normal
@@ -28,19 +28,15 @@ RECENT = TableSchema(name="recent", per_target=True, columns=_COLUMNS, meaning=r
 _RUNNING_BLOCKS = 32  # long enough that a manoeuvre is no drift
 _SLOW_BLOCKS = 512  # about a flight
 _SLOW_STRIDE = 16  # the slow means move this seldom, which keeps commits small
-_LINEAR_LEVEL = 4.0  # noise scales
-
-
-@inlined
-def _tamed(level: float) -> float:
-    if abs(level) > _LINEAR_LEVEL:
-        return np.sign(level) * (_LINEAR_LEVEL + np.log1p(abs(level) - _LINEAR_LEVEL))
-    return level
 
 
 @compiled(array(row_type(_COLUMNS)), array(BLOCK), array("f8"), array("f8"), scalar("i8"))
-def follow_recent(rows: np.ndarray, blocks: np.ndarray, level: np.ndarray, noise: np.ndarray, model: int) -> None:
-    """``level`` and ``noise`` have an entry for each block: its LEVEL and NOISE, or NaN."""
+def follow_recent(rows: np.ndarray, blocks: np.ndarray, level: np.ndarray, noise: np.ndarray, model: int) -> np.ndarray:
+    """``level`` and ``noise`` have an entry for each block: its tamed LEVEL and its NOISE, or NaN.
+
+    Returns the running LEVEL after each block.
+    """
+    running_level = np.empty(len(blocks))
     for at in range(len(blocks)):
         block = blocks[at]
         row = rows[block["slot"]]
@@ -50,15 +46,17 @@ def follow_recent(rows: np.ndarray, blocks: np.ndarray, level: np.ndarray, noise
             row["running"][:] = 0
         row["blocks"] = min(row["blocks"] + 1, _SLOW_BLOCKS)
         row["time"] = block["time"]
-        values = (_tamed(level[at]), noise[at], block["outside"], block["error"])
+        values = (level[at], noise[at], block["outside"], block["error"])
         for entry in range(len(values)):
             if not np.isnan(values[entry]):
                 row["running"][entry] += (values[entry] - row["running"][entry]) / min(row["blocks"], _RUNNING_BLOCKS)
         if not np.isnan(values[LEVEL]):
             row["quick_level"] += (values[LEVEL] - row["quick_level"]) * max(QUICK_WEIGHT, 1 / row["blocks"])
+        running_level[at] = row["running"][LEVEL]
         row["slow_due"] -= 1
         if row["slow_due"] <= 0 or row["blocks"] <= _RUNNING_BLOCKS:
             row["slow_due"] = _SLOW_STRIDE
             weight = 1.0 if row["blocks"] <= _RUNNING_BLOCKS else _SLOW_STRIDE / row["blocks"]
             for entry in range(len(values)):
                 row["slow_running"][entry] += weight * (row["running"][entry] - row["slow_running"][entry])
+    return running_level

@@ -11,6 +11,7 @@ from monitor.detect.evidence.kinds import KINDS
 from monitor.detect.evidence.level import usual_limit
 from monitor.detect.evidence.protocol import Reason
 from monitor.detect.outlook import Outlook, Serving, recently_heard, tolerance_of
+from monitor.detect.peers import AS_PEER
 from monitor.detect.recent import RECENT
 from monitor.detect.verdicts import VERDICTS, Change, describe
 from monitor.settings import Settings
@@ -21,23 +22,30 @@ _YOUNG_SECONDS = 3 * 3600
 _YOUNG_RECORDS = 256
 
 
-def start_afresh(units: Units, key: Key, slots: Sequence[int] | np.ndarray, cause: str) -> list[Change]:
+def start_afresh(
+    units: Units, key: Key, slots: Sequence[int] | np.ndarray, cause: str, time: float | None = None
+) -> list[Change]:
     """Closes some units' verdicts and forgets the evidence about them. Their counts stay.
 
     With the cause "accepted", what they read now becomes their normal. With "repaired", nothing of the past is.
+    They close at ``time``, or else at the unit's last record.
     """
     slots = np.asarray(slots, int)
     verdicts = units.table(VERDICTS, key.target)
     changes = []
     for at, basis in np.argwhere(verdicts.rows["reason"][slots]).tolist():
         slot = slots[at]
-        time = float(units.roster["last_time"][slot])
-        change = describe("closed", key, units.names[slot], verdicts.rows[slot], basis, time)
+        row = verdicts.rows[slot]
+        closed = units.roster["last_time"][slot] if time is None else max(time, row["opened"][basis])
+        change = describe("closed", key, units.names[slot], row, basis, float(closed))
         changes.append(replace(change, cause=cause))
     learns_anew = verdicts.rows["learns_anew"][slots] | (cause in ("accepted", "repaired"))
-    for schema in (*(kind.schema for kind in KINDS), VERDICTS, RECENT):
+    fault_level = verdicts.rows["fault_level"][slots]
+    for schema in (*(kind.schema for kind in KINDS), VERDICTS, RECENT, AS_PEER):
         units.table(schema, key.target).reset(slots)
     verdicts.rows["learns_anew"][slots] = learns_anew
+    if cause not in ("accepted", "repaired"):
+        verdicts.rows["fault_level"][slots] = fault_level
     acceptance = units.table(ACCEPTANCE, key.target)
     if cause == "repaired":
         acceptance.reset(slots)

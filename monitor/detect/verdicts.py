@@ -32,6 +32,10 @@ VERDICTS = TableSchema(
         Column("suspected", "f4"),  # this and the next are as in Judged, at the last block
         Column("own_level", "f4", default=np.nan),
         Column("learns_anew", "u1"),  # its own normal is not to be taken from a model, which knew it before a repair
+        # After a logged repair: the level of the fault before it, in noise scales, or 0 if there was none. While the
+        # unit reads otherwise than that, it is not compared with the fleet. See repairs.py.
+        Column("fault_level", "f4", default=np.nan),
+        Column("repaired_level", "f4", default=np.nan),  # as in Judged, at the last block
     ],
 )
 

@@ -49,7 +49,7 @@ class CrossCheck:
 
     def expected(self, readings: np.ndarray, place: int) -> np.ndarray:
         """What the field at ``place`` should read, going by the others. ``readings`` is (record, field)."""
-        return self.networks[place].predict(np.delete(readings, place, axis=1))
+        return self.networks[place].predict(np.concatenate([readings[:, :place], readings[:, place + 1 :]], axis=1))
 
     def load(self, observed: np.ndarray) -> np.ndarray:
         """How hard the machine works, going by the target's readings."""

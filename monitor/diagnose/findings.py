@@ -3,7 +3,7 @@
 This is too slow for the scoring path, so drivers call it apart from it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from math import isclose
 from typing import Any
@@ -49,7 +49,7 @@ def investigate(
     changed: Findings = {}
     events: list[Event] = []
     for item in news:
-        owner = (item.group if isinstance(item, Look) else item.key.group, item.unit)
+        owner = _owner(item)
         before = changed.get(owner) or findings.get(owner) or Case()
         case = _follow(before, item, events)
         if case is before:
@@ -58,6 +58,30 @@ def investigate(
             case = replace(case, past=case.past[-most_past:], past_verdicts=case.past_verdicts[-most_past:])
         changed[owner] = case
     return (findings | changed if changed else findings), events
+
+
+def without_interim_searches(news: Sequence[News]) -> list[News]:
+    """The same news, for a reader who sees only how each verdict and diagnosis ended.
+
+    A search is pointless if the unit's next news brings another, and closes nothing that would keep its result.
+    """
+    thinned: list[News] = []
+    searches_next: set[tuple[str, str]] = set()
+    for item in reversed(news):
+        is_interim = _owner(item) in searches_next
+        if isinstance(item, Look) and all(change.kind != "closed" for change in item.changes):
+            searches_next.add(_owner(item))
+        else:
+            searches_next.discard(_owner(item))
+        if not (is_interim and isinstance(item, Look)):
+            thinned.append(item)
+        elif item.changes:
+            thinned.append(replace(item, kept=None, models=[]))
+    return thinned[::-1]
+
+
+def _owner(item: News) -> tuple[str, str]:
+    return item.group if isinstance(item, Look) else item.key.group, item.unit
 
 
 def without_units(findings: Findings, gone: Iterable[tuple[str, str]]) -> Findings:
@@ -75,11 +99,14 @@ def _follow(before: Case, item: News, events: list[Event]) -> Case:
     # As a fault ends, its verdicts close one by one. What was found while all were open is the better account.
     only_closes = bool(changes) and all(change.kind == "closed" for change in changes)
     same_basis = diagnosis is not None and diagnosis.basis == _basis(verdicts)
-    if verdicts and isinstance(item, Look) and not (only_closes and same_basis):
+    if verdicts and isinstance(item, Look) and item.models and not (only_closes and same_basis):
         explanation = explain(verdicts, item)
         verdicts = [replace(own, suspects=verdict_suspects(own, explanation, item)) for own in verdicts]
         diagnosis = _diagnose(verdicts, explanation, item, diagnosis)
-    elif verdicts and diagnosis:
+    elif verdicts and isinstance(item, Look) and not (diagnosis and only_closes):
+        unsearched = _diagnose(verdicts, Explanation(verdicts, [], {}), item, diagnosis)
+        diagnosis = replace(diagnosis or unsearched, targets=unsearched.targets, reasons=unsearched.reasons)
+    if verdicts and diagnosis:
         diagnosis = replace(diagnosis, basis=_basis(verdicts))
     after = Case(verdicts, diagnosis, before.past, before.past_verdicts + closed_verdicts)
     events += _verdict_events(before, after, changes, item)

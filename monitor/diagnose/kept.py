@@ -77,7 +77,7 @@ class Look:
     changes: list[Change]  # to its verdicts, at this record
     kept: Kept | None
     settings: Settings
-    models: Sequence[Predictor | None]  # for each of the settings' targets
+    models: Sequence[Predictor | None]  # for each of the settings' targets; none if there is to be no search
 
     def served(self) -> list[tuple[int, Target, Predictor]]:
         """The targets that have a model, with their places."""

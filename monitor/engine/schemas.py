@@ -3,6 +3,7 @@
 from monitor.detect.counts import COUNTS
 from monitor.detect.judge import DETECTOR_STATE
 from monitor.diagnose.kept import KEEPING, KEPT
+from monitor.engine.servicing import SERVICED, UPCOMING
 from monitor.engine.watch import OFFSETS
 from monitor.ingest.records.assembly import OPEN_HEAD, OPEN_READINGS
 from monitor.ingest.records.holding import HELD
@@ -15,6 +16,8 @@ UNIT_STATE: list[Schema] = [
     HELD,
     MEMORY_CLOCK,
     AVERAGES,
+    SERVICED,
+    UPCOMING,
     OFFSETS,
     COUNTS,
     *DETECTOR_STATE,

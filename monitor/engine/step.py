@@ -12,11 +12,14 @@ from monitor.detect.traces import TraceSize
 from monitor.detect.verdicts import Change
 from monitor.diagnose.kept import Look, StepRecords, Suspicion, keep_records
 from monitor.engine.schemas import UNIT_STATE
+from monitor.engine.servicing import Servicing
+from monitor.engine.threads import ONE_THREAD, Threads
 from monitor.engine.watch import Context, TargetRecords, rows_where, watch
 from monitor.ingest.batch import Batch, Refusal
-from monitor.ingest.records.assembly import Assembled, assemble, close_open_records, has_reading
-from monitor.ingest.records.preparation import Preparer, TargetView
+from monitor.ingest.records.assembly import Assembled, assemble, close_open_records
+from monitor.ingest.records.preparation import Prepared, Preparer
 from monitor.intervals.scores import STATUS_NAMES, Scores, Status
+from monitor.maintenance import Log
 from monitor.model import Model
 from monitor.settings import Settings
 from monitor.state import Key, Snapshot, Units
@@ -31,6 +34,7 @@ class Scored:
     key: Key
     model: Model | None
     rows: np.ndarray  # of Step.batch
+    cycle: np.ndarray  # the unit's count of cycles
     inputs: np.ndarray  # (record, column in Target.inputs)
     observed: np.ndarray
     scores: Scores
@@ -57,10 +61,13 @@ class Step:
 
 
 class Engine:
-    """Holds the units of one input partition, or of a set of files."""
+    """Holds the units of one input partition, or of a set of files. The driver may replace ``log`` between steps."""
 
-    def __init__(self, settings: Settings, trace: TraceSize | None = None) -> None:
+    def __init__(self, settings: Settings, trace: TraceSize | None = None, threads: int = 1) -> None:
         self.settings = settings
+        self.log = Log()
+        self.targets = [target.name for target in settings.targets]  # those that are scored
+        self._threads = Threads(threads)
         self._trace = trace or TraceSize()
         self._preparer = Preparer(settings)
         self.groups: dict[str, Units] = {}
@@ -82,7 +89,7 @@ class Engine:
             for group, own_rows, slot in self._admit(step, rows, now):
                 self._step_group(step, group, own_rows, slot, context)
             return step
-        rows = rows[has_reading(batch)]
+        rows = rows[batch.has_reading()]
         step.skipped += Counter(no_reading=len(batch) - len(rows))
         closed = {}
         for group, own_rows, slot in self._admit(step, rows, now):
@@ -148,63 +155,109 @@ class Engine:
     def _step_group(
         self, step: Step, group: str, rows: np.ndarray, slot: np.ndarray, context: Callable[[Key], Context]
     ) -> None:
-        """Scores some ``rows`` of the step's records, for every target."""
+        """Scores some ``rows`` of the step's records. It stops between two of them for each repair in the log."""
+        if not len(self.log):
+            self._step_records(step, group, rows, slot, None, context)
+            return
+        servicing = self._servicing(group)
+        servicing.meet_newcomers(slot, step.batch.time[rows], lambda key: context(key).model)
+        while len(rows):
+            time = step.batch.time[rows]
+            due = servicing.due(slot, time)
+            if due[0]:
+                if changes := servicing.apply_until(slot[0], time[0]):
+                    step.looks.append(Look(group, changes[0].unit, changes[0].time, changes, None, self.settings, []))
+                continue
+            count = int(due.argmax()) or len(rows)
+            in_work = servicing.under_way(slot[:count], time[:count])
+            self._step_records(step, group, rows[:count], slot[:count], in_work, context)
+            rows = rows[count:]
+            slot = slot[count:]
+
+    def _servicing(self, group: str) -> Servicing:
+        return Servicing(self.log, self.groups[group], group, self.settings.maintenance.before)
+
+    def _step_records(
+        self,
+        step: Step,
+        group: str,
+        rows: np.ndarray,
+        slot: np.ndarray,
+        in_work: np.ndarray | None,
+        context: Callable[[Key], Context],
+    ) -> None:
+        """Scores them for every target. ``in_work`` masks those that were made during maintenance."""
         units = self.groups[group]
         batch = step.batch
         # NumPy sorts 16-bit keys by radix, which is several times faster.
         order = np.argsort(slot.astype(np.uint16) if len(units) <= 2**16 else slot, kind="stable")
         rows = rows[order]
         slot = slot[order]
+        in_work = None if in_work is None else in_work[order]
         runs = Runs(slot)
         units.roster["heard"][runs.keys] = units.records + order[runs.last]
         units.records += len(rows)
 
         time = batch.time[rows]
         prepared = self._preparer.prepare(units, slot, time, batch.cycle[rows], batch.values.take(rows, axis=0))
-        places = np.arange(len(slot))
-        suspicions = []
-        models = []
-        for target in self.settings.targets:
-            view = self._preparer.view(prepared, target.name)
-            own = view.rows
-            records = TargetRecords(slot[own], time[own], prepared.cycle[own], prepared.operating[own], view.values)
-            key = Key(target.name, group)
-            known = context(key)
-            scores, suspicion = self._step_target(step, key, records, places[own], view, known)
-            step.scored.append(Scored(key, known.model, rows[own], records.inputs, records.observed, scores))
-            suspicions.append(suspicion)
-            models.append(known.model)
-        judged = StepRecords(group, slot, time, prepared.values, suspicions, models)
+        ordered = _Ordered(rows, slot, time, in_work, prepared)
+        contexts = {name: context(Key(name, group)) for name in self.targets}
+        threads = self._threads.for_records(len(rows))
+        for_each = threads if len(contexts) == 1 else ONE_THREAD
+        results = threads.map(
+            lambda name: self._step_target(Key(name, group), ordered, contexts[name], for_each), self.targets
+        )
+        suspicions: dict[str, Suspicion | None] = dict.fromkeys(units.targets)
+        for scored, suspicion, contribution in results:
+            step.scored.append(scored)
+            step.contributions += filter(None, [contribution])
+            suspicions[scored.key.target] = suspicion
+        models = [contexts[name].model if name in contexts else None for name in units.targets]
+        judged = StepRecords(group, slot, time, prepared.values, list(suspicions.values()), models)
         step.looks += keep_records(units, judged, self.settings)
 
     def _step_target(
-        self, step: Step, key: Key, records: TargetRecords, places: np.ndarray, view: TargetView, context: Context
-    ) -> tuple[Scores, Suspicion | None]:
-        """``places`` are those of the target's records among the group's."""
-        status = np.full(len(view.values), Status.NO_MODEL, np.int8)
+        self, key: Key, ordered: "_Ordered", context: Context, threads: Threads
+    ) -> tuple[Scored, Suspicion | None, Contribution | None]:
+        """It changes only that target's state, so targets can be stepped side by side."""
+        prepared = ordered.prepared
+        view = self._preparer.view(prepared, key.target)
+        own = view.rows
+        columns = (ordered.slot, ordered.time, prepared.cycle, prepared.operating, ordered.rows)
+        slot, time, cycle, operating, rows = (column[own] for column in columns)
+        records = TargetRecords(slot, time, cycle, operating, view.values, rows)
+        status = np.full(len(rows), Status.NO_MODEL, np.int8)
         status[view.incomplete] = Status.INCOMPLETE
         status[view.idle] = Status.IDLE
+        if ordered.in_work is not None:
+            status[ordered.in_work[own]] = Status.MAINTENANCE
         eligible = rows_where(status == Status.NO_MODEL)
-        records = records[eligible]
-        if not len(records.slot):
-            return Scores.unscored(status), None
-        watched = watch(self.groups[key.group], key, records, context, self.settings, self._trace)
+
+        def scored(scores: Scores) -> Scored:
+            return Scored(key, context.model, rows, cycle, records.inputs, records.observed, scores)
+
+        if not len(rows[eligible]):
+            return scored(Scores.unscored(status)), None, None
+        watched = watch(self.groups[key.group], key, records[eligible], context, self.settings, self._trace, threads)
         suspicion = Suspicion(
-            rows=places[eligible],
+            rows=np.arange(len(ordered.rows))[own][eligible],
             suspected=watched.suspected,
             anomalous=watched.anomalous,
             fleet_normal=watched.fleet_normal,
             own_normal=watched.own_normal,
             changes=watched.changes,
         )
-        if watched.contribution:
-            step.contributions.append(watched.contribution)
-        if len(records.slot) == len(status):
-            return watched.scores, suspicion
-        scores = Scores.unscored(status)
-        for column, part in zip(scores, watched.scores, strict=True):
-            column[eligible] = part
-        return scores, suspicion
+        return scored(_among_unscored(watched.scores, eligible, status)), suspicion, watched.contribution
+
+    def catch_up_with_log(self, clock: float, unit: str | None = None) -> list[Change]:
+        """Applies new entries to all units or to one, without waiting for records. See ``Servicing.catch_up``."""
+        changes = []
+        for group, units in self.groups.items() if len(self.log) else ():
+            servicing = self._servicing(group)
+            for slot in np.flatnonzero(units.roster["records"]).tolist():
+                if unit in (None, units.names[slot]):
+                    changes += servicing.catch_up(slot, clock)
+        return changes
 
     def summaries(self) -> list[Summary]:
         return [summary for group, units in self.groups.items() for summary in summarise(units, group)]
@@ -242,6 +295,27 @@ class Engine:
             if not len(units):
                 del self.groups[group]
         return changes, gone
+
+
+@dataclass(frozen=True)
+class _Ordered:
+    """Some records of a step, by unit, and each unit's in the order of arrival."""
+
+    rows: np.ndarray  # of Step.batch
+    slot: np.ndarray
+    time: np.ndarray
+    in_work: np.ndarray | None  # made during maintenance; None if there is no log
+    prepared: Prepared
+
+
+def _among_unscored(part: Scores, eligible: np.ndarray | slice, status: np.ndarray) -> Scores:
+    """The scores of all records, from those of the ``eligible`` ones and the ``status`` of the others."""
+    if isinstance(eligible, slice):
+        return part
+    scores = Scores.unscored(status)
+    for column, own in zip(scores, part, strict=True):
+        column[eligible] = own
+    return scores
 
 
 def _refuse(step: Step, rows: np.ndarray, kind: str, limit: int) -> None:

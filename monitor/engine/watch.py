@@ -7,10 +7,12 @@ import numpy as np
 from monitor.detect.acceptance import ACCEPTANCE
 from monitor.detect.blocks import Residuals
 from monitor.detect.counts import COUNTS, count_records
-from monitor.detect.judge import Judged, judge
+from monitor.detect.judge import Judged, Surroundings, judge
 from monitor.detect.outlook import Outlook
+from monitor.detect.peers import PeerSource
 from monitor.detect.traces import TraceSize, keep_trace
 from monitor.detect.verdicts import Change
+from monitor.engine.threads import Threads
 from monitor.intervals.scores import Scores, Status
 from monitor.model import Model
 from monitor.settings import Settings, Target
@@ -37,6 +39,7 @@ class Context:
     outlook: Outlook = field(default_factory=Outlook)
     epoch: int = 0
     sample_share: float = 0.0  # the records wanted for training from one unit in this epoch
+    peers: PeerSource | None = None  # as in Surroundings
 
     @staticmethod
     def of(settings: Settings, model: Model | None, outlook: Outlook | None, progress: Progress | None) -> "Context":
@@ -56,6 +59,7 @@ class TargetRecords:
     cycle: np.ndarray
     operating: np.ndarray  # the unit's operating time so far, in milliseconds
     values: np.ndarray  # (record, column): Target.inputs, then the target
+    arrival: np.ndarray  # its row in the step's batch
 
     @property
     def inputs(self) -> np.ndarray:
@@ -66,9 +70,7 @@ class TargetRecords:
         return self.values[:, -1]
 
     def __getitem__(self, rows: np.ndarray | slice) -> "TargetRecords":
-        return TargetRecords(
-            self.slot[rows], self.time[rows], self.cycle[rows], self.operating[rows], self.values[rows]
-        )
+        return TargetRecords(*(column[rows] for column in vars(self).values()))
 
 
 def rows_where(mask: np.ndarray) -> np.ndarray | slice:
@@ -90,22 +92,34 @@ class Watched:
 
 
 def watch(
-    units: Units, key: Key, records: TargetRecords, context: Context, settings: Settings, trace: TraceSize
+    units: Units,
+    key: Key,
+    records: TargetRecords,
+    context: Context,
+    settings: Settings,
+    trace: TraceSize,
+    threads: Threads,
 ) -> Watched:
     """Scores active, complete records and folds them into their units."""
     target = settings.target(key.target)
     runs = Runs(records.slot)
-    scores, offsets, accepted = _score(units, target, records, runs, context.model)
-    counts = units.table(COUNTS, key.target).rows
-    number = runs.counted_from(counts["eligible"][runs.keys]) if context.sample_share else None
     observed = records.observed
-    count_records(counts, records.slot, records.time, records.cycle, records.operating, observed, scores, settings)
-    keep_trace(units, key.target, records.slot, records.time, observed, scores, trace)
+    scores, offsets, accepted = _score(units, target, records, runs, context.model, threads)
 
     # The model's offsets are learned anew in each fit, and would follow a slow fault. So evidence does without them.
     expected = scores.expected - offsets
     residuals = Residuals(records.slot, records.time, records.cycle, expected, scores.scale, observed - expected)
-    judged = judge(units, key, residuals, records.values, context.model, context.outlook, settings)
+    around = Surroundings(context.model, context.outlook, context.peers)
+    judged = judge(units, key, residuals, records.values, records.arrival, around, settings)
+    if judged.repaired_level is not None:
+        since_repair = np.nan_to_num(judged.repaired_level - offsets)
+        scores = _shifted(scores, since_repair, observed)
+        offsets = offsets + since_repair
+
+    counts = units.table(COUNTS, key.target).rows
+    number = runs.counted_from(counts["eligible"][runs.keys]) if context.sample_share else None
+    count_records(counts, records.slot, records.time, records.cycle, records.operating, observed, scores, settings)
+    keep_trace(units, key.target, records.slot, records.time, observed, scores, trace)
     contribution = None
     if number is not None:
         contribution = _contribute(units, key, target, records, runs, number, accepted, judged, context)
@@ -115,7 +129,7 @@ def watch(
 
 
 def _score(
-    units: Units, target: Target, records: TargetRecords, runs: Runs, model: Model | None
+    units: Units, target: Target, records: TargetRecords, runs: Runs, model: Model | None, threads: Threads
 ) -> tuple[Scores, np.ndarray, np.ndarray]:
     """The scores, and two parts of their expected values: the model's offset for the unit, and the accepted one."""
     nothing = np.zeros(len(records.slot))
@@ -124,15 +138,25 @@ def _score(
     acceptance = units.table(ACCEPTANCE, target.name).rows
     is_accepted = acceptance["accepted"][runs.keys] > 0
     offsets = np.where(is_accepted, 0.0, _model_offsets(units, model, runs.keys))
-    scores = model.score(records.inputs, records.observed, target.alpha, runs.spread(offsets))
+    of_record = runs.spread(offsets)
+
+    def score_part(part: slice) -> Scores:
+        return model.score(records.inputs[part], records.observed[part], target.alpha, of_record[part])
+
+    parts = threads.map(score_part, threads.parts(len(of_record)))
+    scores = parts[0] if len(parts) == 1 else Scores(*map(np.concatenate, zip(*parts, strict=True)))
     known_offsets = runs.spread(np.nan_to_num(offsets))
     if not is_accepted.any():
         return scores, known_offsets, nothing
     accepted = acceptance["offset"][records.slot] + acceptance["gain"][records.slot] * np.nan_to_num(scores.expected)
-    lower = scores.lower + accepted
-    upper = scores.upper + accepted
-    status = np.where(scores.status <= Status.FLAGGED, anomalies(records.observed, lower, upper), scores.status)
-    return Scores(status, scores.expected + accepted, lower, upper, scores.scale), known_offsets, accepted
+    return _shifted(scores, accepted, records.observed), known_offsets, accepted
+
+
+def _shifted(scores: Scores, shift: np.ndarray, observed: np.ndarray) -> Scores:
+    lower = scores.lower + shift
+    upper = scores.upper + shift
+    status = np.where(scores.status <= Status.FLAGGED, anomalies(observed, lower, upper), scores.status)
+    return Scores(status, scores.expected + shift, lower, upper, scores.scale)
 
 
 def _model_offsets(units: Units, model: Model, slots: np.ndarray) -> np.ndarray:

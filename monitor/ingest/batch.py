@@ -25,6 +25,10 @@ class Batch:
     def __getitem__(self, rows: np.ndarray | slice) -> "Batch":
         return Batch(*(getattr(self, column.name)[rows] for column in fields(self)))
 
+    def has_reading(self) -> np.ndarray:
+        """Which rows have a value for any configured field. The others play no part in assembling."""
+        return ~np.isnan(self.values).all(axis=1)
+
     @staticmethod
     def empty(n_fields: int) -> "Batch":
         names = np.empty(0, object)

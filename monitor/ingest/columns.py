@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from monitor.ingest.batch import Batch, Refusal
+from monitor.ingest.cells import Coded, Compact, Timestamps
 from monitor.ingest.names import find, spellings
 from monitor.ingest.numbers import AmbiguousValue, advice_on_number, parse_number
-from monitor.ingest.times import TimeParser
+from monitor.ingest.times import TimeParser, seconds_of
 from monitor.settings import FieldSettings, Settings
 from monitor.text import stable_hash
 
@@ -43,6 +44,8 @@ class Memo(dict[Any, Any]):
         return value
 
     def column(self, values: Column, dtype: Any) -> np.ndarray:
+        if isinstance(values, Coded):
+            return self.column(values.distinct, dtype)[values.array]
         return np.fromiter(map(self.__getitem__, values), dtype, len(values))
 
 
@@ -254,7 +257,7 @@ class Converter:
 
     def _labels(self, kind: str, memo: Memo, column: Column, problems: _Problems) -> np.ndarray:
         names = memo.column(column, object)
-        if not all(names.tolist()):
+        if not all(map(memo.__getitem__, column.distinct) if isinstance(column, Coded) else names.tolist()):
             longest = self._settings.limits.name_length
             for row in np.flatnonzero(names == "").tolist():
                 too_long = len(label(column[row])) > longest
@@ -265,6 +268,10 @@ class Converter:
     def _seconds(self, column: Column, problems: _Problems) -> np.ndarray:
         if isinstance(column, np.ndarray):
             return self._checked_times(column, column, problems)
+        if isinstance(column, Timestamps) and (column.has_zone or self._clock.timezone == "UTC"):
+            return self._checked_times(seconds_of(column.array), column, problems)
+        if type(column) is Compact:
+            return self._counted_times(column.array.astype(float), column, problems)
         types = set(map(type, column))
         seconds = self._clock.iso_column(column) if types == {str} else None
         if seconds is not None:
@@ -272,6 +279,9 @@ class Converter:
         counts = read_plain_numbers(column, None) if types <= {int, float} else None
         if not isinstance(counts, np.ndarray):
             return self._checked_times(self._times.column(column, float), column, problems)
+        return self._counted_times(counts, column, problems)
+
+    def _counted_times(self, counts: np.ndarray, column: Column, problems: _Problems) -> np.ndarray:
         # Fourteen digits may be a date and time written without separators, which only the slow way tells apart.
         unusual = ((counts > 1e13) & (counts < 1e14)) | ruled_out(counts, self._time_section)
         return self._checked_times(np.where(unusual, np.nan, self._clock.numbers(counts)), column, problems)

@@ -185,6 +185,12 @@ def look_like_spreadsheet_days(values: Iterable[object]) -> bool:
     return in_era and any(10 < len(text) < 19 and not re.search("0000|9999", text[6:]) for text in texts)
 
 
+def seconds_of(moments: np.ndarray) -> np.ndarray:
+    """From datetime64 in UTC. NaN where that is no date."""
+    seconds = (moments - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    return np.where((seconds > _EARLIEST) & (seconds < _LATEST), seconds, np.nan)
+
+
 def iso(seconds: float) -> str:
     return (_EPOCH + timedelta(seconds=float(seconds))).isoformat().replace("+00:00", "Z")
 

@@ -78,8 +78,11 @@ class Network:
     output_scale: np.ndarray
 
     @cached_property
-    def _packed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Weights (layer, output, input), biases (layer, output), and each layer's size, all padded with zeros."""
+    def _packed(self) -> tuple[np.ndarray, ...]:
+        """The inputs' means and scales, weights (layer, output, input), biases (layer, output), and each layer's size.
+
+        The layers are padded with zeros.
+        """
         sizes = np.array([len(self.input_mean), *map(len, self.biases)])
         if [weight.shape for weight in self.weights] != list(pairwise(sizes)) or not self.weights:
             raise ValueError("the layers of the network do not fit together")
@@ -91,7 +94,7 @@ class Network:
         for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             weights[depth, : weight.shape[1], : weight.shape[0]] = weight.T
             biases[depth, : len(bias)] = bias
-        return weights, biases, sizes
+        return np.array(self.input_mean, float), np.array(self.input_scale, float), weights, biases, sizes
 
     def __getstate__(self) -> dict[str, object]:
         """Without the packed copy: joblib may load arrays as read-only, which compiled code refuses."""
@@ -102,8 +105,9 @@ class Network:
         if x.shape[1:] != self.input_mean.shape:
             raise ValueError(f"the network takes {len(self.input_mean)} inputs, and not {x.shape[1:]}")
         result = np.empty((len(self.output_mean), len(x)))
-        x = np.require(x, float, ["WRITEABLE", "ALIGNED"])  # as compiled code wants it
-        _forward(x, np.array(self.input_mean, float), np.array(self.input_scale, float), *self._packed, result)
+        if x.dtype != float or not x.flags.behaved:  # compiled code wants it writeable and aligned
+            x = x.astype(float)
+        _forward(x, *self._packed, result)
         result *= self.output_scale[:, None]
         result += self.output_mean[:, None]
         return result.T

@@ -15,6 +15,7 @@ class Status(IntEnum):
     INCOMPLETE = 3
     OUTSIDE = 4
     NO_MODEL = 5
+    MAINTENANCE = 6
 
 
 STATUS_NAMES = [status.name.lower() for status in Status]

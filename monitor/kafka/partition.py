@@ -189,12 +189,23 @@ class Partition:
                 self._warned_of_keys = True
                 log.warning("Input is not keyed by unit (%r). That is fine while each keeps to one partition.", unit)
 
-    def obey(self, controls: Controls) -> None:
+    def obey(self, controls: Controls, clock: float) -> None:
+        """``clock`` is the fleet's, in the records' time."""
+        engine = self.engine
+        if engine.log is not controls.log:
+            engine.log = controls.log
+            self.outbox.changes += engine.catch_up_with_log(-np.inf)
         causes = {"repaired": "repaired", "accept": "accepted"}
         for number, command in controls.requests:
-            if number > self.position.last_request and (cause := causes.get(command.action)):
-                self.outbox.changes += self.engine.restart_evidence(cause, command.unit or "", command.target)
-                self.position = replace(self.position, last_request=number)
+            if number <= self.position.last_request or command.action == "retrain":
+                continue
+            if command.action == "log":  # `units repaired --at` vouches for its own time
+                self.outbox.changes += engine.catch_up_with_log(command.end or clock, command.unit)
+            else:
+                self.outbox.changes += engine.restart_evidence(
+                    causes[command.action], command.unit or "", command.target
+                )
+            self.position = replace(self.position, last_request=number)
 
     def close_silent_records(self, health: InputHealth, context: Callable[[Key], Context]) -> None:
         """Scores the open records of units that have stopped sending."""

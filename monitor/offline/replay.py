@@ -1,19 +1,23 @@
 """Drives one engine without Kafka: for files, the demo and the backtest."""
 
 import logging
-from collections import Counter
+import sys
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from monitor.detect.outlook import Outlook, update_outlooks
-from monitor.detect.peers import review_records
+from monitor.detect.peers import TICK_RECORDS, Peers, PeerSource
 from monitor.detect.traces import TraceSize
-from monitor.diagnose.findings import MOST_PAST, Findings, News, investigate
+from monitor.diagnose.findings import MOST_PAST, Findings, News, investigate, without_interim_searches
 from monitor.diagnose.listing import Verdict, View, list_verdicts
 from monitor.engine.step import Context, Engine, Step
 from monitor.ingest.batch import Batch
+from monitor.maintenance import Log
 from monitor.model import Model
 from monitor.settings import Settings
 from monitor.state import Key
@@ -27,15 +31,16 @@ log = logging.getLogger(__name__)
 
 WHOLE_HISTORY = TraceSize(points=600, least_rate=0.0)
 
-# A review costs about as much as scoring this many records.
-_REVIEW_RECORDS = 2048
-_DRIFT_REVIEW_RECORDS = 512
+_LONGEST_STEP = 65_536  # records; more would not fit the processor's caches
+_REVIEW_RECORDS = (512, 16_384)  # the fewest and the most between two reviews; one costs as much as scoring 2,000
 
 
 class Replay:
     """The fleet is reviewed at fixed counts of records, so results don't depend on the sizes of the batches.
 
-    With ``drift_excuses`` off, every unit answers to the model, however many others have moved with it.
+    With ``drift_excuses`` off, every unit answers to the model, however many others have moved with it. The fleet is
+    then reviewed only when the caller asks for that. With ``outcomes_only``, ``run`` leaves the search for suspects
+    to the end and skips the interim ones, so the ``events`` do not tell how a diagnosis developed.
     """
 
     def __init__(
@@ -45,10 +50,15 @@ class Replay:
         drift_excuses: bool = True,
         trace: TraceSize | None = None,
         clock: Callable[[], float] | None = None,
+        maintenance: Log | None = None,
+        threads: int = 1,
+        outcomes_only: bool = False,
     ) -> None:
         self.settings = settings
-        self.engine = Engine(settings, trace)
-        self.controls = Controls({model.version: model for model in models})
+        self.engine = Engine(settings, trace, threads)
+        self.controls = Controls({model.version: model for model in models}, log=maintenance or Log())
+        self.engine.log = self.controls.log
+        self.peers: dict[Key, PeerSource] = defaultdict(Peers)
         self.serving = self.controls.serving()
         self.outlooks: dict[Key, Outlook] = {}
         self.findings: Findings = {}
@@ -57,11 +67,12 @@ class Replay:
         self.refused: Counter[str] = Counter()
         self.skipped: Counter[str] = Counter()
         self._drift_excuses = drift_excuses
+        self._outcomes_only = outcomes_only
         self._records = 0
         self._last_review = 0
-        self._next_review = review_records(0)
+        self._next_review = _REVIEW_RECORDS[0] if drift_excuses else sys.maxsize
         # Without a clock, the count of records tells which units were heard last.
-        self._clock = clock or (lambda: self._next_review / 1e4)
+        self._clock = clock or (lambda: self._last_review / 1e4)
         self._news: list[News] = []
         # With a clock it may run for ever. Without one it reads files, and lists all that they held.
         self._most_past = MOST_PAST if clock else None
@@ -78,12 +89,13 @@ class Replay:
         outlook = self.outlooks.get(key)
         if outlook and not self._drift_excuses:
             outlook = replace(outlook, moving=None, shift=0.0, drifting=False)
-        return Context.of(self.settings, self.serving.get(key), outlook, self.scheduler.progress.get(key))
+        context = Context.of(self.settings, self.serving.get(key), outlook, self.scheduler.progress.get(key))
+        return replace(context, peers=self.peers[key])
 
     def feed(self, batch: Batch) -> Iterator[Step]:
         """Between two steps, the caller may ask for the ``next_job``."""
         while len(batch):
-            room = self._next_review - self._records
+            room = min(self._next_review - self._records, _LONGEST_STEP)
             piece = batch[:room]
             batch = batch[room:]
             step = self.engine.step(piece, self.context, self._clock())
@@ -94,10 +106,16 @@ class Replay:
             yield step
 
     def end_input(self) -> Step:
-        """Scores the records that are still open."""
+        """Scores the records that are still open, and applies the repairs that came after a unit's last record."""
         step = self.engine.close_records(self.context)
         self._take_in(step)
+        self._news += self.engine.catch_up_with_log(self.last_time())
         return step
+
+    def last_time(self) -> float:
+        """Of the newest record."""
+        times = (units.roster["last_time"][: len(units)] for units in self.engine.groups.values())
+        return float(max((own.max(initial=-np.inf) for own in times), default=-np.inf))
 
     def _take_in(self, step: Step) -> None:
         self._news += step.looks
@@ -113,19 +131,15 @@ class Replay:
     def review(self) -> None:
         """Updates the view of the whole fleet."""
         self.outlooks = update_outlooks(self.engine.summaries(), self.serving, self.outlooks, self.settings)
-        if self._drift_excuses:
-            self._take_turn(may_fit=False)
+        if not self._drift_excuses:
+            return
+        self._take_turn(may_fit=False)
         for key in self.outlooks:
             self._news += self.engine.excuse_drift(key, self.context(key))
+        # Soon enough that a drift is seen before it gives verdicts.
+        units = sum(map(len, self.engine.groups.values()))
         self._last_review = self._records
-        self._next_review = self._records + self._records_between_reviews()
-
-    def _records_between_reviews(self) -> int:
-        """Few enough that what units share is seen before it gives verdicts, where it is to excuse them."""
-        quick = review_records(sum(map(len, self.engine.groups.values())))
-        if any(model.baseline and model.baseline.peers_move_together for model in self.serving.values()):
-            return quick
-        return max(quick, _DRIFT_REVIEW_RECORDS if self._drift_excuses else _REVIEW_RECORDS)
+        self._next_review = self._records + int(np.clip(TICK_RECORDS * units, *_REVIEW_RECORDS))
 
     def next_job(self) -> Job | None:
         """The fit that is due. Its result goes to ``finish``."""
@@ -154,13 +168,15 @@ class Replay:
                 yield step
                 while job := self.next_job():
                     self.finish(retrain(job, n_jobs))
-            self.investigate()
-        if self.settings.assembles:
-            yield self.end_input()
-            self.investigate()
+            if self._outcomes_only:
+                self._news = without_interim_searches(self._news)
+            else:
+                self.investigate()
+        yield self.end_input()
+        self.investigate()
 
     def investigate(self) -> None:
-        news = self._news
+        news = without_interim_searches(self._news) if self._outcomes_only else self._news
         self._news = []
         self.findings, events = investigate(news, self.findings, self._most_past)
         self.events += events

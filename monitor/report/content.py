@@ -1,12 +1,13 @@
 """What the pages and the terminal say, apart from how it is laid out."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from monitor.detect.outlook import Outlook
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import View
+from monitor.maintenance import Log
 from monitor.model import Model
 from monitor.report.standings import Standing, open_diagnoses, standings
 from monitor.settings import Settings
@@ -37,6 +38,7 @@ class Fleet:
     scope: str
     not_ready: str | None = None
     input_warnings: Sequence[str] = ()
+    log: Log = field(default_factory=Log)
 
     @cached_property
     def entries(self) -> list[Standing]:

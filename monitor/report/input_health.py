@@ -91,7 +91,7 @@ class InputHealth:
         target = self._settings.target(scored.key.target)
         status = scored.scores.status
         counts = np.bincount(status, minlength=len(Status))
-        tally.counts["active", target.name] += int(len(status) - counts[Status.IDLE])
+        tally.counts["active", target.name] += int(len(status) - counts[Status.IDLE] - counts[Status.MAINTENANCE])
         tally.counts["records", ""] += len(status)
         if counts[Status.OUTSIDE]:
             first = int(np.argmax(status == Status.OUTSIDE))

@@ -1,4 +1,4 @@
-"""The status page, a unit's page and the self-contained report."""
+"""The status page, a unit's page and the self-contained reports."""
 
 from collections.abc import Sequence
 from urllib.parse import urlencode
@@ -7,9 +7,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from monitor.diagnose.listing import list_verdicts
 from monitor.engine.step import Engine
-from monitor.report import plots
+from monitor.offline.evaluation import Evaluation
+from monitor.offline.replay import Replay
+from monitor.report import evaluation, plots
 from monitor.report.content import Fleet, sentence
 from monitor.report.flag_rates import ALPHAS, FlagRates
+from monitor.report.lanes import lanes
 from monitor.report.overview import MAP_KEY, SYMBOLS, overview
 from monitor.report.stories import Traces, stories, unit_traces
 from monitor.text import when
@@ -39,7 +42,10 @@ def status_page(fleet: Fleet) -> str:
 def unit_page(fleet: Fleet, unit: str, traces: Traces) -> tuple[str, bool]:
     """The page, and whether the unit is known."""
     story = next(iter(stories(fleet, {unit: traces}, plot_every_target=True)), None)
-    return _TEMPLATES.get_template("unit.html").render(fleet=fleet, unit=unit, story=story), story is not None
+    page = _TEMPLATES.get_template("unit.html").render(
+        fleet=fleet, unit=unit, story=story, entries=fleet.log.of(unit, ())
+    )
+    return page, story is not None
 
 
 def report(fleet: Fleet, engines: Sequence[Engine], rates: FlagRates) -> str:
@@ -57,4 +63,25 @@ def report(fleet: Fleet, engines: Sequence[Engine], rates: FlagRates) -> str:
         verdicts=[own for view in fleet.views for own in list_verdicts(view.findings, view.snapshots)],
         stories=stories(fleet, {unit: unit_traces(engines, unit) for unit in told}, plot_every_target=False),
         rates=[plots.flag_rates(target, ALPHAS, shares) for target, shares in rates.shares().items()],
+    )
+
+
+def evaluation_report(result: Evaluation, fleet: Fleet, replay: Replay) -> str:
+    settings = fleet.settings
+    assessment = result.assessment
+    told = list(dict.fromkeys(own.unit for own in assessment.diagnoses))[:_STORIES_IN_REPORT]
+    anchors = {unit: f"#unit-{number}" for number, unit in enumerate(told)}
+    units = {name for own in replay.engine.groups.values() for name in own.names}
+    sentences = (evaluation.entries_sentence, evaluation.false_sentence, evaluation.flagged_sentence)
+    return _TEMPLATES.get_template("evaluation.html").render(
+        scope=evaluation.scope_sentence(result),
+        answers=[sentence(assessment, settings) for sentence in sentences],
+        assessment=assessment,
+        lanes=lanes(assessment, units, result.split or 0.0, replay.last_time(), settings.maintenance.before),
+        false_name="False" if settings.maintenance.file else "Unexplained",
+        lead=evaluation.lead,
+        targets=evaluation.target_rows(result, settings),
+        sensitivity_note=evaluation.SENSITIVITY_NOTE,
+        link=anchors.get,
+        stories=stories(fleet, {unit: unit_traces([replay.engine], unit) for unit in told}, plot_every_target=False),
     )

@@ -76,7 +76,15 @@ class _Routes:
     async def _page(self, request: web.Request) -> web.Response:
         status = self._status
         health = model_health(status.settings, status.serving, status.outlooks, status.progress, status.pinned)
-        fleet = Fleet(status.settings, self._views(), health, status.scope, status.not_ready, status.input_health.shown)
+        fleet = Fleet(
+            status.settings,
+            self._views(),
+            health,
+            status.scope,
+            status.not_ready,
+            status.input_health.shown,
+            status.log,
+        )
         if unit := request.query.get("unit", "").strip():
             traces = unit_traces(status.engines.values(), unit)
             text, found = await _in_thread(self._pages, lambda: unit_page(fleet, unit, traces))

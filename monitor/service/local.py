@@ -20,7 +20,7 @@ _SHOW_SECONDS = 0.5  # as often as the daemon on Kafka commits
 
 async def run_locally(status: DaemonStatus, seeds: dict[Key, Model], batches: AsyncIterable[Batch]) -> None:
     """Returns when the batches are scored and the last fit is done."""
-    replay = Replay(status.settings, seeds.values(), clock=time.time)
+    replay = Replay(status.settings, seeds.values(), clock=time.time, maintenance=status.log)
     if status.model_directory:
         replay.keep_history(status.model_directory)
     status.engines = {0: replay.engine}

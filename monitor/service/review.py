@@ -79,9 +79,13 @@ class FleetReview:
             summaries = [summary for known in by_partition.values() for summary in known]
             status.outlooks = update_outlooks(summaries, status.serving, status.outlooks, self._settings)
 
+    def pass_on_commands(self, partition: Partition) -> None:
+        clocks = [outlook.clock for outlook in self._status.outlooks.values() if outlook.clock is not None]
+        partition.obey(self._shared.controls, min(clocks, default=-np.inf))
+
     def _look_after(self, partition: Partition) -> None:
         """What changes a partition's units without a record of theirs."""
-        partition.obey(self._shared.controls)
+        self.pass_on_commands(partition)
         for key in self._status.outlooks:
             partition.outbox.changes += partition.engine.excuse_drift(key, self.context(key))
         partition.close_silent_records(self._status.input_health, self.context)

@@ -32,6 +32,7 @@ def adopt_shared(status: DaemonStatus, shared: Shared, seeds: dict[Key, Model]) 
         if key not in status.serving or status.serving[key].version != model.version:
             log.info("%s: serving model %d", key, model.version)
     status.serving = serving
+    status.log = shared.controls.log
     status.pinned = set(shared.controls.pinned())
     status.paused = shared.controls.paused
     status.progress = shared.progress

@@ -22,6 +22,7 @@ from monitor.kafka.input import Fetched, reading_input
 from monitor.kafka.provisioning import ensure_topics
 from monitor.kafka.shared import Shared
 from monitor.kafka.topics import Topics
+from monitor.maintenance import Log
 from monitor.model import Model
 from monitor.service.daemon import first_cause, until_stopped
 from monitor.service.holdings import Holdings
@@ -42,11 +43,12 @@ _IDLE_SECONDS = 0.05
 
 async def run_on_kafka(status: DaemonStatus, seeds: dict[Key, Model], stopping: asyncio.Event) -> None:
     """Returns when ``stopping`` is set. Only InputError and bugs get out."""
+    configured_log = status.log
     wait = _SHORTEST_WAIT_SECONDS
     while not stopping.is_set():
         began = time.monotonic()
         try:
-            await guarded(Session(status, seeds, stopping).run())
+            await guarded(Session(status, seeds, configured_log, stopping).run())
         except* BROKER_ERRORS as group:
             lasted = time.monotonic() - began > PATIENCE
             wait = _SHORTEST_WAIT_SECONDS if lasted else min(2 * wait, _LONGEST_WAIT_SECONDS)
@@ -64,8 +66,11 @@ class Session:
     Restores, commits, the probe and the trainer are tasks beside it. The failure of any of them ends the session.
     """
 
-    def __init__(self, status: DaemonStatus, seeds: dict[Key, Model], stopping: asyncio.Event) -> None:
+    def __init__(
+        self, status: DaemonStatus, seeds: dict[Key, Model], configured_log: Log, stopping: asyncio.Event
+    ) -> None:
         self._status = status
+        self._configured_log = configured_log
         self._settings = status.settings
         self._seeds = seeds
         self._stopping = stopping
@@ -103,6 +108,7 @@ class Session:
         input_counts = Topics(self._settings).input_counts(counts)
 
         self._shared = Shared(self._settings, await enter(started(new_consumer(kafka))))
+        self._shared.controls.log = self._configured_log
         await self._shared.catch_up()
         adopt_shared(status, self._shared, self._seeds)
         announcer = await enter(started(new_producer(kafka, enable_idempotence=False)))
@@ -150,6 +156,7 @@ class Session:
     async def _score(self, fetched: Fetched) -> None:
         """Messages that it leaves unprocessed are fetched again."""
         partition = fetched.partition
+        self._review.pass_on_commands(partition)
         for batch in self._pacer.batches(fetched.messages):
             await give_way()
             try:

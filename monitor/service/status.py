@@ -11,6 +11,7 @@ from monitor.detect.outlook import Outlook
 from monitor.diagnose.listing import View
 from monitor.engine.step import Engine
 from monitor.kafka.outbox import Outbox
+from monitor.maintenance import Log
 from monitor.model import Model
 from monitor.report.input_health import InputHealth
 from monitor.settings import Settings
@@ -29,6 +30,7 @@ def _batch_histogram() -> Histogram:
 class DaemonStatus:
     settings: Settings
     model_directory: Path | None = None  # from --model
+    log: Log = field(default_factory=Log)  # that of maintenance.file, and once connected, the imported entries too
     not_ready: str | None = "starting"  # the reason
     scope: str = "the whole fleet"
     views: dict[int, View] = field(default_factory=dict)  # by partition, as last committed

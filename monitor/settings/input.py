@@ -95,6 +95,19 @@ class Files(Section):
     sheet: str | None = None
 
 
+class Maintenance(Section):
+    """`unit`, `time`, `end` and `note` name the log's columns."""
+
+    file: Path | None = None
+    unit: Name = "unit"
+    time: Name = "time"
+    end: Name | None = None
+    note: Name | None = None
+    before: Hold = 30 * 86400
+    date_order: Literal["day_first", "month_first", "year_first"] | None = None
+    sheet: str | None = None
+
+
 class Messages(Section):
     format: Literal["auto", "json", "avro", "protobuf", "influx"] = "auto"
     root: Name | None = None

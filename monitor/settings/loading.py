@@ -38,7 +38,15 @@ def load_settings(path: Path) -> Settings:
         raise InputError("\n  ".join([heading, *problems]))
     for name in settings.unused_field_sections():
         log.warning("[fields.%s] has no effect: nothing uses that field.%s", name, did_you_mean(name, settings.fields))
-    return settings
+    return _with_log_found(settings, path.parent)
+
+
+def _with_log_found(settings: Settings, folder: Path) -> Settings:
+    """A maintenance log that is not in the working directory may lie beside the configuration."""
+    file = settings.maintenance.file
+    if file is None or file.exists() or not (folder / file).exists():
+        return settings
+    return settings.model_copy(update={"maintenance": settings.maintenance.model_copy(update={"file": folder / file})})
 
 
 def _parse(path: Path) -> dict[str, Any]:

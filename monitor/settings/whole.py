@@ -9,7 +9,7 @@ from pydantic import (
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
 from monitor.settings.daemon import Http, Kafka, Limits, Log
-from monitor.settings.input import FieldSettings, Files, Messages, Records
+from monitor.settings.input import FieldSettings, Files, Maintenance, Messages, Records
 from monitor.settings.learning import ModelSettings, Target, Training, Verdicts
 from monitor.settings.values import Name
 from monitor.text import canonical
@@ -29,6 +29,7 @@ class Settings(BaseSettings):
     field_sections: dict[Name, FieldSettings] = Field(default={}, alias="fields")
     files: Files = Files()
     messages: Messages = Messages()
+    maintenance: Maintenance = Maintenance()
     targets: list[Target] = Field(min_length=1)
     model: ModelSettings = ModelSettings()
     training: Training = Training()

@@ -5,13 +5,14 @@ from copy import copy
 from dataclasses import dataclass, field
 from typing import Literal
 
+from monitor.maintenance import Entry, Log
 from monitor.model import Model
 from monitor.state import Key
 from monitor.training.sample import Exclusion
 
 KEPT_VERSIONS = 5  # of each model: at one fit a week, a month to go back through
 
-Action = Literal["pin", "unpin", "rollback", "pause", "resume", "retrain", "repaired", "accept", "exclude"]
+Action = Literal["pin", "unpin", "rollback", "pause", "resume", "retrain", "repaired", "accept", "exclude", "log"]
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Command:
     start: float | None = None
     end: float | None = None
     format: int = 1
+    entries: list[Entry] = field(default_factory=list)  # for the maintenance log
 
     def concerns(self, key: Key) -> bool:
         return self.target in (None, key.target) and self.group in (None, key.group)
@@ -39,6 +41,7 @@ class Controls:
     paused: bool = False
     exclusions: list[Exclusion] = field(default_factory=list)
     requests: list[tuple[int, Command]] = field(default_factory=list)  # to be done once, with their numbers
+    log: Log = field(default_factory=Log)
 
     def copy(self) -> "Controls":
         """For another thread to read while new commands arrive."""
@@ -61,6 +64,11 @@ class Controls:
                 start = -math.inf if command.start is None else command.start
                 end = math.inf if command.end is None else command.end
                 self.exclusions.append(Exclusion(command.unit, start, end))
+            case "log":
+                log = self.log.plus(command.entries)
+                if len(log) > len(self.log):
+                    self.log = log
+                    self.requests.append((number, command))
             case "retrain" | "repaired" | "accept":
                 self.requests.append((number, command))
 

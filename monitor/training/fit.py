@@ -1,6 +1,7 @@
 """Fits one Model to the screened records of one target."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,6 +33,7 @@ from monitor.training.training_set import TrainingSet
 log = logging.getLogger(__name__)
 
 _UNITS_TO_RESAMPLE = 20  # enough for every fold to have several
+_SCREENING_SHARE = 0.25  # of the time of a fit, roughly
 _OUTSIDE_MARGIN = 0.5  # of the training range
 _OVERFITTED = 0.8  # a training error below this share of the held-out error says little about new records
 
@@ -40,9 +42,20 @@ def records_needed(target: Target) -> int:
     return max(rows_needed(target.alpha), FEWEST_RECORDS)
 
 
-def fit_models(sets: dict[Key, TrainingSet], settings: Settings, n_jobs: int, now: float = 0.0) -> list[Model]:
+def fit_models(
+    sets: dict[Key, TrainingSet],
+    settings: Settings,
+    n_jobs: int,
+    now: float = 0.0,
+    on_progress: Callable[[float], None] = lambda share: None,
+) -> list[Model]:
     """A model for each set, in their order. They share ``n_jobs`` threads: nearly all the work frees the GIL."""
     side_by_side = min(n_jobs, len(sets))
+    done = dict.fromkeys(sets, 0.0)
+
+    def reached(key: Key, share: float) -> None:
+        done[key] = share
+        on_progress(sum(done.values()) / len(done))
 
     def fit(key: Key, data: TrainingSet) -> Model:
         target = settings.target(key.target)
@@ -51,7 +64,10 @@ def fit_models(sets: dict[Key, TrainingSet], settings: Settings, n_jobs: int, no
             healthy = screen(data, target, settings.model.seed, threads)
             for note in healthy.notes:
                 log.warning("%s: %s", key, note)
-            return fit_model(healthy, target, key.group, settings.model, threads)
+            reached(key, _SCREENING_SHARE)
+            model = fit_model(healthy, target, key.group, settings.model, threads)
+        reached(key, 1.0)
+        return model
 
     # More threads only slow products of such small matrices.
     with threadpool_limits(1, "blas"):
@@ -106,9 +122,10 @@ def fit_model(healthy: Screened, target: Target, group: str, options: ModelSetti
             method=options.method,
             records=len(data),
             cycles=int(data.cycles().max()) + 1,
-            units=len(Runs(data.rows["unit"]).keys),
+            units=data.fleet_size(),
             left_out=healthy.left_out,
             notes=healthy.notes,
+            last_time=float(data.rows["time"].max()),
         ),
     )
     if defect := model.defect():

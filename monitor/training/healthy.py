@@ -1,5 +1,7 @@
 """Hands a fit's residuals to the detector, which learns from them what healthy units look like."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from monitor.detect.baseline import Baseline, measure_baseline, sensor_columns
@@ -27,4 +29,5 @@ def baseline_of(
 
     values = sensor_columns(data.values, target)
     own = None if served is None else residuals(*served)
-    return measure_baseline(data.units, data.rows["count"], usual, values, residuals(*held_out), own)
+    baseline = measure_baseline(data.units, data.rows["count"], usual, values, residuals(*held_out), own)
+    return baseline and replace(baseline, fleet_size=min(baseline.fleet_size, data.fleet_size()))

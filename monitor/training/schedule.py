@@ -13,6 +13,7 @@ from monitor.settings import Settings
 from monitor.state import Key
 from monitor.stats.intervals import rows_needed
 from monitor.training.controls import Controls
+from monitor.training.lives import in_lives, near_entries
 from monitor.training.retrain import Job, Outcome
 from monitor.training.sample import Contribution, Sample, without
 from monitor.training.training_set import STRETCH, TrainingSet
@@ -165,8 +166,9 @@ class Scheduler:
             if data is None:
                 continue
             data = without(data, controls.exclusions)
+            data = data[~near_entries(data, controls.log, self._settings.maintenance.before, set(data.units))]
             if cause != "drift" or self._enough_after_drift(key, data, outlook):
-                return self._start(key, cause, data, outlook, controls)
+                return self._start(key, cause, in_lives(data, controls.log), outlook, controls)
         return None
 
     def _cause(self, key: Key, outlook: Outlook, has_model: bool) -> str | None:

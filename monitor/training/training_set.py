@@ -1,7 +1,7 @@
 """The records that a fit learns from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,12 +22,13 @@ def row_type(n_fields: int) -> np.dtype:
 class TrainingSet:
     units: list[str]
     rows: np.ndarray  # of row_type; "unit" indexes units, and the target is the last value
+    machines: list[str] | None = None  # where units are cut into lives (see lives.py): whose life each one is
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, rows: np.ndarray) -> "TrainingSet":
-        return TrainingSet(self.units, _opaque(self.rows)[rows].view(self.rows.dtype))
+        return replace(self, rows=_opaque(self.rows)[rows].view(self.rows.dtype))
 
     @property
     def values(self) -> np.ndarray:
@@ -46,6 +47,13 @@ class TrainingSet:
     def live(self, history_epoch: int | None) -> np.ndarray:
         """A mask of the records from the stream, as against those of the history that `monitor fit` was given."""
         return self.rows["epoch"] != (-1 if history_epoch is None else history_epoch)
+
+    def fleet_size(self) -> int:
+        return len({(self.machines or self.units)[code] for code in np.unique(self.rows["unit"])})
+
+    def follows_repair(self, code: int) -> bool:
+        """Whether this unit is a life of a machine that has an earlier one too."""
+        return bool(self.machines and code and self.machines[code] == self.machines[code - 1])
 
     def of_unit(self, name: str) -> np.ndarray:
         return self.rows["unit"] == (self.units.index(name) if name in self.units else -1)

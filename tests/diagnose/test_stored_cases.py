@@ -96,7 +96,7 @@ def test_released_verdicts_become_diagnoses():
     states = [restore(FORMAT_1.settings, latest) for latest in FORMAT_1.state_partitions()]
     found = {own.unit: own for state in states for own in list_diagnoses(state.findings)}
     assert found.keys() == FAULTY
-    for entry in fixtures.document("listed.json")["units"]["units"]:
+    for entry in FORMAT_1.listed["units"]["units"]:
         if entry["unit"] in FAULTY:
             assert [suspect.field for suspect in found[entry["unit"]].suspects] == entry["suspects"]
             assert found[entry["unit"]].as_json()["since"] == entry["since"]

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from benchmarks.common import DATA, configured
 from monitor.engine.step import Context, Engine
 from monitor.ingest.batch import Batch
-from monitor.ingest.files.reader import FileReader
+from monitor.ingest.files.timeline import read_files
 from monitor.intervals.scores import STATUS_NAMES
 from monitor.offline.replay import Replay
 from tests.support import small
@@ -153,8 +153,8 @@ def test_one_configuration_reads_flat_rows_and_a_historians_export(tmp_path):
     by_tag = "u,1,A,1\nu,2,A,4\nu,1,state,on\nu,1,b,2\nu,2,b,5\nu,1,y,3\nu,2,y,6\n"
     (tmp_path / "narrow.csv").write_text("unit,time,tag,value\n" + by_tag)
     for name, skipped in (("flat.csv", {}), ("narrow.csv", {"unused_signal": 1})):
-        reader = FileReader(settings)
-        found = results(Replay(settings).run(reader.read([tmp_path / name])))
+        reader = read_files(settings, [tmp_path / name])
+        found = results(Replay(settings).run(reader))
         assert found == {("u", "y"): [(1, 1, 2, 3, "no_model"), (2, 4, 5, 6, "no_model")]}
         assert (reader.skipped, reader.bad_rows) == (skipped, {})
 
@@ -162,7 +162,7 @@ def test_one_configuration_reads_flat_rows_and_a_historians_export(tmp_path):
 @pytest.mark.parametrize("name", ["652200111141225.parquet", "666200402020631.mat"])
 def test_each_reading_in_flight_is_ready_for_scoring_once(shared_data, name):
     settings = configured("airline", training={"enabled": False})
-    batches = list(FileReader(settings).read([DATA / "airline-flights" / name]))
+    batches = list(read_files(settings, [DATA / "airline-flights" / name]))
     readings = Batch.join(batches)
     in_flight = readings.values[:, settings.fields.index("CAS")] > 80
     for (_, target), entries in results(Replay(settings).run(batches)).items():

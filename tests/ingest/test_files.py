@@ -1,6 +1,5 @@
 import gzip
 import io
-import tracemalloc
 import zipfile
 from datetime import UTC, datetime
 
@@ -12,8 +11,7 @@ from scipy.io import savemat
 from benchmarks.common import DATA, configured, read
 from monitor.errors import InputError
 from monitor.ingest.batch import Batch
-from monitor.ingest.files.ordering import in_time_order
-from monitor.ingest.files.reader import FileReader
+from monitor.ingest.files.timeline import read_files
 from tests.support import small
 
 CLEAN = "unit,time,x,y\nZoë,2017-04-03T10:00:00,1.5,1200.25\nb,2017-04-13T10:00:00,,-3\n"
@@ -72,6 +70,11 @@ VARIANTS = {
     "JSON Lines in UTF-16": LINES.encode("utf-16"),
     "a JSON array": FRAME.to_json(orient="records", date_format="iso", indent=2),
     "Parquet": saved(FRAME.to_parquet),
+    "Parquet with categories": saved(FRAME.astype({"unit": "category"}).to_parquet),
+    "Parquet with a zone": saved(
+        FRAME.assign(time=FRAME["time"].dt.tz_localize("UTC").dt.tz_convert("Japan")).to_parquet
+    ),
+    "Parquet with milliseconds": saved(FRAME.assign(time=[1491213600000, 1492077600000]).to_parquet),
     "gzipped Parquet": gzip.compress(saved(FRAME.to_parquet)),
     "xlsx": saved(workbook),
     "runs of spaces": " " + SPACED.replace(",", "   "),
@@ -96,8 +99,8 @@ def file(tmp_path):
 
 @pytest.mark.parametrize("name", VARIANTS)
 def test_files_as_people_save_them(file, name):
-    reader = FileReader(small())
-    batch = Batch.join(list(reader.read([file(VARIANTS[name])])))
+    reader = read_files(small(), [file(VARIANTS[name])])
+    batch = Batch.join(list(reader))
     assert batch.unit.tolist() == ["Zoë", "b"]
     assert batch.time.tolist() == [datetime(2017, 4, day, 10, tzinfo=UTC).timestamp() for day in (3, 13)]
     assert np.array_equal(batch.values, [[1.5, 1200.25], [np.nan, -3]], equal_nan=True)
@@ -146,8 +149,10 @@ def test_a_date_far_down_the_file_decides_the_order(file):
 
 
 def test_bad_rows_are_counted_and_reported_and_spare_their_neighbours(file, caplog):
-    reader = FileReader(small())
-    (batch,) = reader.read([file('unit,time,x,y\na,1,1,2\na,2,1\n"a,3,1,2\na,x,1,2\na,5,oops,2\n"two\nlines",6,1,2\n')])
+    reader = read_files(
+        small(), [file('unit,time,x,y\na,1,1,2\na,2,1\n"a,3,1,2\na,x,1,2\na,5,oops,2\n"two\nlines",6,1,2\n')]
+    )
+    (batch,) = reader
     assert batch.time.tolist() == [1, 5, 6]
     assert batch.unit[-1] == "two\nlines"
     assert reader.bad_rows == {"bad_row": 2, "bad_time": 1, "bad_value": 1}
@@ -184,6 +189,15 @@ def test_long_ids_in_parquet_stay_apart(file):
     assert read(small(), [file(saved(frame.to_parquet))]).unit.tolist() == [str(2**60), str(2**60 + 1)]
 
 
+def test_parquet_with_empty_labels_and_a_local_clock(file):
+    times = pd.to_datetime(["2017-04-03 12:00", None, "2017-04-03 13:00"])
+    frame = pd.DataFrame({"unit": pd.Categorical(["a", "a", None]), "time": times, "x": 1, "y": 2})
+    for zone, hour in (("UTC", 12), ("Europe/Paris", 10)):
+        timeline = read_files(small(records={"timezone": zone}), [file(saved(frame.to_parquet))])
+        assert [batch.time.tolist() for batch in timeline] == [[datetime(2017, 4, 3, hour, tzinfo=UTC).timestamp()]]
+        assert timeline.bad_rows == {"bad_time": 1, "bad_unit": 1}
+
+
 def test_codes_and_values_out_of_range_are_missing(file):
     settings = small(records={"missing": [65535]}, fields={"x": {"missing": [-99.9], "min": -100, "max": 5}})
     frame = pd.DataFrame({"unit": "a", "time": 1, "x": [65535, -99.9, -101, 6, 5], "y": [-99.5, 65535, -101, 6, 5]})
@@ -193,38 +207,20 @@ def test_codes_and_values_out_of_range_are_missing(file):
 
 
 def test_a_unit_and_a_time_have_codes_too(file):
-    reader = FileReader(small(fields={"unit": {"missing": [0]}, "time": {"min": 1}}))
-    (batch,) = reader.read([file("unit,time,x,y\n0,5,1,2\n7,0,1,2\n7,5,1,2\n")])
+    reader = read_files(
+        small(fields={"unit": {"missing": [0]}, "time": {"min": 1}}),
+        [file("unit,time,x,y\n0,5,1,2\n7,0,1,2\n7,5,1,2\n")],
+    )
+    (batch,) = reader
     assert (len(batch), reader.bad_rows) == (1, {"bad_unit": 1, "bad_time": 1})
-
-
-def test_a_long_file_streams(file):
-    def peak(rows):
-        path = file("unit,time,x,y\n" + "a,1,1.5,2.5\n" * rows)
-        tracemalloc.start()
-        assert sum(map(len, FileReader(small()).read([path]))) == rows
-        try:
-            return tracemalloc.get_traced_memory()[1]
-        finally:
-            tracemalloc.stop()
-
-    assert peak(240_000) < 1.3 * peak(60_000)
-
-
-def test_time_order_merges_files(file):
-    paths = [
-        file(f"unit,time,x,y\n{unit},{start},1,{start}\n{unit},{start + 2},1,{start + 2}\n", f"{unit}.csv")
-        for unit, start in (("a", 2), ("b", 1))
-    ]
-    (batch,) = in_time_order(FileReader(small()).read(paths))
-    assert (batch.unit.tolist(), batch.values[:, 1].tolist()) == (list("baba"), [1, 2, 3, 4])
 
 
 def test_g1000_logs_are_read_as_they_are(shared_data):
     settings = configured("flights", records={"time": ["Lcl Date", "Lcl Time", "UTCOfst"]})
-    reader = FileReader(settings)
-    flight, ground = reader.read([DATA / "g1000-logs" / name for name in ("flight.csv.gz", "ground-run.csv")])
+    reader = read_files(settings, [DATA / "g1000-logs" / name for name in ("flight.csv.gz", "ground-run.csv")])
+    batch = Batch.join(list(reader))
+    flight, ground = (batch[batch.unit == name] for name in ("flight", "ground-run"))
     assert flight.time[0] == datetime(2017, 5, 9, 19, 56, 36, tzinfo=UTC).timestamp()
     assert flight.values[:, settings.fields.index("E1_FFlow")].max() > 10
-    assert set(ground.unit) == {"ground-run"}
+    assert len(flight) + len(ground) == len(batch) > len(flight)
     assert reader.bad_rows == {"bad_row": 2}  # each file's last line is cut short

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from monitor.ingest.batch import Batch
-from monitor.ingest.files.reader import FileReader
+from monitor.ingest.files.timeline import read_files
 from tests.ingest.shapes import Shapes
 from tests.ingest.test_shapes import EXPECTED, RECORDS
 from tests.support import assembled, small
@@ -14,8 +14,8 @@ NOT_JSON_ALONE = ("json_schema_framing", "line_protocol", "line_protocol_batches
 
 
 def read(settings, path):
-    reader = FileReader(settings)
-    return assembled(settings, Batch.join(list(reader.read([path])))), reader
+    reader = read_files(settings, [path])
+    return assembled(settings, Batch.join(list(reader))), reader
 
 
 @pytest.mark.parametrize("shape", [name for name in Shapes.names() if name not in NOT_JSON_ALONE])

@@ -9,6 +9,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from benchmarks.faults import QUICK, fly
+from tests.offline import fleet as site
 from tests.support import HOSTILE_NAMES, monitor, program, write_csv
 from tools.daemon import Daemon, write_config
 
@@ -113,3 +114,28 @@ def test_report(page, arguments, tmp_path):
     assert charts(page).count("fuel_flow, less what it should have read") == 8
     assert page.locator(".verdicts td.name").all_text_contents() == HOSTILE_NAMES[:1]
     assert [url for url in page.requests if not url.startswith("data:")] == [page.url]
+
+
+@pytest.mark.parametrize("width", [1180, 375])
+def test_the_evaluations_timeline(page, tmp_path, width):
+    frame = site.logged_site()
+    site.add(frame, "T5", 140, 150, 4)
+    frame.to_parquet(tmp_path / "site.parquet")
+    config = write_config(tmp_path / "monitor.toml", site.SETTINGS, maintenance=site.write_log(tmp_path / "log.csv"))
+    monitor("evaluate", "-c", config, tmp_path / "site.parquet", "--report", tmp_path / "report.html")
+    page.set_viewport_size({"width": width, "height": 800})
+    page.goto((tmp_path / "report.html").as_uri())
+    assert page.locator("script").count() == 0 and len(page.requests) == 1
+    assert site.NOTE in page.locator("#entries td").all_text_contents()
+    lanes = page.locator("#timeline .lane").all()[:-1]
+    marks = {
+        lane.locator("b").text_content(): lane.locator(".track > *").evaluate_all(
+            "all => all.map(own => own.className)"
+        )
+        for lane in lanes
+    }
+    found = ["window", "entry found", "span"]
+    assert marks == {"T0": [], "T1": [], "T2": found, "T3": found, "T4": ["window", "entry"], "T5": ["span false"]}
+    span, track = (lanes[5].locator(name).bounding_box() for name in (".span", ".track"))
+    assert (span["x"] - track["x"]) / track["width"] == pytest.approx((140 - 80) / 80, abs=0.01)
+    assert page.evaluate("document.documentElement.scrollWidth") <= width

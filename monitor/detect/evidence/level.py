@@ -47,7 +47,7 @@ class Level:
         # Icing or a storm does not hit all units alike.
         inputs["doubt"] = with_peers * np.maximum(np.abs(common) - _STORM * situation.largest_common, 0)
         inputs["roughness"] = blocks["roughness"]
-        inputs["with_peers"] = with_peers * (1.0 if situation.peers > 2 else _LONE_PEER)
+        inputs["with_peers"] = with_peers * np.where(situation.peers > 2, 1.0, _LONE_PEER)
         inputs["held"] &= ~with_peers
         limits = spreads.limits(situation.tolerance)
         limits["least_rise"] = healthy["least_shift"]

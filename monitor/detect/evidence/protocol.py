@@ -78,12 +78,12 @@ class Situation:
     values: np.ndarray  # (block, field), as in History
     common: np.ndarray  # (block,), as in History
     largest_common: float  # that ordinary weather gives
-    peers: int  # the units behind the common level
+    peers: np.ndarray  # (block,): the units behind the common level
     peers_outside: np.ndarray  # (block,): most units at that time were far from the training data
     fleet_shift: float  # how far most of the fleet has moved from the model, in noise scales
     drifting: bool  # the model no longer fits the fleet, so it is no ground for a new alarm
     known_as: Callable[[np.ndarray], np.ndarray]  # gives each slot's index in History.units, or -1
-    accepted: np.ndarray  # (block,): an operator has accepted how its unit differs from the fleet
+    accepted: np.ndarray  # (block,): its unit may differ from the fleet, since it was accepted or repaired
     explained: np.ndarray  # (block,): a kind that comes earlier in the register already suspects it
     changing: np.ndarray  # (block,): the same, unless that is only for a settled difference from the fleet
 

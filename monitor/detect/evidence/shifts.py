@@ -247,7 +247,7 @@ def _limit(row: np.void, block: np.void, limits: np.void, basis: int, length: in
         same_cycle = block["cycle"] == row["own_cycle"]
         unmeasured = limits["first_cycle_spread"] if same_cycle else limits["new_cycle_spread"]
         # A sensor's error grows and shrinks with the load. Until that has been learned, it is no new change.
-        error = max(0.0, abs(row["own_mean"]) - limits["ordinary_offset"])
+        error = 0.0 if block["accepted"] else max(0.0, abs(row["own_mean"]) - limits["ordinary_offset"])
         unmeasured += error / 3 * max(0.0, 1 - row["own_blocks"] / row["own_goal"])
         spread = _at_length(limits["own_spread"], length, blocks, row["with_peers"])
         factor = _at_length(limits["own_factor"], length, blocks, row["with_peers"])

@@ -1,1 +1,1 @@
-"""Files to Batches: which tables there are, their formats, and the order of their rows. Start at reader.py."""
+"""Files to Batches: which tables there are, their formats, and the order of their rows. Start at timeline.py."""

@@ -1,20 +1,19 @@
-"""Streams files as Batches."""
+"""Streams one file after another as Batches."""
 
 import logging
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from monitor.errors import InputError
 from monitor.ingest.batch import Batch, Refusal
+from monitor.ingest.cells import Coded, Compact, Timestamps
 from monitor.ingest.columns import Converted, Converter, join_time, label
-from monitor.ingest.files.ordering import in_time_order
-from monitor.ingest.files.sources import Source, list_sources
+from monitor.ingest.files.sources import Source
 from monitor.ingest.files.tables import read_chunks
 from monitor.ingest.files.tables.chunks import Chunk, Wanted
 from monitor.ingest.keeping import Keeper
@@ -23,7 +22,6 @@ from monitor.ingest.messages.envelopes import NO_RECORD_OPERATIONS
 from monitor.ingest.messages.paths import OPERATION, OWN_TIME, FieldFinder
 from monitor.ingest.messages.unreadable import Unreadable
 from monitor.ingest.numbers import infer_decimal
-from monitor.ingest.records.assembly import has_reading
 from monitor.ingest.times import infer_date_order, look_like_spreadsheet_days
 from monitor.settings import Settings
 from monitor.text import stable_hash
@@ -83,27 +81,20 @@ class FileReader:
         if len(rows) == len(chunk.lines):
             return chunk
         self.skipped["keep_when"] += len(chunk.lines) - len(rows)
-        columns = {
+        columns: dict[str, Any] = {
             name: column[rows] if isinstance(column, np.ndarray) else [column[row] for row in rows.tolist()]
             for name, column in chunk.columns.items()
         }
         return Chunk(columns, chunk.lines[rows], chunk.refusals)
 
-    def read(self, paths: Sequence[Path]) -> Iterator[Batch]:
-        """File by file. Where records are assembled, each file comes in the order of time."""
-        sources = list_sources(paths)
-        return chain.from_iterable(self._read_in_order(source, number) for number, source in enumerate(sources))
-
-    def _read_in_order(self, source: Source, number: int) -> Iterator[Batch]:
+    def read(self, source: Source, number: int) -> Iterator[Batch]:
+        """The rows as the file has them. ``number`` tells it from other files of its name."""
         batches = self._read(source, number)
-        if not self._settings.assembles:
-            return batches
-        # A historian exports one sensor after another, or the newest first. All but a few readings would be late.
-        return in_time_order(map(self._with_readings, batches), cycle_by_cycle=bool(self._settings.records.cycle))
+        return filter(len, map(self._with_readings, batches)) if self._settings.assembles else batches
 
     def _with_readings(self, batch: Batch) -> Batch:
-        rows = np.flatnonzero(has_reading(batch))
-        self.skipped += Counter(no_reading=len(batch) - len(rows))
+        rows = np.flatnonzero(batch.has_reading())
+        self.skipped.update(+Counter(no_reading=len(batch) - len(rows)))
         return batch[rows]
 
     def _read(self, source: Source, number: int) -> Iterator[Batch]:
@@ -140,19 +131,23 @@ class FileReader:
         """Where no field says otherwise, the file is a unit and a cycle, and a row is a second."""
         records = self._settings.records
         count = len(chunk.lines)
-        texts = {name: chunk.cells(name) for name in (records.group, records.signal) if name in chunk.columns}
+        cycle_of_file = Coded.constant(stable_hash(f"{number}/{source.name}"), count)
+        texts = {name: chunk.labels(name) for name in (records.group, records.signal) if name in chunk.columns}
         return converter.convert(
             columns=chunk.columns | texts,
-            unit=chunk.cells(records.unit) if records.unit else [source.unit] * count,
+            unit=chunk.labels(records.unit) if records.unit else Coded.constant(source.unit, count),
             moment=self._times(chunk) if records.time else rows_before + np.arange(count, dtype=float),
-            cycle=chunk.cells(records.cycle) if records.cycle else [stable_hash(f"{number}/{source.name}")] * count,
+            cycle=chunk.labels(records.cycle) if records.cycle else cycle_of_file,
             position=chunk.lines,
             element=np.full(count, -1),
         )
 
-    def _times(self, chunk: Chunk) -> list[Any]:
-        parts = [chunk.cells(name) for name in self._settings.records.time]
-        return parts[0] if len(parts) == 1 else [join_time(row) for row in zip(*parts, strict=True)]
+    def _times(self, chunk: Chunk) -> Sequence[Any]:
+        names = self._settings.records.time
+        if len(names) > 1:
+            return [join_time(row) for row in zip(*map(chunk.cells, names), strict=True)]
+        column = chunk.columns[names[0]]
+        return Compact(column) if isinstance(column, np.ndarray) else column
 
     def _converter(self, source: Source, first: Chunk) -> Converter:
         """A file keeps to one decimal mark and one date order, so a value that shows them decides for all."""
@@ -163,6 +158,8 @@ class FileReader:
         if not records.time:
             return Converter(self._settings, decimal)
         times = self._times(first)
+        if isinstance(times, Timestamps):
+            return Converter(self._settings, decimal)
         if not records.epoch_unit and look_like_spreadsheet_days(times[:_ROWS_FOR_DAY_NUMBERS]):
             raise InputError(
                 f"{source}: times such as {times[0]} may be a spreadsheet's day numbers or seconds: "
@@ -170,7 +167,7 @@ class FileReader:
             )
         return Converter(self._settings, decimal, records.date_order or self._date_order(source, times))
 
-    def _date_order(self, source: Source, first_times: list[Any]) -> str | None:
+    def _date_order(self, source: Source, first_times: Sequence[Any]) -> str | None:
         order = infer_date_order(first_times)
         example = str(next(filter(None, first_times), ""))
         if order is None and re.match(r"\s*\d\d?[/-]", example):  # a date further down may tell

@@ -49,13 +49,8 @@ class Assembled:
     slot: np.ndarray
 
 
-def has_reading(batch: Batch) -> np.ndarray:
-    """Which rows have a value for any configured field. The others play no part in assembling."""
-    return ~np.isnan(batch.values).all(axis=1)
-
-
 def assemble(units: Units, readings: Batch, slot: np.ndarray, settings: Settings, skipped: Counter[str]) -> Assembled:
-    """Takes in rows of one group that each ``has_reading``, and counts late and repeated readings in ``skipped``."""
+    """Takes in rows of one group that each have a reading, and counts late and repeated readings in ``skipped``."""
     partial = units.table(OPEN_READINGS).rows
     # Each row opens at most one record, and each unit may have had one open.
     room = len(readings) + min(len(readings), len(units))

@@ -9,6 +9,7 @@ import numpy as np
 
 from monitor.errors import InputError, did_you_mean
 from monitor.ingest.batch import Refusal
+from monitor.ingest.cells import Coded, Compact
 from monitor.ingest.names import find
 
 CHUNK_ROWS = 20_000
@@ -26,6 +27,7 @@ class Wanted:
     spellings: Mapping[str, Sequence[str]] = field(default_factory=dict)  # for a name, all that its column may have
     # For a JSON record that is not flat: its rows, by the wanted names.
     unpack: Callable[[dict[str, Any]], list[dict[str, Any] | str]] | None = None
+    may_stop_short: bool = False  # a row may lack its last cells, as where a person had nothing more to type
 
     @property
     def names(self) -> list[str]:
@@ -45,15 +47,25 @@ class Wanted:
 
 @dataclass
 class Chunk:
-    """Some rows of a file. A column is a list of cells, or an array where the format knows that it holds numbers."""
+    """Some rows of a file. A column is a list of cells, unless the format knows its type. Numbers are then an array."""
 
-    columns: dict[str, list[Any] | np.ndarray]
+    columns: dict[str, list[Any] | np.ndarray | Compact]
     lines: np.ndarray  # each row's line, or its number in a format without lines
     refusals: list[Refusal] = field(default_factory=list)
 
     def cells(self, name: str) -> list[Any]:
         column = self.columns[name]
+        if isinstance(column, Compact):
+            return column.cells
         return column.tolist() if isinstance(column, np.ndarray) else column
+
+    def labels(self, name: str) -> Sequence[Any]:
+        """The cells of a column whose values repeat, in the form that is quickest to convert."""
+        column = self.columns[name]
+        if not isinstance(column, np.ndarray):
+            return column
+        distinct, codes = np.unique(column, return_inverse=True)
+        return Coded(distinct.tolist(), codes)
 
 
 def select(header: Sequence[str], wanted: Wanted | None, source: str) -> dict[str, int]:

@@ -6,6 +6,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from monitor.errors import InputError
+from monitor.ingest.cells import Coded, Compact, Timestamps
 from monitor.ingest.files.tables.chunks import CHUNK_ROWS, Chunk, Wanted, select
 
 
@@ -15,12 +16,15 @@ def read_parquet(stream: BinaryIO, source: str, wanted: Wanted | None) -> Iterat
 
     try:
         file = ParquetFile(stream)
-        header = _flat(file.schema_arrow.empty_table()).column_names
+        header = _flat(pa.Table.from_batches([], file.schema_arrow)).column_names
         chosen = {name: header[at] for name, at in select(header, wanted, source).items()}
         row = 1
-        for part in file.iter_batches(CHUNK_ROWS, columns=list(set(chosen.values()))):
+        for part in file.iter_batches(CHUNK_ROWS, columns=list(set(chosen.values())), use_threads=False):
             table = _flat(pa.Table.from_batches([part]))
-            yield Chunk({name: _column(table[own]) for name, own in chosen.items()}, np.arange(row, row + len(table)))
+            yield Chunk(
+                {name: _column(table[own].combine_chunks()) for name, own in chosen.items()},
+                np.arange(row, row + len(table)),
+            )
             row += len(table)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{source} is not a readable Parquet file: {error}") from None
@@ -34,11 +38,16 @@ def _flat(table: Any) -> Any:
     return table
 
 
-def _column(column: Any) -> list[Any] | np.ndarray:
+def _numbers(array: Any) -> np.ndarray:
+    """``to_numpy`` loads pandas, which takes longer than reading a small file. Only nulls need it."""
+    return array.to_numpy(zero_copy_only=False) if array.null_count else np.from_dlpack(array)
+
+
+def _column(column: Any) -> list[Any] | np.ndarray | Compact:
     import pyarrow as pa
 
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
-        numbers = column.to_numpy()
+        numbers = _numbers(column)
         # Nulls turn integers into floats, which can't hold a long id or a count of nanoseconds.
         rounded = pa.types.is_integer(column.type) and column.null_count and (np.abs(numbers) > 2**53).any()
         return column.to_pylist() if rounded else numbers
@@ -46,4 +55,11 @@ def _column(column: Any) -> list[Any] | np.ndarray:
         return [None] * len(column)
     if pa.types.is_timestamp(column.type):
         column = column.cast(pa.timestamp("us", column.type.tz), safe=False)
+        moments = _numbers(column) if column.null_count else _numbers(column.cast(pa.int64())).view("datetime64[us]")
+        return Timestamps(moments, has_zone=column.type.tz is not None)
+    if pa.types.is_dictionary(column.type) or column.type in (pa.string(), pa.large_string()):
+        coded = column.dictionary_encode()
+        # A file's dictionary may be far longer than what these rows use of it.
+        used = coded.indices.dictionary_encode(null_encoding="encode")
+        return Coded(coded.dictionary.take(used.dictionary).to_pylist(), _numbers(used.indices))
     return column.to_pylist()

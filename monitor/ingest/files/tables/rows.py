@@ -77,17 +77,17 @@ def chunks_of_rows(rows: Iterator[Row], source: str, wanted: Wanted | None, ragg
     places = select(header.names, wanted, source)
     rows = chain(head[header.at + 1 :], rows)
     while block := list(islice(rows, CHUNK_ROWS)):
-        yield _chunk(block, header.names, places, ragged)
+        yield _chunk(block, header.names, places, ragged, bool(wanted and wanted.may_stop_short))
 
 
-def _chunk(block: list[Row], header: list[str], places: dict[str, int], ragged: bool) -> Chunk:
+def _chunk(block: list[Row], header: list[str], places: dict[str, int], ragged: bool, may_stop_short: bool) -> Chunk:
     width = max(at + 1 for at, name in enumerate(header) if name)
     probe = next(iter(places.values()))
     kept = []
     lines = []
     refusals = []
     for line, cells in block:
-        if ragged:
+        if ragged or (may_stop_short and len(cells) < width):
             cells = [*cells[:width], *[None] * (width - len(cells))]
         fits = len(cells) == len(header) or (len(cells) >= width and not any(map(_text, cells[width:])))
         # One cell is enough to tell an ordinary row, which spares looking at them all.

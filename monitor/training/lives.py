@@ -1,0 +1,51 @@
+"""What the maintenance log does to the training records.
+
+The time before an entry may hold the fault that led to it, and is left out. After an entry a unit may read otherwise,
+so a fit takes each *life*, from one entry to the next, as a unit with an offset and a normal of its own.
+"""
+
+from collections.abc import Container
+
+import numpy as np
+
+from monitor.maintenance import Log
+from monitor.stats.runs import Runs
+from monitor.text import when
+from monitor.training.training_set import STRETCH, TrainingSet
+
+
+def near_entries(data: TrainingSet, log: Log, before: float, fleet: Container[str]) -> np.ndarray:
+    """A mask of the records from ``before`` seconds ahead of an entry until its end. ``data`` is ordered."""
+    near = np.zeros(len(data), bool)
+    if not len(log) or not len(data):
+        return near
+    units = Runs(data.rows["unit"])
+    for code, first, last in zip(units.keys.tolist(), units.first.tolist(), units.last.tolist(), strict=True):
+        time = data.rows["time"][first : last + 1]
+        for entry in log.of(data.units[code], fleet):
+            near[first : last + 1] |= (time >= entry.time - before) & (time <= entry.end)
+    return near
+
+
+def in_lives(data: TrainingSet, log: Log) -> TrainingSet:
+    """The same records, with a name for each life. The one that lasts to the end of the data has the unit's own."""
+    if not len(log) or not len(data):
+        return data
+    rows = data.rows.copy()
+    last_time = rows["time"].max()
+    fleet = set(data.units)
+    names: list[str] = []
+    machines: list[str] = []
+    units = Runs(data.rows["unit"])
+    for code, first, last in zip(units.keys.tolist(), units.first.tolist(), units.last.tolist(), strict=True):
+        unit = data.units[code]
+        ends = sorted({entry.end for entry in log.of(unit, fleet) if entry.end < last_time})
+        own = rows[first : last + 1]
+        life = np.searchsorted(ends, own["time"])
+        for number in np.unique(life).tolist():
+            own["unit"][life == number] = len(names)
+            if number:
+                own["count"][life == number] -= own["count"][life == number].min() // STRETCH * STRETCH
+            names.append(f"{unit} until {when(ends[number])}" if number < len(ends) else unit)
+            machines.append(unit)
+    return TrainingSet(names, rows[np.argsort(rows["unit"], kind="stable")], machines)
