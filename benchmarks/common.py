@@ -11,6 +11,7 @@ import numpy as np
 from monitor.ingest.batch import Batch
 from monitor.ingest.files.timeline import read_files
 from monitor.model import Model
+from monitor.offline.assessment import Assessment, assess
 from monitor.offline.replay import Replay
 from monitor.report.standings import Standing, standings
 from monitor.settings import Settings, load_settings
@@ -53,6 +54,14 @@ def score(settings: Settings, models: list[Model], batches: Iterable[Batch]) -> 
     for _ in replay.run(batches):
         pass
     return standings([replay.view()]), replay
+
+
+def assessed(settings: Settings, models: list[Model], batches: Iterable[Batch]) -> Assessment:
+    """What `monitor evaluate` makes of records that follow the fit's."""
+    replay = Replay(settings.without_training(), models, drift_excuses=False, outcomes_only=True)
+    for _ in replay.run(batches):
+        pass
+    return assess(replay)
 
 
 def check_out(commit: str, directory: Path) -> Path:

@@ -4,7 +4,7 @@ Fuel flow depends on five conditions that differ from flight to flight. What the
 lasting offset, each flight's own, and noise that is much the same from one second to the next.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -31,6 +31,15 @@ _FUEL_PER_G = 4.0  # the share of fuel flow that an acceleration of one g would 
 
 
 @dataclass(frozen=True)
+class _Days:
+    day: Callable[[int], Batch]
+    days: range
+
+    def __iter__(self) -> Iterator[Batch]:
+        return map(self.day, self.days)
+
+
+@dataclass(frozen=True)
 class LargeAirline:
     """The faults map an aircraft's number to the first day of the fault, and its size as a share of fuel flow."""
 
@@ -45,8 +54,9 @@ class LargeAirline:
     def tails(self) -> np.ndarray:
         return np.array([f"N{number:03d}" for number in range(self.aircraft)], object)
 
-    def days(self, days: Iterable[int]) -> Iterator[Batch]:
-        return map(self.day, days)
+    def days(self, days: range) -> Iterable[Batch]:
+        """They are made when they are needed, and can be gone through again."""
+        return _Days(self.day, days)
 
     def day(self, day: int) -> Batch:
         """That day's flights, one after another. It is the same whatever other days are asked for."""

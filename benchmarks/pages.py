@@ -6,11 +6,14 @@ import numpy as np
 
 from benchmarks.common import print_table
 from monitor.detect.counts import COUNTS
+from monitor.detect.ledger import DAY, MOST_ROWS, ROW
 from monitor.detect.traces import POINT, TraceSize
+from monitor.detect.trends import TREND
 from monitor.detect.verdicts import VERDICTS
 from monitor.diagnose.listing import View
 from monitor.report.content import Fleet
 from monitor.report.pages import status_page, unit_page
+from monitor.report.stories import Traces
 from monitor.service.unit_metrics import unit_metrics
 from monitor.settings import Settings
 from monitor.store.journal import Journal
@@ -28,11 +31,14 @@ def committed_partition(number: int, rng: np.random.Generator) -> View:
         units.add(f"N{unit:05d}")
     for target in units.targets:
         counts = units.table(COUNTS, target).rows
-        for name in ("scored", "recent_scored", "history_scored"):
+        for name in ("scored", "recent_scored"):
             counts[name] = 1000
-        for name in ("flagged", "recent_flagged", "observed", "interval", "history_start", "history_residual"):
+        for name in ("flagged", "recent_flagged", "observed", "interval"):
             counts[name] = rng.uniform(0, 20, counts[name].shape)
         units.table(VERDICTS, target).rows["judged"] = 1
+        trends = units.table(TREND, target).rows
+        for name in ("error", "lower", "upper", "open_error"):
+            trends[name] = rng.normal(size=len(trends))
     return View(Journal(restored).committed, {})
 
 
@@ -44,7 +50,11 @@ def main() -> None:
     trace["observed"] = rng.normal(size=len(trace))
     trace["lower"] = -2
     trace["upper"] = 2
-    traces = {target.name: trace for target in SETTINGS.targets}
+    ledger = np.ones(MOST_ROWS, ROW)
+    ledger["time"] = 1.7e9 + DAY * np.arange(MOST_ROWS)
+    ledger["error"] = rng.normal(size=MOST_ROWS)
+    targets = [target.name for target in SETTINGS.targets]
+    traces = Traces(dict.fromkeys(targets, trace), dict.fromkeys(targets, ledger))
     work = {
         "The fleet's page": lambda: status_page(fleet),
         "A unit's page": lambda: unit_page(fleet, "N00000", traces)[0],

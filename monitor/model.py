@@ -104,16 +104,16 @@ class Model:
 
     def intervals(
         self, features: np.ndarray, alpha: float, offsets: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Expected values, lower ends, upper ends and noise scales. The arguments are those of ``score``."""
+    ) -> tuple[np.ndarray, ...]:
+        """The fields of Scores but the status. The arguments are those of ``score``."""
         predicted = self.predict(features)
         if offsets is None:
             return predicted, *self.table.lookup(features, predicted, alpha, self.new_unit_sd)
         unknown = np.isnan(offsets)
         shift_sd = np.where(unknown, self.new_unit_sd, self.known_unit_sd)
-        lower, upper, scale = self.table.lookup(features, predicted, alpha, shift_sd)
+        lower, upper, *sizes = self.table.lookup(features, predicted, alpha, shift_sd)
         shift = np.where(unknown, 0.0, offsets)
-        return predicted + shift, lower + shift, upper + shift, scale
+        return predicted + shift, lower + shift, upper + shift, *sizes
 
     def score(
         self, features: np.ndarray, observed: np.ndarray, alpha: float, offsets: np.ndarray | None = None
@@ -126,9 +126,9 @@ class Model:
         if len(outside):  # a learner may refuse numbers that large
             features = features.copy(order="K")
             features[outside] = self.input_low
-        expected, lower, upper, scale = self.intervals(features, alpha, offsets)
+        expected, lower, upper, *sizes = self.intervals(features, alpha, offsets)
         status = anomalies(observed, lower, upper).astype(np.int8)
         status[outside] = Status.OUTSIDE
-        for column in (expected, lower, upper, scale):
+        for column in (expected, lower, upper, *sizes):
             column[outside] = np.nan
-        return Scores(status, expected, lower, upper, scale)
+        return Scores(status, expected, lower, upper, *sizes)

@@ -98,3 +98,9 @@ def read_secret(value: SecretStr | None, file: Path | None) -> str | None:
     if file:
         return read_text(file).rstrip("\n")
     return value.get_secret_value() if value else None
+
+
+def rounded(size: float) -> str:
+    """Two significant digits, which is all that an estimate from a few hundred records supports."""
+    short = float(f"{size:.2g}")
+    return f"{short:,.0f}" if short >= 100 else f"{short:g}"

@@ -28,6 +28,26 @@ def _lines(title: str, queries: dict[str, str], unit: str = "none", span: int = 
     return panel
 
 
+def _band(title: str, queries: dict[str, str]):
+    """The area between the ``queries`` "lower" and "upper" is filled."""
+    fill = {"custom.fillBelowTo": "lower", "custom.fillOpacity": 15, "custom.lineWidth": 0}
+    panel = _lines(title, queries, span=24).override_by_name("upper", _properties(fill))
+    return panel.override_by_name("lower", _properties({"custom.lineWidth": 0}))
+
+
+def _annotation(name: str, metric: str, colour: str) -> dict:
+    """A line at each time that a unit's ``metric`` has held. The builder lacks these options of Prometheus's."""
+    return {
+        "name": name,
+        "datasource": _SOURCE,
+        "enable": True,
+        "iconColor": colour,
+        "expr": f"1000 * max({metric}{{{_WHOLE_UNIT}}})",
+        "titleFormat": name,
+        "useValueForTime": True,
+    }
+
+
 def _number(title: str, expression: str, unit: str = "none", alarming: bool = False):
     steps = (
         [model.Threshold(color="green"), model.Threshold(value=1, color="red")]
@@ -79,7 +99,7 @@ def _verdicts(selector: str, **size: int):
     return _table("Open verdicts", expression, "since", "dateTimeAsIso", **size)
 
 
-def _dashboard(name: str, variables: int, panels: list):
+def _dashboard(name: str, variables: int, panels: list, annotations: list):
     board = dashboard.Dashboard(f"fleet-monitor: {name}").uid(f"fleet-monitor-{name}").tags(["fleet-monitor"])
     board.refresh("30s").time("now-6h", "now").timezone("utc").tooltip(model.DashboardCursorSync.CROSSHAIR)
     board.link(
@@ -102,7 +122,9 @@ def _dashboard(name: str, variables: int, panels: list):
         )
     for panel in panels:
         board.with_panel(panel)
-    return board.build()
+    built = board.build()
+    built.annotations.list_val = annotations
+    return built
 
 
 def _fleet() -> list:
@@ -111,6 +133,7 @@ def _fleet() -> list:
 
     anomalous = f"max by (unit) (monitor_unit_anomalous{{{_JOB}}})"
     ratio = f"max by (unit) (monitor_unit_flagged_ratio{{{_TARGET}}})"
+    watched = f"monitor_unit_watched_since_timestamp_seconds{{{_JOB}}}"
     errors = {
         "live error": f"max(monitor_model_live_error{{{_TARGET}}})",
         "95% bound": f"max(monitor_model_risk_bound{{{_TARGET}}})",
@@ -123,8 +146,9 @@ def _fleet() -> list:
         _number("Records scored for $target", rate("normal|flagged"), "rps"),
         _diagnoses(_JOB, height=8),
         _verdicts(_JOB),
+        _table("Watch list", f"1000 * max by (unit, target) ({watched})", "since", "dateTimeAsIso"),
         _table("$target: most flagged recently", f"sort_desc(topk(20, {ratio}))", "flagged", "percentunit"),
-        _lines("$target: share flagged, the worst units", {"{{unit}}": f"topk(8, {ratio})"}, "percentunit", 24),
+        _lines("$target: share flagged, the worst units", {"{{unit}}": f"topk(8, {ratio})"}, "percentunit"),
         _lines("$target: share flagged across the fleet", flagged, "percentunit"),
         _lines("$target: mean absolute error", errors),
     ]
@@ -134,14 +158,8 @@ def _unit() -> list:
     def own(name: str) -> str:
         return f"max(monitor_unit_{name}{{{_UNIT}}})"
 
-    band = _lines(
-        "$target: the latest value at each scrape, in its interval",
-        {n: own(n) for n in ("observed", "expected", "lower", "upper")},
-        span=24,
-    )
-    fill = {"custom.fillBelowTo": "lower", "custom.fillOpacity": 15, "custom.lineWidth": 0}
-    band.override_by_name("upper", _properties(fill))
-    band.override_by_name("lower", _properties({"custom.lineWidth": 0}))
+    latest = {name: own(name) for name in ("observed", "expected", "lower", "upper")}
+    periods = {name: own(f"period_{name}") for name in ("error", "lower", "upper")}
     by_sensor = f"max by (target) (monitor_unit_flagged_ratio{{{_WHOLE_UNIT}}})"
     shares = {
         "this unit": own("flagged_ratio"),
@@ -155,7 +173,8 @@ def _unit() -> list:
         _number("Last heard", f"1000 * {own('last_heard_timestamp_seconds')}", "dateTimeFromNow"),
         _verdicts(_WHOLE_UNIT),
         _lines("Share flagged recently, by sensor", {"{{target}}": by_sensor}, "percentunit"),
-        band,
+        _band("$target: each period's mean error, in its healthy range", periods).time_from("90d"),
+        _band("$target: the latest value at each scrape, in its interval", latest),
         _lines("$target: observed less expected", {"residual": f"{own('observed')} - {own('expected')}"}),
         _lines("$target: share flagged recently", shares, "percentunit"),
     ]
@@ -198,7 +217,11 @@ def _daemon() -> list:
 
 def generate() -> dict[str, str]:
     """The content of each file."""
-    boards = {"fleet": (2, _fleet()), "unit": (3, _unit()), "daemon": (1, _daemon())}
+    events = [
+        _annotation("Diagnosis", "monitor_unit_diagnosis_since_timestamp_seconds", "red"),
+        _annotation("Maintenance", "monitor_unit_maintenance_timestamp_seconds", "green"),
+    ]
+    boards = {"fleet": (2, _fleet(), []), "unit": (3, _unit(), events), "daemon": (1, _daemon(), [])}
     return {
         f"{name}.json": json.dumps(_dashboard(name, *own), cls=JSONEncoder, indent=1, sort_keys=True) + "\n"
         for name, own in boards.items()

@@ -28,7 +28,7 @@ from monitor.offline import evaluation
 from monitor.offline.history import fit_sets, history_of
 from monitor.offline.replay import WHOLE_HISTORY, Replay
 from monitor.report import terminal
-from monitor.report.content import Fleet, model_health
+from monitor.report.content import Fleet, model_health, vouching
 from monitor.report.evaluation import evaluation_json, print_evaluation
 from monitor.report.flag_rates import FlagRates
 from monitor.report.input_health import InputHealth
@@ -86,7 +86,8 @@ def _fit(
     finally:  # the warnings matter most when there is too little to fit
         input_health.add_skipped(timeline.skipped)
         input_health.log_warnings()
-    return fit_sets(history, settings, maintenance, processes(), time.time(), progress.begin("Fitting")), history
+    again = progress.through("Measuring limits", timeline)
+    return fit_sets(history, settings, maintenance, processes(), again, time.time(), progress.begin("Fitting")), history
 
 
 def fit(settings: Settings, directory: Path, paths: Sequence[Path]) -> None:
@@ -104,6 +105,8 @@ def fit(settings: Settings, directory: Path, paths: Sequence[Path]) -> None:
         summary = f"{', '.join(sizes)} ({origin.learner})"
         bound = f"Mean absolute error at most {model.risk_bound:.4g} over many cycles in conditions like these"
         print(terminal.printable(f"{model.key}: fitted on {summary}. {bound}."))
+    for sentence in vouching(models, settings):
+        print(terminal.printable(sentence))
     print(f"Saved in {directory}, with a sample of the records for retraining")
 
 
@@ -164,7 +167,8 @@ def _replay(replay: Replay, paths: Sequence[Path], outputs: Outputs) -> None:
     if outputs.as_json:
         verdicts = [verdict.as_json() for verdict in replay.verdicts()]
         diagnoses = [diagnosis.as_json() for diagnosis in list_diagnoses(replay.findings)]
-        sys.stdout.buffer.write(as_json(fleet.entries, verdicts=verdicts, diagnoses=diagnoses) + b"\n")
+        watch = [own.as_json() for own in fleet.watched]
+        sys.stdout.buffer.write(as_json(fleet.entries, verdicts=verdicts, diagnoses=diagnoses, watch=watch) + b"\n")
     else:
         terminal.print_fleet(fleet.views)
 

@@ -1,15 +1,19 @@
 """What healthy units look like to every kind of evidence. It is measured in a fit, and stored with the model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from hashlib import blake2b
+from typing import Any
 
 import numpy as np
 
 from monitor.detect.blocks import BLOCK_RECORDS, OPEN_BLOCK_COLUMNS, Residuals, close_blocks
 from monitor.detect.evidence.kinds import KINDS
+from monitor.detect.evidence.level import usual_reach
 from monitor.detect.evidence.protocol import Healthy, History
-from monitor.detect.peers import past_common_levels
-from monitor.settings import Target
+from monitor.detect.ledger import PERIOD
+from monitor.detect.peers import PeerLimits, worth_of_peers
+from monitor.settings import Settings, Target, Verdicts
 from monitor.state import default_rows
 from monitor.stats.runs import Runs
 
@@ -17,6 +21,8 @@ _FEWEST_RECORDS = 512  # fewer say too little about how a healthy unit wanders
 _LONGEST_GAP = 128  # records that screening may take out of a unit's run without breaking it
 # The most that peers can excuse, in standard deviations of the common level. More is a fault that they share.
 _COMMON_REACH = 5.0
+_BEYOND_HISTORY = 1 / 3  # of the rate that a history can vouch for
+_APART = 2.0  # times what healthy units commonly reach, which is about where a verdict opens
 _CLEARLY_BETTER = 0.02  # in log-likelihood, so about 2% less scatter
 
 
@@ -28,10 +34,48 @@ class Baseline:
     largest_common_level: float  # in noise scales; 0 if units do not move together
     evidence: dict[str, Healthy]  # by the name of the kind; a kind without an entry raises no alarm
     fixed_scale: float | None = None  # where it is set, it stands in for the model's noise scale: see _fixed_scale
+    # The healthy PERIODs behind the limits: a bounded part of them, for retraining, and how many there were in all.
+    periods: np.ndarray = field(default_factory=lambda: np.zeros(0, PERIOD))
+    period_count: int = 0
+    hours: float = 0.0
+    overlap: float = 1.0  # as in evidence/replay.py
+    predecessor: int = 0  # the stamp of the one that it was retrained from
+
+    @cached_property
+    def stamp(self) -> int:
+        level = self.evidence["level"]
+        content = np.concatenate(
+            [np.ravel(level[name]) for name in ("centre", "noise_scale", "model_error", "normals")]
+        )
+        return int(blake2b(content.tobytes(), digest_size=7).hexdigest(), 16)
+
+    @cached_property
+    def memo(self) -> dict[Any, np.ndarray]:
+        return {}
+
+    @cached_property
+    def peer_limits(self) -> PeerLimits:
+        """Where units do not move together, none has a say, and there is no common level."""
+        return PeerLimits(
+            self.cadence, _APART * usual_reach(self.evidence["level"]) if self.peers_move_together else 0.0
+        )
 
     @property
     def peers_move_together(self) -> bool:
         return self.largest_common_level > 0
+
+    def vouched_rate(self, settings: Settings) -> float:
+        """In false diagnoses per 1,000 unit-hours. A history can't show a rate below one in all its hours."""
+        return max(settings.verdicts.false_per_1000_hours, 1000 / self.hours) if self.hours else np.inf
+
+    def aimed_rate(self, settings: Settings) -> float:
+        """The rate that the limits are set for: the setting's, unless that is far below what the history can show.
+
+        Limits far beyond all that was seen would be guesses, and blind. A setting below the default still raises them.
+        """
+        asked = settings.verdicts.false_per_1000_hours
+        strictness = min(asked / Verdicts().false_per_1000_hours, 1.0)
+        return max(asked, strictness * _BEYOND_HISTORY * 1000 / self.hours) if self.hours else asked
 
     def rescaled(self, residuals: Residuals) -> Residuals:
         return _with_scale(residuals, self.fixed_scale)
@@ -50,23 +94,21 @@ def sensor_columns(values: np.ndarray, target: Target) -> np.ndarray:
     return np.delete(values, slice(len(target.features), len(target.inputs)), axis=1) if target.memory else values
 
 
-def measure_baseline(
+def draft_baseline(
     units: list[str],
     count: np.ndarray,
-    usual: np.ndarray,
     values: np.ndarray,
     held_out: Residuals,
-    served: Residuals | None,
+    served: Residuals,
 ) -> Baseline | None:
-    """None when the records are too few to tell what is normal.
+    """One without the limits that calibration.py adds. None when the records are too few to tell what is normal.
 
     Args:
         units: The names that the residuals' ``slot`` indexes.
         count: Shape (record,). How many active, complete records its unit had sent before it.
-        usual: Shape (record,). Whether its unit's offset is ordinary for the fleet.
         values: Shape (record, field), with the fields of ``Target.fields``.
         held_out: By models that had not seen the record's cycle.
-        served: By the model that will serve. None if that overfits: then each unit's normal is learned as it sends.
+        served: By the model that will serve.
     """
     if len(count) < _FEWEST_RECORDS:
         return None
@@ -75,31 +117,16 @@ def measure_baseline(
     fixed_scale = _fixed_scale(held_out)
     blocks, served_blocks = (
         close_blocks(default_rows(OPEN_BLOCK_COLUMNS, len(units)), _with_scale(residuals, fixed_scale), cadence)
-        for residuals in (held_out, served or held_out)
+        for residuals in (held_out, served)
     )
     if len(blocks) < _FEWEST_RECORDS / BLOCK_RECORDS / 2:
         return None
     last = blocks["record"]
     breaks = (np.abs(np.diff(count[last], prepend=0)) > _LONGEST_GAP) | (np.diff(blocks["slot"], prepend=-1) != 0)
-    common = past_common_levels(blocks, cadence)
-    history = History(
-        units=units,
-        blocks=blocks,
-        served=served_blocks,
-        values=values[last],
-        number=count[last] // BLOCK_RECORDS,
-        piece=np.cumsum(breaks),
-        usual=usual[last],
-        common=common,
-        cadence=cadence,
-    )
+    common_level, alone = worth_of_peers(blocks, cadence)
+    history = History(units, blocks, served_blocks, values[last], np.cumsum(breaks), alone, cadence)
     evidence = {kind.schema.name: healthy for kind in KINDS if (healthy := kind.measure(history))}
-    if "level" not in evidence:
-        return None
-    baseline = Baseline(units if served else [], len(np.unique(blocks["slot"])), cadence, 0.0, evidence, fixed_scale)
-    if np.isnan(common).all():
-        return baseline
-    return replace(baseline, largest_common_level=_COMMON_REACH * float(np.sqrt(np.nanmean(common**2))))
+    return Baseline(units, len(np.unique(blocks["slot"])), cadence, _COMMON_REACH * common_level, evidence, fixed_scale)
 
 
 def _fixed_scale(residuals: Residuals) -> float | None:

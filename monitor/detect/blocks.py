@@ -25,16 +25,19 @@ BLOCK = np.dtype(
     [
         ("slot", "i8"),
         ("record", "i8"),  # the index of its last record
-        ("time", "f8"),  # this and the next four are the last record's
+        ("time", "f8"),  # this and the next five are the last record's
         ("cycle", "i8"),
         ("expected", "f8"),
         ("scale", "f8"),
+        ("widening", "f8"),
         ("residual", "f8"),  # in noise scales
         ("level", "f8"),  # the mean of the middle two residuals, in noise scales; NaN unless all four were scored
         ("roughness", "f8"),  # a typical step from one residual to the next; NaN if few records were neighbours
         ("error", "f8"),  # the mean absolute residual, in the target's units
         ("outside", "f8"),  # the share of its records that were not scored
-    ]
+        ("begins", "?"),  # a period; ledger.py sets it
+    ],
+    align=True,
 )
 
 _LONGEST_STEP = 3  # in usual times between records; beyond it, two records are no neighbours
@@ -51,6 +54,7 @@ class Residuals:
     expected: np.ndarray  # by the fleet's model, without the unit's offset; NaN where a record was not scored
     scale: np.ndarray
     residual: np.ndarray  # observed less expected
+    widening: np.ndarray  # of its interval, for unfamiliar conditions: 1 or more
 
 
 def close_blocks(rows: np.ndarray, records: Residuals, cadence: float) -> np.ndarray:
@@ -67,6 +71,7 @@ def close_blocks(rows: np.ndarray, records: Residuals, cadence: float) -> np.nda
         records.expected,
         records.scale,
         records.residual,
+        records.widening,
         _LONGEST_STEP * cadence,
         blocks,
     )
@@ -117,6 +122,7 @@ def _summarise(row: np.void, block: np.void) -> None:
     array("f8"),
     array("f8"),
     array("f8"),
+    array("f8"),
     scalar("f8"),
     array(BLOCK),
 )
@@ -128,6 +134,7 @@ def _close_blocks(
     expected: np.ndarray,
     scale: np.ndarray,
     residual: np.ndarray,
+    widening: np.ndarray,
     longest_step: float,
     blocks: np.ndarray,
 ) -> int:
@@ -154,6 +161,7 @@ def _close_blocks(
             block["cycle"] = cycle[record]
             block["expected"] = expected[record]
             block["scale"] = scale[record]
+            block["widening"] = widening[record]
             block["residual"] = scaled
             _summarise(row, block)
             row["residuals"][0] = row["residuals"][BLOCK_RECORDS]

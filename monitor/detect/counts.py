@@ -1,4 +1,4 @@
-"""Counts each unit's scored and flagged records: in all, recently, and for each of its last cycles."""
+"""Counts each unit's scored and flagged records, in all and recently."""
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from monitor.state import Column, TableSchema, row_type
 from monitor.stats.compiled import array, compiled, inlined, scalar
 
 RECENT_BUCKETS = 8  # verdicts.recent is a ring of this many spans of operating time
-HISTORY_CYCLES = 16
 
 _COLUMNS = [
     Column("eligible", "i8"),  # active, complete records
@@ -21,27 +20,16 @@ _COLUMNS = [
     Column("bucket", "i8"),  # the number of the newest span
     Column("recent_scored", "u4", (RECENT_BUCKETS,)),
     Column("recent_flagged", "u4", (RECENT_BUCKETS,)),
-    # A ring with an entry for each cycle, or for each day of a longer one.
-    Column("history_cycle", "i8"),
-    Column("history_length", "i8"),
-    Column("history_start", "f8", (HISTORY_CYCLES,)),
-    Column("history_scored", "u4", (HISTORY_CYCLES,)),
-    Column("history_flagged", "u4", (HISTORY_CYCLES,)),
-    Column("history_residual", "f4", (HISTORY_CYCLES,)),  # a sum
     # Where the unit is in the present round of training: see training/sample.py.
     Column("epoch", "i8"),
     Column("epoch_start", "i8"),
 ]
 COUNTS = TableSchema(name="tally", per_target=True, columns=_COLUMNS, meaning=residual_meaning)
 
-_A_DAY = 86400
-
 
 def count_records(
     rows: np.ndarray,
     slot: np.ndarray,
-    time: np.ndarray,
-    cycle: np.ndarray,
     operating: np.ndarray,
     observed: np.ndarray,
     scores: Scores,
@@ -49,19 +37,7 @@ def count_records(
 ) -> None:
     """Adds active, complete records to the ``rows`` of COUNTS. ``operating`` is their unit's, in milliseconds."""
     bucket_ms = max(1, round(1000 * settings.verdicts.recent / RECENT_BUCKETS))
-    _count(
-        rows,
-        slot,
-        time,
-        cycle,
-        operating,
-        bucket_ms,
-        scores.status,
-        observed,
-        scores.expected,
-        scores.lower,
-        scores.upper,
-    )
+    _count(rows, slot, operating, bucket_ms, scores.status, observed, scores.expected, scores.lower, scores.upper)
 
 
 @inlined
@@ -74,26 +50,8 @@ def _count_recently(row: np.void, bucket: int, flagged: bool) -> None:
     row["recent_flagged"][bucket % RECENT_BUCKETS] += flagged
 
 
-@inlined
-def _count_in_cycle(row: np.void, time: float, cycle: int, flagged: bool, residual: float) -> None:
-    entry = (row["history_length"] - 1) % HISTORY_CYCLES
-    if cycle != row["history_cycle"] or abs(time - row["history_start"][entry]) > _A_DAY:
-        entry = row["history_length"] % HISTORY_CYCLES
-        row["history_length"] += 1
-        row["history_cycle"] = cycle
-        row["history_start"][entry] = time
-        row["history_scored"][entry] = 0
-        row["history_flagged"][entry] = 0
-        row["history_residual"][entry] = 0
-    row["history_scored"][entry] += 1
-    row["history_flagged"][entry] += flagged
-    row["history_residual"][entry] += residual
-
-
 @compiled(
     array(row_type(_COLUMNS)),
-    array("i8"),
-    array("f8"),
     array("i8"),
     array("i8"),
     scalar("i8"),
@@ -103,8 +61,6 @@ def _count_in_cycle(row: np.void, time: float, cycle: int, flagged: bool, residu
 def _count(
     rows: np.ndarray,
     slot: np.ndarray,
-    time: np.ndarray,
-    cycle: np.ndarray,
     operating: np.ndarray,
     bucket_ms: int,
     status: np.ndarray,
@@ -125,4 +81,3 @@ def _count(
             row["interval"][1] = lower[at]
             row["interval"][2] = upper[at]
             _count_recently(row, operating[at] // bucket_ms, flagged)
-            _count_in_cycle(row, time[at], cycle[at], flagged, observed[at] - expected[at])

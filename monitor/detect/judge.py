@@ -1,7 +1,7 @@
 """Takes one target's residuals through every kind of evidence, to verdicts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 import numpy as np
@@ -11,22 +11,21 @@ from monitor.detect.baseline import Baseline, sensor_columns
 from monitor.detect.blocks import BLOCK_RECORDS, OPEN_BLOCK_COLUMNS, Residuals, close_blocks
 from monitor.detect.evidence.kinds import KINDS
 from monitor.detect.evidence.level import Level
-from monitor.detect.evidence.noise import log_roughness
+from monitor.detect.evidence.noise import Noise, log_roughness
 from monitor.detect.evidence.protocol import Reason, Situation, Update, patience
-from monitor.detect.evidence.shifts import WITH_PEERS
+from monitor.detect.ledger import OPEN_PERIOD, PERIOD, cut_periods, with_summaries, write_ledgers
 from monitor.detect.meaning import residual_meaning
 from monitor.detect.outlook import Outlook, Serving, tolerance_of
 from monitor.detect.peers import (
-    APART_LENGTH,
     AS_PEER,
     LEARNING_BLOCKS,
     PEER_REACH,
     SHARED,
-    PeerLimits,
     PeerSource,
     tamed,
 )
 from monitor.detect.recent import RECENT, follow_recent
+from monitor.detect.trends import TREND, follow_trends
 from monitor.detect.verdicts import VERDICTS, Change, apply_alarms
 from monitor.settings import Settings
 from monitor.state import Key, TableSchema, Units
@@ -34,13 +33,21 @@ from monitor.stats.compiled import array, compiled
 from monitor.stats.runs import Runs
 
 OPEN_BLOCK = TableSchema(name="open_block", per_target=True, columns=OPEN_BLOCK_COLUMNS, meaning=residual_meaning)
-DETECTOR_STATE = [OPEN_BLOCK, *(kind.schema for kind in KINDS), VERDICTS, RECENT, ACCEPTANCE, AS_PEER]
+DETECTOR_STATE = [
+    OPEN_BLOCK,
+    OPEN_PERIOD,
+    TREND,
+    *(kind.schema for kind in KINDS),
+    VERDICTS,
+    RECENT,
+    ACCEPTANCE,
+    AS_PEER,
+]
 
 _LEVEL = [kind.schema for kind in KINDS].index(Level.schema)
 _RECORDS_TO_JUDGE = 256  # before which a unit without a verdict is unknown, and not healthy
 _LEAST_CALM_BLOCKS = 8  # whatever verdicts.clear_after is
 _STILL_FAULTY = 2 / 3  # of the level before a logged repair
-_APART_SPREADS = 4.0  # about where a verdict opens
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,7 @@ class Judged:
     anomalous: np.ndarray  # a verdict is open
     own_level: np.ndarray  # the unit's own normal residual; NaN while it is not known
     repaired_level: np.ndarray | None  # the same, but NaN unless it is a repaired unit's; None if there is no such unit
+    periods: np.ndarray = field(default_factory=lambda: np.zeros(0, PERIOD))  # that closed; their unit is a slot
 
 
 @dataclass(frozen=True)
@@ -116,16 +124,18 @@ def judge(
     if around.peers:
         rows = units.table(AS_PEER, key.target).rows
         _look_up_normals(rows, runs.keys, known_as, baseline, model.version)
-        shared = around.peers.follow(rows, blocks, level, arrival[blocks["record"]], _peer_limits(baseline))
+        shared = around.peers.follow(rows, blocks, level, arrival[blocks["record"]], baseline.peer_limits)
     else:
         shared = _shared_by_outlook(outlook, blocks, baseline)
     situation = Situation(
+        model=baseline.stamp,
+        predecessor=baseline.predecessor,
         tolerance=tolerance_of(settings, baseline),
+        memo=baseline.memo,
         calm_blocks=max(settings.verdicts.clear_after / baseline.cadence / BLOCK_RECORDS, _LEAST_CALM_BLOCKS),
         values=sensor_columns(values[blocks["record"]], settings.target(key.target)),
         common=shared["level"],
         largest_common=baseline.largest_common_level,
-        peers=shared["peers"],
         peers_outside=shared["outside"],
         explained=np.zeros(len(blocks), bool),
         changing=np.zeros(len(blocks), bool),
@@ -134,7 +144,10 @@ def judge(
         known_as=known_as,
         accepted=repaired | (units.table(ACCEPTANCE, key.target).rows["accepted"][blocks["slot"]] > 0),
     )
+    periods = cut_periods(units.table(OPEN_PERIOD, key.target).rows, blocks)
     updates = _weigh_evidence(units, key, blocks, baseline, situation)
+    periods = with_summaries(periods, {KINDS[number].schema.name: update for number, update in updates.items()})
+    write_ledgers(units, key.target, periods)
     changes = _change_verdicts(units, key, blocks, updates, settings)
     for change in changes:
         unit_ends = runs.last[np.searchsorted(runs.last, change.record)]
@@ -144,7 +157,7 @@ def judge(
     _finish_rows(units, key, blocks, baseline)
     own_level = updates[_LEVEL].own_normal
     assert own_level is not None
-    return judged(changes, blocks["record"], situation.explained, own_level, repaired)
+    return replace(judged(changes, blocks["record"], situation.explained, own_level, repaired), periods=periods)
 
 
 def _look_up_normals(
@@ -154,24 +167,16 @@ def _look_up_normals(
     stale = slots[rows["model"][slots] != version]
     rows["model"][stale] = version
     index = known_as(stale)
-    blocks, mean = baseline.evidence["level"]["normals"][index[index >= 0], :2].T
-    known = stale[index >= 0][blocks > 0]
+    periods, _, mean = baseline.evidence["level"]["normals"][index[index >= 0]].T
+    known = stale[index >= 0][periods > 0]
     rows["blocks"][known] = LEARNING_BLOCKS
-    rows["normal"][known] = tamed(mean[blocks > 0])
-
-
-def _peer_limits(baseline: Baseline) -> PeerLimits:
-    """Where units do not move together, none has a say, and there is no common level."""
-    level = baseline.evidence["level"]
-    spread = float(level["own_unit"] * level["own_spread"][WITH_PEERS, APART_LENGTH])
-    return PeerLimits(baseline.cadence, _APART_SPREADS * spread if baseline.peers_move_together else 0.0)
+    rows["normal"][known] = tamed(mean[periods > 0])
 
 
 def _shared_by_outlook(outlook: Outlook, blocks: np.ndarray, baseline: Baseline) -> np.ndarray:
     with_peers = np.abs(blocks["time"] - outlook.common_level_time) <= PEER_REACH * baseline.cadence
     shared = np.empty(len(blocks), SHARED)
     shared["level"] = np.where(with_peers, np.nan if outlook.common_level is None else outlook.common_level, np.nan)
-    shared["peers"] = outlook.peers
     shared["outside"] = with_peers & outlook.peers_outside
     return shared
 
@@ -215,10 +220,11 @@ def _finish_rows(units: Units, key: Key, blocks: np.ndarray, baseline: Baseline)
     needed = np.ceil(patience(baseline.cadence, _RECORDS_TO_JUDGE))
     rows["blocks_judged"][runs.keys] = np.minimum(rows["blocks_judged"][runs.keys] + runs.sizes, needed)
     rows["judged"][runs.keys] |= rows["blocks_judged"][runs.keys] >= needed
+    level = units.table(Level.schema, key.target).rows
+    follow_trends(units.table(TREND, key.target).rows, runs.keys, level, units.table(Noise.schema, key.target).rows)
     # The size of a shift is known ever better while it lasts.
     reasons = rows["reason"][runs.keys]
     if reasons.any():
-        level = units.table(Level.schema, key.target).rows
         at, basis = np.nonzero(np.isin(reasons, (Reason.HIGH, Reason.LOW)) & (level["side"][runs.keys] != 0))
         rows["deviation"][runs.keys[at], basis] = level["deviation"][runs.keys[at], basis]
 

@@ -13,7 +13,7 @@ import numpy as np
 from monitor.detect import recent
 from monitor.detect.baseline import Baseline
 from monitor.detect.counts import COUNTS
-from monitor.detect.evidence.level import Level, usual_limit
+from monitor.detect.evidence.level import Level, usual_reach
 from monitor.detect.evidence.protocol import OWN, Tolerance
 from monitor.detect.peers import PARTLY_OUTSIDE, PEER_REACH, common_level
 from monitor.detect.recent import RECENT
@@ -82,7 +82,8 @@ class Outlook:
 
 def tolerance_of(settings: Settings, baseline: Baseline) -> Tolerance:
     """For one target. The setting is for a whole unit, so its targets share it."""
-    return Tolerance(settings.verdicts.false_per_1000_hours * baseline.cadence / 3.6e6, 1 / len(settings.targets))
+    rate = baseline.aimed_rate(settings)
+    return Tolerance(rate * baseline.cadence / 3.6e6, 1 / len(settings.targets) / baseline.overlap)
 
 
 def recently_heard(units: Units) -> tuple[np.ndarray, np.ndarray]:
@@ -108,7 +109,7 @@ def summarise(units: Units, group: str) -> list[Summary]:
         readings["time"] = units.roster["last_time"][slots]
         readings["block_time"] = rows["time"]
         readings["model"] = np.where(rows["blocks"] >= _BLOCKS_TO_VOTE, rows["model"], 0)
-        readings["level"] = np.where(level["side"][slots, OWN], np.nan, rows["quick_level"] - level["own_mean"][slots])
+        readings["level"] = np.where(level["side"][slots, OWN], np.nan, rows["quick_level"] - level["normal"][slots])
         readings["quick_level"] = rows["quick_level"]
         # A parked unit's last blocks are all landing, which says little about the model as a whole.
         readings["running"] = np.where(readings["active"][:, None], rows["running"], rows["slow_running"])
@@ -118,15 +119,15 @@ def summarise(units: Units, group: str) -> list[Summary]:
 
 
 def update_outlooks(
-    summaries: Sequence[Summary], models: Mapping[Key, Serving], previous: dict[Key, Outlook], settings: Settings
+    summaries: Sequence[Summary], models: Mapping[Key, Serving], previous: dict[Key, Outlook]
 ) -> dict[Key, Outlook]:
     by_key: dict[Key, list[Summary]] = {}
     for summary in summaries:
         by_key.setdefault(Key(summary.target, summary.group), []).append(summary)
-    return {key: _combine(own, models.get(key), previous.get(key, Outlook()), settings) for key, own in by_key.items()}
+    return {key: _combine(own, models.get(key), previous.get(key, Outlook())) for key, own in by_key.items()}
 
 
-def _combine(summaries: Sequence[Summary], model: Serving | None, previous: Outlook, settings: Settings) -> Outlook:
+def _combine(summaries: Sequence[Summary], model: Serving | None, previous: Outlook) -> Outlook:
     readings = np.concatenate([summary.readings for summary in summaries])
     outlook = Outlook(sum(summary.units for summary in summaries), sum(summary.eligible for summary in summaries))
     if not len(readings):
@@ -142,7 +143,7 @@ def _combine(summaries: Sequence[Summary], model: Serving | None, previous: Outl
     live_error = _tamed_mean(readings["running"][:, recent.ERROR], readings["weight"])
     outlook = replace(outlook, model=model.version, live_error=live_error)
     outlook = _with_peers(outlook, readings, model.baseline)
-    limit = usual_limit(model.baseline.evidence["level"], tolerance_of(settings, model.baseline))
+    limit = usual_reach(model.baseline.evidence["level"])
     return _with_drift(outlook, readings, previous, model.baseline, limit, live_error > model.risk_bound)
 
 

@@ -10,27 +10,26 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from monitor.detect.blocks import BLOCK, BLOCK_RECORDS
-from monitor.detect.evidence.shifts import LENGTHS, replay_averages
 from monitor.state import Column, TableSchema, default_rows, row_type
 from monitor.stats.compiled import array, compiled, inlined, scalar
 from monitor.stats.runs import Runs
+from monitor.stats.tails import robust_rms
 from monitor.text import A_YEAR
 
 PEER_REACH = 96  # in usual times between records: within it, two units count as running at the same time
 TICK_RECORDS = 2 * BLOCK_RECORDS  # likewise
 QUICK_WEIGHT = 0.25  # of a block in a unit's latest level
 PARTLY_OUTSIDE = 0.25  # of a unit's latest records: well before it would get a verdict for that
-APART_LENGTH = 3  # among the lengths of shifts.py: a unit's distance from its peers is a mean of some 400 records
 LEARNING_BLOCKS = 64  # from which the normal of a unit is learned, if the model does not know it
 
-_APART_WEIGHT = 2 / (LENGTHS[APART_LENGTH] + 1)
+_APART_WEIGHT = 1 / 64  # a unit's distance from its peers is a mean of some 500 records
 _OUTSIDE_WEIGHT = 1 / 32
 _LINEAR_LEVEL = 4.0  # noise scales
-_COMPARED_LENGTH = 2  # the averages of about a hundred records
+_COMPARED_BLOCKS = 32
 # Peers are used where they take this much off the variance. Less is not worth results that depend on other units.
 _WORTHWHILE = 0.15
 
-_COLUMNS = [
+PEER_COLUMNS = [
     Column("model", "i8"),  # the version that `normal` was looked up in
     Column("time", "f8"),
     Column("blocks", "i8"),  # that `normal` rests on
@@ -39,13 +38,12 @@ _COLUMNS = [
     Column("apart", "f4"),  # how far it has long been from its normal, apart from the common level
     Column("outside", "f4"),  # the recent share of its records
 ]
-AS_PEER = TableSchema(name="as_peer", per_target=True, stored=False, columns=_COLUMNS)
+AS_PEER = TableSchema(name="as_peer", per_target=True, stored=False, columns=PEER_COLUMNS)
 
 SHARED = np.dtype(
     [
         ("level", "f8"),  # the common level; NaN where there is none
-        ("peers", "i8"),  # the units that are running
-        ("outside", "?"),  # most of them are far from the training data
+        ("outside", "?"),  # most of the units that are running are far from the training data
     ]
 )
 _CLOCK = np.dtype([("tick", "f8"), ("listed", "i8")])
@@ -126,12 +124,11 @@ def _share(rows: np.ndarray, running: np.ndarray, most_apart: float, shared: np.
             levels[unchanged] = row["quick"] - row["normal"]
             unchanged += 1
     shared["level"] = common_level(levels[:unchanged], len(running))
-    shared["peers"] = len(running)
     shared["outside"] = outside > max(len(running) / 2, 1)
 
 
 @compiled(
-    array(row_type(_COLUMNS)),
+    array(row_type(PEER_COLUMNS)),
     array(BLOCK),
     array("f8"),
     array("i8"),
@@ -179,27 +176,31 @@ def _follow(
             clock["listed"] += 1
 
 
-def past_common_levels(blocks: np.ndarray, cadence: float) -> np.ndarray:
-    """The common level that each of a fit's BLOCKs would have met. It is NaN throughout if that does not help."""
-    common = np.full(len(blocks), np.nan)
-    present = np.flatnonzero(~np.isnan(blocks["level"]))
-    blocks = blocks[present]
+def peer_rows(normals: np.ndarray) -> np.ndarray:
+    """Rows of AS_PEER for units whose normal levels are known."""
+    rows = default_rows(PEER_COLUMNS, len(normals))
+    rows["blocks"] = LEARNING_BLOCKS
+    rows["normal"] = tamed(normals)
+    return rows
+
+
+def worth_of_peers(blocks: np.ndarray, cadence: float) -> tuple[float, float]:
+    """For a fit's BLOCKs: the size of the common level, and how many times further a unit wanders with it than without.
+
+    They are 0 and 1 if the peers are of no use.
+    """
+    blocks = blocks[~np.isnan(blocks["level"])]
     units = Runs(blocks["slot"])
     if len(units.keys) < 2 or blocks["time"].max() < A_YEAR:
-        return common
-    centred = blocks["level"] - units.spread(units.medians(blocks["level"]))
-    rows = default_rows(_COLUMNS, units.keys.max() + 1)
-    rows["blocks"] = LEARNING_BLOCKS
-    shared = Peers().follow(rows, blocks, tamed(centred), blocks["time"], PeerLimits(cadence, np.inf))["level"]
-    if np.isnan(shared).mean() < 0.5:
-        scatter = 1.48 * np.median(np.abs(centred)) + 1e-9
-        alone, together = (
-            replay_averages(series / scatter, blocks["slot"])[:, _COMPARED_LENGTH]
-            for series in (centred, centred - np.nan_to_num(shared))
-        )
-        if np.nansum(together**2) < (1 - _WORTHWHILE) * np.nansum(alone**2):
-            common[present] = shared
-    return common
+        return 0.0, 1.0
+    centred = tamed(blocks["level"] - units.spread(units.medians(blocks["level"])))
+    rows = peer_rows(np.zeros(units.keys.max() + 1))
+    shared = Peers().follow(rows, blocks, centred, blocks["time"], PeerLimits(cadence, np.inf))["level"]
+    stretches = Runs(np.arange(len(blocks)) // _COMPARED_BLOCKS)
+    alone, together = (robust_rms(stretches.means(series)) for series in (centred, centred - np.nan_to_num(shared)))
+    if np.isnan(shared).mean() >= 0.5 or together**2 >= (1 - _WORTHWHILE) * alone**2:
+        return 0.0, 1.0
+    return float(np.sqrt(np.nanmean(shared**2))), alone / together
 
 
 def tamed(level: np.ndarray) -> np.ndarray:

@@ -8,13 +8,13 @@ import numpy as np
 from monitor.detect import recent
 from monitor.detect.acceptance import ACCEPTANCE, accept
 from monitor.detect.evidence.kinds import KINDS
-from monitor.detect.evidence.level import usual_limit
+from monitor.detect.evidence.level import usual_reach
 from monitor.detect.evidence.protocol import Reason
-from monitor.detect.outlook import Outlook, Serving, recently_heard, tolerance_of
+from monitor.detect.outlook import Outlook, Serving, recently_heard
 from monitor.detect.peers import AS_PEER
 from monitor.detect.recent import RECENT
+from monitor.detect.trends import TREND
 from monitor.detect.verdicts import VERDICTS, Change, describe
-from monitor.settings import Settings
 from monitor.state import Key, Units
 
 # A drift may take this long to reach most of a fleet. An older verdict has a cause of its own.
@@ -43,6 +43,7 @@ def start_afresh(
     fault_level = verdicts.rows["fault_level"][slots]
     for schema in (*(kind.schema for kind in KINDS), VERDICTS, RECENT, AS_PEER):
         units.table(schema, key.target).reset(slots)
+    units.table(TREND, key.target).rows["watch_reason"][slots] = Reason.NONE
     verdicts.rows["learns_anew"][slots] = learns_anew
     if cause not in ("accepted", "repaired"):
         verdicts.rows["fault_level"][slots] = fault_level
@@ -56,7 +57,7 @@ def start_afresh(
     return changes
 
 
-def excuse_drift(units: Units, key: Key, model: Serving | None, outlook: Outlook, settings: Settings) -> list[Change]:
+def excuse_drift(units: Units, key: Key, model: Serving | None, outlook: Outlook) -> list[Change]:
     """Closes the verdicts of the first units to meet a change that has since proved to be the whole fleet's."""
     if not (model and model.baseline and outlook.moving and outlook.drifting and outlook.model == model.version):
         return []
@@ -66,6 +67,6 @@ def excuse_drift(units: Units, key: Key, model: Serving | None, outlook: Outlook
     young = np.abs(age) <= max(_YOUNG_SECONDS, _YOUNG_RECORDS * model.baseline.cadence)
     excused = young & (verdicts["reason"] == Reason[outlook.moving.upper()])
     only_excused = excused.any(axis=1) & (excused | (verdicts["reason"] == Reason.NONE)).all(axis=1)
-    limit = usual_limit(model.baseline.evidence["level"], tolerance_of(settings, model.baseline))
+    limit = usual_reach(model.baseline.evidence["level"])
     level = units.table(RECENT, key.target).rows["running"][slots, recent.LEVEL]
     return start_afresh(units, key, slots[only_excused & (np.abs(level - outlook.shift) < 2 * limit)], "drift")

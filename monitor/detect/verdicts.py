@@ -55,6 +55,7 @@ class Change:
     deviation: float  # observed less expected, in the target's units
     cause: str | None = None  # of closing
     frozen: tuple[str, ...] = ()  # the fields that are stuck
+    unfamiliar: bool = False  # it rests mostly on records in unfamiliar conditions
     record: int = field(default=-1, compare=False)  # at which it happened, among those being folded
 
 
@@ -111,7 +112,8 @@ def apply_alarms(key: Key, unit: str, row: np.void, time: float, alarms: list[tu
             row["opened"][basis] = time
         row["reason"][basis] = reason
         row["deviation"][basis] = alarm["deviation"]
-        changes.append(describe("updated" if before else "opened", key, unit, row, basis, time))
+        change = describe("updated" if before else "opened", key, unit, row, basis, time)
+        changes.append(replace(change, unfamiliar=bool(alarm["unfamiliar"])))
     return changes
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from monitor.ingest.times import iso
-from monitor.text import when
+from monitor.text import rounded, when
 
 Fault = Literal["offset", "gain", "noisy", "stuck", "outside"]
 
@@ -37,9 +37,9 @@ class Suspect:
             return "reads far outside its usual range"
         if self.offset is None:  # carried over from format 1, which stored no sizes
             return "seems to read wrong"
-        size = _rounded(abs(self.offset))
+        size = rounded(abs(self.offset))
         if self.gain is not None:
-            size += f" ({_rounded(abs(100 * self.gain))}%)"
+            size += f" ({rounded(abs(100 * self.gain))}%)"
         direction = "high" if self.offset > 0 else "low"
         return f"reads about {size} too {direction}"
 
@@ -73,6 +73,7 @@ class Diagnosis:
     reasons: dict[str, str] = field(default_factory=dict)  # of each target's latest verdict
     closed: float | None = None
     cause: str | None = None  # of closing, as for a verdict
+    unfamiliar: bool = False  # it rests mostly on conditions that the history hardly has
 
     @property
     def first_suspect(self) -> str | None:
@@ -94,6 +95,8 @@ class Diagnosis:
             sentence += f"; a fault in {_listed(others, 'or')} would look much the same"
         if self.unexplained:
             sentence += f"; that does not explain {_listed(self.unexplained, 'or')}"
+        if self.unfamiliar:
+            sentence += "; this rests on unfamiliar conditions, in which the model may be wrong"
         return sentence
 
     def _movements(self) -> str:
@@ -124,12 +127,6 @@ class Diagnosis:
             ],
             "summary": self.summary,
         }
-
-
-def _rounded(size: float) -> str:
-    """Two significant digits, which is all that an estimate from a few hundred records supports."""
-    rounded = float(f"{size:.2g}")
-    return f"{rounded:,.0f}" if rounded >= 100 else f"{rounded:g}"
 
 
 def _listed(names: list[str], conjunction: str) -> str:

@@ -136,6 +136,7 @@ def _apply(changes: list[Change], before: Case) -> tuple[list[Finding], list[Fin
             opened=change.opened,
             deviation=change.deviation,
             frozen=list(change.frozen),
+            unfamiliar=change.unfamiliar,
         )
         # An update may turn a difference from the fleet into a change, so the basis alone does not find its verdict.
         places = [at for at, own in enumerate(verdicts) if own.target == finding.target]
@@ -170,11 +171,19 @@ def _diagnose(verdicts: list[Finding], explanation: Explanation, look: Look, bef
         comparison=explanation.comparison(),
         unexplained=sorted(targets - explained) if explanation.suspects else [],
         reasons=(before.reasons if before else {}) | reasons,
+        unfamiliar=_rests_on_unfamiliar(explanation),
     )
     about_all = len(explanation.verdicts) == len(verdicts)
     if before and about_all and _subject(before) == _subject(diagnosis):
         return replace(diagnosis, since=min(diagnosis.since, before.since))  # its first verdict may have closed
     return diagnosis
+
+
+def _rests_on_unfamiliar(explanation: Explanation) -> bool:
+    """A wrong feature makes other targets' records unfamiliar by itself, so only the suspect's own verdicts count."""
+    first = [suspect.field for suspect in explanation.suspects[:1]]
+    verdicts = [own for own in explanation.verdicts if own.target in first or not first]
+    return bool(verdicts) and all(own.unfamiliar for own in verdicts)
 
 
 def _onset(explanation: Explanation) -> float:

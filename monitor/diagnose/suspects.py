@@ -37,6 +37,7 @@ class Finding:
     frozen: list[str] = field(default_factory=list)  # for "stuck"
     suspects: list[str] = field(default_factory=list)  # among the target's own fields
     closed: float | None = None
+    unfamiliar: bool = False  # as in Change
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from monitor.detect.counts import COUNTS
 from monitor.detect.judge import DETECTOR_STATE
+from monitor.detect.ledger import LEDGER
 from monitor.diagnose.kept import KEEPING, KEPT
 from monitor.engine.servicing import SERVICED, UPCOMING
 from monitor.engine.watch import OFFSETS
@@ -21,6 +22,7 @@ UNIT_STATE: list[Schema] = [
     OFFSETS,
     COUNTS,
     *DETECTOR_STATE,
+    LEDGER,
     KEEPING,
     KEPT,
 ]

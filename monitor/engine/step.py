@@ -267,7 +267,7 @@ class Engine:
 
     def excuse_drift(self, key: Key, context: Context) -> list[Change]:
         units = self.groups.get(key.group)
-        return excuse_drift(units, key, context.model, context.outlook, self.settings) if units else []
+        return excuse_drift(units, key, context.model, context.outlook) if units else []
 
     def restart_evidence(self, cause: str, unit: str | None = None, target: str | None = None) -> list[Change]:
         """Closes the verdicts of one unit, or of all, and starts judging anew."""

@@ -1,6 +1,6 @@
 """One target's part of a step: its records are scored, counted, judged and offered for training."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from monitor.stats.intervals import anomalies
 from monitor.stats.runs import Runs
 from monitor.training.sample import Contribution, Exclusion, draw_lots
 from monitor.training.schedule import Progress
-from monitor.training.training_set import TrainingSet, row_type
+from monitor.training.training_set import TrainingSet, UnitRows, row_type
 
 # Each unit's entry of Model.unit_offsets, so that it is looked up by name only once for each model.
 OFFSETS = TableSchema(
@@ -108,7 +108,9 @@ def watch(
 
     # The model's offsets are learned anew in each fit, and would follow a slow fault. So evidence does without them.
     expected = scores.expected - offsets
-    residuals = Residuals(records.slot, records.time, records.cycle, expected, scores.scale, observed - expected)
+    residuals = Residuals(
+        records.slot, records.time, records.cycle, expected, scores.scale, observed - expected, scores.widening
+    )
     around = Surroundings(context.model, context.outlook, context.peers)
     judged = judge(units, key, residuals, records.values, records.arrival, around, settings)
     if judged.repaired_level is not None:
@@ -118,7 +120,7 @@ def watch(
 
     counts = units.table(COUNTS, key.target).rows
     number = runs.counted_from(counts["eligible"][runs.keys]) if context.sample_share else None
-    count_records(counts, records.slot, records.time, records.cycle, records.operating, observed, scores, settings)
+    count_records(counts, records.slot, records.operating, observed, scores, settings)
     keep_trace(units, key.target, records.slot, records.time, observed, scores, trace)
     contribution = None
     if number is not None:
@@ -156,7 +158,7 @@ def _shifted(scores: Scores, shift: np.ndarray, observed: np.ndarray) -> Scores:
     lower = scores.lower + shift
     upper = scores.upper + shift
     status = np.where(scores.status <= Status.FLAGGED, anomalies(observed, lower, upper), scores.status)
-    return Scores(status, scores.expected + shift, lower, upper, scores.scale)
+    return scores._replace(status=status, expected=scores.expected + shift, lower=lower, upper=upper)
 
 
 def _model_offsets(units: Units, model: Model, slots: np.ndarray) -> np.ndarray:
@@ -186,7 +188,8 @@ def _contribute(
     lot, offered = draw_lots(counts, runs, units.roster["hash"][runs.keys], number, context.epoch, context.sample_share)
     chosen = np.flatnonzero(offered & ~judged.anomalous)
     exclusions = [_exclusion(change, context.model) for change in judged.changes if change.kind == "opened"]
-    if not (len(chosen) or exclusions):
+    healthy = judged.periods[judged.periods["level"]["healthy"] > 0]
+    if not (len(chosen) or exclusions or len(healthy)):
         return None
     rows = np.empty(len(chosen), row_type(records.values.shape[1]))
     slots, rows["unit"] = np.unique(records.slot[chosen], return_inverse=True)
@@ -198,7 +201,12 @@ def _contribute(
     # Without its accepted difference, a unit teaches what the others should read.
     rows["values"] = np.column_stack([records.inputs[chosen], records.observed[chosen] - accepted[chosen]])
     data = TrainingSet([units.names[slot] for slot in slots.tolist()], rows)
-    return Contribution(*key, target.inputs, data, exclusions)
+    contribution = Contribution(*key, target.inputs, data, exclusions)
+    if not (len(healthy) and context.model and context.model.baseline):
+        return contribution
+    slots, healthy["unit"] = np.unique(healthy["unit"], return_inverse=True)
+    periods = UnitRows([units.names[slot] for slot in slots.tolist()], healthy)
+    return replace(contribution, periods=periods, judged_by=context.model.baseline.stamp)
 
 
 def _exclusion(opened: Change, model: Model | None) -> Exclusion:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.intervals.convolution import Convolution, ErrorSample, error_sizes
+from monitor.intervals.familiarity import Familiarity
 from monitor.intervals.interval_table import LEVELS, IntervalTable
 from monitor.intervals.network import Network
 from monitor.intervals.plan import Plan, effective_cycles
@@ -33,6 +34,7 @@ class HeldOut:
 
     predicted: np.ndarray
     scale: np.ndarray
+    widening: np.ndarray
     level: np.ndarray  # the observation's place in its predictive distribution, from 0 to 1
     together: np.ndarray  # labels the rows that were held out together
 
@@ -55,7 +57,7 @@ def plain(
     scale, level = convolution.place(x, fitted, y)
     rows = np.arange(len(y))
     risk = out_of_bag_bound(y, fitted, refits, resamples, rows, rng)
-    return Bootstrap(convolution.table(LEVELS), risk, HeldOut(fitted, scale, level, rows))
+    return Bootstrap(convolution.table(LEVELS), risk, HeldOut(fitted, scale, np.ones(len(y)), level, rows))
 
 
 def calibrated(
@@ -76,14 +78,20 @@ def calibrated(
     plan = Plan.choose(y - fitted, cycles, n_folds, rng)
     fits = _Fits.make(x, y, plan, refit, n_bootstrap, rng)
     calibrate = _from_held_out_errors if plan.few_cycles else _from_out_of_bag_errors
-    table, scale, level = calibrate(fits, plan, rng)
+    widening = np.empty(len(y))
+    for rows, others in zip(plan.folds(), plan.complements(), strict=True):
+        widening[rows] = Familiarity.of(x[others], rng).widening(x[rows])
+    # The table is for familiar conditions, so each error is first scaled back to those.
+    table, scale, level = calibrate(replace(fits, y=fits.held_out + (y - fits.held_out) / np.sqrt(widening)), plan, rng)
+    table = replace(table, familiarity=Familiarity.of(x, rng))
 
     # After calibration, a row's place is its rank.
     place = (level.argsort(kind="stable").argsort() + 0.5) / len(y)
     risk = out_of_bag_bound(y, fitted, fits.refits, fits.resamples, plan.together, rng)
     # A bootstrap of a few cycles has too light a tail, and one of blocks never meets a new cycle.
     bound = max(risk.bound, held_out_bound(np.abs(y - fits.held_out), plan.together))
-    return Bootstrap(table, RiskBound(risk.training_error, bound), HeldOut(fits.held_out, scale, place, plan.together))
+    held_out = HeldOut(fits.held_out, scale, widening, place, plan.together)
+    return Bootstrap(table, RiskBound(risk.training_error, bound), held_out)
 
 
 @dataclass(frozen=True)

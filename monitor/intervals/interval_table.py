@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from monitor.intervals.familiarity import Familiarity
 from monitor.intervals.network import Network
 
 PROBITS = np.linspace(-4.5, 4.5, 361)  # reaches the smallest alpha that can be set, 1e-5
@@ -39,24 +40,27 @@ class Regions:
 class IntervalTable:
     regions: Regions
     quantiles: np.ndarray  # (region, level in LEVELS), in units of the noise scale
+    familiarity: Familiarity | None = None
 
     def lookup(
         self, x: np.ndarray, predicted: np.ndarray, alpha: float, shift_sd: np.ndarray | float = 0.0
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Lower ends, upper ends and noise scales. ``x`` is (record, input).
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Lower ends, upper ends, noise scales and widenings. ``x`` is (record, input).
 
         ``shift_sd`` widens them for an unknown shift of the readings, such as a new unit's offset from the fleet.
         """
         scale, region = self.regions.locate(x, predicted)
-        below = scale * self._at(alpha / 2)[region]
-        above = scale * self._at(1 - alpha / 2)[region]
+        widening = self.familiarity.widening(x) if self.familiarity else np.ones(len(x))
+        size = scale * np.sqrt(widening)
+        below = size * self._at(alpha / 2)[region]
+        above = size * self._at(1 - alpha / 2)[region]
         if np.any(shift_sd):
             half_width = (above - below) / 2
             extra = np.sqrt(half_width**2 + (ndtri(alpha / 2) * shift_sd) ** 2) - half_width
             extra *= shift_sd > 0  # exactly nothing, whatever else is in the batch
             below -= extra
             above += extra
-        return predicted + below, predicted + above, scale
+        return predicted + below, predicted + above, scale, widening
 
     def _at(self, level: float) -> np.ndarray:
         """Each region's quantile."""

@@ -8,11 +8,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from monitor.intervals.mlp import ScaledMLP, standardised
 from monitor.intervals.network import Network
-from monitor.intervals.plan import Plan, effective_cycles
+from monitor.intervals.plan import Plan
 from monitor.intervals.refits import Refits
+from monitor.stats.intervals import interval_score
 
 _RIDGE = 1e-4  # for each row: enough to steady nearly equal inputs, and too little to bend the line
 _FOLDS = 4
+_ALPHA = 0.05
+_MARGIN = 0.02  # of the line's score
+_MARGIN_WITH_FEW = 0.07
 _TRIAL_STEPS = 1800  # half of the network's usual training is enough to show whether it beats a line
 
 
@@ -33,17 +37,23 @@ class ScaledLinear(RegressorMixin, BaseEstimator):
         return self.network_.predict(validate_data(self, X, reset=False, dtype=np.float64))
 
 
-def line_suffices(x: np.ndarray, y: np.ndarray, cycles: np.ndarray, rng: np.random.Generator, n_jobs: int) -> bool:
-    """Whether a line predicts held-out cycles about as well as the network.
+def line_suffices(x: np.ndarray, y: np.ndarray, periods: np.ndarray, rng: np.random.Generator, n_jobs: int) -> bool:
+    """Whether a line gives held-out periods about as good an interval score as the network.
 
-    A network goes far more wrong than a line in conditions that it has not met, and the chance that the next cycle
-    brings such conditions is about one in the number of cycles. So the network must win by that share of the error.
+    Each period counts once, however long it is. A network goes far more wrong than a line in conditions that it has
+    not met. So it must win on average, and by a margin in the median period. That is wider if the periods are so few
+    that the next one may well bring such conditions.
     """
-    plan = Plan.choose(y - ScaledLinear().fit(x, y).predict(x), cycles, _FOLDS, rng)
+    plan = Plan.choose(y - ScaledLinear().fit(x, y).predict(x), periods, _FOLDS, rng)
+    sizes = np.bincount(plan.together)
 
-    def held_out_error(learner: Any) -> float:
+    def period_scores(learner: Any) -> np.ndarray:
         predictions = Refits(learner, x, y, rng, n_jobs)(plan.complements())
-        return float(np.sqrt(np.mean((y - predictions[plan.fold, np.arange(len(y))]) ** 2)))
+        errors = y - predictions[plan.fold, np.arange(len(y))]
+        lower, upper = np.quantile(errors, [_ALPHA / 2, 1 - _ALPHA / 2])
+        return np.bincount(plan.together, interval_score(errors, lower, upper, _ALPHA))[sizes > 0] / sizes[sizes > 0]
 
-    margin = 1 / effective_cycles(plan.together)
-    return held_out_error(ScaledMLP(steps=_TRIAL_STEPS)) >= (1 - margin) * held_out_error(ScaledLinear())
+    line = period_scores(ScaledLinear())
+    network = period_scores(ScaledMLP(steps=_TRIAL_STEPS))
+    margin = _MARGIN_WITH_FEW if plan.few_cycles else _MARGIN
+    return bool(network.mean() >= line.mean() or np.median(network - (1 - margin) * line) >= 0)

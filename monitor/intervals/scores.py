@@ -29,7 +29,8 @@ class Scores(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     scale: np.ndarray  # the typical size of the noise under these conditions, whatever the unit's offset
+    widening: np.ndarray  # 1 in familiar conditions, and more in others: see familiarity.py
 
     @classmethod
     def unscored(cls, status: np.ndarray) -> "Scores":
-        return cls(status, *np.full((4, len(status)), np.nan))
+        return cls(status, *np.full((5, len(status)), np.nan))

@@ -19,7 +19,7 @@ from monitor.kafka.continuity import Gap
 from monitor.kafka.writer import Message
 from monitor.store.codec import pack
 from monitor.training.sample import Contribution
-from monitor.training.training_set import TrainingSet
+from monitor.training.training_set import Rows, TrainingSet, UnitRows
 
 _SAMPLE_BYTES = 300_000  # in one message, which must fit in a batch
 _MOST_EXCLUSIONS = 200  # the same, with long names
@@ -134,16 +134,20 @@ class Outbox:
             by_key.setdefault((contribution.target, contribution.group), []).append(contribution)
         for own in by_key.values():
             data = TrainingSet.concatenate([contribution.data for contribution in own])
+            empty = replace(own[0], data=TrainingSet([], data.rows[:0]), exclusions=[], periods=None)
             for piece in in_pieces(data):
-                yield None, pack(replace(own[0], data=piece, exclusions=[]))
-            no_records = TrainingSet([], data.rows[:0])
+                yield None, pack(replace(empty, data=piece))
+            for judged_by in dict.fromkeys(part.judged_by for part in own if part.periods):
+                periods = [part.periods for part in own if part.periods and part.judged_by == judged_by]
+                for some_periods in in_pieces(UnitRows.concatenate(periods)):
+                    yield None, pack(replace(empty, periods=some_periods, judged_by=judged_by))
             exclusions = [exclusion for contribution in own for exclusion in contribution.exclusions]
             for start in range(0, len(exclusions), _MOST_EXCLUSIONS):
                 some = exclusions[start : start + _MOST_EXCLUSIONS]
-                yield None, pack(replace(own[0], data=no_records, exclusions=some))
+                yield None, pack(replace(empty, exclusions=some))
 
 
-def in_pieces(data: TrainingSet) -> list[TrainingSet]:
+def in_pieces(data: Rows) -> list[Rows]:
     """Pieces that each fit in a message."""
     if not len(data):
         return []
@@ -152,4 +156,4 @@ def in_pieces(data: TrainingSet) -> list[TrainingSet]:
     if count == 1:
         return [data]
     # Concatenating drops the names of the units that a piece lacks.
-    return [TrainingSet.concatenate([data[rows]]) for rows in np.array_split(np.arange(len(data)), count)]
+    return [data.concatenate([data[rows]]) for rows in np.array_split(np.arange(len(data)), count)]

@@ -1,4 +1,4 @@
-"""Draws the training samples from history."""
+"""Fits models to history: one pass draws the training samples, and a second measures the detector's limits."""
 
 import logging
 from collections import Counter
@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from monitor.detect.baseline import Baseline
 from monitor.detect.traces import TraceSize
 from monitor.engine.step import Context, Engine, Step
 from monitor.errors import InputError
@@ -15,11 +16,39 @@ from monitor.maintenance import Log
 from monitor.model import Model
 from monitor.settings import Settings
 from monitor.state import Key
+from monitor.stats.runs import Runs
 from monitor.training.lives import in_lives, near_entries
+from monitor.training.sample import Contribution
 from monitor.training.schedule import Scheduler
 from monitor.training.training_set import TrainingSet
 
 log = logging.getLogger(__name__)
+
+_NEARLY_ALL = 0.9  # of the history: a sample with this much shows all that a second pass would
+
+
+def _healthy_records(
+    settings: Settings, batches: Iterable[Batch], maintenance: Log, threads: int
+) -> Iterator[tuple[Step, list[Contribution]]]:
+    """Each step, and all its active, complete records but those near an entry of the log."""
+    engine = Engine(settings, TraceSize(points=1), threads)
+
+    def sample_all(key: Key) -> Context:
+        return Context(sample_share=np.inf)
+
+    def steps() -> Iterator[Step]:
+        for batch in batches:
+            yield engine.step(batch, sample_all, 0.0)
+        yield engine.close_records(sample_all)
+
+    def away_from_entries(offered: Contribution) -> Contribution:
+        near = near_entries(offered.data, maintenance, settings.maintenance.before, engine.groups[offered.group].slots)
+        return replace(offered, data=offered.data[~near]) if near.any() else offered
+
+    for step in steps():
+        if step.refusals:
+            raise InputError(f"The files have too many units or groups: {step.refusals[0].detail}.")
+        yield step, list(map(away_from_entries, step.contributions))
 
 
 def history_of(
@@ -32,28 +61,15 @@ def history_of(
     """Each model's training sample. A group with too few records is left out, if another has enough."""
     from monitor.training.fit import records_needed  # `score` does without scikit-learn
 
-    engine = Engine(settings, TraceSize(points=1), threads)
     scheduler = Scheduler(settings)
     counts: Counter[tuple[str, str]] = Counter()
 
-    def sample_all(key: Key) -> Context:
-        return Context(sample_share=np.inf)
-
-    def steps() -> Iterator[Step]:
-        for batch in batches:
-            yield engine.step(batch, sample_all, 0.0)
-        yield engine.close_records(sample_all)
-
-    for step in steps():
-        if step.refusals:
-            raise InputError(f"The files have too many units or groups: {step.refusals[0].detail}.")
+    for step, contributions in _healthy_records(settings, batches, maintenance or Log(), threads):
         on_step(step)
         step.count_statuses(counts)
-        for contribution in step.contributions:
-            fleet = engine.groups[contribution.group].slots
-            near = near_entries(contribution.data, maintenance or Log(), settings.maintenance.before, fleet)
-            counts[contribution.target, "near"] += int(near.sum())
-            scheduler.add(replace(contribution, data=contribution.data[~near]) if near.any() else contribution)
+        for offered, kept in zip(step.contributions, contributions, strict=True):
+            counts[kept.target, "near"] += len(offered.data) - len(kept.data)
+            scheduler.add(kept)
     _tell_of_entries(settings, counts)
     history = {}
     for target in settings.targets:
@@ -91,18 +107,50 @@ def fit_sets(
     settings: Settings,
     maintenance: Log,
     n_jobs: int,
+    batches: Iterable[Batch],
     now: float = 0.0,
     on_progress: Callable[[float], None] = lambda share: None,
 ) -> list[Model]:
-    """A model for each of the samples that ``history_of`` gave."""
+    """A model for each of the samples that ``history_of`` drew from ``batches``, which are read again if need be."""
     from monitor.training.fit import fit_models
+    from monitor.training.healthy import SecondPass
 
     lives = {key: in_lives(data, maintenance) for key, data in history.items()}
-    return fit_models(lives, settings, n_jobs, now, on_progress)
+    fits = dict(zip(lives, fit_models(lives, settings, n_jobs, now, on_progress), strict=True))
+    passes = {
+        key: SecondPass(model, sampled, lives[key])
+        for key, (model, sampled) in fits.items()
+        if model.baseline and _is_partial(history[key])
+    }
+    last_times = {key: float(history[key].rows["time"].max()) for key in passes}
+    for _, contributions in _healthy_records(settings, batches, maintenance, n_jobs) if passes else ():
+        for records in contributions:
+            if (key := Key(records.target, records.group)) in passes:
+                passes[key].add(in_lives(records.data, maintenance, last_times[key]))
+    return _with_overlaps([passes[key].model() if key in passes else fit.model for key, fit in fits.items()])
+
+
+def _is_partial(sample: TrainingSet) -> bool:
+    """A sample that has lost records has gaps in its units' counts."""
+    sent = np.maximum.reduceat(sample.rows["count"], Runs(sample.rows["unit"]).first) + 1
+    return bool(len(sample) < _NEARLY_ALL * sent.sum())
+
+
+def _with_overlaps(models: list[Model]) -> list[Model]:
+    """Each group's targets share the tolerated false diagnoses, as far as those do not come together."""
+    from monitor.detect.calibration import with_overlap
+
+    baselines: dict[Key, Baseline] = {}
+    for group in {model.group for model in models}:
+        own = {model.key: model.baseline for model in models if model.group == group and model.baseline}
+        baselines.update(zip(own, with_overlap(list(own.values())), strict=True))
+    return [replace(model, baseline=baselines.get(model.key)) for model in models]
 
 
 def fit_on_history(
     settings: Settings, batches: Iterable[Batch], n_jobs: int, now: float = 0.0, maintenance: Log | None = None
 ) -> list[Model]:
     """A model for each target and group."""
-    return fit_sets(history_of(settings, batches, maintenance=maintenance), settings, maintenance or Log(), n_jobs, now)
+    batches = list(batches) if isinstance(batches, Iterator) else batches
+    history = history_of(settings, batches, maintenance=maintenance)
+    return fit_sets(history, settings, maintenance or Log(), n_jobs, batches, now)

@@ -130,7 +130,7 @@ class Replay:
 
     def review(self) -> None:
         """Updates the view of the whole fleet."""
-        self.outlooks = update_outlooks(self.engine.summaries(), self.serving, self.outlooks, self.settings)
+        self.outlooks = update_outlooks(self.engine.summaries(), self.serving, self.outlooks)
         if not self._drift_excuses:
             return
         self._take_turn(may_fit=False)

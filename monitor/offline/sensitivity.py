@@ -211,7 +211,7 @@ class _Playback:
     """A PeerSource that repeats those notes, so that a trial needs no other unit's records."""
 
     def __init__(self, notes: list[tuple[np.ndarray, np.ndarray]]) -> None:
-        alone = np.array([(np.nan, 0, False)], SHARED)
+        alone = np.array([(np.nan, False)], SHARED)
         self._times = np.concatenate([[-np.inf], *(times for times, _ in notes)])
         self._shared = np.concatenate([alone, *(shared for _, shared in notes)])
 

@@ -36,6 +36,12 @@ class Chart:
     def band(self, style: str, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, name: str = "") -> None:
         self.line(style, np.concatenate([x, x[::-1]]), np.concatenate([upper, lower[::-1]]), name)
 
+    def stripes(self, style: str, stretches: Iterable[tuple[float, float]], name: str) -> None:
+        """From top to bottom, each between two values of x. Those beyond the axis are left out."""
+        shown = [own for own in stretches if own[1] >= self.x[0] and own[0] <= self.x[1]]
+        edges = [np.interp(own, self.x, (0, SIZE)) for own in shown]
+        self._add(style, "".join(f"M{left:.0f},0H{right:.0f}V{SIZE}H{left:.0f}Z" for left, right in edges), name)
+
     def label_x(self, labels: Iterable[tuple[float, str]]) -> None:
         self.x_labels = [(_percent(value, self.x), text) for value, text in labels]
 

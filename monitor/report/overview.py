@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.report.content import Fleet
 from monitor.report.standings import Standing, ranked_units, standings
+from monitor.report.watch_list import Watched
 from monitor.settings import Settings
 
 SYMBOLS = {"high": "▲", "low": "▼", "noisy": "≈", "stuck": "=", "outside": "!"}
@@ -35,6 +36,8 @@ class Overview:
     anomalous_units: int
     diagnoses: list[Diagnosis]  # the worst of the open ones
     more_diagnoses: int
+    watched: list[Watched]
+    more_watched: int
     targets: list[str]
     map: dict[str, list[Cell]]  # the worst units first, each with a cell for every target
     ranking: list[Standing]
@@ -55,6 +58,8 @@ def overview(fleet: Fleet, most_rows: int) -> Overview:
         anomalous_units=ranked.anomalous,
         diagnoses=fleet.diagnoses[:most_rows],
         more_diagnoses=len(fleet.diagnoses[most_rows:]),
+        watched=fleet.watched[:most_rows],
+        more_watched=len(fleet.watched[most_rows:]),
         targets=targets,
         map={
             unit: [_cell(by_place[unit, target], (unit, target) in suspects, fleet.settings) for target in targets]

@@ -52,7 +52,7 @@ def report(fleet: Fleet, engines: Sequence[Engine], rates: FlagRates) -> str:
     whole = overview(fleet, _ROWS_IN_REPORT)
     closed = [own for view in fleet.views for own in view.diagnoses if own.closed is not None]
     closed.sort(key=lambda own: own.opened)
-    candidates = [*(own.unit for own in (*whole.diagnoses, *closed)), *whole.map]
+    candidates = [*(own.unit for own in (*whole.diagnoses, *closed)), *(own.unit for own in whole.watched), *whole.map]
     told = list(dict.fromkeys(candidates))[:_STORIES_IN_REPORT]
     anchors = {unit: f"#unit-{number}" for number, unit in enumerate(told)}
     return _TEMPLATES.get_template("report.html").render(

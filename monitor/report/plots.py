@@ -1,8 +1,10 @@
 """The pages' charts."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from monitor.diagnose.diagnosis import Comparison
+from monitor.diagnose.diagnosis import Comparison, Diagnosis
 from monitor.report.charts import Chart, round_values, span
 from monitor.text import counted, when
 
@@ -45,21 +47,33 @@ def comparison(records: Comparison, since: float) -> list[Chart]:
     return charts
 
 
-def cycles(field: str, start: np.ndarray, error: np.ndarray, fleet: np.ndarray) -> Chart:
-    """The mean ``error`` of each of a unit's cycles, against those of all the ``fleet``'s cycles."""
-    usual = np.quantile(fleet, [0.1, 0.9])
-    chart = _over_time(f"Mean error of {field}, cycle by cycle", start, span(error, usual), None)
-    chart.band("range", np.array(chart.x), np.full(2, usual[0]), np.full(2, usual[1]), "80% of the fleet's cycles")
-    chart.line("trend", np.arange(len(start)), error)
-    chart.dots("reading large", np.arange(len(start)), error, "this unit")
+def trend(field: str, periods: np.ndarray, diagnoses: Sequence[Diagnosis], serviced: Sequence[float]) -> Chart:
+    """Each period's mean error, from a ledger's ROWs in time order. ``serviced`` has the times of logged entries."""
+    time = periods["time"]
+    error = periods["error"]
+    limited = periods[np.isfinite(periods["lower"]) & np.isfinite(periods["upper"])]
+    # A very short period has limits so wide that they would flatten all the rest.
+    usual_limits = np.median([limited["lower"], limited["upper"]], axis=1) if len(limited) else np.zeros(1)
+    ends = [own.opened for own in diagnoses if own.opened > time[-1]]
+    chart = Chart(f"Mean error of {field}, period by period", span(time, np.array(ends)), span(error, usual_limits))
+    chart.band("range", limited["time"], limited["lower"], limited["upper"], "healthy range")
+    lasting = [(own.since, chart.x[1] if own.closed is None else own.closed) for own in diagnoses]
+    chart.stripes("diagnosed", lasting, "diagnosis")
+    chart.stripes("serviced", [(own, own) for own in serviced], "maintenance")
+    outside = (error < periods["lower"]) | (error > periods["upper"])
+    chart.line("trend", time, error)
+    chart.dots("reading large", time[~outside], error[~outside], "a period")
+    chart.dots("flagged large", time[outside], error[outside], "outside the range")
+    chart.label_x((own, when(own).removesuffix(" UTC")) for own in np.linspace(*chart.x, _TIME_LABELS).tolist())
+    chart.label_y(round_values(chart.y))
     return chart
 
 
 def peers(field: str, own: float, others: np.ndarray) -> Chart:
-    """A histogram of the ``others``' mean errors in their latest cycles, with the unit's ``own`` marked."""
+    """A histogram of the ``others``' mean errors in their latest periods, with the unit's ``own`` marked."""
     limits = span(np.quantile(others, _BULK), np.array([own, 0]))
     counts, edges = np.histogram(np.clip(others, *limits), _PEER_BINS, limits)
-    chart = Chart(f"Mean error of {field} in each unit's latest cycle", limits, (0, 1.3 * counts.max()))
+    chart = Chart(f"Mean error of {field} in each unit's latest period", limits, (0, 1.3 * counts.max()))
     name = counted(len(others), "other unit")
     chart.band("peers", edges.repeat(2)[1:-1], np.zeros(2 * _PEER_BINS), counts.repeat(2), name)
     chart.mark(own, "this unit")

@@ -11,6 +11,7 @@ from rich.text import Text
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import Verdict, View, list_verdicts
 from monitor.report.standings import Standing, standings
+from monitor.report.watch_list import watch_list
 from monitor.text import when
 
 
@@ -69,9 +70,12 @@ def diagnosis_lines(diagnoses: Sequence[Diagnosis]) -> Text:
 
 
 def print_fleet(views: Sequence[View]) -> None:
-    """The ranking, then any verdicts, then their diagnoses."""
+    """The ranking, the watch list, any verdicts, and then their diagnoses."""
     console = stdout()
     console.print(ranking(standings(views)))
+    if watched := watch_list(views):
+        lines = [printable(f"{own.unit}: {own.summary}.") for own in watched]
+        console.print("", "Watch list (no verdict yet)", *lines, sep="\n", soft_wrap=True)
     if verdicts := [verdict for view in views for verdict in list_verdicts(view.findings, view.snapshots)]:
         console.print("", verdict_table(verdicts), "")
         console.print(diagnosis_lines([diagnosis for view in views for diagnosis in view.diagnoses]), soft_wrap=True)

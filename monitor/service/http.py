@@ -50,7 +50,8 @@ class _Routes:
         views = self._views()
         own = daemon_metrics(self._status)
         most_units = self._status.settings.limits.exported_units
-        body = await _in_thread(self._scrapes, lambda: b"".join([own, *unit_metrics(views, most_units)]))
+        log = self._status.log
+        body = await _in_thread(self._scrapes, lambda: b"".join([own, *unit_metrics(views, most_units, log)]))
         return web.Response(body=body, headers=_METRICS_HEADERS)
 
     async def _healthz(self, request: web.Request) -> web.Response:

@@ -77,7 +77,7 @@ class FleetReview:
         # Part of the fleet could look like drift where the whole does not.
         if by_partition.keys() >= set(range(self._holdings.width)):
             summaries = [summary for known in by_partition.values() for summary in known]
-            status.outlooks = update_outlooks(summaries, status.serving, status.outlooks, self._settings)
+            status.outlooks = update_outlooks(summaries, status.serving, status.outlooks)
 
     def pass_on_commands(self, partition: Partition) -> None:
         clocks = [outlook.clock for outlook in self._status.outlooks.values() if outlook.clock is not None]

@@ -4,12 +4,18 @@ They are written as text directly, because prometheus_client's objects take seve
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from math import isfinite
 from operator import attrgetter
 from typing import NamedTuple
 
+import numpy as np
+
+from monitor.detect.trends import TREND
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import View
+from monitor.maintenance import Log
 from monitor.report.standings import Standing, open_diagnoses, ranked_units, standings
+from monitor.report.watch_list import watch_list
 
 
 class _Family(NamedTuple):
@@ -33,15 +39,23 @@ _BY_TARGET = [
     _Family("anomalous_since_timestamp_seconds", "The estimated start of the fault.", attrgetter("since")),
     _Family("deviation", "Observed less expected during the fault, in the target's units.", attrgetter("deviation")),
 ]
+_BY_PERIOD = {
+    "error": "The mean error of the last closed period, from the fleet's normal.",
+    "lower": "The lowest that a healthy period of this unit would have.",
+    "upper": "The highest that a healthy period of this unit would have.",
+}
 
 
-def unit_metrics(views: list[View], most_units: int) -> list[bytes]:
+def unit_metrics(views: list[View], most_units: int, log: Log | None = None) -> list[bytes]:
     """The exposition, in parts. Only the ``most_units`` worst have series for their targets."""
     ranked = ranked_units(views).names
     exported = set(ranked[:most_units])
     held = [('exported="true"', len(exported)), ('exported="false"', len(ranked) - len(exported))]
+    entries = standings(views, exported)
     return [
-        *_target_families(standings(views, exported)),
+        *_target_families(entries),
+        _serviced_family(entries, log or Log()),
+        *_trend_families(views, exported),
         *_diagnosis_families(open_diagnoses(views)),
         _family("monitor_units", "Units that this instance holds.", held),
     ]
@@ -58,6 +72,32 @@ def _target_families(entries: list[Standing]) -> Iterator[bytes]:
             own = _labels(unit=entry.unit, target=entry.target, reason=entry.reason, suspect=suspects)
             verdicts.append((f"{own},{_labels(group=entry.group)}" if entry.group else own, 1))
     yield _family("monitor_unit_verdict_info", "The reason and the suspects of an open verdict.", verdicts)
+
+
+def _trend_families(views: list[View], exported: set[str]) -> Iterator[bytes]:
+    series: dict[str, list[float]] = {}  # by their labels, since a unit may be in several partitions
+    for snapshot in (snapshot for view in views for snapshot in view.snapshots):
+        rows = snapshot.rows(TREND)
+        slots = [slot for slot in np.flatnonzero(~np.isnan(rows["error"])).tolist() if snapshot.names[slot] in exported]
+        columns = np.column_stack([rows[name][slots] for name in _BY_PERIOD]).tolist()
+        for slot, values in zip(slots, columns, strict=True):
+            series[_labels(unit=snapshot.names[slot], target=snapshot.key.target)] = values
+    for at, (name, text) in enumerate(_BY_PERIOD.items()):
+        known = ((labels, values[at]) for labels, values in series.items() if isfinite(values[at]))
+        yield _family(f"monitor_unit_period_{name}", text, known)
+    watched = {
+        _labels(unit=own.unit, target=own.target): own.since for own in watch_list(views) if own.unit in exported
+    }
+    yield _family("monitor_unit_watched_since_timestamp_seconds", "While it is on the watch list.", watched.items())
+
+
+def _serviced_family(entries: list[Standing], log: Log) -> bytes:
+    last_times = {entry.unit: entry.last_time for entry in entries} if log else {}
+    samples = []
+    for unit, last_time in last_times.items():
+        past = [own.time for own in log.of(unit, last_times) if own.time <= last_time]
+        samples.append((_labels(unit=unit), max(past, default=None)))
+    return _family("monitor_unit_maintenance_timestamp_seconds", "The time of its latest logged entry.", samples)
 
 
 def _diagnosis_families(worst_first: list[Diagnosis]) -> Iterator[bytes]:

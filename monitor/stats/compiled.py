@@ -1,11 +1,14 @@
 """Compiles loops over records with Numba, for work in which each record depends on the one before it.
 
 Such a loop reads like the rule that it implements, and gives the same result however its input is cut into batches.
-Numba's cache notices changes to one file only, so a compiled function and its ``inlined`` helpers share a file.
+Numba's cache notices changes to one file only, so its entries are named after all the sources in that file's folder. A
+compiled function and its ``inlined`` helpers therefore share a folder.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
+from hashlib import blake2b
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -26,6 +29,11 @@ def scalar(dtype: Any) -> Any:
     return numba.from_dtype(np.dtype(dtype))
 
 
+@cache
+def _digest(folder: Path) -> str:
+    return blake2b(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py"))), digest_size=4).hexdigest()
+
+
 class Compiled:
     """A function with fixed argument types, so that it is compiled once and never again in mid-stream."""
 
@@ -36,6 +44,7 @@ class Compiled:
 
     @cached_property
     def machine_code(self) -> Callable[..., Any]:
+        self._function.__qualname__ += f"_{_digest(Path(self._function.__code__.co_filename).parent)}"
         compile_with = {"nogil": True, "error_model": "numpy"}
         try:
             return numba.njit([self._argument_types], cache=True, **compile_with)(self._function)

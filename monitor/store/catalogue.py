@@ -3,6 +3,7 @@
 from typing import Any
 
 from monitor.detect.counts import COUNTS
+from monitor.detect.trends import TREND
 from monitor.detect.verdicts import VERDICTS
 from monitor.diagnose.findings import CASE
 from monitor.engine import schemas
@@ -10,7 +11,7 @@ from monitor.settings import Settings
 from monitor.state import ROSTER, DocumentSchema, TableSchema
 
 # The tables that pages and metrics read. Copying the others for them would take most of their time.
-SHOWN = {ROSTER.name, COUNTS.name, VERDICTS.name}
+SHOWN = {ROSTER.name, COUNTS.name, VERDICTS.name, TREND.name}
 
 
 def stored_tables(settings: Settings) -> list[tuple[TableSchema, str]]:

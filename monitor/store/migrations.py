@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from monitor.detect.outlook import READING
+from monitor.store import format2
 from monitor.store.format1 import documents as format1
 from monitor.store.layout import FoundTable, conformed
 from monitor.training.training_set import row_type
@@ -17,13 +18,17 @@ Step = Callable[[Any], Any]
 # Models, samples and the like. The key is the class's name, and the format that the step reads.
 FORMAT_STEPS: dict[tuple[str, int], Step] = {
     ("Model", 1): format1.model,
+    ("Model", 2): format2.model,
     ("Contribution", 1): format1.contribution,
     ("Progress", 1): format1.progress,
     ("Summary", 1): format1.summary,
 }
 
 # Unit state. The key is the schema's name, and the version that the step reads.
-TABLE_STEPS: dict[tuple[str, int], Callable[[FoundTable], FoundTable]] = {}
+TABLE_STEPS: dict[tuple[str, int], Callable[[FoundTable], FoundTable]] = {
+    ("level", 1): format2.shift_table,
+    ("noise", 1): format2.shift_table,
+}
 DOCUMENT_STEPS: dict[tuple[str, int], Step] = {}
 
 

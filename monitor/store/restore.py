@@ -7,12 +7,15 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from monitor.detect.counts import COUNTS
+from monitor.detect.evidence.level import Level
+from monitor.detect.ledger import LEDGER
 from monitor.detect.verdicts import VERDICTS, Change, describe
 from monitor.diagnose.findings import CASE, Findings
 from monitor.engine.step import Engine
 from monitor.settings import Settings
 from monitor.state import ROSTER, DocumentSchema, Key, Schema
-from monitor.store import cells, migrations
+from monitor.store import cells, format2, migrations
 from monitor.store.catalogue import stored_documents, stored_tables
 from monitor.store.codec import FORMAT, FormatError, NewerFormat, format_of, unpack
 from monitor.store.format1.state import is_format_1, read_format_1
@@ -159,6 +162,16 @@ def _adopt(restored: Restored, group: str, stored: FoundGroup) -> None:
         if kind is not CASE:
             for unit, document in _documents(stored, kind, target, settings).items():
                 units.documents(kind, target)[units.slots[unit]] = document
+    for table in stored.tables:
+        target = table.label.target
+        if (
+            "history_scored" in table.columns
+            and target in units.targets
+            and _still_applies(table.label, COUNTS, settings)
+        ):
+            level = units.table(Level.schema, target).rows
+            normals = level["settled_mean"] * level["noise_scale"]
+            units.documents(LEDGER, target).update(format2.ledgers(table.columns, normals))
 
 
 def _documents(stored: FoundGroup, kind: DocumentSchema[Any], target: str, settings: Settings) -> dict[str, Any]:

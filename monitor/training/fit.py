@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed, parallel_config
@@ -25,7 +25,7 @@ from monitor.state import Key
 from monitor.stats.intervals import rows_needed
 from monitor.stats.risk import held_out_bound
 from monitor.stats.runs import Runs
-from monitor.training.healthy import baseline_of
+from monitor.training.healthy import Sampled
 from monitor.training.offsets import new_unit_sd
 from monitor.training.screening import FEWEST_RECORDS, Screened, screen
 from monitor.training.training_set import TrainingSet
@@ -38,6 +38,11 @@ _OUTSIDE_MARGIN = 0.5  # of the training range
 _OVERFITTED = 0.8  # a training error below this share of the held-out error says little about new records
 
 
+class Fit(NamedTuple):
+    model: Model
+    sampled: Sampled
+
+
 def records_needed(target: Target) -> int:
     return max(rows_needed(target.alpha), FEWEST_RECORDS)
 
@@ -48,7 +53,7 @@ def fit_models(
     n_jobs: int,
     now: float = 0.0,
     on_progress: Callable[[float], None] = lambda share: None,
-) -> list[Model]:
+) -> list[Fit]:
     """A model for each set, in their order. They share ``n_jobs`` threads: nearly all the work frees the GIL."""
     side_by_side = min(n_jobs, len(sets))
     done = dict.fromkeys(sets, 0.0)
@@ -57,7 +62,7 @@ def fit_models(
         done[key] = share
         on_progress(sum(done.values()) / len(done))
 
-    def fit(key: Key, data: TrainingSet) -> Model:
+    def fit(key: Key, data: TrainingSet) -> Fit:
         target = settings.target(key.target)
         threads = n_jobs // side_by_side
         with parallel_config("threading"):
@@ -65,17 +70,19 @@ def fit_models(
             for note in healthy.notes:
                 log.warning("%s: %s", key, note)
             reached(key, _SCREENING_SHARE)
-            model = fit_model(healthy, target, key.group, settings.model, threads)
+            result = fit_model(healthy, target, key.group, settings.model, threads)
         reached(key, 1.0)
-        return model
+        return result
 
     # More threads only slow products of such small matrices.
     with threadpool_limits(1, "blas"):
-        models = Parallel(side_by_side, prefer="threads")(delayed(fit)(key, data) for key, data in sets.items())
-    return [replace(model, version=version, created=now) for version, model in enumerate(models, 1)]
+        fits = Parallel(side_by_side, prefer="threads")(delayed(fit)(key, data) for key, data in sets.items())
+    return [
+        Fit(replace(model, version=version, created=now), sampled) for version, (model, sampled) in enumerate(fits, 1)
+    ]
 
 
-def fit_model(healthy: Screened, target: Target, group: str, options: ModelSettings, n_jobs: int) -> Model:
+def fit_model(healthy: Screened, target: Target, group: str, options: ModelSettings, n_jobs: int) -> Fit:
     key = Key(target.name, group)
     data = healthy.data
     _require_enough(data, key, target)
@@ -93,8 +100,6 @@ def fit_model(healthy: Screened, target: Target, group: str, options: ModelSetti
 
     fleet_residual = data.observed - held_out.predicted
     usual = offsets.usual_records()
-    unseen = (held_out.predicted, held_out.scale)
-    served = (fitted.predicted, table.regions.locate(x, fitted.predicted)[0])
     overfits = risk.training_error < _OVERFITTED * np.abs(levelled - held_out.predicted).mean()
     input_low, input_high = _input_range(x, target)
     readings = np.column_stack([x[:, : len(target.features)], data.observed])
@@ -113,7 +118,7 @@ def fit_model(healthy: Screened, target: Target, group: str, options: ModelSetti
         unit_offsets=offsets.by_name,
         known_unit_sd=offsets.uncertainty,
         new_unit_sd=new_unit_sd(offsets, levelled - held_out.predicted, held_out.scale),
-        baseline=baseline_of(data, target, usual, unseen, None if overfits else served),
+        baseline=None,
         cross_check=fit_cross_check(
             target.features, readings, fleet_residual, data.rows["unit"], data.rows["time"], together, options.seed
         ),
@@ -130,9 +135,11 @@ def fit_model(healthy: Screened, target: Target, group: str, options: ModelSetti
     )
     if defect := model.defect():
         raise InputError(f"{key}: the fitted model cannot be used: {defect}.")
+    sampled = Sampled.of(model, data, held_out, overfits)
+    model = replace(model, baseline=sampled.baseline(target))
     if model.baseline is None:
         log.warning("%s: too few records for verdicts, which stay unknown. Intervals and flags work.", key)
-    return model
+    return Fit(model, sampled)
 
 
 def _require_enough(data: TrainingSet, key: Key, target: Target) -> None:

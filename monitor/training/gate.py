@@ -11,13 +11,14 @@ from monitor.stats.runs import Runs
 from monitor.training.training_set import TrainingSet
 
 _BURST = 32  # neighbouring records that tend to be flagged together
-_FEWEST_WINDOWS = 30  # of such records, for the SPA test; with little data they are shorter
+_FEWEST_PERIODS = 8  # for the SPA test; the records of fewer are compared in as many equal parts
 _HELD_OUT_SHARE = 0.15  # the promoted model does without these records, so it is small
 _LONG_CYCLE = 0.2  # a share of the records: holding out such a cycle would cost too much
 _FLAG_RATE_TOLERANCE = 1.5  # as a factor; healthy cycles differ from alpha by that much
 _BOUND_TOLERANCE = 1.5  # as a factor; new conditions in the sample rightly raise the bound somewhat
 _SPA_LEVEL = 0.05
 _NEGLIGIBLE = 0.02  # a share of the interval score
+_TOO_MUCH = 0.1  # the same, by which a model is worse whatever the test says: few periods prove nothing
 
 
 @dataclass(frozen=True)
@@ -47,11 +48,15 @@ def judge(candidate: Model, serving: Model, held_out: TrainingSet, alpha: float,
     old_expected, old_lower, old_upper = _intervals(serving, held_out, alpha)
     flagged = anomalies(y, lower, upper)
     least, most = _flag_rate_range(flagged, held_out, np.random.default_rng(seed))
-    windows = Runs(np.arange(len(y)) // min(_BURST, max(1, len(y) // _FEWEST_WINDOWS)))
-    new_loss = windows.means(interval_score(y, lower, upper, alpha))
-    old_loss = windows.means(interval_score(y, old_lower, old_upper, alpha))
-    # Retrains differ a little by chance. With enough records any difference is significant, and a model would age.
-    p_value = spa_p_value(new_loss, old_loss * (1 + _NEGLIGIBLE), seed, replicates=1000)
+    periods = Runs(held_out.periods())
+    if len(periods.keys) < _FEWEST_PERIODS:
+        periods = Runs(np.arange(len(y)) * _FEWEST_PERIODS // len(y))
+    new_loss = periods.means(interval_score(y, lower, upper, alpha))
+    old_loss = periods.means(interval_score(y, old_lower, old_upper, alpha))
+    # In logarithms, so that one odd period, in which both models do badly, does not drown all the others.
+    worse_by = float(np.expm1(np.log(new_loss / old_loss).mean()))
+    # Retrains differ a little by chance. With enough periods any difference is significant, and a model would age.
+    p_value = spa_p_value(np.log(new_loss), np.log(old_loss * (1 + _NEGLIGIBLE)), seed, replicates=1000)
     # A serving model that has drifted past its own bound sets no standard.
     allowed = _BOUND_TOLERANCE * max(serving.risk_bound, float(np.abs(y - old_expected).mean()))
     figures = {
@@ -70,15 +75,16 @@ def judge(candidate: Model, serving: Model, held_out: TrainingSet, alpha: float,
         return Decision("rejected_calibration", f"it flags {flagged.mean():.2%} at alpha {alpha:g}", figures)
     if candidate.risk_bound > allowed:
         return Decision("rejected_bound", f"its error bound {candidate.risk_bound:.4g} is above {allowed:.4g}", figures)
-    if p_value < _SPA_LEVEL:
-        return Decision("rejected_spa", f"the serving model is better (p = {p_value:.3f})", figures)
+    if p_value < _SPA_LEVEL or worse_by > _TOO_MUCH:
+        detail = f"the serving model is better, by {worse_by:.0%} in a usual period (p = {p_value:.3f})"
+        return Decision("rejected_spa", detail, figures)
     return Decision("promoted", "it passed the gate", figures)
 
 
 def _intervals(model: Model, data: TrainingSet, alpha: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Expected values, lower ends and upper ends, with the model's own offsets."""
     offsets = model.offsets_of(data.units)[data.rows["unit"]]
-    expected, lower, upper, _ = model.intervals(data.features, alpha, offsets)
+    expected, lower, upper, *_ = model.intervals(data.features, alpha, offsets)
     return expected, lower, upper
 
 

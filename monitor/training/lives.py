@@ -5,16 +5,17 @@ so a fit takes each *life*, from one entry to the next, as a unit with an offset
 """
 
 from collections.abc import Container
+from dataclasses import replace
 
 import numpy as np
 
 from monitor.maintenance import Log
 from monitor.stats.runs import Runs
 from monitor.text import when
-from monitor.training.training_set import STRETCH, TrainingSet
+from monitor.training.training_set import Rows, UnitRows
 
 
-def near_entries(data: TrainingSet, log: Log, before: float, fleet: Container[str]) -> np.ndarray:
+def near_entries(data: UnitRows, log: Log, before: float, fleet: Container[str]) -> np.ndarray:
     """A mask of the records from ``before`` seconds ahead of an entry until its end. ``data`` is ordered."""
     near = np.zeros(len(data), bool)
     if not len(log) or not len(data):
@@ -27,12 +28,12 @@ def near_entries(data: TrainingSet, log: Log, before: float, fleet: Container[st
     return near
 
 
-def in_lives(data: TrainingSet, log: Log) -> TrainingSet:
-    """The same records, with a name for each life. The one that lasts to the end of the data has the unit's own."""
+def in_lives(data: Rows, log: Log, last_time: float | None = None) -> Rows:
+    """The same rows, with a name for each life. The one at ``last_time``, or at the data's end, has the unit's own."""
     if not len(log) or not len(data):
         return data
     rows = data.rows.copy()
-    last_time = rows["time"].max()
+    last_time = rows["time"].max() if last_time is None else last_time
     fleet = set(data.units)
     names: list[str] = []
     machines: list[str] = []
@@ -44,8 +45,6 @@ def in_lives(data: TrainingSet, log: Log) -> TrainingSet:
         life = np.searchsorted(ends, own["time"])
         for number in np.unique(life).tolist():
             own["unit"][life == number] = len(names)
-            if number:
-                own["count"][life == number] -= own["count"][life == number].min() // STRETCH * STRETCH
             names.append(f"{unit} until {when(ends[number])}" if number < len(ends) else unit)
             machines.append(unit)
-    return TrainingSet(names, rows[np.argsort(rows["unit"], kind="stable")], machines)
+    return replace(data, units=names, rows=rows[np.argsort(rows["unit"], kind="stable")], machines=machines)

@@ -12,7 +12,7 @@ from monitor.stats.runs import Runs
 from monitor.stats.spread import fleet_sd, outlying
 from monitor.training.faulty_units import FEWEST_UNITS
 from monitor.training.robust_fit import RobustFit
-from monitor.training.training_set import STRETCH, TrainingSet
+from monitor.training.training_set import TrainingSet
 
 _FEWEST_RECORDS = 16  # of a unit whose offset is kept
 _MANY_UNITS = 20  # on 4 and on 9 single flights, offsets of up to twice the noise made new flights' intervals worse
@@ -97,9 +97,10 @@ def new_unit_sd(offsets: Offsets, residual: np.ndarray, scale: np.ndarray) -> fl
 
 
 def _mere_glimpses(data: TrainingSet, units: Runs) -> bool:
-    """A large fleet's sample has one stretch of each unit, which tells of its conditions and not of the unit."""
+    """A huge fleet's sample has a stretch or two of each unit, which tell of its conditions and not of the unit."""
     sent = np.maximum.reduceat(data.rows["count"], units.first) + 1
-    return bool(np.median(units.sizes) <= STRETCH and units.sizes.sum() < sent.sum() / 2)
+    stretches = data.stretches()
+    return bool(np.median(stretches[units.last] - stretches[units.first]) < 2 and units.sizes.sum() < sent.sum() / 2)
 
 
 def _later_half(data: TrainingSet, units: Runs) -> np.ndarray:

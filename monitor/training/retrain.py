@@ -9,7 +9,7 @@ from monitor.model import Model
 from monitor.settings import ModelSettings, Target
 from monitor.state import Key
 from monitor.training.gate import Decision, judge, most_recent
-from monitor.training.training_set import TrainingSet
+from monitor.training.training_set import TrainingSet, UnitRows
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Job:
     serving: Model | None
     options: ModelSettings
     history_epoch: int | None = None  # that of the records that `monitor fit` was given
+    periods: UnitRows | None = None  # the healthy PERIODs that the serving model knows of
 
     @property
     def key(self) -> Key:
@@ -42,6 +43,7 @@ def retrain(job: Job, n_jobs: int) -> Outcome:
     from threadpoolctl import threadpool_limits
 
     from monitor.training.fit import fit_model
+    from monitor.training.healthy import succeeding
     from monitor.training.screening import screen
 
     with threadpool_limits(1, "blas"), parallel_config("threading"):
@@ -54,7 +56,7 @@ def retrain(job: Job, n_jobs: int) -> Outcome:
         if job.serving and not held_out.any():
             return Outcome.failure("too few new records to hold some out")
         try:
-            model = fit_model(healthy[~held_out], job.target, job.group, job.options, n_jobs)
+            model = fit_model(healthy[~held_out], job.target, job.group, job.options, n_jobs).model
         except InputError as error:
             return Outcome.failure(str(error))
     if job.serving is None:
@@ -64,4 +66,6 @@ def retrain(job: Job, n_jobs: int) -> Outcome:
     decision = judge(
         model, job.serving, recent.data[recent.offsets.usual_records()], job.target.alpha, job.options.seed
     )
-    return Outcome(decision, model if decision.outcome == "promoted" else None)
+    if decision.outcome != "promoted":
+        return Outcome(decision)
+    return Outcome(decision, succeeding(model, job.serving, healthy[~held_out].data, job.periods))

@@ -1,16 +1,20 @@
 """The bounded training sample.
 
 It holds stretches of neighbouring records, so that cycles stay recognisable. Each stretch draws a lot that depends on
-its unit and number alone. Whether a record was flagged plays no part: dropping those would narrow every new interval.
+its unit and number alone. Where little of the history fits in, most stretches are cut down to their *heads*: flights
+differ more than the seconds of one do, so a few records of many flights teach more than many of a few. Whether a record was flagged plays no part: dropping those would narrow every new interval.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from monitor.detect.baseline import Baseline
 from monitor.stats.runs import Runs, scrambled
-from monitor.training.training_set import STRETCH, TrainingSet
+from monitor.training.training_set import HEAD, STRETCH, Rows, TrainingSet, UnitRows
 
+_MOST_PERIODS = 10_000
+_HEADS_PER_STRETCH = 64  # in a full sample, which is then one fifth whole stretches, if the history is long enough
 _MOST_PARTS = 500  # every exclusion goes through all of them
 # A unit may have the larger of these, so that a chatty one does not become the fleet's normal.
 _TIMES_USUAL_UNIT = 3
@@ -35,6 +39,8 @@ class Contribution:
     features: list[str]
     data: TrainingSet
     exclusions: list[Exclusion]
+    periods: UnitRows | None = None  # the healthy PERIODs that have closed
+    judged_by: int = 0  # the stamp of the Baseline that they refer to
 
 
 def draw_lots(
@@ -51,10 +57,11 @@ def draw_lots(
         tally["epoch_start"][runs.keys[entering]] = count[runs.first[entering]] // STRETCH
     stretch = count // STRETCH
     lot = scrambled(runs.spread(unit_hash), stretch)
-    return lot, lot * ((stretch - runs.spread(tally["epoch_start"][runs.keys]) + 1) * STRETCH) < share
+    sent = (stretch - runs.spread(tally["epoch_start"][runs.keys]) + 1) * STRETCH
+    return lot, lot * sent < share * np.where(count % STRETCH < HEAD, STRETCH / HEAD, 1)
 
 
-def without(data: TrainingSet, exclusions: list[Exclusion]) -> TrainingSet:
+def without(data: Rows, exclusions: list[Exclusion]) -> Rows:
     struck = np.zeros(len(data), bool)
     time = data.rows["time"]
     for exclusion in exclusions:
@@ -74,6 +81,7 @@ class Sample:
         self._parts: list[TrainingSet] = []
         self._live_rows = 0
         self._unsorted_rows = 0
+        self._periods: dict[int, list[UnitRows]] = {}  # by the Baseline that judged them; the newest two
 
     def __len__(self) -> int:
         """The records that have come from the stream, and not with the history."""
@@ -84,10 +92,30 @@ class Sample:
             self._parts.append(contribution.data)
             self._live_rows += int(contribution.data.live(self._history_epoch).sum())
             self._unsorted_rows += len(contribution.data)
+        if contribution.periods:
+            self._add_periods(contribution.judged_by, contribution.periods)
         if contribution.exclusions:
+            for parts in self._periods.values():
+                parts[:] = [without(part, contribution.exclusions) for part in parts]
             self._keep([without(part, contribution.exclusions) for part in self._parts])
         if self._unsorted_rows > self._size or len(self._parts) > _MOST_PARTS:
             self._consolidate()
+
+    def _add_periods(self, judged_by: int, periods: UnitRows) -> None:
+        parts = self._periods.setdefault(judged_by, [])
+        parts.append(periods)
+        if len(parts) > _MOST_PARTS:
+            joined = UnitRows.concatenate(parts)
+            parts[:] = [joined[np.arange(len(joined))[-_MOST_PERIODS:]]]
+        for old in list(self._periods)[:-2]:
+            del self._periods[old]
+
+    def periods(self, baseline: Baseline) -> UnitRows:
+        """Those that ``baseline`` was measured on, and those that it has judged since, unit by unit and in order."""
+        parts = [UnitRows(baseline.units, baseline.periods), *self._periods.get(baseline.stamp, [])]
+        periods = UnitRows.concatenate(parts)
+        _, distinct = np.unique(periods.rows[["unit", "time"]], return_index=True)
+        return periods[distinct]
 
     def replace_history(self, history: TrainingSet, epoch: int) -> None:
         """``epoch`` must be one that no record of the stream has."""
@@ -114,12 +142,12 @@ class Sample:
         cap = max(_TIMES_USUAL_UNIT * float(np.median(sizes)), _SHARE_OF_SAMPLE * self._size)
         if sizes.max() <= cap:
             return data
-        stretches, priority = self._priorities(data)
-        unit = data.rows["unit"][stretches.first]
+        pieces, priority = self._priorities(data)
+        unit = data.rows["unit"][pieces.first]
         order = np.lexsort((priority, unit))
         taken = np.empty(len(order), bool)
-        taken[order] = Runs(unit[order]).running_total(stretches.sizes[order], np.zeros(len(sizes), int)) <= cap
-        return data[stretches.spread(taken)]
+        taken[order] = Runs(unit[order]).running_total(pieces.sizes[order], np.zeros(len(sizes), int)) <= cap
+        return data[pieces.spread(taken)]
 
     def _keep(self, parts: list[TrainingSet]) -> None:
         self._parts = [part for part in parts if len(part)]
@@ -131,11 +159,11 @@ class Sample:
             return
         data = self._without_repeated_history(TrainingSet.concatenate(self._parts).ordered())
         if len(data) > self._size:
-            stretches, priority = self._priorities(data)
+            pieces, priority = self._priorities(data)
             order = np.argsort(priority, kind="stable")
             taken = np.empty(len(order), bool)
-            taken[order] = np.cumsum(stretches.sizes[order]) <= self._size
-            data = data[stretches.spread(taken)]
+            taken[order] = np.cumsum(pieces.sizes[order]) <= self._size
+            data = data[pieces.spread(taken)]
         self._keep([data])
         self._unsorted_rows = 0
 
@@ -152,7 +180,7 @@ class Sample:
         return data[~repeated]
 
     def _priorities(self, data: TrainingSet) -> tuple[Runs, np.ndarray]:
-        """The stretches, and a number for each: lower stays longer.
+        """The stretches' heads and the rest of each, and a number for every such piece: lower stays longer.
 
         Units take turns, and an epoch's share falls as 1/age, so old seasons fade but slowly.
         """
@@ -163,4 +191,7 @@ class Sample:
         rank = np.empty(len(order))
         rank[order] = Runs(unit_and_epoch[order]).counted_from(0)
         age = np.where(first["epoch"] == self._history_epoch, 1, 1 + first["epoch"].max() - first["epoch"])
-        return stretches, (rank + scrambled(first["draw"].view(np.uint32), 0)) * age
+        priority = stretches.spread((rank + scrambled(first["draw"].view(np.uint32), 0)) * age)
+        is_rest = data.rows["count"] % STRETCH >= HEAD
+        pieces = Runs(2 * data.stretches() + is_rest)
+        return pieces, (priority * np.where(is_rest, _HEADS_PER_STRETCH, 1))[pieces.first]

@@ -16,7 +16,7 @@ from monitor.training.controls import Controls
 from monitor.training.lives import in_lives, near_entries
 from monitor.training.retrain import Job, Outcome
 from monitor.training.sample import Contribution, Sample, without
-from monitor.training.training_set import STRETCH, TrainingSet
+from monitor.training.training_set import STRETCH, Rows, TrainingSet
 
 log = logging.getLogger(__name__)
 
@@ -165,10 +165,9 @@ class Scheduler:
             data = self.samples[key].data(first_epoch)
             if data is None:
                 continue
-            data = without(data, controls.exclusions)
-            data = data[~near_entries(data, controls.log, self._settings.maintenance.before, set(data.units))]
+            data = self._healthy(data, controls)
             if cause != "drift" or self._enough_after_drift(key, data, outlook):
-                return self._start(key, cause, in_lives(data, controls.log), outlook, controls)
+                return self._start(key, cause, data, outlook, controls)
         return None
 
     def _cause(self, key: Key, outlook: Outlook, has_model: bool) -> str | None:
@@ -217,7 +216,17 @@ class Scheduler:
         options = self._settings.model.model_copy(update={"seed": seed})
         log.info("%s: fitting on %d records (%s)", key, len(data), cause)
         target = self._settings.target(key.target)
-        return Job(target, key.group, cause, data, controls.serving().get(key), options, progress.history_epoch)
+        serving = controls.serving().get(key)
+        periods = None
+        if serving and serving.baseline:
+            periods = self._healthy(self.samples[key].periods(serving.baseline), controls)
+        return Job(target, key.group, cause, data, serving, options, progress.history_epoch, periods)
+
+    def _healthy(self, data: Rows, controls: Controls) -> Rows:
+        """Without what operators and the maintenance log rule out, and cut into lives."""
+        data = without(data, controls.exclusions)
+        data = data[~near_entries(data, controls.log, self._settings.maintenance.before, set(data.units))]
+        return in_lives(data, controls.log)
 
     def finish(self, job: Job, outcome: Outcome, version: int) -> dict[str, Any]:
         """Books the result, and returns its event. ``version`` is the one that a promoted model gets."""

@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self, TypeVar
 
 import numpy as np
 
+from monitor.detect.ledger import DAY
 from monitor.stats.runs import Runs
 
 STRETCH = 256  # the neighbouring records that the training sample keeps or drops together
+HEAD = 16  # the first of those, which it may keep without the others
 
-_LONGEST_OCCASION = 7 * 86400  # seconds; a turbine runs for months, and its weeks differ as flights do
 _LABELS = [("unit", "<i4"), ("cycle", "<i8"), ("count", "<i8"), ("epoch", "<i4"), ("time", "<f8"), ("draw", "<f4")]
 
 
@@ -19,16 +21,41 @@ def row_type(n_fields: int) -> np.dtype:
 
 
 @dataclass(frozen=True)
-class TrainingSet:
+class UnitRows:
+    """Records or periods of some units."""
+
     units: list[str]
-    rows: np.ndarray  # of row_type; "unit" indexes units, and the target is the last value
+    rows: np.ndarray  # with the columns "time" and "unit", which indexes units
     machines: list[str] | None = None  # where units are cut into lives (see lives.py): whose life each one is
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, rows: np.ndarray) -> "TrainingSet":
+    def __getitem__(self, rows: np.ndarray) -> Self:
         return replace(self, rows=_opaque(self.rows)[rows].view(self.rows.dtype))
+
+    def of_unit(self, name: str) -> np.ndarray:
+        return self.rows["unit"] == (self.units.index(name) if name in self.units else -1)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        """With the names of the units that have rows, sorted."""
+        used = [np.flatnonzero(np.bincount(part.rows["unit"])).tolist() for part in parts]
+        units = sorted({part.units[code] for part, codes in zip(parts, used, strict=True) for code in codes})
+        index = {name: code for code, name in enumerate(units)}
+        rows = np.concatenate([_opaque(part.rows) for part in parts]).view(parts[0].rows.dtype)
+        rows["unit"] = np.concatenate(
+            [np.array([index.get(name, -1) for name in part.units], int)[part.rows["unit"]] for part in parts]
+        )
+        return cls(units, rows)
+
+
+Rows = TypeVar("Rows", bound=UnitRows)
+
+
+@dataclass(frozen=True)
+class TrainingSet(UnitRows):
+    """Its rows are of ``row_type``, and the target is the last value."""
 
     @property
     def values(self) -> np.ndarray:
@@ -55,35 +82,24 @@ class TrainingSet:
         """Whether this unit is a life of a machine that has an earlier one too."""
         return bool(self.machines and code and self.machines[code] == self.machines[code - 1])
 
-    def of_unit(self, name: str) -> np.ndarray:
-        return self.rows["unit"] == (self.units.index(name) if name in self.units else -1)
-
     def cycles(self) -> np.ndarray:
         """A number for each cycle. Like ``stretches``, it needs the order that ``ordered`` gives."""
         return _numbered(self.rows["unit"], self.rows["cycle"])
 
-    def occasions(self) -> np.ndarray:
-        """A number for each cycle, or for each week of one that lasts longer."""
+    def periods(self) -> np.ndarray:
+        """A number for each cycle, or for each day of one that lasts longer."""
+        return self.occasions(DAY)
+
+    def occasions(self, longest: float = 7 * DAY) -> np.ndarray:
+        """The same for spans of ``longest`` seconds. Neighbouring days are too much alike to be held out apart."""
         cycle = self.cycles()
         cycles = Runs(cycle)
         time = self.rows["time"]
-        return _numbered(cycle, (time - cycles.spread(time[cycles.first])) // _LONGEST_OCCASION)
+        return _numbered(cycle, (time - cycles.spread(time[cycles.first])) // longest)
 
     def stretches(self) -> np.ndarray:
         """A number for each run of neighbouring records that the sample keeps or drops as one."""
         return _numbered(self.rows["unit"], self.rows["epoch"], self.rows["count"] // STRETCH)
-
-    @staticmethod
-    def concatenate(parts: Sequence["TrainingSet"]) -> "TrainingSet":
-        """With the names of the units that have rows, sorted."""
-        used = [np.flatnonzero(np.bincount(part.rows["unit"])).tolist() for part in parts]
-        units = sorted({part.units[code] for part, codes in zip(parts, used, strict=True) for code in codes})
-        index = {name: code for code, name in enumerate(units)}
-        rows = np.concatenate([_opaque(part.rows) for part in parts]).view(parts[0].rows.dtype)
-        rows["unit"] = np.concatenate(
-            [np.array([index.get(name, -1) for name in part.units], int)[part.rows["unit"]] for part in parts]
-        )
-        return TrainingSet(units, rows)
 
     def ordered(self) -> "TrainingSet":
         """By unit and then by arrival, without rows that were delivered twice."""

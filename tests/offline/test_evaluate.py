@@ -83,8 +83,8 @@ def test_nothing_from_after_the_split_reaches_the_fit(tmp_path, monkeypatch):
     fits = []
     fit_sets = offline.fit_sets
 
-    def recorded(history, settings, maintenance, n_jobs, now, on_progress):
-        fits.append(fit_sets(history, settings, maintenance, n_jobs))
+    def recorded(history, settings, maintenance, n_jobs, batches, now, on_progress):
+        fits.append(fit_sets(history, settings, maintenance, n_jobs, batches))
         return fits[-1]
 
     monkeypatch.setattr(offline, "fit_sets", recorded)

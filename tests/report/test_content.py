@@ -11,7 +11,7 @@ from monitor.report.flag_rates import ALPHAS, FlagRates
 from monitor.report.overview import overview
 from monitor.report.pages import unit_page
 from monitor.report.standings import ranked_units, standings
-from monitor.report.stories import stories, unit_traces
+from monitor.report.stories import Traces, stories, unit_traces
 from monitor.service.unit_metrics import unit_metrics
 from monitor.store.models import read_models
 from tests.released.fixtures import FORMAT_1
@@ -61,7 +61,7 @@ def test_a_unit_has_its_onset_its_past_and_its_suspect_even_after_a_restart(run)
     assert [(chart.title, chart.marker[1]) for chart in story.evidence.over_time[:1]] == [("fuel_flow", "onset")]
     assert [(own.target, own.reason) for own in story.past_verdicts] == [("fuel_flow", "high")]
     assert "recovered" in unit_page(fleet, FAULTY, traces)[0]
-    (restarted,) = stories(fleet, {FAULTY: {}}, plot_every_target=True)
+    (restarted,) = stories(fleet, {FAULTY: Traces()}, plot_every_target=True)
     assert restarted.evidence.over_time[0].title == "fuel_flow"
 
 

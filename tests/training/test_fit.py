@@ -39,7 +39,7 @@ def target_of(data):
 
 
 def fitted(data, settings=SETTINGS):
-    (model,) = fit_models({Key("y", ""): data}, settings, 1)
+    ((model, _),) = fit_models({Key("y", ""): data}, settings, 1)
     return model
 
 

@@ -98,7 +98,7 @@ def test_a_kept_history_of_one_cycle_a_unit_gives_the_limits_that_it_gave_at_fir
     ((key, given),) = history_of(fleet.SETTINGS, batches).items()
     sample = Sample(100_000)
     sample.replace_history(given, 1)
-    first, again = (fit_models({key: data}, fleet.SETTINGS, 1)[0].baseline for data in (given, sample.data()))
+    first, again = (fit_models({key: data}, fleet.SETTINGS, 1)[0].model.baseline for data in (given, sample.data()))
     assert again.evidence["level"]["new_cycle_spread"] == first.evidence["level"]["new_cycle_spread"]
 
 

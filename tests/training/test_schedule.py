@@ -145,7 +145,7 @@ def test_drift_is_the_same_however_units_are_spread(model, shifted, drifting):
         engines = [Engine(QUICK) for _ in parts]
         for engine, part in zip(engines, parts, strict=True):
             engine.step(part, lambda key: Context(model), 0)
-        return update_outlooks([own for engine in engines for own in engine.summaries()], {KEY: model}, {}, QUICK)[KEY]
+        return update_outlooks([own for engine in engines for own in engine.summaries()], {KEY: model}, {})[KEY]
 
     assert outlook(batch[moved]).drifting is (shifted >= 16)
     assert outlook(batch).drifting is outlook(batch[moved], batch[~moved]).drifting is drifting
@@ -164,4 +164,4 @@ def test_a_drift_seen_in_the_first_partition_to_report_does_not_linger(model, wi
     batch.values[batch.unit < "SIM015", -1] *= 1.3
     engine.step(batch, lambda key: Context(model), 0)
     before = Outlook(model=model.version, moving="high", drifting=True, witnesses=witnesses)
-    assert update_outlooks(engine.summaries(), {KEY: model}, {KEY: before}, QUICK)[KEY].drifting is lingers
+    assert update_outlooks(engine.summaries(), {KEY: model}, {KEY: before})[KEY].drifting is lingers

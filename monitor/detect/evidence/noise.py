@@ -6,11 +6,12 @@ It follows the logarithm of the steps, as Yap does with realized volatility, sin
 import numpy as np
 
 from monitor.detect.evidence import shifts
-from monitor.detect.evidence.protocol import Healthy, History, Reason, Situation, Update
+from monitor.detect.evidence.limits import Norms, without_limits
+from monitor.detect.evidence.protocol import Healthy, History, Reason, Situation, Tolerance, Update
 from monitor.detect.evidence.series import follow_series, inputs_for
-from monitor.detect.evidence.spreads import Spreads, measure_spreads
 from monitor.detect.meaning import residual_meaning
 from monitor.state import TableSchema
+from monitor.stats.runs import Runs
 
 # A coarse sensor often repeats its value, so this share of a usual step is added before the logarithm is taken.
 _SMALLEST_STEP = 0.25
@@ -21,34 +22,37 @@ _LEAST_FALL = np.log(3.0)
 
 
 class Noise:
-    schema = TableSchema(name="noise", per_target=True, columns=shifts.STATE_COLUMNS, meaning=residual_meaning)
+    schema = TableSchema(
+        name="noise", per_target=True, columns=shifts.STATE_COLUMNS, meaning=residual_meaning, version=2
+    )
     share = 0.1
 
     def measure(self, history: History) -> Healthy:
-        roughness = history.blocks["roughness"]
-        if np.isnan(roughness).all():
+        served = history.served[~np.isnan(history.served["roughness"])]
+        if not len(served):
             return {}
-        smallest = _SMALLEST_STEP * np.nanmean(np.minimum(roughness, np.nanquantile(roughness, 0.95))) + 1e-6
-        rounding = _ROUNDING * np.median(np.abs(history.blocks["expected"]) / history.blocks["scale"])
-        smallest = max(smallest, rounding)
-        held_out = np.log(roughness + smallest)
-        served = np.log(history.served["roughness"] + smallest)
-        spreads = measure_spreads(history, held_out, served, np.full(len(served), np.nan))
-        return spreads.stored() | {"smallest_step": np.array(smallest)} if spreads else {}
+        roughness = served["roughness"]
+        smallest = _SMALLEST_STEP * np.mean(np.minimum(roughness, np.quantile(roughness, 0.95))) + 1e-6
+        smallest = max(smallest, _ROUNDING * np.median(np.abs(served["expected"]) / served["scale"]))
+        return without_limits(np.zeros((len(history.units), 3))).stored() | {
+            "centre": np.median(Runs(served["slot"]).means(np.log(roughness + smallest))),
+            "smallest_step": np.array(smallest),
+            "noise_scale": np.array(1.0),  # a logarithm has no unit to convert when the model changes
+            "model_error": np.array(0.0),
+        }
+
+    def limits(self, healthy: Healthy, tolerance: Tolerance) -> np.ndarray:
+        limits = Norms.of(healthy).limits(tolerance, (_LEAST_RISE, _LEAST_FALL))
+        limits["usual_roughness"] = np.inf
+        return limits
 
     def update(self, rows: np.ndarray, blocks: np.ndarray, healthy: Healthy, situation: Situation) -> Update:
-        spreads = Spreads.of(healthy)
-        # A large shift drags the steps along: an inverter that gives nothing misses by as much as the clouds vary.
+        # An inverter that gives nothing misses by as much as the clouds vary. So noise is not judged during a shift.
         inputs = inputs_for(blocks, np.where(situation.changing, np.nan, log_roughness(blocks, healthy)), situation)
-        # So a unit that has always been off may be noisier than the fleet, though not than its own past.
+        # Likewise, a unit that has always been off may be noisier than the fleet, though not than its own past.
         inputs["accepted"] |= situation.explained
-        limits = spreads.limits(situation.tolerance)
-        limits["least_rise"] = _LEAST_RISE
-        limits["least_fall"] = _LEAST_FALL
-        limits["noise_scale"] = 1  # a logarithm has no unit to convert when the model changes
-        update = follow_series(rows, inputs, spreads, limits, situation, (Reason.NOISY, Reason.STUCK))
-        update.alarms["deviation"] = 0
-        return update
+        limits = situation.remembered(self.limits, healthy)
+        return follow_series(rows, inputs, healthy, limits, situation, (Reason.NOISY, Reason.STUCK))
 
 
 def log_roughness(blocks: np.ndarray, healthy: Healthy | None) -> np.ndarray:

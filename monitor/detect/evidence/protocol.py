@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -40,6 +40,20 @@ ALARM = np.dtype(
         ("since", "f8"),  # the time at which the fault seems to have begun
         ("deviation", "f8"),  # observed less expected, in the target's units
         ("fields", "u8"),  # a bit for each field, as in History.values, that the alarm itself points at
+        ("unfamiliar", "?"),  # it rests mostly on records in unfamiliar conditions
+    ]
+)
+
+# One series in one closed period.
+SUMMARY = np.dtype(
+    [
+        ("mean", "<f4"),
+        ("blocks", "<f4"),  # that had a value
+        ("counted", "<f4"),  # the same, with a block in unfamiliar conditions as less than one
+        ("normal", "<f4"),  # the unit's own before this period, or NaN
+        ("reach", "<f4"),  # how far from that a healthy period of this length gets
+        ("healthy", "<f4"),  # 1 if it had no alarm
+        ("extremes", "<f4", (3, 4)),  # of the averages in averages.py; NaN where one was not measured
     ]
 )
 
@@ -52,10 +66,8 @@ class History:
     blocks: np.ndarray  # BLOCKs by models that had not seen the block's cycle
     served: np.ndarray  # the same BLOCKs by the model that will serve
     values: np.ndarray  # (block, field): the last record's features, then its target
-    number: np.ndarray  # (block,): how many blocks its unit had sent before it, in the sample or not
     piece: np.ndarray  # (block,): the same for neighbouring blocks of a unit, between which the sample has no gap
-    usual: np.ndarray  # (block,): its unit's offset is ordinary, so it shows how far healthy units differ
-    common: np.ndarray  # (block,): the level that its peers shared at that time; NaN where that is no use
+    alone: float  # how many times further a unit wanders when its peers' common level is not taken off
     cadence: float  # the usual seconds between a unit's records
 
 
@@ -73,12 +85,14 @@ class Tolerance(NamedTuple):
 class Situation:
     """What an update needs to know besides the blocks."""
 
+    model: int  # tells one Baseline from another
+    predecessor: int  # the same for the one that it was retrained from
     tolerance: Tolerance
+    memo: dict[Any, np.ndarray]  # lasts as long as the Baseline
     calm_blocks: float  # the least calm that ends an alarm
     values: np.ndarray  # (block, field), as in History
-    common: np.ndarray  # (block,), as in History
+    common: np.ndarray  # (block,): the level that its peers shared at that time; NaN where there is none
     largest_common: float  # that ordinary weather gives
-    peers: np.ndarray  # (block,): the units behind the common level
     peers_outside: np.ndarray  # (block,): most units at that time were far from the training data
     fleet_shift: float  # how far most of the fleet has moved from the model, in noise scales
     drifting: bool  # the model no longer fits the fleet, so it is no ground for a new alarm
@@ -87,12 +101,19 @@ class Situation:
     explained: np.ndarray  # (block,): a kind that comes earlier in the register already suspects it
     changing: np.ndarray  # (block,): the same, unless that is only for a settled difference from the fleet
 
+    def remembered(self, limits: Callable[[Healthy, Tolerance], np.ndarray], healthy: Healthy) -> np.ndarray:
+        key = (limits.__qualname__, self.tolerance)
+        if key not in self.memo:
+            self.memo[key] = limits(healthy, self.tolerance)
+        return self.memo[key]
+
 
 class Update(NamedTuple):
     alarms: np.ndarray  # the ALARMs that began or ended, in the order of their blocks
     suspicious: np.ndarray  # (block,): the evidence is well on its way to an alarm, or still bears one out
     own_normal: np.ndarray | None = None  # (block,): where a kind learns what is normal for each unit
     settled: np.ndarray | None = None  # (block,), likewise: the unit differs from the fleet, but not from its own past
+    summaries: np.ndarray | None = None  # likewise: for each block that begins a period, a SUMMARY of the one before
 
     @property
     def changing(self) -> np.ndarray:
@@ -111,7 +132,7 @@ class Evidence(Protocol):
     share: float
 
     def measure(self, history: History) -> Healthy:
-        """Learns what healthy units look like. It runs once in each fit, and may be slow."""
+        """Learns what it can from the sample, once in each fit. Limits that rest on periods are added afterwards."""
 
     def update(self, rows: np.ndarray, blocks: np.ndarray, healthy: Healthy, situation: Situation) -> Update:
         """Folds ``blocks``, which come unit by unit and in order, into ``rows``, which are indexed by slot.

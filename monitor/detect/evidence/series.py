@@ -3,17 +3,23 @@
 import numpy as np
 
 from monitor.detect.evidence import shifts
-from monitor.detect.evidence.protocol import ALARM, Reason, Situation, Update
-from monitor.detect.evidence.spreads import Spreads
-from monitor.stats.runs import Runs
+from monitor.detect.evidence.protocol import ALARM, OWN, SUMMARY, Healthy, Reason, Situation, Update
+from monitor.detect.evidence.windows import FEWEST_PERIODS, MOST_SETTLED, enter, sum_up
+
+FAR_WORSE = 1.4  # times the next model's error, as a model from a warm-up often is
+
+_OWN_LEVELS = ("means", "settled_mean", "mean", "calm_mean", "previous")  # the columns that hold levels
+_DIFFERENCES = ("running", "size", "reference", "roughness")  # and differences between them
+_UNFAMILIAR = 1.5  # the widening from which a sentence mentions it
 
 
 def inputs_for(blocks: np.ndarray, values: np.ndarray, situation: Situation) -> np.ndarray:
     """shifts.INPUTs with the usual entries. ``values`` has shape (block,), and is 0 at the fleet's normal."""
     inputs = np.zeros(len(blocks), shifts.INPUT)
-    for name in ("slot", "time", "cycle"):
+    for name in ("slot", "time", "widening", "begins"):
         inputs[name] = blocks[name]
     inputs["value"] = values
+    inputs["unfamiliar"] = blocks["widening"] > _UNFAMILIAR
     inputs["held"] = situation.drifting
     inputs["accepted"] = situation.accepted
     return inputs
@@ -22,33 +28,52 @@ def inputs_for(blocks: np.ndarray, values: np.ndarray, situation: Situation) -> 
 def follow_series(
     rows: np.ndarray,
     inputs: np.ndarray,
-    spreads: Spreads,
+    healthy: Healthy,
     limits: np.ndarray,
     situation: Situation,
     reasons: tuple[Reason, Reason],
 ) -> Update:
     """``reasons`` are those for a rise and for a fall."""
-    _give_newcomers_their_normal(rows, inputs, spreads, situation)
+    strangers = np.unique(inputs["slot"][rows["model"][inputs["slot"]] != situation.model])
+    for slot, index in zip(strangers.tolist(), situation.known_as(strangers).tolist(), strict=True):
+        _meet_model(rows[slot], healthy, index, situation)
+    limits = limits.copy()
     limits["calm_blocks"] = situation.calm_blocks
     alarms = np.zeros(2 * len(inputs), ALARM)
     suspicious = np.empty(len(inputs), bool)
-    alarms = alarms[: shifts.follow(rows, inputs, limits, alarms, suspicious)]
+    summaries = np.zeros(np.count_nonzero(inputs["begins"]), SUMMARY)
+    alarms = alarms[: shifts.follow(rows, inputs, limits, alarms, suspicious, summaries)]
     if len(alarms):
         alarms["reason"] = np.array([Reason.NONE, *reasons])[alarms["reason"]]
-    return Update(alarms, suspicious, inputs["own_mean"] + spreads.centre, inputs["settled"])
+    return Update(alarms, suspicious, inputs["own_level"] + healthy["centre"], inputs["settled"], summaries)
 
 
-def _give_newcomers_their_normal(rows: np.ndarray, inputs: np.ndarray, spreads: Spreads, situation: Situation) -> None:
-    """A unit that was in the training data has a past from its first record on."""
-    unseen = inputs[(rows["own_goal"][inputs["slot"]] == 0) & ~np.isnan(inputs["value"])]
-    if not len(unseen):
-        return
-    first = unseen[Runs(unseen["slot"]).first]
-    rows["own_cycle"][first["slot"]] = first["cycle"]
-    index = situation.known_as(first["slot"])
-    known = first[index >= 0]
-    blocks, mean, variance, cycle_lasts_until = spreads.normals[index[index >= 0]].T
-    rows["own_blocks"][known["slot"]] = blocks
-    rows["own_mean"][known["slot"]] = mean
-    rows["own_variance"][known["slot"]] = variance
-    rows["own_cycle"][known["slot"][(blocks > 0) & (known["time"] > cycle_lasts_until)]] = -1
+def _meet_model(row: np.void, healthy: Healthy, index: int, situation: Situation) -> None:
+    """Puts a unit's past in the terms of a model that is new to it. ``index`` is the unit's in the model, or -1.
+
+    A normal that the unit has is not replaced by the model's, which may have learned a slow fault. It only moves by as
+    much as the predictions have.
+    """
+    error = float(healthy["model_error"])
+    if row["noise_scale"] > 0:
+        for name in (*_OWN_LEVELS, *_DIFFERENCES):
+            row[name] *= row["noise_scale"] / healthy["noise_scale"]
+        if row["model"] == situation.predecessor and index >= 0 and "moved" in healthy:
+            for name in _OWN_LEVELS:
+                row[name] += healthy["moved"][index]
+            row["reference"][OWN] += healthy["moved"][index]
+        # What a far worse model said of the unit is mostly that model's error.
+        if row["model_error"] > FAR_WORSE * error > 0 and not row["side"][OWN]:
+            for name in ("listed", "settled_weight", "running", "blocks", "counted", "calm_counted", "trend_strain"):
+                row[name] = 0
+    row["model"] = situation.model
+    row["noise_scale"] = healthy["noise_scale"]
+    row["model_error"] = error
+    periods, weight, mean = healthy["normals"][index] if index >= 0 else (0, 0, 0)
+    if periods and not (row["listed"] or row["settled_weight"] or row["blocks"]):
+        if periods >= FEWEST_PERIODS:
+            row["settled_mean"] = mean
+            row["settled_weight"] = min(weight, MOST_SETTLED)
+        for _ in range(int(periods) if periods < FEWEST_PERIODS else 0):
+            enter(row, mean, weight / periods, np.inf, np.inf)
+    sum_up(row)

@@ -1,4 +1,4 @@
-"""What format 1's detector knew, in the terms of today's.
+"""What format 1's detector knew, in the terms of format 2's.
 
 That detector summed records into windows of 32. For each statistic of a window, its model has a *Spread*: the standard
 deviation of the part that lasts, and the long-run variance of the rest. Those give a spread at any length.
@@ -11,8 +11,7 @@ import numpy as np
 from monitor.detect.blocks import BLOCK_RECORDS
 from monitor.detect.evidence.outside import LEAST_RECORDS
 from monitor.detect.evidence.protocol import OWN, Reason, patience
-from monitor.detect.evidence.shifts import LENGTH_RECORDS
-from monitor.detect.evidence.spreads import Spreads
+from monitor.store.format2 import LENGTH_RECORDS
 
 Document = dict[str, Any]
 Columns = dict[str, np.ndarray]
@@ -57,25 +56,21 @@ def _at_each_length(spread: Document) -> np.ndarray:
 
 def _spreads(
     centre: float, unit: float, fleet: np.ndarray, own: np.ndarray, scale: float, means: np.ndarray
-) -> Spreads:
+) -> Columns:
     """``fleet`` and ``own`` are not yet standardised. ``means`` has NaN for a unit whose normal is not known."""
     normals = np.tile([_SETTLED_BLOCKS, 0, unit**2, 0], (len(means), 1))
     normals[:, 1] = means
-    return Spreads(
-        centre=np.array(centre),
-        fleet_unit=np.array(unit),
-        fleet_spread=fleet / unit,
-        lasting_spread=np.array(0.0),
-        own_unit=np.array(unit),
-        own_spread=own / unit,
-        own_prior=np.array(1e6),  # units were all taken to be as noisy as the fleet
-        own_goal=np.array(_SETTLED_BLOCKS),
-        new_cycle_spread=np.array(0.0),
-        first_cycle_spread=np.array(0.0),
-        noise_scale=np.array(scale),
-        reliance=np.array(1.0),
-        normals=np.where(np.isnan(means)[:, None], 0, normals),
-    )
+    return {
+        "centre": np.array(centre),
+        "fleet_unit": np.array(unit),
+        "fleet_spread": fleet / unit,
+        "lasting_spread": np.array(0.0),
+        "own_unit": np.array(unit),
+        "own_spread": own / unit,
+        "new_cycle_spread": np.array(0.0),
+        "noise_scale": np.array(scale),
+        "normals": np.where(np.isnan(means)[:, None], 0, normals),
+    }
 
 
 def _level(stored: Document, noise_scale: float) -> Columns:
@@ -86,7 +81,7 @@ def _level(stored: Document, noise_scale: float) -> Columns:
     biases = stored["habits"]["biases"][:-1].mean(axis=1)
     fleet = np.array([stranger, stranger])
     spreads = _spreads(stored["centre"], unit, fleet, np.array([known, with_peers]), noise_scale, biases)
-    return spreads.stored() | {"least_shift": np.array(0.0), "usual_roughness": np.array(0.0)}
+    return spreads | {"least_shift": np.array(0.0), "usual_roughness": np.array(0.0)}
 
 
 def _noise(stored: Document) -> Columns:
@@ -99,7 +94,7 @@ def _noise(stored: Document) -> Columns:
     table = np.array([spread, spread])
     unknown = np.full(len(stored["habits"]["rows"]), np.nan)
     spreads = _spreads(np.log(_USUAL_STEP * step), float(spread[0]), table, table, 1.0, unknown)
-    return spreads.stored() | {"smallest_step": np.array(_SMALLEST_STEP * step)}
+    return spreads | {"smallest_step": np.array(_SMALLEST_STEP * step)}
 
 
 def open_verdict_tables(roster: np.ndarray, tally: np.ndarray, evidence: np.ndarray) -> dict[str, Columns]:

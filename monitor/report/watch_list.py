@@ -1,0 +1,59 @@
+"""The watch list: targets that are well on their way to a verdict."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from monitor.detect.evidence.protocol import Reason
+from monitor.detect.trends import TREND
+from monitor.detect.verdicts import VERDICTS, is_anomalous
+from monitor.diagnose.listing import View
+from monitor.ingest.times import iso
+from monitor.text import rounded, when
+
+_FINDINGS = {
+    Reason.HIGH: "may be reading about {size} too high",
+    Reason.LOW: "may be reading about {size} too low",
+    Reason.NOISY: "may have become noisier",
+    Reason.STUCK: "may have become unnaturally quiet",
+}
+
+
+@dataclass(frozen=True)
+class Watched:
+    unit: str
+    target: str
+    since: float
+    reason: Reason
+    deviation: float
+    strain: float  # 1 would be a verdict
+
+    @property
+    def summary(self) -> str:
+        """One plain sentence, without a full stop."""
+        finding = _FINDINGS[self.reason].format(size=rounded(abs(self.deviation)))
+        return f"{self.target} {finding}, since {when(self.since)}"
+
+    def as_json(self) -> dict[str, Any]:
+        """An entry of the list ``watch`` in --json."""
+        return {"unit": self.unit, "target": self.target, "since": iso(self.since), "summary": self.summary}
+
+
+def watch_list(views: Iterable[View]) -> list[Watched]:
+    """The nearest to a verdict first. A target that has one is left out."""
+    watched = []
+    for snapshot in (snapshot for view in views for snapshot in view.snapshots):
+        rows = snapshot.rows(TREND)
+        for slot in np.flatnonzero((rows["watch_reason"] > 0) & ~is_anomalous(snapshot.rows(VERDICTS))).tolist():
+            entry = Watched(
+                unit=snapshot.names[slot],
+                target=snapshot.key.target,
+                since=float(rows["watch_since"][slot]),
+                reason=Reason(rows["watch_reason"][slot]),
+                deviation=float(rows["watch_deviation"][slot]),
+                strain=float(rows["watch_strain"][slot]),
+            )
+            watched.append(entry)
+    return sorted(watched, key=lambda own: (-own.strain, own.unit, own.target))
