@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -92,8 +93,13 @@ AIRLINER = Aircraft(
 )
 
 
-def proposed_and_fitted(paths: Sequence[Path], n_jobs: int = CORES) -> tuple[Settings, list[Model]]:
-    settings = Settings(**tomllib.loads(propose(paths)))
+@cache
+def _proposed(paths: tuple[Path, ...]) -> dict:
+    return tomllib.loads(propose(paths))
+
+
+def proposed_and_fitted(paths: Sequence[Path], n_jobs: int = CORES, seed: int = 0) -> tuple[Settings, list[Model]]:
+    settings = Settings(**_proposed(tuple(paths)), model={"seed": seed})
     return settings, fit_on_history(settings, [read(settings, paths)], n_jobs)
 
 
@@ -145,19 +151,25 @@ def _row(name: str, outcomes: Counter[str]) -> list:
     return [name, outcomes.total(), f"{named} ({named / outcomes.total():.0%})", outcomes["right"], *failures]
 
 
-def flights_table(aircraft: Aircraft) -> None:
-    outcomes = {fault: Counter[str]() for fault in (*aircraft.faults, *aircraft.other_faults)}
+def flight_trials(aircraft: Aircraft, faults: Sequence[Fault], n_jobs: int, seed: int = 0) -> tuple[dict, int, list]:
+    """Each fault's outcomes, the untouched flights with a diagnosis, and each fold's number of targets."""
+    outcomes = {fault: Counter[str]() for fault in faults}
     targets = []
     untouched = 0
     for fold in range(aircraft.folds):
         training, test = aircraft.fold(fold)
-        settings, models = proposed_and_fitted(training)
+        settings, models = proposed_and_fitted(training, n_jobs, seed)
         targets.append(len(settings.targets))
         for path in test:
             flight = read(settings, [path])
             untouched += bool(diagnoses(settings, models, flight))
             for fault, counts in outcomes.items():
                 counts[trial(settings, models, flight, fault)] += 1
+    return outcomes, untouched, targets
+
+
+def flights_table(aircraft: Aircraft) -> None:
+    outcomes, untouched, targets = flight_trials(aircraft, (*aircraft.faults, *aircraft.other_faults), CORES)
     rows = []
     for name, faults in (("All of these", aircraft.faults), ("All further faults", aircraft.other_faults)):
         rows += [_row(str(fault), outcomes[fault]) for fault in faults]

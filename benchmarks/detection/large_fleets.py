@@ -21,7 +21,7 @@ def fitted(airline: LargeAirline, days: range, settings: Settings = SETTINGS) ->
     return fit_on_history(changed(settings, model={"seed": airline.seed}), airline.days(days), 1)
 
 
-def _figures(airline: LargeAirline, opened: Iterable[tuple[str, int]]) -> dict:
+def figures_from(airline: LargeAirline, opened: Iterable[tuple[str, int]]) -> dict:
     """``opened`` has each diagnosis's aircraft and day. One that precedes its aircraft's fault is false."""
     faults = {airline.tails[number]: day for number, (day, _) in (airline.thirsty | airline.low_accelerometers).items()}
     flights = dict.fromkeys(faults, np.inf)
@@ -50,7 +50,7 @@ def month_with_faults(airline: LargeAirline, models: list[Model]) -> dict:
     low = airline.tails[list(airline.low_accelerometers)]
     faulty = {*low, *airline.tails[list(airline.thirsty)]}
     sound = [own for own in standings if own.unit not in faulty]
-    return _figures(airline, ((own.unit, _day_of(own.opened)) for own in diagnoses)) | {
+    return figures_from(airline, ((own.unit, _day_of(own.opened)) for own in diagnoses)) | {
         "accelerometers named": sum(own.unit in low and own.first_suspect == "acceleration" for own in diagnoses),
         "thirsty named": sum(own.unit in faulty - {*low} and own.first_suspect == "fuel_flow" for own in diagnoses),
         "flagged": 100 * sum(own.flagged for own in sound) / sum(own.scored for own in sound),
@@ -78,7 +78,7 @@ def simple_method(airline: LargeAirline, model: Model) -> dict:
     scores = np.clip(means / (1.4826 * np.median(np.abs(means[:MONTH]))), -3, 3)
     alarms = sums(scores[MONTH:]) > 1.25 * sums(scores[:MONTH]).max()
     opened = [(airline.tails[own], MONTH + alarms[:, own].argmax()) for own in np.flatnonzero(alarms.any(axis=0))]
-    return _figures(airline, opened)
+    return figures_from(airline, opened)
 
 
 def large_airline(seed: int) -> dict:

@@ -12,11 +12,17 @@ from monitor.model import Model
 from monitor.stats.forecast_comparison import spa_p_value
 from monitor.stats.runs import Runs
 
+AHEAD = (1, 8)  # periods
+FIGURES = {"ratio": "ARFIMA's loss / the moving average's", "p": "SPA's p value that the average is no worse"}
+
 _FEWEST_PERIODS = 40
 
 
-def compare(models: list[Model], ahead: int) -> dict:
-    """For forecasts so many periods ``ahead``: the ratio of the losses, and each forecaster's p value as benchmark."""
+def figures(models: list[Model]) -> dict:
+    return {f"{ahead} {name}": value for ahead in AHEAD for name, value in _compare(models, ahead).items()}
+
+
+def _compare(models: list[Model], ahead: int) -> dict:
     losses = []
     for model in models:
         periods = model.baseline.periods
@@ -25,12 +31,7 @@ def compare(models: list[Model], ahead: int) -> dict:
             if len(series) >= _FEWEST_PERIODS:
                 losses += _losses(series, ahead)
     arfima, average = np.array(losses).T
-    return {
-        "forecasts": len(losses),
-        "ARFIMA's loss / the average's": float(arfima.mean() / average.mean()),
-        "p that the average is no worse": spa_p_value(average, arfima, seed=0),
-        "p that ARFIMA is no worse": spa_p_value(arfima, average, seed=0),
-    }
+    return {"ratio": float(arfima.mean() / average.mean()), "p": spa_p_value(average, arfima, seed=0)}
 
 
 def _losses(series: np.ndarray, ahead: int) -> list[tuple[float, float]]:

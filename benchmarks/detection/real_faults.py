@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import score
-from benchmarks.detection.verdicts import verdicts_on
+from benchmarks.common import assessed
+from benchmarks.detection.verdicts import as_replayed, verdicts_on
 from benchmarks.tasks import HEALTHY_FLIGHTS_LEFT, Split
 from monitor.model import Model
 
@@ -56,11 +56,6 @@ def turbofans(split: Split, models: list[Model]) -> dict:
 
 
 def untouched(split: Split, models: list[Model]) -> dict:
-    """Verdicts on records that are taken as healthy, and the hours of operation that were scored."""
-    entries, _ = score(split.settings, models, [split.test])
-    cadence = {model.target: model.baseline.cadence for model in models}
-    hours: dict[str, float] = {}
-    for entry in entries:
-        hours[entry.unit] = max(hours.get(entry.unit, 0), entry.scored * cadence[entry.target] / 3600)
-    verdicts = verdicts_on(split, models)
-    return {"verdicts": len(verdicts), "units": verdicts["unit"].nunique(), "hours": sum(hours.values())}
+    """Diagnoses on records that are taken as healthy, and the hours of operation that were judged."""
+    result = assessed(split.settings, models, [as_replayed(split, models)])
+    return {"false": len(result.false), "units": len({own.unit for own in result.false}), "hours": result.unit_hours}

@@ -8,12 +8,17 @@ from monitor.ingest.batch import Batch
 from monitor.model import Model
 
 
-def verdicts_on(split: Split, models: list[Model], test: Batch | None = None) -> pd.DataFrame:
-    """A row for each verdict on the split's test records, or on ``test``. ``opened`` is in seconds."""
+def as_replayed(split: Split, models: list[Model], test: Batch | None = None) -> Batch:
+    """The split's test records, or ``test``. Peers come in the order of time, as the commands bring them."""
     records = split.test if test is None else test
     if split.settings.records.time and any(model.baseline.peers_move_together for model in models):
-        records = records[records.time.argsort(kind="stable")]  # as the command does, so that peers arrive together
-    _, replay = score(split.settings, models, [records])
+        return records[records.time.argsort(kind="stable")]
+    return records
+
+
+def verdicts_on(split: Split, models: list[Model], test: Batch | None = None) -> pd.DataFrame:
+    """A row for each verdict on the split's test records, or on ``test``. ``opened`` is in seconds."""
+    _, replay = score(split.settings, models, [as_replayed(split, models, test)])
     rows = [
         (
             verdict.unit,

@@ -21,7 +21,9 @@ _FEWEST_RECORDS = 512  # fewer say too little about how a healthy unit wanders
 _LONGEST_GAP = 128  # records that screening may take out of a unit's run without breaking it
 # The most that peers can excuse, in standard deviations of the common level. More is a fault that they share.
 _COMMON_REACH = 5.0
-_BEYOND_HISTORY = 1 / 3  # of the rate that a history can vouch for
+# Limits are set for a rate at most so many times below the one that the history can vouch for.
+_FEWEST_TIMES_RARER = 3
+_TIMES_RARER_PER_PERIOD = 0.2  # more periods show the tail better, so it can be followed further
 _APART = 2.0  # times what healthy units commonly reach, which is about where a verdict opens
 _CLEARLY_BETTER = 0.02  # in log-likelihood, so about 2% less scatter
 
@@ -75,7 +77,8 @@ class Baseline:
         """
         asked = settings.verdicts.false_per_1000_hours
         strictness = min(asked / Verdicts().false_per_1000_hours, 1.0)
-        return max(asked, strictness * _BEYOND_HISTORY * 1000 / self.hours) if self.hours else asked
+        times_rarer = max(_TIMES_RARER_PER_PERIOD * self.period_count, _FEWEST_TIMES_RARER)
+        return max(asked, strictness * 1000 / self.hours / times_rarer) if self.hours else asked
 
     def rescaled(self, residuals: Residuals) -> Residuals:
         return _with_scale(residuals, self.fixed_scale)

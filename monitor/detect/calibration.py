@@ -114,7 +114,7 @@ class LedgerPass:
 
 
 def with_limits(baseline: Baseline, periods: np.ndarray, optimism: np.ndarray, whole: bool = True) -> Baseline | None:
-    """None if the PERIODs are too few. ``optimism``, which is of the level, and ``whole`` are as in ``measure_norms``."""
+    """None if the PERIODs are too few. ``optimism``, of the level, and ``whole`` are as in ``measure_norms``."""
     evidence = dict(baseline.evidence)
     for name in {kind.schema.name for kind in _SERIES} & evidence.keys():
         norms = measure_norms(periods[name], periods["unit"], optimism * (name == "level"), whole)

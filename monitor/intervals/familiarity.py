@@ -3,8 +3,8 @@
 Each input can be within its usual range while their combination is new, and a model errs there. So the training
 records are summed up as a few clusters, in coordinates in which the inputs are uncorrelated. A record's *widening* is
 its distance from the nearest cluster, in units of the distance within which nearly all training records lie. It is at
-least 1. The record's evidence is divided by it. Its interval grows only by the square root, since a model is often right
-in new conditions too, and every needlessly wide interval costs.
+least 1. The record's evidence is divided by it. Its interval grows only by the square root, since a model is often
+right in new conditions too, and every needlessly wide interval costs.
 """
 
 import warnings

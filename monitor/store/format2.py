@@ -72,17 +72,14 @@ def _series(old: Columns, cadence: float, is_level: bool) -> Columns:
     )
     scatter = old["own_unit"]
     kept = {name: old[name] for name in old.keys() & {"centre", "least_shift", "smallest_step"}}
-    return (
-        norms.stored()
-        | kept
-        | {
-            "noise_scale": old["noise_scale"] if is_level else np.array(1.0),
-            "model_error": old["noise_scale"] * old["fleet_unit"] * is_level,
-            "scatter": scatter,
-            "usual_roughness": np.maximum(old.get("usual_roughness", 0.0) / 0.6, 1.5 * scatter),
-            "alone": np.maximum(spread("own", usual_blocks, with_peers=0) / period_sd, 1),
-        }
-    )
+    derived = {
+        "noise_scale": old["noise_scale"] if is_level else 1.0,
+        "model_error": old["noise_scale"] * old["fleet_unit"] * is_level,
+        "scatter": scatter,
+        "usual_roughness": max(old.get("usual_roughness", 0.0) / 0.6, 1.5 * scatter),
+        "alone": max(spread("own", usual_blocks, with_peers=0) / period_sd, 1),
+    }
+    return norms.stored() | {name: np.asarray(value, float) for name, value in (kept | derived).items()}
 
 
 def _factor(chance: np.ndarray) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 It holds stretches of neighbouring records, so that cycles stay recognisable. Each stretch draws a lot that depends on
 its unit and number alone. Where little of the history fits in, most stretches are cut down to their *heads*: flights
-differ more than the seconds of one do, so a few records of many flights teach more than many of a few. Whether a record was flagged plays no part: dropping those would narrow every new interval.
+differ more than the seconds of one do, so a few records of many flights teach more than many of a few. Whether a
+record was flagged plays no part: dropping those would narrow every new interval.
 """
 
 from dataclasses import dataclass
@@ -190,8 +191,14 @@ class Sample:
         unit_and_epoch = first["unit"].astype(np.int64) << 32 | first["epoch"]
         rank = np.empty(len(order))
         rank[order] = Runs(unit_and_epoch[order]).counted_from(0)
-        age = np.where(first["epoch"] == self._history_epoch, 1, 1 + first["epoch"].max() - first["epoch"])
-        priority = stretches.spread((rank + scrambled(first["draw"].view(np.uint32), 0)) * age)
+        jitter = scrambled(first["draw"].view(np.uint32), 0)
         is_rest = data.rows["count"] % STRETCH >= HEAD
-        pieces = Runs(2 * data.stretches() + is_rest)
-        return pieces, (priority * np.where(is_rest, _HEADS_PER_STRETCH, 1))[pieces.first]
+        pieces = Runs(2 * stretches.spread(np.arange(len(first))) + is_rest)
+        stretch = pieces.keys // 2
+        place = (rank + jitter)[stretch] * np.where(is_rest[pieces.first], _HEADS_PER_STRETCH, 1)
+        order = np.lexsort((place, unit_and_epoch[stretch]))
+        owners = Runs(unit_and_epoch[stretch][order])
+        taken = np.empty(len(order))  # the records of its unit and epoch, up to and with this piece
+        taken[order] = owners.running_total(pieces.sizes[order], np.zeros(len(owners.keys), int))
+        age = np.where(first["epoch"] == self._history_epoch, 1, 1 + first["epoch"].max() - first["epoch"])
+        return pieces, (taken - pieces.sizes * jitter[stretch]) * age[stretch]

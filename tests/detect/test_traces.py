@@ -13,7 +13,7 @@ def traced(n_units, records, size):
         units.add(str(number))
     time = np.tile(np.arange(records, dtype=float), n_units)
     expected = np.where(time % 10 == 9, np.nan, time)
-    scores = Scores(np.zeros(len(time), np.int8), expected, expected - 1, expected + 1, expected)
+    scores = Scores(np.zeros(len(time), np.int8), expected, expected - 1, expected + 1, expected, np.ones(len(time)))
     keep_trace(units, "y", np.arange(n_units).repeat(records), time, time, scores, size)
     return units
 

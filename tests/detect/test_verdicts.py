@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.common import score
-from monitor.detect.evidence.level import usual_limit
+from monitor.detect.evidence.level import Level
 from monitor.detect.judge import DETECTOR_STATE
 from monitor.detect.outlook import tolerance_of
 from monitor.engine.step import Context, Engine
@@ -61,7 +61,7 @@ def test_a_units_normal_does_not_follow_a_slow_fault():
 def test_a_new_model_does_not_end_a_verdict_or_move_a_units_normal():
     (model,) = models()
     level = model.baseline.evidence["level"]
-    laxer = {"level": level | {name: 10 * level[name] for name in ("fleet_spread", "own_spread")}}
+    laxer = {"level": level | {name: 10 * level[name] for name in ("average_limits", "period_sd", "unit_sd")}}
     successor = replace(model, version=2, baseline=replace(model.baseline, evidence=laxer))
     engine = Engine(SETTINGS)
     batch = records("u0", 12_000, 20, step_at(2000, 0.3, 12_000))
@@ -111,10 +111,14 @@ def test_a_computed_field_without_noise_is_not_stuck():
 def test_targets_share_the_tolerated_false_verdicts():
     ten = small(targets=[{"name": f"y{number}", "features": ["x"]} for number in range(10)])
     baseline = models()[0].baseline
+    baseline = replace(baseline, hours=1e6)  # enough to show the setting's rate
     assert tolerance_of(SETTINGS, baseline) == pytest.approx((0.1 / 1000 / 3600, 1))
     assert tolerance_of(ten, baseline) == pytest.approx((0.1 / 1000 / 3600, 0.1))
-    alone, among_ten = (usual_limit(baseline.evidence["level"], tolerance_of(own, baseline)) for own in (SETTINGS, ten))
-    assert 1.1 * alone < among_ten < 1.3 * alone
+    alone, among_ten = (
+        Level().limits(baseline.evidence["level"], tolerance_of(own, baseline)) for own in (SETTINGS, ten)
+    )
+    for name in ("averages", "windows"):
+        assert 1.05 < np.median(among_ten[name] / alone[name]) < 1.4
 
 
 def test_a_step_is_not_learned_into_a_normal_that_is_still_forming():

@@ -46,7 +46,7 @@ def test_a_stored_model_keeps_its_bound_and_what_healthy_looks_like(model):
     [
         (lambda data: data[:-100], "corrupt or incomplete"),
         (lambda data: data[:500] + bytes([data[500] ^ 1]) + data[501:], "corrupt or incomplete"),
-        (lambda data: data[:8] + b"\x00\x03" + data[10:], "format 3.*upgrade"),
+        (lambda data: data[:8] + b"\x00\x04" + data[10:], "format 4.*upgrade"),
         (lambda data: b"\x80\x04K\x01.", "not written by fleet-monitor"),
         (lambda data: pack({"target": 1}), "invalid"),
     ],

@@ -99,7 +99,8 @@ def test_a_kept_history_of_one_cycle_a_unit_gives_the_limits_that_it_gave_at_fir
     sample = Sample(100_000)
     sample.replace_history(given, 1)
     first, again = (fit_models({key: data}, fleet.SETTINGS, 1)[0].model.baseline for data in (given, sample.data()))
-    assert again.evidence["level"]["new_cycle_spread"] == first.evidence["level"]["new_cycle_spread"]
+    for name in ("period_sd", "average_limits", "window_limits"):
+        assert np.array_equal(again.evidence["level"][name], first.evidence["level"][name])
 
 
 def test_no_record_counts_twice(history):

@@ -13,7 +13,7 @@ from monitor.training.controls import Command, Controls
 from monitor.training.gate import judge, most_recent
 from monitor.training.retrain import Outcome
 from monitor.training.sample import Sample
-from monitor.training.training_set import STRETCH
+from monitor.training.training_set import HEAD, STRETCH
 
 KEY = Key("fuel_flow", "")
 
@@ -34,7 +34,9 @@ def test_the_sample_is_bounded_fair_and_keeps_stretches():
     data = sample_of(chatty[np.argsort(batch.unit, kind="stable")])
     assert 19_000 < len(data) <= 20_000
     assert data.of_unit("chatty").mean() < 1.3 / 9
-    assert np.mean(np.bincount(data.stretches()) == STRETCH) > 0.8
+    sizes = np.bincount(data.stretches())
+    assert np.mean(np.isin(sizes, (HEAD, STRETCH))) > 0.8
+    assert sizes[sizes == STRETCH].sum() > len(data) / 5
 
 
 def test_no_unit_dominates_a_sample_that_is_not_full():

@@ -33,12 +33,12 @@ class Level:
         held_out = history.blocks["level"][~np.isnan(history.blocks["level"])]
         scatter = robust_rms(served["level"] - units.spread(units.medians(served["level"])))
         return without_limits(np.zeros((len(history.units), 3))).stored() | {
-            "centre": centre,
-            "noise_scale": noise_scale,
+            "centre": np.array(centre),
+            "noise_scale": np.array(noise_scale),
             "model_error": np.array(noise_scale * robust_rms(held_out - centre)),
             "scatter": np.array(scatter),  # of single blocks around their unit's level
             "least_shift": np.array(_LEAST_SHIFT * usual_range / noise_scale),
-            "usual_roughness": np.maximum(np.quantile(np.nan_to_num(history.blocks["roughness"]), 0.95), scatter),
+            "usual_roughness": np.array(max(np.quantile(np.nan_to_num(history.blocks["roughness"]), 0.95), scatter)),
             "alone": np.array(history.alone),
         }
 

@@ -35,7 +35,7 @@ class Noise:
         smallest = _SMALLEST_STEP * np.mean(np.minimum(roughness, np.quantile(roughness, 0.95))) + 1e-6
         smallest = max(smallest, _ROUNDING * np.median(np.abs(served["expected"]) / served["scale"]))
         return without_limits(np.zeros((len(history.units), 3))).stored() | {
-            "centre": np.median(Runs(served["slot"]).means(np.log(roughness + smallest))),
+            "centre": np.array(np.median(Runs(served["slot"]).means(np.log(roughness + smallest)))),
             "smallest_step": np.array(smallest),
             "noise_scale": np.array(1.0),  # a logarithm has no unit to convert when the model changes
             "model_error": np.array(0.0),

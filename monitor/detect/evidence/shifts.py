@@ -303,11 +303,20 @@ def _is_conclusive(row: np.void, block: np.void, basis: int, value: float, strai
 
 
 @inlined
-def _departure(value: float, reference: float, home: float, is_away: bool) -> float:
-    """From the ``reference``. If that ``is_away`` from ``home``, the way back there does not count."""
-    if is_away and (value - reference) * (reference - home) < 0:
-        return value - home if (value - home) * (reference - home) < 0 else 0.0
-    return value - reference
+def _beyond(difference: float, slack: float) -> float:
+    return difference - min(max(difference, -slack), slack)
+
+
+@inlined
+def _from_period(row: np.void, value: float, limits: np.void) -> float:
+    """It is no fault when a period that began oddly, such as with a steep climb, returns to the unit's normal."""
+    if row["calm_counted"] == 0:
+        return 0.0
+    oddness = row["calm_mean"] - row["normal"]
+    began_oddly = abs(oddness) < limits["averages"][0, TO_PERIOD, 0] < np.inf and not row["side"][FLEET]
+    if began_oddly and (value - row["calm_mean"]) * oddness < 0:
+        return value - row["normal"] if (value - row["normal"]) * oddness < 0 else 0.0
+    return value - row["calm_mean"]
 
 
 @inlined
@@ -330,14 +339,11 @@ def _judge_block(row: np.void, block: np.void, limits: np.void, onsets: np.ndarr
 
     time = block["time"]
     from_fleet = 0.0 if block["accepted"] else value
-    # The error of a unit that differs from the fleet may shrink with the load, and that is no new fault.
-    differs = row["side"][FLEET] != 0 and not row["side"][OWN]
-    from_normal = _departure(value, row["normal"], 0.0, differs)
+    # The error of a unit that differs from the fleet may vanish or double with the load, and that is no new fault.
+    slack = abs(row["size"][FLEET]) if row["side"][FLEET] and not row["side"][OWN] else 0.0
+    from_normal = _beyond(value - row["normal"], slack)
     from_normal *= np.sqrt(row["normal_weight"] / (row["normal_weight"] + 1))  # for that normal's own error
-    # Nor is it one when a period that began oddly, such as with a steep climb, becomes ordinary.
-    home = 0.0 if differs else row["normal"]
-    began_oddly = abs(row["calm_mean"] - home) < limits["averages"][0, TO_PERIOD, 0] < np.inf
-    from_period = _departure(value, row["calm_mean"], home, differs or began_oddly) * (row["calm_counted"] > 0)
+    from_period = _beyond(_from_period(row, value, limits), slack)
     fleet_strain, fleet_length = average_in(row, TO_FLEET, from_fleet / widening, time, limits["averages"])
     own_strain, own_length = average_in(row, TO_NORMAL, from_normal / widening, time, limits["averages"])
     jump_strain, jump_length = average_in(row, TO_PERIOD, from_period / widening, time, limits["averages"])

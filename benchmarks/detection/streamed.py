@@ -1,0 +1,50 @@
+"""The large airline, with fewer aircraft, through a real broker: with a kill and with retraining."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import changed
+from benchmarks.detection.large_fleets import MONTH, figures_from, fitted, month_with_faults
+from benchmarks.faults import drain
+from benchmarks.large_airline import DAY, SETTINGS, START, with_faults
+from monitor.offline.history import history_of
+from monitor.store.models import save_models
+from tools.daemon import Deployment
+from tools.kafka import Broker
+
+_AIRCRAFT = 60
+_DAYS_A_MODEL = 7
+_KILLED_ON = MONTH + 17
+
+
+def through_kafka(seed: int) -> dict:
+    """The figures of `large_fleets.month_with_faults` from files, and those of the daemon."""
+    airline = with_faults(seed, _AIRCRAFT)
+    models = fitted(airline, range(MONTH))
+    settings = changed(SETTINGS, model={"seed": seed}, training={"every": _DAYS_A_MODEL * DAY})
+    with tempfile.TemporaryDirectory() as scratch:
+        directory = Path(scratch)
+        save_models(directory, models, history_of(settings, airline.days(range(MONTH))))
+        with Broker(directory / "kafka") as broker, Deployment(broker.address, directory, settings) as deployment:
+            daemon = deployment.start("--model", directory).ready()
+            sent = 0
+            for day in range(MONTH, 2 * MONTH):
+                flights = airline.day(day)
+                deployment.send(flights[np.argsort(flights.time, kind="stable")])
+                sent += len(flights)
+                if day == _KILLED_ON:
+                    daemon.kill()
+                    daemon = deployment.start("--model", directory).ready()
+                drain(deployment, sent)
+                # A real day is long enough for a fit.
+                daemon.wait(lambda own=daemon: not own.total("monitor_training_in_progress"), "the fit to end", 600)
+            opened = [(event["unit"], _day(event["opened"])) for event in deployment.events("diagnosis_opened")]
+            outcomes = [event["outcome"] for event in deployment.events("model_decision")]
+    from_files = {f"files {name}": value for name, value in month_with_faults(airline, models).items()}
+    return figures_from(airline, opened) | from_files | {"models": f"{outcomes.count('promoted')}/{len(outcomes)}"}
+
+
+def _day(time: str) -> int:
+    return int((np.datetime64(time.removesuffix("Z"), "s").astype(float) - START) // DAY)
