@@ -27,7 +27,7 @@ def through_kafka(seed: int) -> dict:
     with tempfile.TemporaryDirectory() as scratch:
         directory = Path(scratch)
         save_models(directory, models, history_of(settings, airline.days(range(MONTH))))
-        with Broker(directory / "kafka") as broker, Deployment(broker.address, directory, settings) as deployment:
+        with Broker(directory) as broker, Deployment(broker.address, directory, settings) as deployment:
             daemon = deployment.start("--model", directory).ready()
             sent = 0
             for day in range(MONTH, 2 * MONTH):

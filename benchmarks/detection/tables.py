@@ -186,10 +186,7 @@ TABLES = {
             Row("jump", "Log 186 opens a diagnosis of `EGT1`", "1", "0"),
             Row("others", "Other diagnoses", "0", "17"),
             Row("flagged", "Flagged at alpha 0.01, %", "at most 3"),
-            *(
-                Row(field, f"Logs until an injected fault of `{field}` is named", "at most 5")
-                for field in piston.FAULTS
-            ),
+            *(Row(field, f"Logs until injected `{field}` is named", "at most 5") for field in piston.FAULTS),
             *_noise_rows("", "Noise"),
         ],
     ),

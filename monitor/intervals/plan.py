@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monitor.stats.resampling import block_length, circular_blocks, deal_folds, whole_cycles
+from monitor.stats.resampling import block_length, circular_blocks, consecutive_folds, deal_folds, whole_cycles
 
 CYCLES_TO_RESAMPLE = 6  # with fewer, a resample of a fold's cycles often has only one or two
 CYCLES_TO_HOLD_OUT = 2.5  # three, unless they are very unequal
+
+_CYCLES_IN_A_SPELL = 3
 
 
 def effective_cycles(cycles: np.ndarray) -> float:
@@ -24,9 +26,12 @@ class Plan:
 
     @classmethod
     def choose(cls, residuals: np.ndarray, cycles: np.ndarray | None, n_folds: int, rng: np.random.Generator) -> "Plan":
-        """The rows are in time order, and ``residuals`` show how long their dependence lasts."""
+        """Rows and ``cycles`` are in time order, and ``residuals`` show how long their dependence lasts."""
         if cycles is not None and effective_cycles(cycles) >= CYCLES_TO_RESAMPLE:
-            return cls(deal_folds(cycles, n_folds, rng), cycles, None, few_cycles=False)
+            # Neighbouring cycles share a season and a state of wear. New ones will not, so they are held out together.
+            has_spells = len(np.unique(cycles)) >= _CYCLES_IN_A_SPELL * n_folds
+            fold = consecutive_folds(cycles, n_folds) if has_spells else deal_folds(cycles, n_folds, rng)
+            return cls(fold, cycles, None, few_cycles=False)
         # Politis and White tune for the variance of a mean. Keeping neighbours out of bag takes longer blocks.
         dependence = max(block_length(residuals), block_length(np.abs(residuals)))
         length = max(1, min(2 * dependence, len(residuals) // (2 * n_folds)))

@@ -37,3 +37,11 @@ def deal_folds(cycles: np.ndarray, n_folds: int, rng: np.random.Generator) -> np
         fold_of[cycle] = filled.argmin()
         filled[fold_of[cycle]] += sizes[cycle]
     return fold_of[codes]
+
+
+def consecutive_folds(cycles: np.ndarray, n_folds: int) -> np.ndarray:
+    """The same, with cycles whose labels are neighbours in one fold. A very long cycle may leave fewer folds."""
+    _, codes, sizes = np.unique(cycles, return_inverse=True, return_counts=True)
+    middles = np.cumsum(sizes) - sizes / 2
+    _, fold_of = np.unique((middles * n_folds / len(cycles)).astype(int), return_inverse=True)
+    return fold_of[codes]

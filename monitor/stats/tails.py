@@ -6,7 +6,8 @@ from scipy.special import betaln, gammaincinv, ndtri, stdtrit
 CHANCES = 10.0 ** -np.arange(0.5, 10.1, 0.5)  # at which limits are tabulated
 
 _CONFIDENCE = 0.85  # with which a spread that rests on few values is not too low
-_SHAPES = np.linspace(0, 0.6, 13)
+_STANDARD_ERROR = 0.5  # the loss of log-likelihood at that distance from the best estimate
+_SHAPES = np.linspace(0, 0.6, 31)
 _SHAPE_SD = 0.2  # of the prior: it takes many large values to show that a tail is heavy
 _DISCORDANT = 8.0  # times the others' mean; of ten exponential values, the largest is that in 2% of samples
 _FEWEST_TO_DISCORD = 8
@@ -31,7 +32,7 @@ def tail_limits(sizes: np.ndarray, measured: bool = True) -> np.ndarray:
     # One value that is discordant with all the others is likelier a fault in the history than a tail.
     if measured and peaks >= _FEWEST_TO_DISCORD and excesses[-1] > _DISCORDANT * excesses[:-1].mean():
         excesses[-1] = excesses[-2]
-    scale, shape = _fit_pareto(excesses)
+    scale, shape = _fit_pareto(excesses, _STANDARD_ERROR * measured)
     if measured:
         # A few values may all happen to be small, so they are joined by some of the size that real machines show.
         joined = (peaks * scale + _PRIOR_PEAKS * _PRIOR_EXCESS * np.median(squares)) / (peaks + _PRIOR_PEAKS)
@@ -40,15 +41,16 @@ def tail_limits(sizes: np.ndarray, measured: bool = True) -> np.ndarray:
     return np.sqrt(threshold + scale * (np.expm1(shape * rarity) / shape if shape else rarity))
 
 
-def _fit_pareto(excesses: np.ndarray) -> tuple[float, float]:
-    """The likeliest scale and shape."""
+def _fit_pareto(excesses: np.ndarray, leeway: float) -> tuple[float, float]:
+    """The scale and the shape of the heaviest tail whose log-likelihood is within ``leeway`` of the best."""
     shapes = _SHAPES[:, None]
     scales = np.full(shapes.shape, excesses.mean())
     for _ in range(30):
         scales = np.mean((1 + shapes) * excesses / (1 + shapes * excesses / scales), axis=1, keepdims=True)
     relative = excesses / scales
     costs = np.log(scales) + (1 + shapes) * np.log1p((shapes + 1e-9) * relative) / (shapes + 1e-9)
-    best = np.argmin(costs.sum(axis=1) + (_SHAPES / _SHAPE_SD) ** 2 / 2)
+    cost = costs.sum(axis=1) + (_SHAPES / _SHAPE_SD) ** 2 / 2
+    best = np.flatnonzero(cost <= cost.min() + leeway)[-1]
     return float(scales[best, 0]), float(_SHAPES[best])
 
 
@@ -62,7 +64,11 @@ def student_limits(deviations: np.ndarray) -> np.ndarray:
     density = -betaln(freedom / 2, 0.5) - np.log(freedom * variance) / 2
     likelihood = (density - (freedom + 1) / 2 * np.log1p(squares / variance / freedom)).sum(axis=1)
     # Once the values speak against a Gaussian, take the heaviest tail that is within a standard error of the best.
-    best = 0 if likelihood[0] > likelihood.max() - 2 else np.flatnonzero(likelihood > likelihood.max() - 0.5)[-1]
+    best = (
+        0
+        if likelihood[0] > likelihood.max() - 2
+        else np.flatnonzero(likelihood > likelihood.max() - _STANDARD_ERROR)[-1]
+    )
     return np.asarray(-stdtrit(freedom[best], CHANCES / 2) * np.sqrt(variance[best]))
 
 

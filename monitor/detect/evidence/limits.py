@@ -113,9 +113,7 @@ def measure_norms(summaries: np.ndarray, unit: np.ndarray, optimism: np.ndarray,
     freedom = (len(mean) - len(levels)) * whole_periods
     served = levels + optimism[runs.keys]
     centre = float(np.median(levels))
-    unit_sd = max(
-        fleet_sd(served if freedom else levels), within_sd / np.sqrt(np.median(runs.sizes)) if freedom else 0.0
-    )
+    unit_sd = max(_unit_sd(served), within_sd / np.sqrt(np.median(runs.sizes))) if freedom else fleet_sd(levels)
     ordinary = runs.spread(~outlying(np.abs(levels - centre) / max(unit_sd, 1e-6), _ODD_UNIT) | (len(levels) < 4))
     if freedom >= _FEWEST_VALUES:
         period_sd = within_sd
@@ -130,11 +128,15 @@ def measure_norms(summaries: np.ndarray, unit: np.ndarray, optimism: np.ndarray,
         spreads = window_spreads(np.zeros((0, WINDOWS)), len(mean) - 1)
     peaks = resampled_peaks(*pool, known_periods=int(np.median(runs.sizes)))
 
-    typical, average_limits = _average_limits(summaries["extremes"], ordinary, usual_blocks, freedom >= _FEWEST_VALUES)
+    typical, average_limits = _average_limits(summaries["extremes"], ordinary, usual_blocks)
+    if not whole_periods:  # a part is too short to show how far a period strays from its beginning
+        average_limits[TO_PERIOD] = average_limits[TO_NORMAL]
+    if freedom < _FEWEST_VALUES:
+        average_limits[TO_NORMAL] = average_limits[TO_FLEET]
     odd_period = period_sd * student_limits(pool[0]) * np.minimum(usual_blocks / LENGTHS, 1)[:, None]
     average_limits[[TO_FLEET, TO_NORMAL]] = np.maximum(average_limits[[TO_FLEET, TO_NORMAL]], odd_period)
-    if not whole_periods:  # parts of one period are much alike, and none shows how far it strays from its beginning
-        average_limits[:] = average_limits[TO_FLEET] * student_factor(_FEWEST_VALUES - 1)
+    if not whole_periods:  # parts of one period are much alike, so they count as few
+        average_limits *= student_factor(_FEWEST_VALUES - 1)
     normals = np.zeros((len(optimism), 3))
     normals[runs.keys] = np.column_stack([runs.sizes, np.add.reduceat(weight, runs.first), served])
     if not whole_periods:
@@ -152,6 +154,11 @@ def measure_norms(summaries: np.ndarray, unit: np.ndarray, optimism: np.ndarray,
         window_limits=tail_limits(peaks, measured=False),
         normals=normals,
     )
+
+
+def _unit_sd(levels: np.ndarray) -> float:
+    """Among a few units, one that stands apart may as well show how far healthy ones differ."""
+    return fleet_sd(levels) if len(levels) > _FEWEST_VALUES else float(np.std(levels, ddof=min(len(levels) - 1, 1)))
 
 
 def _half_blocks(deviation: np.ndarray, blocks: np.ndarray, usable: np.ndarray) -> float:
@@ -179,9 +186,7 @@ def _unit_levels(mean: np.ndarray, weight: np.ndarray, runs: Runs) -> tuple[np.n
     return levels, sd
 
 
-def _average_limits(
-    extremes: np.ndarray, ordinary: np.ndarray, usual_blocks: float, knows_periods: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def _average_limits(extremes: np.ndarray, ordinary: np.ndarray, usual_blocks: float) -> tuple[np.ndarray, np.ndarray]:
     """``Norms.typical`` and ``Norms.average_limits``. An average that was not measured has no limit."""
     typical = np.full(SHAPE, np.inf)
     limits = np.full((*SHAPE, len(CHANCES)), np.inf)
@@ -192,6 +197,4 @@ def _average_limits(
         if len(own) >= _FEWEST_VALUES and LENGTHS[length] <= 4 * usual_blocks:
             typical[reference, length] = np.median(own)
             limits[reference, length] = tail_limits(own)
-    if not knows_periods:
-        limits[TO_NORMAL] = limits[TO_FLEET]
     return typical, limits
