@@ -32,7 +32,8 @@ def follow_trends(rows: np.ndarray, slots: np.ndarray, level: np.ndarray, noise:
     """Brings some ``rows`` of TREND up to date. ``level`` and ``noise`` are the rows of those kinds of evidence."""
     is_open = level["blocks"][slots] > 0
     rows["open_error"][slots] = np.where(is_open, level["mean"][slots] * level["to_target"][slots], np.nan)
-    rows["watch_reason"][slots] = Reason.NONE
+    for name in ("watch_reason", "watch_since", "watch_deviation", "watch_strain"):
+        rows[name][slots] = 0
     # A shift comes last, and so prevails.
     for series, rise, fall in ((noise, Reason.NOISY, Reason.STUCK), (level, Reason.HIGH, Reason.LOW)):
         strains = np.abs(series["trend_strain"][slots])

@@ -64,11 +64,8 @@ def student_limits(deviations: np.ndarray) -> np.ndarray:
     density = -betaln(freedom / 2, 0.5) - np.log(freedom * variance) / 2
     likelihood = (density - (freedom + 1) / 2 * np.log1p(squares / variance / freedom)).sum(axis=1)
     # Once the values speak against a Gaussian, take the heaviest tail that is within a standard error of the best.
-    best = (
-        0
-        if likelihood[0] > likelihood.max() - 2
-        else np.flatnonzero(likelihood > likelihood.max() - _STANDARD_ERROR)[-1]
-    )
+    loss = likelihood.max() - likelihood
+    best = 0 if loss[0] < 4 * _STANDARD_ERROR else np.flatnonzero(loss < _STANDARD_ERROR)[-1]
     return np.asarray(-stdtrit(freedom[best], CHANCES / 2) * np.sqrt(variance[best]))
 
 

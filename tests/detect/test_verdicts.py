@@ -34,19 +34,26 @@ def test_a_change_that_is_ordinary_for_the_fleet_is_found_by_the_units_own_past(
     assert verdict_events(records("new", 6000, 20, 0.05)) == []
 
 
-def test_a_unit_that_always_read_low_and_then_drifts_up_gets_a_second_verdict():
-    batch = records("new", 8000, 20, -0.5 + np.clip((np.arange(8000) - 4000) / 10_000, 0, 0.4))
-    always_low, drifted = verdict_events(batch)
+def test_a_unit_that_always_read_low_and_then_falls_much_further_gets_a_second_verdict():
+    always_low, fallen = verdict_events(records("new", 8000, 20, -0.5 + step_at(4000, -0.8, 8000)))
     assert (always_low["reason"], always_low["basis"]) == ("low", "fleet")
-    assert (drifted["reason"], drifted["basis"]) == ("high", "own")
-    assert record_of(drifted, "time") > 4000
+    assert (fallen["reason"], fallen["basis"]) == ("low", "own")
+    assert 4000 < record_of(fallen, "time") < 4300
+
+
+def test_a_wrong_gain_is_one_verdict_however_the_load_varies():
+    batch = records("new", 8000, 20)
+    load = 0.5 + 0.4 * np.sin(np.arange(8000) / 300)
+    batch.values[:, 1] += 5 * (load - batch.values[:, 0]) - (0.3 + load)
+    batch.values[:, 0] = load
+    assert [(own["reason"], own["basis"]) for own in verdict_events(batch)] == [("low", "fleet")]
 
 
 @pytest.mark.parametrize("units", [1, 2])
 def test_a_fleet_of_one_or_two_is_judged_on_its_own_past(units):
     healthy = records("u0", 4000, 20, -0.05)
     assert verdict_events(healthy, models(units)) == []
-    (verdict,) = verdict_events(records("u0", 4000, 20, -0.05 + step_at(1000, 0.2, 4000)), models(units))
+    (verdict,) = verdict_events(records("u0", 4000, 20, -0.05 + step_at(1000, 0.3, 4000)), models(units))
     assert (verdict["reason"], verdict["basis"]) == ("high", "own")
 
 
@@ -129,7 +136,7 @@ def test_a_step_is_not_learned_into_a_normal_that_is_still_forming():
 @settings(max_examples=25)
 @given(st.sets(st.integers(1, 5999), max_size=20))
 def test_batching_changes_no_bit_of_the_detectors_state(cuts):
-    error = -0.5 + step_at(1500, 0.3, 6000) - step_at(2000, 0.3, 6000)
+    error = -0.5 + step_at(1500, -1, 6000) - step_at(2000, -1, 6000)
     batch = records("new", 6000, 20, error)
     batch.values[5000:, 1] = batch.values[5000, 1]
 

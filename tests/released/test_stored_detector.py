@@ -5,13 +5,14 @@ import pytest
 
 from benchmarks.common import score
 from benchmarks.faults import fly
+from monitor.detect.ledger import ledger_of
 from monitor.engine.step import Context
 from monitor.ingest.batch import Batch
-from monitor.simulate.airline import Airline, sensor_errors
+from monitor.simulate.airline import ACCELEROMETER_ERROR, Airline, sensor_errors
 from monitor.store.models import read_models
 from monitor.store.restore import restore
 from tests.detect.fleet import changes_of
-from tests.released.fixtures import FORMAT_1, RELEASES
+from tests.released.fixtures import FORMAT_1, FORMAT_2, RELEASES
 
 SETTINGS = FORMAT_1.settings
 FAULTS = {
@@ -42,10 +43,9 @@ def test_it_gives_the_right_reason(released, reason):
     assert abs(entry.since - batch.time[6000]) < 900
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=str)
-def test_a_released_verdict_closes_after_a_repair_and_no_other_opens(release):
+def changes_from_its_state(release, errors):
+    """In the hours that follow the released state, with these sensor errors."""
     models = {model.key: model for model in read_models(release.directory / "models" / "mlp")}
-    errors = {6: ("fuel_flow", 400.0)} if release.format == 2 else {}  # that was accepted
     later = Batch.join(list(Airline(release.settings, 8, 1, sensor_errors(errors)).batches(7)))
     changes = []
     for latest in release.state_partitions():
@@ -53,7 +53,29 @@ def test_a_released_verdict_closes_after_a_repair_and_no_other_opens(release):
         units = engine.units("")
         own = later[np.isin(later.unit, units.names) & (later.time > units.roster["last_time"].max())]
         changes += changes_of(engine.step(own, lambda key: Context(models[key]), 0))
-    assert sorted((change.unit, change.cause) for change in changes) == [
+    return changes
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=str)
+def test_a_released_verdict_closes_after_a_repair_and_no_other_opens(release):
+    accepted = {6: ("fuel_flow", 400.0)} if release.format == 2 else {}
+    assert sorted((change.unit, change.cause) for change in changes_from_its_state(release, accepted)) == [
         ("SIM001", "recovered"),
         ("SIM003", "recovered"),
     ]
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=str)
+def test_a_released_verdict_stays_open_while_its_fault_lasts(release):
+    low = ("longitudinal_accel", ACCELEROMETER_ERROR)
+    changes = changes_from_its_state(release, {1: low, 3: low if release.format == 1 else ("oil_temperature", 8.0)})
+    assert [change for change in changes if change.unit in ("SIM001", "SIM003") and change.kind == "closed"] == []
+
+
+def test_the_cycles_that_release_0_2_charted_are_the_ledgers_first_rows():
+    for latest in FORMAT_2.state_partitions():
+        units = restore(FORMAT_2.settings, latest).engine.units("")
+        for slot in range(len(units)):
+            rows = ledger_of(units, "fuel_flow", slot)
+            assert len(rows) >= 1 and (np.diff(rows["time"]) > 0).all()
+            assert (rows["error"].max() > 150) == (units.names[slot] in ("SIM001", "SIM005", "SIM006"))

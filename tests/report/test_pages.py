@@ -93,7 +93,8 @@ def test_unit_page(page, daemon):
         page.wait_for_load_state()
         assert page.locator("h1").text_content() == name
         assert page.locator("script").count() == 0
-        assert "Mean error of fuel_flow in each unit's latest cycle" in charts(page)
+        assert "Mean error of fuel_flow in each unit's latest period" in charts(page)
+        assert "Mean error of fuel_flow, period by period" in charts(page)
         assert_fits_a_phone(page)
     assert page.locator(".sentence").text_content().startswith("longitudinal_accel reads about")
     # The suspect is no target, and is shown all the same.
