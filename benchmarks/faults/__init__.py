@@ -32,7 +32,7 @@ _MALFORMED = [
 
 def fit_quickly(directory: Path, settings: Settings = QUICK) -> Path:
     directory.mkdir(parents=True, exist_ok=True)
-    save_models(directory, fit_on_history(settings, Airline(settings, AIRCRAFT, 0).batches(1), 1, time.time()))
+    save_models(directory, fit_on_history(settings, Airline(settings, AIRCRAFT, 0).batches(4), 1, time.time()))
     return directory
 
 

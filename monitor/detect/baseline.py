@@ -25,7 +25,6 @@ _COMMON_REACH = 5.0
 _FEWEST_TIMES_RARER = 3
 _TIMES_RARER_PER_PERIOD = 0.2  # more periods show the tail better, so it can be followed further
 _APART = 2.0  # times what healthy units commonly reach, which is about where a verdict opens
-_CLEARLY_BETTER = 0.02  # in log-likelihood, so about 2% less scatter
 
 
 @dataclass(frozen=True)
@@ -146,7 +145,7 @@ def _fixed_scale(residuals: Residuals) -> float | None:
         return float(np.mean(np.log(scale * units.spread(widths + 1e-9))))
 
     typical = float(np.median(residuals.scale))
-    return typical if cost(np.full(len(residuals.scale), typical)) < cost(residuals.scale) - _CLEARLY_BETTER else None
+    return typical if cost(np.full(len(residuals.scale), typical)) < cost(residuals.scale) else None
 
 
 def _with_scale(residuals: Residuals, scale: float | None) -> Residuals:

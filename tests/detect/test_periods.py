@@ -19,6 +19,7 @@ from monitor.offline.history import fit_on_history
 from monitor.offline.replay import Replay
 from monitor.report.content import vouching
 from monitor.report.watch_list import watch_list
+from monitor.service.unit_metrics import unit_metrics
 from monitor.state import TableSchema
 from tests.detect.fleet import changes_of, records
 from tests.support import small
@@ -115,6 +116,8 @@ def test_a_small_fault_is_on_the_watch_list_before_its_verdict_and_not_after():
             assert not replay.verdicts()
             assert set(watched[0].as_json()) == {"unit", "target", "since", "summary"}
             assert watched[0].summary.startswith("y may be reading about 0.")
+            series = f'monitor_unit_watched_since_timestamp_seconds{{unit="u5",target="y"}} {watched[0].since}'
+            assert series in b"".join(unit_metrics([replay.view()], 1)).decode()
     assert states[:5] == ["quiet"] * 5 and states[-1] == "verdict"
     assert states[states.index("verdict") - 1] == "watched"
 

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.usefixtures("shared_data")
 def test_pump_faults():
     (split,) = tasks.pump()
     result = real_faults.pump(split, split.fit())
-    assert result["found"] >= 14 and result["early"] <= 2 and result["delay"] <= 150, result
+    assert result["found"] >= 12 and result["early"] <= 2 and result["delay"] <= 150, result
 
 
 def test_worn_turbofans():

@@ -12,7 +12,6 @@ from monitor.state import TableSchema
 from monitor.stats.runs import Runs
 from monitor.stats.tails import robust_rms
 
-_STORM = 0.5  # of the largest common level; what lies beyond hits units so unequally that it adds as much scatter
 # Of a unit's range of readings. Twin sensors can agree to the last digit, but none is accurate to less than this.
 _LEAST_SHIFT = 0.005
 
@@ -60,9 +59,8 @@ class Level:
         inputs["roughness"] = blocks["roughness"]
         inputs["held"] &= ~with_peers
         if situation.largest_common:
-            # Icing or a storm does not hit all units alike. Without peers, all the weather stays in the value.
-            storm = 1 + np.maximum(np.abs(common) - _STORM * situation.largest_common, 0) / healthy["scatter"]
-            inputs["widening"] *= np.where(with_peers, storm, healthy["alone"])
+            # Without peers, all the weather stays in the value.
+            inputs["widening"] *= np.where(with_peers, 1.0, healthy["alone"])
         limits = situation.remembered(self.limits, healthy)
         return follow_series(rows, inputs, healthy, limits, situation, (Reason.HIGH, Reason.LOW))
 

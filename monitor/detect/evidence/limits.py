@@ -17,13 +17,12 @@ from monitor.detect.evidence.replay import HORIZON, resampled_peaks, window_spre
 from monitor.detect.evidence.shifts import LIMITS, period_weight
 from monitor.detect.evidence.windows import CLIP, WINDOWS, replay_windows
 from monitor.stats.runs import Runs
-from monitor.stats.spread import fleet_sd, outlying
+from monitor.stats.spread import fleet_sd
 from monitor.stats.tails import CHANCES, limit_at, robust_rms, student_factor, student_limits, tail_limits
 
 _SHARE_ACROSS = 0.7  # of the tolerated false alarms; the short averages share the rest
 # A lasting offset does not change with the hours, so this is the chance that a fleet has a sound unit called odd.
 _ODD_FLEET_CHANCE = 0.05
-_ODD_UNIT = 4.0  # standard deviations of the fleet, beyond which a unit does not show what is normal for others
 _FEWEST_UNITS = 20  # that a fleet is taken to have, since more may come
 _FEWEST_VALUES = 4  # for a spread or a tail
 
@@ -114,7 +113,6 @@ def measure_norms(summaries: np.ndarray, unit: np.ndarray, optimism: np.ndarray,
     served = levels + optimism[runs.keys]
     centre = float(np.median(levels))
     unit_sd = max(_unit_sd(served), within_sd / np.sqrt(np.median(runs.sizes))) if freedom else fleet_sd(levels)
-    ordinary = runs.spread(~outlying(np.abs(levels - centre) / max(unit_sd, 1e-6), _ODD_UNIT) | (len(levels) < 4))
     if freedom >= _FEWEST_VALUES:
         period_sd = within_sd
         several = runs.spread(runs.sizes) > 1
@@ -128,7 +126,7 @@ def measure_norms(summaries: np.ndarray, unit: np.ndarray, optimism: np.ndarray,
         spreads = window_spreads(np.zeros((0, WINDOWS)), len(mean) - 1)
     peaks = resampled_peaks(*pool, known_periods=int(np.median(runs.sizes)))
 
-    typical, average_limits = _average_limits(summaries["extremes"], ordinary, usual_blocks)
+    typical, average_limits = _average_limits(summaries["extremes"], usual_blocks)
     if not whole_periods:  # a part is too short to show how far a period strays from its beginning
         average_limits[TO_PERIOD] = average_limits[TO_NORMAL]
     if freedom < _FEWEST_VALUES:
@@ -186,12 +184,12 @@ def _unit_levels(mean: np.ndarray, weight: np.ndarray, runs: Runs) -> tuple[np.n
     return levels, sd
 
 
-def _average_limits(extremes: np.ndarray, ordinary: np.ndarray, usual_blocks: float) -> tuple[np.ndarray, np.ndarray]:
+def _average_limits(extremes: np.ndarray, usual_blocks: float) -> tuple[np.ndarray, np.ndarray]:
     """``Norms.typical`` and ``Norms.average_limits``. An average that was not measured has no limit."""
     typical = np.full(SHAPE, np.inf)
     limits = np.full((*SHAPE, len(CHANCES)), np.inf)
     for reference, length in np.ndindex(SHAPE):
-        own = extremes[ordinary if reference == TO_FLEET else slice(None), reference, length]
+        own = extremes[:, reference, length]
         own = own[~np.isnan(own)]
         # An average that spans many periods would only repeat the windows, with fewer independent values.
         if len(own) >= _FEWEST_VALUES and LENGTHS[length] <= 4 * usual_blocks:
