@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.common import changed
 from monitor.ingest.batch import Batch
 from monitor.offline.history import fit_on_history
 from monitor.settings import Settings, load_settings
@@ -32,7 +33,9 @@ _MALFORMED = [
 
 def fit_quickly(directory: Path, settings: Settings = QUICK) -> Path:
     directory.mkdir(parents=True, exist_ok=True)
-    save_models(directory, fit_on_history(settings, Airline(settings, AIRCRAFT, 0).batches(4), 1, time.time()))
+    # The quick settings' few steps leave a network that errs on light, low flights.
+    settings = changed(settings, model={"learner": "mlp", "parameters": {}})
+    save_models(directory, fit_on_history(settings, Airline(settings, AIRCRAFT, 0).batches(1), 1, time.time()))
     return directory
 
 

@@ -64,6 +64,7 @@ def _series(old: Columns, cadence: float, is_level: bool) -> Columns:
         mean_blocks=np.array(usual_blocks),
         fleet_centre=np.array(0.0),
         unit_sd=np.maximum(old["fleet_unit"] * old["lasting_spread"], spread("fleet", WINDOWS * usual_blocks)),
+        known_weight=np.array(np.median(weight[blocks > 0]) if blocks.any() else np.inf),
         typical=1.5 * spreads,
         average_limits=spreads[..., None] * _factor(CHANCES * np.minimum(LENGTHS / usual_blocks, 1)[:, None]),
         window_spreads=spread("own", counts * usual_blocks) * np.sqrt(counts) / period_sd,

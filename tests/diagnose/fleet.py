@@ -8,7 +8,7 @@ from benchmarks.common import configured, with_column
 from monitor.ingest.batch import Batch
 from monitor.simulate.airline import Airline
 
-SETTINGS = configured("demo", model={"n_bootstrap": 6, "parameters": {"steps": 1200}})
+SETTINGS = configured("demo", model={"n_bootstrap": 6, "parameters": {"steps": 3600}})
 ONSET = 6000  # the record at which a fault begins
 
 

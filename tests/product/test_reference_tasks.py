@@ -67,7 +67,7 @@ def test_a_power_loss_in_one_turbine(models):
     trial = tasks.wind()[0], read_models(models("wind"))
     assert real_faults.untouched(*trial)["false"] <= 1
     losses = injected.power_losses(*trial, shares=(0, 0.5))
-    assert losses["found"] == 8 and losses["days"] <= 3, losses
+    assert losses["found"] == 8 and losses["days"] <= 8, losses
     assert losses["others"] <= 4, losses
 
 

@@ -98,7 +98,7 @@ def test_unit_page(page, daemon):
         assert_fits_a_phone(page)
     assert page.locator(".sentence").text_content().startswith("longitudinal_accel reads about")
     # The suspect is no target, and is shown all the same.
-    assert charts(page)[:2] == ["longitudinal_accel", "longitudinal_accel, less what it should have read"]
+    assert charts(page)[1:3] == ["longitudinal_accel", "longitudinal_accel, less what it should have read"]
     assert daemon.get("/?unit=nobody")[0] == 404
 
 

@@ -37,6 +37,7 @@ class Norms:
     mean_blocks: np.ndarray
     fleet_centre: np.ndarray
     unit_sd: np.ndarray  # of the lasting offsets, widened where units are few
+    known_weight: np.ndarray
     typical: np.ndarray  # (reference, length): the median extreme of each average
     average_limits: np.ndarray  # (reference, length, chance)
     window_spreads: np.ndarray  # (window,): how much more a window's mean varies than that of independent periods
@@ -58,9 +59,7 @@ class Norms:
             limits[name] = getattr(self, name)
         limits["least"] = least
         limits["rare_jump"] = 1.5 * self.typical[TO_PERIOD, 1]
-        weights = self.normals[self.normals[:, 0] > 0, 1]
-        units = max(len(weights), _FEWEST_UNITS)
-        limits["known_weight"] = np.median(weights) if len(weights) else np.inf
+        units = max(np.count_nonzero(self.normals[:, 0]), _FEWEST_UNITS)
         limits["fleet_limit"] = -ndtri(tolerance.share * _ODD_FLEET_CHANCE / units / 2) * self.unit_sd
         limits["windows"] = self.window_spreads * limit_at(self.window_limits, _SHARE_ACROSS * chance * HORIZON)
         # The lengths mostly alarm together, so the references count as the separate tests.
@@ -80,6 +79,7 @@ def without_limits(normals: np.ndarray) -> Norms:
         mean_blocks=np.array(1.0),
         fleet_centre=np.array(0.0),
         unit_sd=np.array(np.inf),
+        known_weight=np.array(np.inf),
         typical=infinite[..., 0],
         average_limits=infinite,
         window_spreads=np.ones(WINDOWS),
@@ -139,6 +139,8 @@ def measure_norms(summaries: np.ndarray, unit: np.ndarray, optimism: np.ndarray,
     normals[runs.keys] = np.column_stack([runs.sizes, np.add.reduceat(weight, runs.first), served])
     if not whole_periods:
         normals[runs.keys, :2] = 1
+    # Levels that rest on a flight or two are mostly those flights' own, and say little about the next one's.
+    is_glimpse = freedom >= _FEWEST_VALUES and np.median(runs.sizes) < _FEWEST_VALUES
     return Norms(
         period_sd=np.array(period_sd),
         usual_blocks=np.array(usual_blocks),
@@ -146,6 +148,7 @@ def measure_norms(summaries: np.ndarray, unit: np.ndarray, optimism: np.ndarray,
         mean_blocks=blocks.mean(),
         fleet_centre=np.median(served),
         unit_sd=max(unit_sd, period_sd * (len(levels) < 3)) * student_factor(max(len(levels) - 1 - bool(freedom), 2)),
+        known_weight=np.array(np.inf if is_glimpse else np.median(normals[runs.keys, 1])),
         typical=typical,
         average_limits=average_limits,
         window_spreads=spreads,
