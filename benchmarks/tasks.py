@@ -1,6 +1,6 @@
 """The reference tasks: for each, the settings, and which records are for training and which for testing.
 
-docs/detection.md says where each data set comes from. Settings that are not named here are the defaults.
+docs/results.md says where each data set comes from. Settings that are not named here are the defaults.
 """
 
 from collections.abc import Callable

@@ -129,6 +129,11 @@ def test_the_ledger_has_each_periods_error_within_its_limits():
     assert rows["error"][9] == pytest.approx(1.0, abs=3 * FLIGHT_SD)
 
 
+def test_the_healthy_range_does_not_follow_a_unit_that_differs_from_the_fleet():
+    rows = ledger_of(replayed([1.0] * 9, "new").engine.units(""), "y", 0)[:-1]
+    assert (rows["error"] > rows["upper"]).all()
+
+
 @given(st.sets(st.integers(1, 499), max_size=8))
 def test_the_ledger_is_bounded_and_keeps_all_of_the_past_however_rows_come(cuts):
     new = np.ones(500, ROW)

@@ -109,7 +109,7 @@ def test_models_and_commands_reach_every_instance(deployment, model_directory, m
     deployment.produce(model_messages(replace(model, version=10)), deployment.topics.models)
     all_have("monitor_model_version", 10)
     chunk, manifest = model_messages(replace(model, version=11))
-    newer = [(key.replace(b"11", b"12"), value[:9] + b"\x03" + value[10:]) for key, value in (chunk, manifest)]
+    newer = [(key.replace(b"11", b"12"), value[:9] + b"\x04" + value[10:]) for key, value in (chunk, manifest)]
     deployment.produce(
         [(chunk[0], chunk[1][:-1]), manifest, *newer, (b"model/13", manifest[1])], deployment.topics.models
     )
@@ -137,7 +137,7 @@ def test_drift_is_judged_across_instances(deployment, model_directory):
         deployment.produce(messages[start : start + 10_000])
         drain(deployment, start + 10_000)
     # Every unit of one instance has moved, but that is not most of the fleet.
-    assert len(set.union(*map(anomalous, both))) >= 14
+    assert len(set.union(*map(anomalous, both))) >= 12
     assert deployment.events("drift_started") == []
     deployment.produce(messages[70_000:86_000])
     for daemon in both:

@@ -59,7 +59,7 @@ class Norms:
             limits[name] = getattr(self, name)
         limits["least"] = least
         limits["rare_jump"] = 1.5 * self.typical[TO_PERIOD, 1]
-        units = max(np.count_nonzero(self.normals[:, 0]), _FEWEST_UNITS)
+        units = max(int(np.count_nonzero(self.normals[:, 0])), _FEWEST_UNITS)
         limits["fleet_limit"] = -ndtri(tolerance.share * _ODD_FLEET_CHANCE / units / 2) * self.unit_sd
         limits["windows"] = self.window_spreads * limit_at(self.window_limits, _SHARE_ACROSS * chance * HORIZON)
         # The lengths mostly alarm together, so the references count as the separate tests.

@@ -50,7 +50,7 @@ SUMMARY = np.dtype(
         ("mean", "<f4"),
         ("blocks", "<f4"),  # that had a value
         ("counted", "<f4"),  # the same, with a block in unfamiliar conditions as less than one
-        ("normal", "<f4"),  # the unit's own before this period, or NaN
+        ("normal", "<f4"),  # the unit's own before this period, or NaN; the fleet's if it differs from that
         ("reach", "<f4"),  # how far from that a healthy period of this length gets
         ("healthy", "<f4"),  # 1 if it had no alarm
         ("extremes", "<f4", (3, 4)),  # of the averages in averages.py; NaN where one was not measured

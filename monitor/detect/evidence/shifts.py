@@ -218,6 +218,9 @@ def _close_period(row: np.void, block: np.void, limits: np.void, room: np.ndarra
     summary["counted"] = row["counted"]
     summary["normal"] = row["normal"] if row["normal_weight"] > 0 else np.nan
     summary["reach"] = CLIP * limits["period_sd"] / np.sqrt(weight)
+    if row["side"][FLEET] and not row["side"][OWN]:  # its own normal is no healthy one
+        summary["normal"] = limits["fleet_centre"]
+        summary["reach"] = np.hypot(summary["reach"], limits["fleet_limit"])
     for length in range(len(LENGTHS)):
         # An average that has not yet had its length shows nothing of how far it can go.
         is_grown = row["averaged"] >= LENGTHS[length]
