@@ -18,7 +18,7 @@ from monitor.stats.compiled import array, compiled, scalar
 from monitor.stats.runs import Runs
 
 DAY = 86_400
-MOST_ROWS = 96  # of a unit's ledger; when it is full, the older half is merged in pairs
+MOST_ROWS = 64  # of a unit's ledger; when it is full, the older half is merged in pairs
 
 OPEN_PERIOD_COLUMNS = [
     Column("cycle", "i8"),
