@@ -1,10 +1,12 @@
 """The detector across periods, on a fleet whose flights differ more than the records of one do."""
 
+import json
 from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -21,8 +23,10 @@ from monitor.report.content import vouching
 from monitor.report.watch_list import watch_list
 from monitor.service.unit_metrics import unit_metrics
 from monitor.state import TableSchema
+from monitor.store.models import save_models
 from tests.detect.fleet import changes_of, records
-from tests.support import small
+from tests.support import monitor, small
+from tools.daemon import write_config
 
 SETTINGS = small(model={"learner": "linear", "n_bootstrap": 6}, training={"sample_records": 20_000})
 DAY = 86_400
@@ -183,3 +187,26 @@ def test_retraining_keeps_the_periods_and_does_not_take_a_slow_fault_for_normal(
     (serving,) = replay.serving.values()
     assert serving.baseline.period_count > 12 * (HISTORY + 14)
     assert len(ledger_of(replay.engine.units(""), "y", 0)) == 56
+
+
+def test_score_gives_the_watch_list_in_json_the_terminal_and_the_report(tmp_path):
+    save_models(tmp_path, models())
+    batch = flights("u5", [0] * 5 + [2 * FLIGHT_SD] * 25)
+    (verdict,) = score(SETTINGS, models(), [batch])[1].verdicts()
+    earlier = batch[batch.time < 1e9 + (HISTORY + day_of(verdict.opened) - 1) * DAY + RECORDS]
+    frame = pd.DataFrame(
+        {"unit": earlier.unit, "time": earlier.time, "x": earlier.values[:, 0], "y": earlier.values[:, 1]}
+    )
+    frame.to_parquet(tmp_path / "u5.parquet")
+    arguments = [
+        "score",
+        "-c",
+        write_config(tmp_path / "monitor.toml", SETTINGS),
+        "--model",
+        tmp_path,
+        tmp_path / "u5.parquet",
+    ]
+    (watched,) = json.loads(monitor(*arguments, "--json").stdout)["watch"]
+    assert (watched["unit"], watched["target"]) == ("u5", "y")
+    assert watched["summary"] in monitor(*arguments, "--report", tmp_path / "report.html").stdout
+    assert watched["summary"] in (tmp_path / "report.html").read_text()
