@@ -48,20 +48,22 @@ def with_column(batch: Batch, settings: Settings, name: str, column: np.ndarray)
     return replace(batch, values=values)
 
 
-def score(settings: Settings, models: list[Model], batches: Iterable[Batch]) -> tuple[list[Standing], Replay]:
-    """What `monitor score` does."""
-    replay = Replay(settings.without_training(), models, drift_excuses=False)
+def _replayed(settings: Settings, models: list[Model], batches: Iterable[Batch], outcomes_only: bool) -> Replay:
+    replay = Replay(settings.without_training(), models, drift_excuses=False, outcomes_only=outcomes_only)
     for _ in replay.run(batches):
         pass
+    return replay
+
+
+def score(settings: Settings, models: list[Model], batches: Iterable[Batch]) -> tuple[list[Standing], Replay]:
+    """What `monitor score` does."""
+    replay = _replayed(settings, models, batches, outcomes_only=False)
     return standings([replay.view()]), replay
 
 
 def assessed(settings: Settings, models: list[Model], batches: Iterable[Batch]) -> Assessment:
     """What `monitor evaluate` makes of records that follow the fit's."""
-    replay = Replay(settings.without_training(), models, drift_excuses=False, outcomes_only=True)
-    for _ in replay.run(batches):
-        pass
-    return assess(replay)
+    return assess(_replayed(settings, models, batches, outcomes_only=True))
 
 
 def check_out(commit: str, directory: Path) -> Path:

@@ -16,7 +16,6 @@ from monitor.maintenance import Log
 from monitor.model import Model
 from monitor.settings import Settings
 from monitor.state import Key
-from monitor.stats.runs import Runs
 from monitor.training.lives import in_lives, near_entries
 from monitor.training.sample import Contribution
 from monitor.training.schedule import Scheduler
@@ -120,7 +119,7 @@ def fit_sets(
     passes = {
         key: SecondPass(model, sampled, lives[key])
         for key, (model, sampled) in fits.items()
-        if model.baseline and _is_partial(history[key])
+        if model.baseline and len(history[key]) < _NEARLY_ALL * history[key].records_sent()
     }
     last_times = {key: float(history[key].rows["time"].max()) for key in passes}
     for _, contributions in _healthy_records(settings, batches, maintenance, n_jobs) if passes else ():
@@ -128,12 +127,6 @@ def fit_sets(
             if (key := Key(records.target, records.group)) in passes:
                 passes[key].add(in_lives(records.data, maintenance, last_times[key]))
     return _with_overlaps([passes[key].model() if key in passes else fit.model for key, fit in fits.items()])
-
-
-def _is_partial(sample: TrainingSet) -> bool:
-    """A sample that has lost records has gaps in its units' counts."""
-    sent = np.maximum.reduceat(sample.rows["count"], Runs(sample.rows["unit"]).first) + 1
-    return bool(len(sample) < _NEARLY_ALL * sent.sum())
 
 
 def _with_overlaps(models: list[Model]) -> list[Model]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from monitor.detect.ledger import DAY
 from monitor.detect.peers import SHARED, PeerLimits, PeerSource
 from monitor.detect.traces import TRACE, TraceSize
 from monitor.detect.verdicts import VERDICTS
@@ -26,7 +27,6 @@ FOUND_SHARE = 0.8
 
 _TRIALS = 20
 _MOST_CELLS = 1_000_000  # values in a trial's records; one that is cut short can only overstate the size
-_DAY = 86_400
 _OCTAVES = (-6.0, 10.0)  # the sizes that are searched, as powers of two times the model's mean error
 _HALVINGS = 8  # of that range, which leaves 4%
 
@@ -113,7 +113,7 @@ class Trials:
             rows = scored.rows[own]
             cycle = scored.cycle[own]
             while len(rows):
-                begins = (cycle != trial.cycle) | (step.batch.time[rows] >= trial.period_start + _DAY)
+                begins = (cycle != trial.cycle) | (step.batch.time[rows] >= trial.period_start + DAY)
                 if not begins.any():
                     break
                 rows = rows[begins.argmax() :]

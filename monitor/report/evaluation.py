@@ -12,18 +12,13 @@ from monitor.offline.evaluation import Evaluation
 from monitor.offline.sensitivity import PERIODS
 from monitor.report import terminal
 from monitor.settings import Settings
-from monitor.text import counted, when
+from monitor.text import counted, rounded, when
 
 SENSITIVITY_NOTE = (
     f"The smallest error is a lasting one, injected, that four of five trials found within {PERIODS} periods."
 )
 
 _MOST_LINES = 20  # of each list in the terminal
-
-
-def _figure(value: float) -> str:
-    rounded = float(f"{value:.2g}")
-    return f"{rounded:,.0f}" if rounded >= 100 else f"{rounded:g}"
 
 
 def _rounded_up(size: float | None) -> float | None:
@@ -39,8 +34,8 @@ def lead(outcome: Outcome) -> str:
     if hours is None:
         return "missed"
     if hours < 1:
-        return f"{_figure(60 * hours)} min ahead"
-    return f"{_figure(hours)} h ahead" if hours < 48 else f"{_figure(hours / 24)} days ahead"
+        return f"{rounded(60 * hours)} min ahead"
+    return f"{rounded(hours)} h ahead" if hours < 48 else f"{rounded(hours / 24)} days ahead"
 
 
 def _alpha(assessment: Assessment, settings: Settings) -> float:
@@ -54,7 +49,7 @@ def _alpha(assessment: Assessment, settings: Settings) -> float:
 def scope_sentence(evaluation: Evaluation) -> str:
     fitted = "the first half of the files" if evaluation.split is None else f"the time before {when(evaluation.split)}"
     hours = evaluation.assessment.unit_hours
-    return f"Fitted on {fitted}, and replayed the rest: {_figure(hours) if hours < 10 else f'{hours:,.0f}'} unit-hours."
+    return f"Fitted on {fitted}, and replayed the rest: {rounded(hours) if hours < 10 else f'{hours:,.0f}'} unit-hours."
 
 
 def entries_sentence(assessment: Assessment, settings: Settings) -> str:
@@ -71,7 +66,7 @@ def false_sentence(assessment: Assessment, settings: Settings) -> str:
     rates = assessment.false_rate()
     if rates is None:
         return f"{count}, but nothing was judged: the fit had too few records for verdicts, or none was scored."
-    rate, least, most = map(_figure, rates)
+    rate, least, most = map(rounded, rates)
     return (
         f"{count}, or {rate} in 1,000 unit-hours ({CONFIDENCE:.0%} interval {least} to {most}). "
         f"The setting is {settings.verdicts.false_per_1000_hours:g}."
@@ -92,7 +87,7 @@ def target_rows(evaluation: Evaluation, settings: Settings) -> list[list[str]]:
         scored = evaluation.assessment.scored[target.name]
         flagged = f"{evaluation.assessment.flagged[target.name] / scored:.2%}" if scored else ""
         size = _rounded_up(evaluation.sensitivity[target.name])
-        rows.append([target.name, flagged, f"{target.alpha:.2%}", "none found" if size is None else _figure(size)])
+        rows.append([target.name, flagged, f"{target.alpha:.2%}", "none found" if size is None else rounded(size)])
     return rows
 
 

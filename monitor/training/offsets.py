@@ -98,9 +98,8 @@ def new_unit_sd(offsets: Offsets, residual: np.ndarray, scale: np.ndarray) -> fl
 
 def _mere_glimpses(data: TrainingSet, units: Runs) -> bool:
     """A huge fleet's sample has a stretch or two of each unit, which tell of its conditions and not of the unit."""
-    sent = np.maximum.reduceat(data.rows["count"], units.first) + 1
     stretches = data.stretches()
-    return bool(np.median(stretches[units.last] - stretches[units.first]) < 2 and units.sizes.sum() < sent.sum() / 2)
+    return bool(np.median(stretches[units.last] - stretches[units.first]) < 2 and len(data) < data.records_sent() / 2)
 
 
 def _later_half(data: TrainingSet, units: Runs) -> np.ndarray:

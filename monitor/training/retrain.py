@@ -55,8 +55,9 @@ def retrain(job: Job, n_jobs: int) -> Outcome:
             held_out[live] = most_recent(healthy.data[live])
         if job.serving and not held_out.any():
             return Outcome.failure("too few new records to hold some out")
+        learned = healthy[~held_out]
         try:
-            model = fit_model(healthy[~held_out], job.target, job.group, job.options, n_jobs).model
+            model = fit_model(learned, job.target, job.group, job.options, n_jobs).model
         except InputError as error:
             return Outcome.failure(str(error))
     if job.serving is None:
@@ -68,4 +69,4 @@ def retrain(job: Job, n_jobs: int) -> Outcome:
     )
     if decision.outcome != "promoted":
         return Outcome(decision)
-    return Outcome(decision, succeeding(model, job.serving, healthy[~held_out].data, job.periods))
+    return Outcome(decision, succeeding(model, job.serving, learned.data, job.periods))

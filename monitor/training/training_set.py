@@ -86,6 +86,10 @@ class TrainingSet(UnitRows):
         """A number for each cycle. Like ``stretches``, it needs the order that ``ordered`` gives."""
         return _numbered(self.rows["unit"], self.rows["cycle"])
 
+    def records_sent(self) -> int:
+        """By its units, up to their last records here. A sample that has lost some has gaps in its counts."""
+        return int((np.maximum.reduceat(self.rows["count"], Runs(self.rows["unit"]).first) + 1).sum())
+
     def periods(self) -> np.ndarray:
         """A number for each cycle, or for each day of one that lasts longer."""
         return self.occasions(DAY)
