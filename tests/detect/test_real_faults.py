@@ -24,5 +24,6 @@ def test_weak_inverters():
     first, second = (real_faults.solar(split, split.fit()) for split in tasks.solar())
     assert (first["weak"], first["sound"], second["weak"]) == (2, 15, 16)
     assert first["weak found"] >= 1 and first["sound blamed"] <= 1, first
+    assert second["weak found"] >= 14, second
     assert first["weak found"] + second["weak found"] >= 16, second
     assert first["power first"] + second["power first"] >= 0.8 * (first["verdicts"] + second["verdicts"])

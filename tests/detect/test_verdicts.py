@@ -49,11 +49,11 @@ def test_a_wrong_gain_is_one_verdict_however_the_load_varies():
     assert [(own["reason"], own["basis"]) for own in verdict_events(batch)] == [("low", "fleet")]
 
 
-@pytest.mark.parametrize("units", [1, 2])
-def test_a_fleet_of_one_or_two_is_judged_on_its_own_past(units):
+@pytest.mark.parametrize(("units", "step"), [(1, 0.2), (2, 0.3)])
+def test_a_fleet_of_one_or_two_is_judged_on_its_own_past(units, step):
     healthy = records("u0", 4000, 20, -0.05)
     assert verdict_events(healthy, models(units)) == []
-    (verdict,) = verdict_events(records("u0", 4000, 20, -0.05 + step_at(1000, 0.3, 4000)), models(units))
+    (verdict,) = verdict_events(records("u0", 4000, 20, -0.05 + step_at(1000, step, 4000)), models(units))
     assert (verdict["reason"], verdict["basis"]) == ("high", "own")
 
 
@@ -125,7 +125,7 @@ def test_targets_share_the_tolerated_false_verdicts():
         Level().limits(baseline.evidence["level"], tolerance_of(own, baseline)) for own in (SETTINGS, ten)
     )
     for name in ("averages", "windows"):
-        assert 1.05 < np.median(among_ten[name] / alone[name]) < 1.4
+        assert 1.1 < np.median(among_ten[name] / alone[name]) < 1.3
 
 
 def test_a_step_is_not_learned_into_a_normal_that_is_still_forming():

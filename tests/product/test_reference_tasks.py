@@ -8,6 +8,7 @@ import pytest
 from benchmarks import tasks
 from benchmarks.common import DATA, FLIGHTS, ROOT, SUMMER, WINTER, configured, flight_fold
 from benchmarks.detection import injected, real_faults
+from benchmarks.detection.verdicts import verdicts_on
 from monitor.stats.intervals import interval_score
 from monitor.store.models import read_models
 from tests.support import monitor
@@ -63,9 +64,9 @@ def test_faults_in_flights(models):
 
 
 def test_a_power_loss_in_one_turbine(models):
-    """Over turbines and starting points the median is within three days, and the other turbines are left alone."""
+    """Over turbines and starting points the median is within eight days, and the other turbines are left alone."""
     trial = tasks.wind()[0], read_models(models("wind"))
-    assert real_faults.untouched(*trial)["false"] <= 1
+    assert len(verdicts_on(*trial)) <= 1
     losses = injected.power_losses(*trial, shares=(0, 0.5))
     assert losses["found"] == 8 and losses["days"] <= 8, losses
     assert losses["others"] <= 4, losses
