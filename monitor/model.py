@@ -9,6 +9,7 @@ import numpy as np
 
 from monitor.detect.baseline import Baseline
 from monitor.diagnose.cross_check import CrossCheck
+from monitor.encoding import UNKNOWN_MODE, Encoding
 from monitor.intervals.interval_table import IntervalTable
 from monitor.intervals.network import Network
 from monitor.intervals.scores import Scores, Status
@@ -54,6 +55,7 @@ class Model:
     # What an interval allows for, as standard deviations: the error of such an offset, and the offset of a new unit.
     known_unit_sd: float = 0.0
     new_unit_sd: float = 0.0
+    encoding: Encoding = field(default_factory=Encoding)  # the learner, the table and the input range are in its terms
 
     @property
     def key(self) -> Key:
@@ -68,10 +70,19 @@ class Model:
     def learner(self) -> Any:
         return self.network or load_learner(self.skops or b"", len(self.features))
 
+    @property
+    def text_features(self) -> list[str]:
+        return [self.features[place] for place in sorted(self.encoding.modes)]
+
     def mismatch(self, target: Target) -> str | None:
         """Why this model can't serve the configured target, if it can't."""
         if target.inputs != self.features:
             return f"it was fitted on the features {self.features}, and the configuration has {target.inputs}"
+        turns = {target.fields[place]: angle.turn for place, angle in self.encoding.angles.items()}
+        if turns != target.turns:
+            return f"it was fitted with the angles {turns}, and the configuration has {target.turns}"
+        if self.text_features != target.text_features:
+            return f"it was fitted with text in {self.text_features}, and `text` is set for {target.text_features}"
         if self.provenance.records < rows_needed(target.alpha):
             needed = rows_needed(target.alpha)
             return f"alpha {target.alpha:g} needs {needed} training records, and it had {self.provenance.records}"
@@ -81,7 +92,9 @@ class Model:
         """Why this model can't score at all, if it can't. It tries one record, so that the stream doesn't find out."""
         try:
             middle = ((self.input_low + self.input_high) / 2)[None]
-            works = middle.shape[1] == len(self.features) and np.isfinite(self.intervals(middle, 0.1)).all()
+            works = (
+                middle.shape[1] == len(self.features) and np.isfinite(self._encoded_intervals(middle, 0.1, None)).all()
+            )
         except (ValueError, IndexError, AttributeError, TypeError) as error:
             return str(error)
         return None if works else "it does not give finite intervals"
@@ -99,36 +112,60 @@ class Model:
         return np.flatnonzero(outside)
 
     def predict(self, features: np.ndarray) -> np.ndarray:
-        """What the fleet's median unit would read. ``features`` is (record, input)."""
+        """What the fleet's median unit would read. ``features`` is (record, input). Both are encoded."""
         return np.ravel(self.learner.predict(features))
 
-    def intervals(
-        self, features: np.ndarray, alpha: float, offsets: np.ndarray | None = None
-    ) -> tuple[np.ndarray, ...]:
-        """The fields of Scores but the status. The arguments are those of ``score``."""
+    def _encoded_intervals(self, features: np.ndarray, alpha: float, offsets: np.ndarray | None) -> list[np.ndarray]:
         predicted = self.predict(features)
-        if offsets is None:
-            return predicted, *self.table.lookup(features, predicted, alpha, self.new_unit_sd)
-        unknown = np.isnan(offsets)
-        shift_sd = np.where(unknown, self.new_unit_sd, self.known_unit_sd)
+        shift: np.ndarray | float = 0.0
+        shift_sd: np.ndarray | float = self.new_unit_sd
+        if offsets is not None:
+            unknown = np.isnan(offsets)
+            shift = np.where(unknown, 0.0, offsets)
+            shift_sd = np.where(unknown, self.new_unit_sd, self.known_unit_sd)
         lower, upper, *sizes = self.table.lookup(features, predicted, alpha, shift_sd)
-        shift = np.where(unknown, 0.0, offsets)
-        return predicted + shift, lower + shift, upper + shift, *sizes
+        # Where held-out errors lean one way, both quantiles may lie on that side of the prediction.
+        return [predicted + shift, np.minimum(lower, predicted) + shift, np.maximum(upper, predicted) + shift, *sizes]
 
     def score(
-        self, features: np.ndarray, observed: np.ndarray, alpha: float, offsets: np.ndarray | None = None
+        self,
+        features: np.ndarray,
+        observed: np.ndarray,
+        alpha: float,
+        offsets: np.ndarray | None = None,
+        frames: np.ndarray | None = None,
+        everywhere: bool = False,
     ) -> Scores:
-        """Scores complete records: ``features`` is (record, input), and ``observed`` the target's readings.
+        """Scores complete records.
 
-        ``offsets`` has, for each record, its unit's offset from the fleet, or NaN if it is unknown. None knows none.
+        Args:
+            features: (record, input)
+            observed: The target's readings.
+            alpha: The share of healthy records to flag.
+            offsets: For each record, its unit's offset from the fleet, or NaN if it is unknown. None knows none.
+            frames: For each record, its unit's frame, where units are unlike.
+            everywhere: Also scores the records that are outside the training range, as if they were at its edge.
         """
+        encoding = self.encoding
+        seen = observed
+        if not encoding.is_plain:
+            encoded = encoding.encode(np.column_stack([features, observed]), frames)
+            features = encoded[:, :-1]
+            seen = encoded[:, -1]
         outside = self._rows_outside(features)
-        if len(outside):  # a learner may refuse numbers that large
-            features = features.copy(order="K")
-            features[outside] = self.input_low
-        expected, lower, upper, *sizes = self.intervals(features, alpha, offsets)
+        if len(outside):
+            if encoding.unlike:  # its range is tiny, and a unit that has left it is what is to be found
+                outside = outside[(features[outside][:, list(encoding.modes)] == UNKNOWN_MODE).any(axis=1)]
+            outside = outside[:0] if everywhere else outside
+            features = np.clip(features, self.input_low, self.input_high)  # a learner may refuse numbers that large
+        *values, scale, widening = self._encoded_intervals(features, alpha, offsets)
+        if not encoding.is_plain:
+            stretch = encoding.stretch(frames)[:, -1] if encoding.unlike and frames is not None else 1.0
+            values = [observed + (own - seen) * stretch for own in values]
+            scale = scale * stretch
+        expected, lower, upper = values
         status = anomalies(observed, lower, upper).astype(np.int8)
         status[outside] = Status.OUTSIDE
-        for column in (expected, lower, upper, *sizes):
+        for column in (*values, scale, widening):
             column[outside] = np.nan
-        return Scores(status, expected, lower, upper, *sizes)
+        return Scores(status, expected, lower, upper, scale, widening)

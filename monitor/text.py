@@ -6,6 +6,7 @@ import io
 import logging
 import re
 import unicodedata
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from hashlib import blake2b
@@ -91,6 +92,15 @@ def when(seconds: float) -> str:
 def counted(number: int, noun: str) -> str:
     """As in "1 unit" or "1,200 units"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def listed(names: Sequence[str], conjunction: str = "and", most: int = 4) -> str:
+    """As in "a, b and c". Of more than ``most``, the last ones are only counted."""
+    if len(names) > most:
+        names = [*names[: most - 1], f"{len(names) - most + 1:,} more"]
+    if len(names) < 2:
+        return "".join(names)
+    return f"{', '.join(names[:-1])} {conjunction} {names[-1]}"
 
 
 def read_secret(value: SecretStr | None, file: Path | None) -> str | None:

@@ -2,6 +2,7 @@
 
 import tomllib
 from functools import cache
+from itertools import compress
 
 import numpy as np
 
@@ -42,6 +43,7 @@ def figures(models: list[Model]) -> dict:
     at_jump = [log_of(own.opened) == _JUMP and own.first_suspect == "EGT1" for own in untouched.diagnoses]
     result = {
         "jump": int(any(at_jump)),
+        "size": next((own.suspects[0].offset for own in compress(untouched.diagnoses, at_jump)), np.nan),
         "others": len(at_jump) - any(at_jump),
         "flagged": 100 * untouched.flagged_share,
     }

@@ -8,7 +8,16 @@ from functools import cache
 import numpy as np
 
 from benchmarks import diagnosis, intervals
-from benchmarks.detection import injected, large_fleets, noise_forecasts, piston, real_faults, simulated, streamed
+from benchmarks.detection import (
+    injected,
+    large_fleets,
+    noise_forecasts,
+    piston,
+    real_faults,
+    simulated,
+    streamed,
+    wells,
+)
 from benchmarks.papers import kumar
 from benchmarks.tasks import TASKS, healthy_pump
 
@@ -50,11 +59,11 @@ def _histories(seed: int) -> dict:
 
 
 def _healthy_fleets(seed: int) -> dict:
-    turbines = simulated.healthy_turbines(simulated.TURBINES, 20, seed, 540)
+    site = simulated.healthy_turbines(simulated.TURBINES, 20, seed, 540)
     return {
         "gaussian": large_fleets.healthy_airline(seed, 200)["false"],
         "heavy": large_fleets.healthy_airline(seed, 4)["false"],
-        "turbines": turbines["Verdicts"],
+        "turbines": site["Verdicts"],
     }
 
 
@@ -184,10 +193,33 @@ TABLES = {
         _piston,
         [
             Row("jump", "Log 186 opens a diagnosis of `EGT1`", "1", "0"),
+            Row("size", "Its size, for a jump of about 130", "78 to 182"),
             Row("others", "Other diagnoses", "0", "17"),
             Row("flagged", "Flagged at alpha 0.01, %", "at most 3"),
             *(Row(field, f"Logs until injected `{field}` is named", "at most 5") for field in piston.FAULTS),
             *_noise_rows("", "Noise"),
+        ],
+    ),
+    "turbines": Table(
+        "Four turbines with a log, with `init`'s configuration",
+        turbines.figures,
+        [
+            Row("targets", "Targets"),
+            Row("foretold", "Entries with a diagnosis in the 30 days before, of 8"),
+            Row("false", "Diagnoses that no entry explains", quoted="22"),
+            Row("rate", "The same in 1,000 unit-hours"),
+            Row("flagged", "Flagged at alpha 0.01, %"),
+            Row("named", "Injected +8 on a gearbox bearing under an open diagnosis: named, of 4", "4"),
+        ],
+    ),
+    "wells": Table(
+        "Oil wells, with `init`'s configuration",
+        wells.figures,
+        [
+            Row("found", "Events found, of 11", "at least 9", "9"),
+            Row("early", "With a diagnosis before the event", "at most 2", "2"),
+            Row("wrong way", "Sentences against the way that a reading went", "0"),
+            Row("flagged", "Healthy records flagged at alpha 0.01, %", "at most 10"),
         ],
     ),
     "sensors": Table(

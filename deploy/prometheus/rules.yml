@@ -11,6 +11,8 @@ groups:
           2 * max by (job, unit) (monitor_unit_diagnosis_info{basis="own"})
           or max by (job, unit) (monitor_unit_diagnosis_info)
           or 0 * max by (job, unit) (job_unit_target:monitor_unit_anomalous:max)
+      - record: job_unit:monitor_unit_diagnosis_number:max
+        expr: max by (job, unit) (monitor_unit_diagnosis_number)
       # 1 if each of a unit's verdicts rests on a model that its own group has drifted from. `stuck` rests on no model.
       - record: job_unit:monitor_unit_in_drift:bool
         expr: >
@@ -35,7 +37,11 @@ groups:
       - alert: FleetUnitDiagnosed
         # The last value bridges a restart or a rebalance. The sentence is looked up, and is no label, so that a
         # new suspect or size does not page again.
-        expr: last_over_time(job_unit:monitor_unit_diagnosis:level[15m]) > 0
+        # A new fault that supersedes the open one has the label `fault`, and so is a new alert.
+        expr: >
+          (last_over_time(job_unit:monitor_unit_diagnosis:level[15m]) > 0) * on (job, unit) group_left (fault)
+          count_values by (job, unit) ("fault", last_over_time(job_unit:monitor_unit_diagnosis_number:max[15m]) > 1)
+          or on (job, unit) last_over_time(job_unit:monitor_unit_diagnosis:level[15m]) > 0
         labels:
           severity: "{{ if gt $value 1.0 }}warning{{ else }}info{{ end }}"
           basis: "{{ if gt $value 1.0 }}own{{ else }}fleet{{ end }}"

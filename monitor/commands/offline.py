@@ -18,6 +18,7 @@ from monitor.commands.progress import Stages, stages
 from monitor.diagnose.listing import list_diagnoses
 from monitor.errors import InputError
 from monitor.ingest.files.maintenance_log import configured_log
+from monitor.ingest.files.text_fields import with_text_found
 from monitor.ingest.files.timeline import Timeline, read_files
 from monitor.ingest.times import TimeParser
 from monitor.intervals.learners import check_learner
@@ -37,7 +38,7 @@ from monitor.report.standings import as_json
 from monitor.settings import Settings
 from monitor.state import Key
 from monitor.store.models import load_models, save_models
-from monitor.text import counted
+from monitor.text import counted, listed
 from monitor.training.training_set import TrainingSet
 
 log = logging.getLogger(__name__)
@@ -92,6 +93,7 @@ def _fit(
 
 def fit(settings: Settings, directory: Path, paths: Sequence[Path]) -> None:
     check_learner(settings.model.learner, settings.model.parameters)
+    settings = with_text_found(settings, paths)
     maintenance = configured_log(settings)
     with writing_to(directory):
         directory.mkdir(parents=True, exist_ok=True)
@@ -105,6 +107,9 @@ def fit(settings: Settings, directory: Path, paths: Sequence[Path]) -> None:
         summary = f"{', '.join(sizes)} ({origin.learner})"
         bound = f"Mean absolute error at most {model.risk_bound:.4g} over many cycles in conditions like these"
         print(terminal.printable(f"{model.key}: fitted on {summary}. {bound}."))
+    if unlike := sorted({model.target for model in models if model.encoding.unlike}):
+        how = "so each is judged on its own past alone"
+        print(terminal.printable(f"Units differ far more than each varies in {listed(unlike)}, {how}."))
     for sentence in vouching(models, settings):
         print(terminal.printable(sentence))
     print(f"Saved in {directory}, with a sample of the records for retraining")
@@ -123,14 +128,14 @@ def _replay_with(settings: Settings, models: Iterable[Model], maintenance: Log, 
 
 
 def score(settings: Settings, directory: Path, paths: Sequence[Path], outputs: Outputs) -> None:
-    models = load_models(directory, settings).values()
-    _replay(_replay_with(settings, models, configured_log(settings), retrains=False), paths, outputs)
+    settings, models = load_models(directory, settings)
+    _replay(_replay_with(settings, models.values(), configured_log(settings), retrains=False), paths, outputs)
 
 
 def backtest(settings: Settings, directory: Path | None, paths: Sequence[Path], outputs: Outputs) -> None:
     check_learner(settings.model.learner, settings.model.parameters)
-    models = load_models(directory, settings).values() if directory else ()
-    replay = _replay_with(settings, models, configured_log(settings), retrains=True)
+    settings, models = load_models(directory, settings if directory else with_text_found(settings, paths))
+    replay = _replay_with(settings, models.values(), configured_log(settings), retrains=True)
     if directory:
         replay.keep_history(directory)
     _replay(replay, paths, outputs)
@@ -175,6 +180,7 @@ def _replay(replay: Replay, paths: Sequence[Path], outputs: Outputs) -> None:
 
 def evaluate(settings: Settings, paths: Sequence[Path], split_text: str | None, outputs: Outputs) -> None:
     check_learner(settings.model.learner, settings.model.parameters)
+    settings = with_text_found(settings, paths)
     split_time = time_option(settings, "--split", split_text)
     maintenance = configured_log(settings)
     input_health = InputHealth(settings)

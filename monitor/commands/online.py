@@ -10,6 +10,7 @@ from monitor.commands.offline import read
 from monitor.commands.progress import stages
 from monitor.errors import InputError
 from monitor.ingest.files.maintenance_log import configured_log
+from monitor.ingest.files.text_fields import with_text_found
 from monitor.ingest.messages.decoder import MessageDecoder
 from monitor.intervals.learners import AUTO, check_learner
 from monitor.kafka import inspection
@@ -46,8 +47,9 @@ def run(
     default_learner = settings.model.learner in (AUTO, "mlp") and not settings.model.parameters
     if settings.training.enabled and not default_learner:
         check_learner(settings.model.learner, settings.model.parameters)
+    settings, seeds = load_models(directory, settings)
+    settings = settings if seeds else with_text_found(settings, paths or ())
     status = DaemonStatus(settings, directory, configured_log(settings))
-    seeds = load_models(directory, settings) if directory else {}
     if not paths:
         check_settings(settings.kafka)
         run_daemon(status, lambda stopping, address: run_on_kafka(status, seeds, stopping))
@@ -76,6 +78,7 @@ def run(
 def send(settings: Settings, paths: Sequence[Path]) -> None:
     if settings.messages.format not in ("auto", "json"):
         raise InputError('send publishes JSON, which the daemon would refuse: set messages.format to "auto".')
+    settings = with_text_found(settings, paths)
     with stages(settings.log.format) as progress:
         timeline = read(settings, paths, progress)
         sent = with_broker(settings, publish(settings, from_thread(progress.through("Sending", timeline))))
@@ -91,7 +94,7 @@ def check(settings: Settings, directory: Path | None) -> None:
     if settings.maintenance.file:
         print(f"Entries in the maintenance log: {len(configured_log(settings)):,}.", flush=True)
     if directory:
-        load_models(directory, settings)
+        settings, _ = load_models(directory, settings)
         print("The model fits it.", flush=True)
     notes, problems = with_broker(settings, inspection.check(settings))
     print("\n".join(map(printable, notes)))

@@ -41,6 +41,7 @@ class Baseline:
     hours: float = 0.0
     overlap: float = 1.0  # as in evidence/replay.py
     predecessor: int = 0  # the stamp of the one that it was retrained from
+    unlike: bool = False  # units are not compared with the fleet
 
     @cached_property
     def stamp(self) -> int:
@@ -102,6 +103,7 @@ def draft_baseline(
     values: np.ndarray,
     held_out: Residuals,
     served: Residuals,
+    unlike: bool,
 ) -> Baseline | None:
     """One without the limits that calibration.py adds. None when the records are too few to tell what is normal.
 
@@ -111,12 +113,13 @@ def draft_baseline(
         values: Shape (record, field), with the fields of ``Target.fields``.
         held_out: By models that had not seen the record's cycle.
         served: By the model that will serve.
+        unlike: As in Encoding.
     """
     if len(count) < _FEWEST_RECORDS:
         return None
     steps = np.diff(held_out.time)[np.diff(count) == 1]
     cadence = max(float(np.median(steps[steps > 0])), 0.001) if (steps > 0).any() else 1.0
-    fixed_scale = _fixed_scale(held_out)
+    fixed_scale = None if unlike else _fixed_scale(held_out)
     blocks, served_blocks = (
         close_blocks(default_rows(OPEN_BLOCK_COLUMNS, len(units)), _with_scale(residuals, fixed_scale), cadence)
         for residuals in (held_out, served)
@@ -128,7 +131,8 @@ def draft_baseline(
     common_level, alone = worth_of_peers(blocks, cadence)
     history = History(units, blocks, served_blocks, values[last], np.cumsum(breaks), alone, cadence)
     evidence = {kind.schema.name: healthy for kind in KINDS if (healthy := kind.measure(history))}
-    return Baseline(units, len(np.unique(blocks["slot"])), cadence, _COMMON_REACH * common_level, evidence, fixed_scale)
+    fleet_size = len(np.unique(blocks["slot"]))
+    return Baseline(units, fleet_size, cadence, _COMMON_REACH * common_level, evidence, fixed_scale, unlike=unlike)
 
 
 def _fixed_scale(residuals: Residuals) -> float | None:

@@ -46,7 +46,7 @@ DETECTOR_STATE = [
 
 _LEVEL = [kind.schema for kind in KINDS].index(Level.schema)
 _RECORDS_TO_JUDGE = 256  # before which a unit without a verdict is unknown, and not healthy
-_LEAST_CALM_BLOCKS = 8  # whatever verdicts.clear_after is
+_LEAST_CALM_BLOCKS = 32  # whatever verdicts.clear_after is: a fault of a turbine may hide for a calm day
 _STILL_FAULTY = 2 / 3  # of the level before a logged repair
 
 
@@ -142,7 +142,9 @@ def judge(
         fleet_shift=outlook.shift,
         drifting=outlook.drifting,
         known_as=known_as,
-        accepted=repaired | (units.table(ACCEPTANCE, key.target).rows["accepted"][blocks["slot"]] > 0),
+        accepted=baseline.unlike
+        | repaired
+        | (units.table(ACCEPTANCE, key.target).rows["accepted"][blocks["slot"]] > 0),
     )
     periods = cut_periods(units.table(OPEN_PERIOD, key.target).rows, blocks)
     updates = _weigh_evidence(units, key, blocks, baseline, situation)

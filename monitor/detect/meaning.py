@@ -5,5 +5,6 @@ from monitor.settings import Settings
 
 def residual_meaning(settings: Settings, target: str) -> object:
     """Residuals are comparable for as long as the same features predict the target, in the same conditions."""
-    conditions = sorted((name, own.above, own.below) for name, own in settings.records.active_when.items())
-    return [settings.target(target).inputs, conditions]
+    active_when = sorted(settings.records.active_when.items())
+    conditions = [(name, own.above, own.below, *sorted(map(str, own.equals))) for name, own in active_when]
+    return [settings.target(target).inputs, conditions, *sorted(settings.target(target).turns.items())]

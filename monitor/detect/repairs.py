@@ -8,6 +8,7 @@ many entries that mend something else, and none of them may make a fault normal.
 import numpy as np
 
 from monitor.detect import recent
+from monitor.detect.evidence.level import Level
 from monitor.detect.evidence.protocol import Reason
 from monitor.detect.recent import RECENT
 from monitor.detect.restart import start_afresh
@@ -30,7 +31,13 @@ def repair(units: Units, key: Key, slot: int, entry: Entry, recent_seconds: floa
     if (row["since"][is_open] > entry.end + _ONSET_SLACK).any() or (not is_open.any() and lateness > recent_seconds):
         return []
     fault_level = _fault_level(row, units.table(RECENT, key.target).rows[slot], entry)
+    level = units.table(Level.schema, key.target).rows[slot]
+    was = {name: level[name].copy() for name in ("normal", "normal_weight", "noise_scale", "swing")}
     changes = start_afresh(units, key, [slot], "repaired", entry.end)
+    if was["normal_weight"] > 0 and not is_open.any():
+        level["old_normal"] = was["normal"]
+    level["noise_scale"] = was["noise_scale"]
+    level["swing"] = was["swing"]
     row["fault_level"] = fault_level
     return changes
 

@@ -45,5 +45,5 @@ def follow_trends(rows: np.ndarray, slots: np.ndarray, level: np.ndarray, noise:
         strain = series["trend_strain"][own, basis]
         rows["watch_reason"][own] = np.where(strain > 0, rise, fall)
         rows["watch_since"][own] = series["trend_since"][own, basis]
-        rows["watch_deviation"][own] = series["trend_deviation"][own, basis]
+        rows["watch_deviation"][own] = series["trend_deviation"][own, basis] * (series is level)
         rows["watch_strain"][own] = np.abs(strain)

@@ -4,18 +4,27 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from monitor.ingest.times import iso
-from monitor.text import rounded, when
+from monitor.text import listed, rounded, when
 
 Fault = Literal["offset", "gain", "noisy", "stuck", "outside"]
 
-_MOST_NAMED = 4  # targets in one sentence; the rest are counted
+_SMALL = 0.05  # of a sensor's usual range
+_NOTABLE = 0.5  # likewise: a movement that shows in a plot
+_SPANS = (("a day", 86_400), ("an hour", 3600), ("a minute", 60))
 # A verdict's reason in a sentence, for one target and for several.
-_MOVEMENTS = {
+_VERBS = {
     "high": ("reads high", "read high"),
     "low": ("reads low", "read low"),
+    "high, against its movement": ("has fallen less than expected", "have fallen less than expected"),
+    "low, against its movement": ("has risen less than expected", "have risen less than expected"),
+    "outside": ("runs in conditions that the history lacks", "run in conditions that the history lacks"),
     "noisy": ("is noisy", "are noisy"),
     "stuck": ("is stuck", "are stuck"),
 }
+
+
+def _detail() -> Any:
+    return field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -24,24 +33,60 @@ class Suspect:
 
     field: str
     fault: Fault
-    offset: float | None = None  # the mean error in the field's own units; None for a fault that has none
+    offset: float | None = None  # the error in the field's own units; None for a fault that has none
     gain: float | None = None  # for a "gain" fault, the relative error: 0.05 reads 5% too high
 
-    def describe(self) -> str:
-        """What is wrong with it, as in "reads about 15 too high"."""
+    rate: float | None = None  # by which a growing offset changes in a second; the offset is then the present one
+    # The rest is only for the sentence.
+    quiet: bool = False  # for "stuck": it still changes, but far less than it should
+    value: float | None = _detail()  # at which it is stuck
+    beyond: float | None = _detail()  # for "outside": how far, with a sign
+    mode: str | None = _detail()  # for "outside": the text that the history lacks
+    usual_range: float | None = _detail()  # how far the unit's readings usually vary
+
+    def describe(self, measure: str = "") -> str:
+        """What is wrong with it, as in "reads about 15 too high". ``measure`` is its unit of measure."""
         if self.fault == "noisy":
             return "is noisier than it should be"
+        if self.quiet:
+            return "varies far less than it should"
         if self.fault == "stuck":
-            return "is stuck"
+            return "is stuck" if self.value is None else f"is stuck at {self.value:.6g} {measure}".rstrip()
+        if self.mode:
+            return f"is {self.mode}, which the history never had"
+        if self.beyond:
+            how_far = f"{_amount(self.beyond, measure)} {_side(self.beyond, 'above', 'below')}"
+            return f"reads outside its usual range, about {how_far} it"
         if self.fault == "outside":
             return "reads far outside its usual range"
         if self.offset is None:  # carried over from format 1, which stored no sizes
             return "seems to read wrong"
-        size = rounded(abs(self.offset))
+        size = _amount(self.offset, measure)
         if self.gain is not None:
             size += f" ({rounded(abs(100 * self.gain))}%)"
-        direction = "high" if self.offset > 0 else "low"
-        return f"reads about {size} too {direction}"
+        error = f"about {size} too {_side(self.offset, 'high', 'low')}"
+        if not self.rate:
+            return f"reads {error}"
+        span, seconds = next((own for own in _SPANS if abs(self.rate * own[1]) < abs(self.offset)), _SPANS[-1])
+        return f"now reads {error}, and that grows by about {_amount(self.rate * seconds, measure)} {span}"
+
+    @property
+    def is_small(self) -> bool:
+        return bool(self.offset and self.usual_range and abs(self.offset) < _SMALL * self.usual_range)
+
+
+@dataclass(frozen=True)
+class Movement:
+    """How far a reading has moved from the unit's own level, whatever it should have read."""
+
+    field: str
+    change: float
+    widths: float  # the size of the change, in the field's usual ranges
+
+    @property
+    def plain(self) -> bool:
+        """No ordinary work takes a reading so far."""
+        return self.widths > 1
 
 
 @dataclass(frozen=True)
@@ -56,7 +101,7 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """One explanation for all of a unit's verdicts. It is open for as long as any of them is.
+    """One explanation for all of a unit's verdicts. It is open until they close, or a new fault supersedes it.
 
     Times are seconds since 1970, on the records' clock.
     """
@@ -74,6 +119,11 @@ class Diagnosis:
     closed: float | None = None
     cause: str | None = None  # of closing, as for a verdict
     unfamiliar: bool = False  # it rests mostly on conditions that the history hardly has
+    movements: list[Movement] = field(default_factory=list)  # of the targets, the suspect, and all that are plain
+    number: int = 1  # it rises with each diagnosis that supersedes an open one
+    episode: int = 1  # it rises each time that the same fault comes back
+    first_since: float | None = None  # of the first episode, if this is a later one
+    measures: dict[str, str] = field(default_factory=dict)  # the units of measure of the fields that it names
 
     @property
     def first_suspect(self) -> str | None:
@@ -83,33 +133,45 @@ class Diagnosis:
     def finding(self) -> str:
         """What is wrong, without the time and the other suspects."""
         if not self.suspects:
-            return f"No single sensor explains this: {self._movements()}"
+            return f"No single sensor explains this: {self._what_moved()}"
         first = self.suspects[0]
-        return f"{first.field} {first.describe()}"
+        return f"{first.field} {first.describe(self.measures.get(first.field, ''))}"
 
     @property
     def summary(self) -> str:
         """One plain sentence, without a full stop."""
         sentence = f"{self.finding}, since {when(self.since)}"
+        if self.first_since is not None:
+            again = "" if self.episode == 2 else f" {self.episode - 1} times"
+            sentence += f"; it first began at {when(self.first_since)}, and has come back{again}"
+        if self.suspects and (first := self.suspects[0]).is_small:
+            usual = _amount(first.usual_range or 0, self.measures.get(first.field, ""))
+            sentence += f"; that is small beside its usual range of {usual}"
         if others := [suspect.field for suspect in self.suspects[1:]]:
-            sentence += f"; a fault in {_listed(others, 'or')} would look much the same"
+            sentence += f"; a fault in {listed(others, 'or')} would look much the same"
         if self.unexplained:
-            sentence += f"; that does not explain {_listed(self.unexplained, 'or')}"
+            sentence += f"; that does not explain {listed(self.unexplained, 'or')}"
         if self.unfamiliar:
             sentence += "; this rests on unfamiliar conditions, in which the model may be wrong"
         return sentence
 
-    def _movements(self) -> str:
-        """As in "a and b read low, and c is noisy"."""
-        alike: dict[tuple[str, str], list[str]] = {}
-        for target in self.targets:
-            verbs = _MOVEMENTS.get(self.reasons.get(target, ""), ("moved", "moved"))
-            alike.setdefault(verbs, []).append(target)
-        clauses = [
-            f"{_listed(targets, 'and')} {singular if len(targets) == 1 else plural}"
-            for (singular, plural), targets in alike.items()
+    def _what_moved(self) -> str:
+        """As in "a has fallen by about 40, and b and c read low"."""
+        plain = {own.field: own.change for own in self.movements if own.plain}
+        moves = [
+            f"{name} has {_side(change, 'risen', 'fallen')} by about {_amount(change, self.measures.get(name, ''))}"
+            for name, change in plain.items()
         ]
-        return ", and ".join(clauses)
+        changes = {own.field: own.change for own in self.movements if own.widths > _NOTABLE}
+        alike: dict[tuple[str, str], list[str]] = {}
+        for target in self.targets if len(plain) < 2 else ():  # beside several plain movements, residuals mean little
+            reason = self.reasons.get(target, "")
+            if target in changes and reason == _side(changes[target], "low", "high"):
+                reason = f"{reason}, against its movement"
+            if target not in plain:
+                alike.setdefault(_VERBS.get(reason, ("moved", "moved")), []).append(target)
+        clauses = [f"{listed(targets)} {one if len(targets) == 1 else many}" for (one, many), targets in alike.items()]
+        return ", and ".join(filter(None, [listed(moves), *clauses]))
 
     def as_json(self) -> dict[str, Any]:
         """An entry of /api/diagnoses, and of the list ``diagnoses`` in --json."""
@@ -122,16 +184,25 @@ class Diagnosis:
             "targets": self.targets,
             "basis": self.basis,
             "suspects": [
-                {"field": suspect.field, "offset": suspect.offset, "fault": suspect.fault, "gain": suspect.gain}
+                {
+                    "field": suspect.field,
+                    "offset": suspect.offset,
+                    "fault": suspect.fault,
+                    "gain": suspect.gain,
+                    "rate_per_hour": suspect.rate and 3600 * suspect.rate,
+                }
                 for suspect in self.suspects
             ],
+            "movements": [{"field": own.field, "change": own.change} for own in self.movements],
+            "first_since": None if self.first_since is None else iso(self.first_since),
+            "cause": self.cause,
             "summary": self.summary,
         }
 
 
-def _listed(names: list[str], conjunction: str) -> str:
-    if len(names) > _MOST_NAMED:
-        names = [*names[: _MOST_NAMED - 1], f"{len(names) - _MOST_NAMED + 1} more"]
-    if len(names) < 2:
-        return "".join(names)
-    return f"{', '.join(names[:-1])} {conjunction} {names[-1]}"
+def _amount(size: float, measure: str) -> str:
+    return f"{rounded(abs(size))} {measure}".rstrip()
+
+
+def _side(size: float, positive: str, negative: str) -> str:
+    return positive if size > 0 else negative

@@ -1,46 +1,72 @@
-"""Decides what a unit's one diagnosis is about, when it both differs from the fleet and has changed."""
+"""Decides what a unit's diagnosis is about: one fault behind all its verdicts, or a later fault that is news."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
+from monitor.detect.ledger import DAY
+from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.kept import Look
-from monitor.diagnose.suspects import CONVINCING, Explanation, Finding, find_suspects
+from monitor.diagnose.suspects import CONVINCING, Explanation, Finding, accounts_for, find_suspects
 
-# A change takes the sentence from a difference if it is half as large, or if the engineer has long known of that one.
-_NEWS_SHARE = 0.25  # of the squared residuals
-_OLD_NEWS_SECONDS = 86_400
+_NEWS_SHARE = 0.25  # of the squared residuals: a change is the news if it is half as large as what was there
+_SPREADING_RECORDS = 256  # within which a fault reaches the sensors that lag, or a day if that is less
+_FEWEST_RECORDS = 8  # to clear a suspect of a later verdict; twice as many settle that it is to blame
 
 
-def explain(verdicts: Sequence[Finding], look: Look) -> Explanation:
-    """One explanation for a unit's open verdicts, of which there is at least one.
+def explain(verdicts: Sequence[Finding], look: Look, ignored: Collection[str] = ()) -> Explanation:
+    """One explanation for some open verdicts, of which there is at least one. ``ignored`` is as in ``find_suspects``.
 
     A unit may differ from the fleet and have changed too. If one fault accounts for both, that is the explanation.
-    Otherwise the change is the news, unless it is faint beside the difference.
+    Otherwise it is about the change, unless that is faint beside the difference.
     """
     changes = [verdict for verdict in verdicts if verdict.basis == "own"]
     if len(changes) == len(verdicts):
-        return find_suspects(changes, look, "own")
-    whole = find_suspects(verdicts, look, "fleet")
+        return find_suspects(changes, look, "own", ignored=ignored)
+    whole = find_suspects(verdicts, look, "fleet", ignored=ignored)
     if all(accounts_for(whole, change, look) for change in changes):
         return whole
-    news = find_suspects(changes, look, "own")
+
+    news = find_suspects(changes, look, "own", ignored=ignored)
     first = [own.suspects[0] for own in (whole, news) if own.suspects]
     if len(first) == 2 and first[0].field == first[1].field and first[0].fault == "gain":
         return whole  # what looks like a change is the same gain at another load
     differences = [verdict for verdict in verdicts if verdict.basis == "fleet"]
-    difference = find_suspects(differences, look, "fleet", until=min(change.since for change in changes))
-    return news if _outweighs(news, difference, look.time) else difference
+    difference = find_suspects(differences, look, "fleet", min(change.since for change in changes), ignored)
+    came_later = all(change.since > differences[0].opened for change in changes)
+    if came_later and difference.suspects and not news.suspects:
+        return difference  # a named sensor tells the engineer more than a list of targets
+    return news if news.strength() >= _NEWS_SHARE * difference.strength() else difference
 
 
-def _outweighs(change: Explanation, difference: Explanation, now: float) -> bool:
-    """Which of two separate faults the sentence is about. It mentions the other's targets."""
-    known_since = difference.verdicts[0].opened
-    needed = _NEWS_SHARE * difference.strength()
-    if now - known_since > _OLD_NEWS_SECONDS:
-        return change.strength() >= min(needed, CONVINCING)
-    came_later = all(verdict.since > known_since for verdict in change.verdicts)
-    if came_later and difference.suspects and not change.suspects:
-        return False  # a named sensor tells the engineer more than a list of targets
-    return change.strength() >= needed
+def later_verdicts(verdicts: Sequence[Finding], diagnosis: Diagnosis, look: Look) -> list[Finding]:
+    """Those that began well after the diagnosis opened, and have not been put down to its fault."""
+    cadences = [model.baseline.cadence for _, _, model in look.served() if model.baseline]
+    settled = diagnosis.opened + min(_SPREADING_RECORDS * max([1.0, *cadences]), DAY)
+    return [own for own in verdicts if own.since > settled and not own.explained and own.superseded is None]
+
+
+def is_new_fault(later: list[Finding], verdicts: Sequence[Finding], diagnosis: Diagnosis, look: Look) -> bool | None:
+    """Whether the ``later`` among the open ``verdicts`` have a cause of their own. None if it is too soon to tell."""
+    earlier = [own for own in verdicts if own not in later]
+    if not earlier:
+        return False
+    basis = "own" if any(own.basis == "own" for own in later) else "fleet"
+    ignored = {own.target for own in earlier}
+    news = find_suspects(later, look, basis, ignored=ignored)
+    records = max((len(news.checks[own.target].time) for own in later if own.target in news.checks), default=0)
+
+    # The fields that the diagnosis is about: its suspects, or those that have plainly moved.
+    known = {own.field for own in diagnosis.suspects} or {own.field for own in diagnosis.movements if own.plain}
+    if all(known.intersection(look.settings.target(own.target).fields) for own in later):
+        if records < _FEWEST_RECORDS:
+            return None
+        named = {own.field for own in news.suspects}
+        if named & known or not named or not diagnosis.suspects:
+            return None if records < 2 * _FEWEST_RECORDS else False
+    if look.time - diagnosis.opened > DAY:
+        return True
+    # While the first fault is fresh, a faint verdict beside it is likelier its side effect.
+    before = find_suspects(earlier, look, diagnosis.basis)
+    return True if news.strength() >= min(_NEWS_SHARE * before.strength(), CONVINCING) else None
 
 
 def verdict_suspects(verdict: Finding, explanation: Explanation, look: Look) -> list[str]:
@@ -49,18 +75,3 @@ def verdict_suspects(verdict: Finding, explanation: Explanation, look: Look) -> 
         explanation = find_suspects([verdict], look, verdict.basis)
     fields = look.settings.target(verdict.target).fields
     return [suspect.field for suspect in explanation.suspects if suspect.field in fields] or [verdict.target]
-
-
-def accounts_for(explanation: Explanation, verdict: Finding, look: Look) -> bool:
-    """Whether the first suspect is one of the target's fields, and pushes it the way that it went."""
-    covered = [(own.target, own.basis) for own in explanation.verdicts]
-    if not explanation.suspects or (verdict.target, verdict.basis) not in covered:
-        return False
-    if explanation.suspects[0].field not in look.settings.target(verdict.target).fields:
-        return False
-    shift = explanation.shifts.get(verdict.target)
-    if shift is None or verdict.reason not in ("high", "low"):
-        return True
-    if verdict.basis == "own" and explanation.suspects[0].fault == "gain":
-        return True  # the error of a gain rises and falls with the load
-    return (shift > 0) == (verdict.reason == "high")

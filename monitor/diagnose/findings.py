@@ -3,55 +3,47 @@
 This is too slow for the scoring path, so drivers call it apart from it.
 """
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from math import isclose
-from typing import Any
 
 from monitor.detect.verdicts import Change
+from monitor.diagnose.case import Case, Findings, News
 from monitor.diagnose.diagnosis import Diagnosis, Suspect
-from monitor.diagnose.explanation import accounts_for, explain, verdict_suspects
+from monitor.diagnose.explanation import explain, is_new_fault, later_verdicts, verdict_suspects
 from monitor.diagnose.kept import Look
-from monitor.diagnose.suspects import Explanation, Finding
-from monitor.events import event, verdict_event
-from monitor.ingest.times import iso
-from monitor.state import DocumentSchema, Key
+from monitor.diagnose.publishing import Event, diagnosis_events, verdict_events
+from monitor.diagnose.suspects import Explanation, Finding, accounts_for
 
-Event = dict[str, Any]
+PutOff = dict[tuple[str, str], Look]  # by group and unit
 
 MOST_PAST = 8  # closed diagnoses, and closed verdicts, that the daemon keeps for a unit; the events topic has all
+_RELAPSE_SECONDS = 7 * 86_400
 _SAME_SIZE = 0.05  # a new estimate this near the last is no news, and the sentence stays as it is
 
 
-@dataclass(frozen=True)
-class Case:
-    """What has been found about one unit."""
-
-    verdicts: list[Finding] = field(default_factory=list)  # the open ones, the oldest first
-    diagnosis: Diagnosis | None = None  # open for as long as any verdict is
-    past: list[Diagnosis] = field(default_factory=list)  # the oldest first
-    past_verdicts: list[Finding] = field(default_factory=list)
-
-    def finding(self, target: str, basis: str) -> Finding | None:
-        return next((own for own in self.verdicts if (own.target, own.basis) == (target, basis)), None)
-
-
-Findings = dict[tuple[str, str], Case]  # by group and unit
-News = Look | Change  # a bare Change closes a verdict between records, as a repair does
-
-CASE = DocumentSchema(name="case", type=Case)
-
-
 def investigate(
-    news: Iterable[News], findings: Findings, most_past: int | None = MOST_PAST
+    news: Iterable[News], findings: Findings, most_past: int | None = MOST_PAST, put_off: PutOff | None = None
 ) -> tuple[Findings, list[Event]]:
-    """The findings after the news, and the events to publish. The arguments stay as they are."""
+    """The findings after the news, and the events to publish. The ``findings`` given stay as they are.
+
+    ``put_off`` is for a reader who sees only how each diagnosis ended. Each unit's latest search then waits there, and
+    is made only if something depends on it. In the end the caller passes what is left as news.
+    """
     changed: Findings = {}
     events: list[Event] = []
     for item in news:
         owner = _owner(item)
         before = changed.get(owner) or findings.get(owner) or Case()
-        case = _follow(before, item, events)
+        case = before
+        if put_off is not None:
+            waiting = put_off.pop(owner, None)
+            if isinstance(item, Look) and _may_wait(case, item):
+                put_off[owner] = replace(item, changes=[])
+                item = replace(item, kept=None, models=[])
+            elif waiting:
+                case = _follow(case, waiting, events)
+        case = _follow(case, item, events)
         if case is before:
             continue
         if most_past is not None:
@@ -60,24 +52,11 @@ def investigate(
     return (findings | changed if changed else findings), events
 
 
-def without_interim_searches(news: Sequence[News]) -> list[News]:
-    """The same news, for a reader who sees only how each verdict and diagnosis ended.
-
-    A search is pointless if the unit's next news brings another, and closes nothing that would keep its result.
-    """
-    thinned: list[News] = []
-    searches_next: set[tuple[str, str]] = set()
-    for item in reversed(news):
-        is_interim = _owner(item) in searches_next
-        if isinstance(item, Look) and all(change.kind != "closed" for change in item.changes):
-            searches_next.add(_owner(item))
-        else:
-            searches_next.discard(_owner(item))
-        if not (is_interim and isinstance(item, Look)):
-            thinned.append(item)
-        elif item.changes:
-            thinned.append(replace(item, kept=None, models=[]))
-    return thinned[::-1]
+def _may_wait(case: Case, look: Look) -> bool:
+    """Whether nothing closes at this look, and no new fault may have come."""
+    if not look.models or any(change.kind == "closed" for change in look.changes):
+        return False
+    return not (case.diagnosis and later_verdicts(_apply(look.changes, case)[0], case.diagnosis, look))
 
 
 def _owner(item: News) -> tuple[str, str]:
@@ -95,32 +74,87 @@ def _follow(before: Case, item: News, events: list[Event]) -> Case:
     if not changes and not before.verdicts:
         return before
     verdicts, closed_verdicts = _apply(changes, before)
-    diagnosis = before.diagnosis
-    # As a fault ends, its verdicts close one by one. What was found while all were open is the better account.
-    only_closes = bool(changes) and all(change.kind == "closed" for change in changes)
-    same_basis = diagnosis is not None and diagnosis.basis == _basis(verdicts)
-    if verdicts and isinstance(item, Look) and item.models and not (only_closes and same_basis):
-        explanation = explain(verdicts, item)
-        verdicts = [replace(own, suspects=verdict_suspects(own, explanation, item)) for own in verdicts]
-        diagnosis = _diagnose(verdicts, explanation, item, diagnosis)
-    elif verdicts and isinstance(item, Look) and not (diagnosis and only_closes):
-        unsearched = _diagnose(verdicts, Explanation(verdicts, [], {}), item, diagnosis)
-        diagnosis = replace(diagnosis or unsearched, targets=unsearched.targets, reasons=unsearched.reasons)
-    if verdicts and diagnosis:
-        diagnosis = replace(diagnosis, basis=_basis(verdicts))
-    after = Case(verdicts, diagnosis, before.past, before.past_verdicts + closed_verdicts)
-    events += _verdict_events(before, after, changes, item)
-    if diagnosis is None:
-        return after
+    case = replace(before, verdicts=verdicts, past_verdicts=before.past_verdicts + closed_verdicts)
+    cause = changes[-1].cause if changes else "recovered"
     if not verdicts:
-        closed = replace(diagnosis, closed=max(item.time, diagnosis.opened), cause=changes[-1].cause, comparison=None)
-        events.append(_diagnosis_event("diagnosis_closed", closed, item.time))
-        return replace(after, diagnosis=None, past=[*before.past, closed])
-    if before.diagnosis is None:
-        events.append(_diagnosis_event("diagnosis_opened", diagnosis, item.time))
-    elif _gist(diagnosis) != _gist(before.diagnosis):
-        events.append(_diagnosis_event("diagnosis_updated", diagnosis, item.time))
-    return after
+        case = _closed(case, item.time, cause)
+    elif isinstance(item, Look):
+        if not case.current and cause == "recovered":
+            case = _back_to_earlier_fault(case, item.time)
+        if case.current:
+            case = _looked_at(case, item)
+    if case.diagnosis and case.current:
+        case = replace(case, diagnosis=replace(case.diagnosis, basis=_basis(case.current)))
+    events += verdict_events(before, case, changes, item)
+    events += diagnosis_events(before, case, item.time)
+    return case
+
+
+def _closed(case: Case, time: float, cause: str | None) -> Case:
+    if case.diagnosis is None:
+        return case
+    closed = replace(case.diagnosis, closed=max(time, case.diagnosis.opened), cause=cause, comparison=None)
+    return replace(case, diagnosis=None, past=[*case.past, closed])
+
+
+def _back_to_earlier_fault(case: Case, time: float) -> Case:
+    """A later fault has gone, and the one that it superseded is still there. That diagnosis opens again."""
+    opened = max(own.superseded or 0.0 for own in case.verdicts)
+    verdicts = [replace(own, superseded=None) if own.superseded == opened else own for own in case.verdicts]
+    number = case.diagnosis.number if case.diagnosis else 1  # the engineer knows of it, and needs no new alert
+    case = _closed(replace(case, verdicts=verdicts), time, "recovered")
+    for earlier in case.past:
+        if earlier.opened == opened and earlier.cause == "superseded":
+            past = [own for own in case.past if own is not earlier]
+            return replace(case, diagnosis=replace(earlier, closed=None, cause=None, number=number), past=past)
+    return case
+
+
+def _looked_at(case: Case, look: Look) -> Case:
+    """With its diagnosis opened, revised or superseded."""
+    before = case.diagnosis
+    # As a fault ends, its verdicts close one by one. What was found while all were open is the better account.
+    only_closes = bool(look.changes) and all(change.kind == "closed" for change in look.changes)
+    if before and only_closes and (before.basis == _basis(case.current) or not look.models):
+        return case
+    if not look.models:
+        unsearched = _diagnose(case, Explanation(case.current, [], {}), look)
+        diagnosis = replace(before or unsearched, targets=unsearched.targets, reasons=unsearched.reasons)
+        return replace(case, diagnosis=diagnosis)
+
+    if before and (later := later_verdicts(case.verdicts, before, look)):
+        is_new = is_new_fault(later, case.current, before, look)
+        if is_new:
+            ours = [own for own in case.current if own not in later]
+            verdicts = [replace(own, superseded=before.opened) if own in ours else own for own in case.verdicts]
+            case = _closed(replace(case, verdicts=verdicts), look.time, "superseded")
+        elif is_new is not None:
+            verdicts = [replace(own, explained=True) if own in later else own for own in case.verdicts]
+            case = replace(case, verdicts=verdicts)
+
+    explanation = explain(case.current, look, {own.target for own in case.verdicts if own.superseded is not None})
+    verdicts = [
+        replace(own, suspects=verdict_suspects(own, explanation, look)) if own.superseded is None else own
+        for own in case.verdicts
+    ]
+    diagnosis = _with_story(_diagnose(case, explanation, look), case.past)
+    if before and case.diagnosis is None:
+        diagnosis = replace(diagnosis, number=before.number + 1)
+    return replace(case, verdicts=verdicts, diagnosis=diagnosis)
+
+
+def _with_story(diagnosis: Diagnosis, past: list[Diagnosis]) -> Diagnosis:
+    """If the same fault went away by itself a few days ago, this is its next episode."""
+
+    def sign(own: Diagnosis) -> tuple[str | None, bool]:
+        return own.first_suspect, bool(own.suspects and (own.suspects[0].offset or 0.0) > 0)
+
+    for earlier in reversed(past):
+        is_recent = earlier.cause == "recovered" and 0 <= diagnosis.opened - (earlier.closed or 0.0) <= _RELAPSE_SECONDS
+        if is_recent and sign(earlier) == sign(diagnosis) and set(earlier.targets) & set(diagnosis.targets):
+            first_since = earlier.since if earlier.first_since is None else earlier.first_since
+            return replace(diagnosis, episode=earlier.episode + 1, first_since=first_since)
+    return diagnosis
 
 
 def _apply(changes: list[Change], before: Case) -> tuple[list[Finding], list[Finding]]:
@@ -145,7 +179,8 @@ def _apply(changes: list[Change], before: Case) -> tuple[list[Finding], list[Fin
             suspects = verdicts.pop(places[0]).suspects if places else []
             closed.append(replace(finding, suspects=suspects, closed=change.time))
         elif change.kind == "updated" and places:
-            verdicts[places[0]] = finding
+            old = verdicts[places[0]]
+            verdicts[places[0]] = replace(finding, explained=old.explained, superseded=old.superseded)
         else:
             verdicts.append(finding)
     return verdicts, closed
@@ -155,9 +190,14 @@ def _basis(verdicts: list[Finding]) -> str:
     return "own" if any(verdict.basis == "own" for verdict in verdicts) else "fleet"
 
 
-def _diagnose(verdicts: list[Finding], explanation: Explanation, look: Look, before: Diagnosis | None) -> Diagnosis:
+def _diagnose(case: Case, explanation: Explanation, look: Look) -> Diagnosis:
+    verdicts = case.current
+    before = case.diagnosis
     targets = {verdict.target for verdict in verdicts}
     explained = {verdict.target for verdict in verdicts if accounts_for(explanation, verdict, look)}
+    explained |= {suspect.field for suspect in explanation.suspects[:1]}
+    if not explanation.suspects:
+        explained = targets | {own.field for own in explanation.movements if own.plain}
     # A change from the unit's own past comes last, and so prevails over an old difference from the fleet.
     reasons = {verdict.target: verdict.reason for verdict in sorted(verdicts, key=lambda own: own.basis == "own")}
     diagnosis = Diagnosis(
@@ -169,9 +209,11 @@ def _diagnose(verdicts: list[Finding], explanation: Explanation, look: Look, bef
         basis=_basis(verdicts),
         suspects=before.suspects if before and _alike(before.suspects, explanation.suspects) else explanation.suspects,
         comparison=explanation.comparison(),
-        unexplained=sorted(targets - explained) if explanation.suspects else [],
+        unexplained=sorted({own.target for own in case.verdicts} - explained),
         reasons=(before.reasons if before else {}) | reasons,
         unfamiliar=_rests_on_unfamiliar(explanation),
+        movements=explanation.movements,
+        number=before.number if before else 1,
     )
     about_all = len(explanation.verdicts) == len(verdicts)
     if before and about_all and _subject(before) == _subject(diagnosis):
@@ -181,6 +223,8 @@ def _diagnose(verdicts: list[Finding], explanation: Explanation, look: Look, bef
 
 def _rests_on_unfamiliar(explanation: Explanation) -> bool:
     """A wrong feature makes other targets' records unfamiliar by itself, so only the suspect's own verdicts count."""
+    if any(own.plain for own in explanation.movements):
+        return False  # that takes no model
     first = [suspect.field for suspect in explanation.suspects[:1]]
     verdicts = [own for own in explanation.verdicts if own.target in first or not first]
     return bool(verdicts) and all(own.unfamiliar for own in verdicts)
@@ -200,48 +244,15 @@ def _subject(diagnosis: Diagnosis) -> list[tuple[str, bool]]:
     return [(suspect.field, suspect.offset is not None) for suspect in diagnosis.suspects[:1]]
 
 
+def _kind(suspect: Suspect) -> tuple[object, ...]:
+    return suspect.field, suspect.fault, suspect.rate is None, suspect.quiet, suspect.value, suspect.mode
+
+
 def _alike(old: list[Suspect], new: list[Suspect]) -> bool:
-    if [(own.field, own.fault) for own in old] != [(own.field, own.fault) for own in new]:
+    if [_kind(own) for own in old] != [_kind(own) for own in new]:
         return False
-    sizes = [(one.offset or 0.0, other.offset or 0.0) for one, other in zip(old, new, strict=True)]
+    sizes = [
+        (one.offset or one.beyond or 0.0, other.offset or other.beyond or 0.0)
+        for one, other in zip(old, new, strict=True)
+    ]
     return all(isclose(one, other, rel_tol=_SAME_SIZE) for one, other in sizes)
-
-
-def _gist(diagnosis: Diagnosis) -> tuple[str, list[str], str]:
-    """What is worth an event when it changes."""
-    return diagnosis.summary, diagnosis.targets, diagnosis.basis
-
-
-def _verdict_events(before: Case, after: Case, changes: list[Change], item: News) -> list[Event]:
-    events = []
-    for change in changes:
-        finding = (before if change.kind == "closed" else after).finding(change.key.target, change.basis)
-        events.append(verdict_event(change, finding.suspects if finding else []))
-    if not isinstance(item, Look):
-        return events
-    announced = {(change.key.target, change.basis) for change in changes}
-    for old in before.verdicts:
-        new = after.finding(old.target, old.basis)
-        if new and old.suspects and old.suspects[0] not in new.suspects and (old.target, old.basis) not in announced:
-            cleared = Change(
-                kind="updated",
-                key=Key(new.target, item.group),
-                unit=item.unit,
-                reason=new.reason,
-                basis=new.basis,
-                since=new.since,
-                opened=new.opened,
-                time=item.time,
-                deviation=new.deviation,
-            )
-            events.append(verdict_event(cleared, new.suspects))
-    return events
-
-
-def _diagnosis_event(kind: str, diagnosis: Diagnosis, time: float) -> Event:
-    fields = diagnosis.as_json()
-    del fields["group"]
-    if diagnosis.cause:
-        fields["cause"] = diagnosis.cause
-    identity = (diagnosis.unit, diagnosis.opened, time, _gist(diagnosis))
-    return event(kind, identity, Key(diagnosis.targets[0], diagnosis.group), time=iso(time), **fields)

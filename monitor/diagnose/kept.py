@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from monitor.detect.frames import own_frame
+from monitor.detect.ledger import DAY
 from monitor.detect.verdicts import Change
 from monitor.diagnose.search import Predictor
 from monitor.ingest.records.memory import average_names
@@ -50,6 +52,7 @@ _COLUMNS = [
     Column("size", "i4"),  # of the sample
     Column("owed", "i4"),  # places that are still to go to a new change
     Column("calm", "i4"),  # records since the last one under suspicion or a verdict
+    Column("day", "f4"),  # of the last suspected record
 ]
 KEEPING = TableSchema(name="keeping", columns=_COLUMNS, meaning=_meaning)
 KEPT = DocumentSchema(name="kept_records", type=Kept, meaning=_meaning)
@@ -78,6 +81,7 @@ class Look:
     kept: Kept | None
     settings: Settings
     models: Sequence[Predictor | None]  # for each of the settings' targets; none if there is to be no search
+    frames: Sequence[np.ndarray | None] = ()  # the unit's, likewise
 
     def served(self) -> list[tuple[int, Target, Predictor]]:
         """The targets that have a model, with their places."""
@@ -117,9 +121,15 @@ def _place_by_lot(offered: int, size: int) -> int:
     return 2 * drawn + offered % 2 if drawn < size // 2 else -1
 
 
-@compiled(array(row_type(_COLUMNS)), array("i8"), array("u1"), array("i4"), array("i4"), array("?"))
+@compiled(array(row_type(_COLUMNS)), array("i8"), array("f8"), array("u1"), array("i4"), array("i4"), array("?"))
 def _choose(
-    rows: np.ndarray, slot: np.ndarray, signs: np.ndarray, place: np.ndarray, size: np.ndarray, look: np.ndarray
+    rows: np.ndarray,
+    slot: np.ndarray,
+    day: np.ndarray,
+    signs: np.ndarray,
+    place: np.ndarray,
+    size: np.ndarray,
+    look: np.ndarray,
 ) -> None:
     """Gives each record its ``place`` in the sample or -1, the sample's ``size`` after it, and whether to ``look``."""
     for at in range(len(slot)):
@@ -128,6 +138,7 @@ def _choose(
         place[at] = -1
         if signs[at] & _NEW_CHANGE and unit["size"] == MOST_KEPT:
             unit["owed"] = _KEPT_OF_NEW_CHANGE
+            unit["offered"] = MOST_KEPT  # so that new records soon outnumber those of an old fault
         if signs[at] & _SUSPECTED:
             if unit["size"] < (MOST_KEPT if anomalous else _KEPT_ON_SUSPICION):
                 place[at] = unit["size"]
@@ -142,6 +153,9 @@ def _choose(
                 place[at] = _place_by_lot(unit["offered"], unit["size"])
                 unit["offered"] += 1
                 look[at] = anomalous and _look_is_due(unit["offered"])
+            # Where records are seldom, a growing fault would otherwise keep a stale size for weeks.
+            look[at] |= anomalous and unit["day"] != np.float32(day[at])
+            unit["day"] = day[at]
         if signs[at] & (_SUSPECTED | _ANOMALOUS):
             unit["calm"] = 0
         elif signs[at] & _JUDGED and unit["size"]:
@@ -176,7 +190,7 @@ def keep_records(units: Units, records: StepRecords, settings: Settings) -> list
     place = np.empty(len(slot), np.int32)
     size = np.empty(len(slot), np.int32)
     look = np.zeros(len(slot), bool)
-    _choose(rows, slot, signs, place, size, look)
+    _choose(rows, slot, records.time // DAY, signs, place, size, look)
     look[list(changes)] = True
 
     # The samples are brought up to date for each look, and after each unit's last chosen record.
@@ -194,11 +208,17 @@ def keep_records(units: Units, records: StepRecords, settings: Settings) -> list
         if look[row]:
             kept = samples.get(own) if size[row] else None
             time = float(records.time[row])
-            looks.append(Look(records.group, units.names[own], time, changes[row], kept, settings, records.models))
+            seen = (kept, settings, records.models, frames_of(units, records.models, own))
+            looks.append(Look(records.group, units.names[own], time, changes[row], *seen))
     holders = np.fromiter(samples, int, len(samples))
     for own in holders[rows["size"][holders] == 0].tolist():
         del samples[own]
     return looks
+
+
+def frames_of(units: Units, models: Sequence[Predictor | None], slot: int) -> list[np.ndarray | None]:
+    pairs = zip(units.targets, models, strict=True)
+    return [own_frame(units, target, model.encoding, slot) if model else None for target, model in pairs]
 
 
 def _signs(records: StepRecords) -> tuple[np.ndarray, dict[int, list[Change]]]:

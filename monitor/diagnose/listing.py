@@ -8,8 +8,8 @@ import numpy as np
 
 from monitor.detect.evidence.protocol import BASES
 from monitor.detect.verdicts import VERDICTS
+from monitor.diagnose.case import Findings
 from monitor.diagnose.diagnosis import Diagnosis
-from monitor.diagnose.findings import Findings
 from monitor.ingest.times import iso
 from monitor.state import Key, Snapshot
 

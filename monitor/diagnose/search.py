@@ -5,14 +5,16 @@ different times, on different records, work together.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
+from monitor.detect.baseline import Baseline
 from monitor.diagnose.cross_check import CrossCheck
 from monitor.diagnose.diagnosis import Suspect
+from monitor.encoding import Encoding
 from monitor.settings import Target
 
 _PROBE = 0.25  # standard deviations of a field: wide enough to step over a learner's small bumps
@@ -27,7 +29,7 @@ _LEAST_FACTOR = 0.05  # no gain turns a reading to nothing, or turns it over
 
 
 class Predictor(Protocol):
-    """What a diagnosis needs of a model. Inputs are (record, input), in the order of ``Target.inputs``."""
+    """What a diagnosis needs of a model. Inputs are (record, input): ``Target.inputs``, encoded."""
 
     @property
     def cross_check(self) -> CrossCheck: ...
@@ -37,6 +39,12 @@ class Predictor(Protocol):
 
     @property
     def input_high(self) -> np.ndarray: ...
+
+    @property
+    def baseline(self) -> Baseline | None: ...
+
+    @property
+    def encoding(self) -> Encoding: ...
 
     def predict(self, features: np.ndarray) -> np.ndarray:
         """What the fleet's median unit would read."""
@@ -51,11 +59,34 @@ class Check:
     time: np.ndarray  # (record,)
     values: np.ndarray  # (record, column): Target.inputs, then the target
     normal: float  # how far above the fleet's prediction this unit's target lies when all is well
+    frame: np.ndarray  # the unit's, as in encoding.py
 
     @cached_property
     def column_fields(self) -> np.ndarray:
         """The real field behind each column."""
         return np.array([*self.target.input_fields, self.target.name])
+
+    @cached_property
+    def stretch(self) -> np.ndarray:
+        """(field,): from encoded sizes to the unit's own."""
+        encoding = self.model.encoding
+        return encoding.stretch(self.frame) if encoding.unlike else np.ones(len(self.target.fields))
+
+    @cached_property
+    def spread(self) -> float:
+        """Of ``residual``, in healthy stretches."""
+        return float(self.model.cross_check.healthy_spread * self.stretch[-1])
+
+    @cached_property
+    def encoded(self) -> np.ndarray:
+        return self.model.encoding.encode(self.values, self.frame)
+
+    def sd(self, field: str) -> float:
+        """The size of an error in this field that would be no surprise. It is the same for all angles."""
+        place = self.target.fields.index(field)
+        if field in self.target.turns:
+            return self.target.turns[field] / 12
+        return float(self.model.cross_check.sd[place] * self.stretch[place])
 
     @cached_property
     def residual(self) -> float:
@@ -70,26 +101,30 @@ class Check:
     def reading(self, field: str) -> np.ndarray:
         return self.values[:, self.column_fields.tolist().index(field)]
 
-    def readings(self, values: np.ndarray) -> np.ndarray:
+    def _readings(self, encoded: np.ndarray) -> np.ndarray:
         """(..., column) to (..., field), as the CrossCheck takes them: no averages, and the target of a median unit."""
-        features = values[..., : len(self.target.features)]
-        return np.concatenate([features, values[..., -1:] - self.normal], axis=-1)
+        features = encoded[..., : len(self.target.features)]
+        return np.concatenate([features, encoded[..., -1:] - self.normal / self.stretch[-1]], axis=-1)
 
     def residuals(self, versions: np.ndarray) -> np.ndarray:
         """The target's residuals, (version, record), in (version, record, column) versions of the records."""
-        inputs = np.clip(versions[..., :-1], self.model.input_low, self.model.input_high)
+        encoded = self.model.encoding.encode(versions, self.frame)
+        inputs = np.clip(encoded[..., :-1], self.model.input_low, self.model.input_high)
         predicted = self.model.predict(inputs.reshape(-1, inputs.shape[-1])).reshape(inputs.shape[:-1])
-        return versions[..., -1] - self.normal - predicted
+        return (encoded[..., -1] - predicted) * self.stretch[-1] - self.normal
 
     def signatures(self, versions: np.ndarray, residuals: np.ndarray) -> np.ndarray:
         cross_check = self.model.cross_check
-        return cross_check.signatures(self.readings(versions), residuals, cross_check.load(self.values[:, -1]))
+        readings = self._readings(self.model.encoding.encode(versions, self.frame))
+        return cross_check.signatures(readings, residuals / self.stretch[-1], cross_check.load(self.encoded[:, -1]))
 
     def should_read(self, field: str) -> np.ndarray:
         """What a field should have read in each record, going by the others."""
         if field == self.target.name:
             return self.values[:, -1] - self.residuals(self.values[None])[0]
-        return self.model.cross_check.expected(self.readings(self.values), self.target.features.index(field))
+        place = self.target.features.index(field)
+        expected = self.model.cross_check.expected(self._readings(self.encoded), place)
+        return self.values[:, place] + (expected - self.encoded[:, place]) * self.stretch[place]
 
 
 @dataclass(frozen=True)
@@ -114,6 +149,20 @@ def best_corrections(checks: Sequence[Check], moved: set[str], features: set[str
     return _corrections(checks, fields, moved, _REFINEMENTS)
 
 
+def real_change(checks: Sequence[Check], target: str) -> Correction:
+    """The account in which a target really has changed, and the sensors that depend on it have rightly followed.
+
+    A weak turbine has cooler oil too, and would otherwise pass for one whose anemometer reads high.
+    """
+    (alone,) = _corrections([own for own in checks if own.target.name == target], [target], {target}, _REFINEMENTS)
+    others = [own for own in checks if own.target.name != target]
+    return replace(
+        alone,
+        misfit=alone.misfit + float(sum((own.signature**2).sum() for own in others)),
+        residuals=alone.residuals | {own.target.name: own.residual for own in others},
+    )
+
+
 def _corrections(checks: Sequence[Check], fields: list[str], moved: set[str], refinements: int) -> list[Correction]:
     trials = _Trials(checks, fields)
     size, signatures, residuals = trials.refine(trials.first_guess(), refinements)
@@ -122,7 +171,7 @@ def _corrections(checks: Sequence[Check], fields: list[str], moved: set[str], re
     # Student's t with four degrees of freedom: errors of several standard deviations are rare, but they happen.
     misfit = remaining + 5 * np.log1p((size / trials.sd) ** 2 / 4)
     misfit += _FEATURE_HANDICAP * ~np.isin(trials.fields, list(moved))
-    misfit[trials.is_gain & (trials.factor(size) < _LEAST_FACTOR)] = np.inf
+    misfit[trials.is_gain & (trials.is_angle | (trials.factor(size) < _LEAST_FACTOR))] = np.inf
     targets = [check.target.name for check in checks]
     corrections = []
     for as_offset, as_gain in zip(np.flatnonzero(~trials.is_gain), np.flatnonzero(trials.is_gain), strict=True):
@@ -153,7 +202,8 @@ class _Trials:
         readings = [source[field].reading(field) for field in self.fields]
         self._mean = np.array([reading.mean() for reading in readings])
         self._magnitude = np.array([np.sqrt(np.mean(reading**2)) or 1.0 for reading in readings])
-        self.sd = np.array([source[f].model.cross_check.sd[source[f].target.fields.index(f)] for f in self.fields])
+        self.sd = np.array([source[field].sd(field) for field in self.fields])
+        self.is_angle = np.array([field in source[field].target.turns for field in self.fields])
         self._is_target = np.isin(self.fields, [check.target.name for check in checks])
         self._touched = [np.flatnonzero(np.isin(self.fields, check.target.fields)) for check in checks]
         self._errors = [self._unit_errors(check, own) for check, own in zip(checks, self._touched, strict=True)]
@@ -182,7 +232,7 @@ class _Trials:
             if len(trials):
                 probed = check.residuals(check.values - probe[trials, None, None] * errors).mean(axis=1)
                 slopes[trials, place] = (check.residual - probed) / probe[trials]
-        spreads = np.array([check.model.cross_check.healthy_spread for check in self._checks])
+        spreads = np.array([check.spread for check in self._checks])
         residuals = np.array([check.residual for check in self._checks])
         size = _least_squares(slopes / spreads, residuals / spreads)
         most = np.where(self._is_target, np.inf, _MOST_FEATURE_ERROR * self.sd)

@@ -1,16 +1,19 @@
 """Decides what is behind some verdicts: a field that is stuck, off, out of range or noisy, or no one field."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from math import fsum
 
 import numpy as np
 
 from monitor.diagnose.cross_check import usual_step
-from monitor.diagnose.diagnosis import Comparison, Suspect
+from monitor.diagnose.diagnosis import Comparison, Movement, Suspect
 from monitor.diagnose.kept import Look, column_names
-from monitor.diagnose.search import Check, Correction, best_corrections
+from monitor.diagnose.movements import contradicts, measure_movements
+from monitor.diagnose.search import Check, Correction, best_corrections, real_change
+from monitor.diagnose.sizes import described, with_growth
 
 _MOST_SUSPECTS = 3
 _INDISTINCT = 4.0  # misfit: two standard errors
@@ -38,6 +41,8 @@ class Finding:
     suspects: list[str] = field(default_factory=list)  # among the target's own fields
     closed: float | None = None
     unfamiliar: bool = False  # as in Change
+    explained: bool = False  # it came well after its diagnosis opened, and has been found to be the same fault
+    superseded: float | None = None  # when its diagnosis opened, if a later fault has taken that one's place
 
 
 @dataclass(frozen=True)
@@ -46,13 +51,14 @@ class Explanation:
     suspects: list[Suspect]
     checks: dict[str, Check]  # by target: the records that it rests on
     shifts: dict[str, float] = field(default_factory=dict)  # how far the first suspect moves each target's residual
+    movements: list[Movement] = field(default_factory=list)
 
     def strength(self) -> float:
         """The sum of its targets' squared residuals, in healthy spreads. A fault without a level counts as plain."""
         if any(verdict.reason not in ("high", "low") for verdict in self.verdicts):
             return np.inf
         checks = [self.checks[name] for name in self.checks.keys() & {verdict.target for verdict in self.verdicts}]
-        return fsum((check.residual / check.model.cross_check.healthy_spread) ** 2 for check in checks)
+        return fsum((check.residual / check.spread) ** 2 for check in checks)
 
     def comparison(self) -> Comparison | None:
         """The first suspect's readings, beside what the model that knows it best expects."""
@@ -60,6 +66,7 @@ class Explanation:
             return None
         name = self.suspects[0].field
         checks = [check for check in self.checks.values() if name in check.target.fields]
+        checks = [check for check in checks if name not in check.target.text_features]
         if not checks:
             return None
         best = min(checks, key=lambda check: check.model.cross_check.scale[check.target.fields.index(name)])
@@ -69,14 +76,36 @@ class Explanation:
         return Comparison(name, *(column[rows].tolist() for column in columns))
 
 
-def find_suspects(verdicts: Sequence[Finding], look: Look, basis: str, until: float = np.inf) -> Explanation:
-    """Tries the kinds of fault in turn, the most definite first.
+def find_suspects(
+    verdicts: Sequence[Finding], look: Look, basis: str, until: float = np.inf, ignored: Collection[str] = ()
+) -> Explanation:
+    """One sensor's fault, or else a change of the machine, which has no suspects.
 
     ``basis`` says whether the unit's normal is the fleet's or its own past. Records from ``until`` on are left out,
-    unless there are no others.
+    unless there are no others. The ``ignored`` targets are off for another cause.
     """
     since = min(verdict.since for verdict in verdicts)
     checks = _checks(look, since, until, basis) or _checks(look, since, np.inf, basis)
+    targets = {verdict.target for verdict in verdicts}
+    movements = measure_movements(checks)
+    checks = {name: check for name, check in checks.items() if name in targets or name not in ignored}
+    concerned = {name for target in targets for name in look.settings.target(target).fields}
+    plain = [own for own in movements if own.plain and own.field in concerned]
+
+    found = _wrong_sensor(verdicts, look, checks, plain)
+    suspects = [described(suspect, checks) for suspect in found.suspects]
+    suspects = list(takewhile(lambda own: not contradicts(own, movements), suspects))
+    if suspects:
+        suspects[0] = with_growth(suspects[0], checks, found.shifts)
+    listed = {*targets, *(suspect.field for suspect in suspects[:1])}
+    listed |= {own.field for own in (movements if len(plain) > 1 else plain) if own.plain}
+    return replace(found, suspects=suspects, movements=[own for own in movements if own.field in listed])
+
+
+def _wrong_sensor(
+    verdicts: Sequence[Finding], look: Look, checks: dict[str, Check], plain: list[Movement]
+) -> Explanation:
+    """Tries the kinds of fault in turn, the most definite first. ``plain`` has the fields that have plainly moved."""
     unexplained = Explanation(verdicts, [], checks)
     if frozen := _commonest(name for verdict in verdicts if verdict.reason == "stuck" for name in verdict.frozen):
         return replace(unexplained, suspects=[Suspect(name, "stuck") for name in frozen])
@@ -89,11 +118,15 @@ def find_suspects(verdicts: Sequence[Finding], look: Look, basis: str, until: fl
     if corrections:
         shifts = {name: check.residual - corrections[0].residuals[name] for name, check in inside.items()}
         corrected = Explanation(verdicts, [correction.suspect for correction in corrections], checks, shifts)
+        if not any(accounts_for(corrected, verdict, look) for verdict in verdicts):
+            corrections = []
 
     noisy = [checks[v.target] for v in verdicts if v.reason == "noisy" and v.target in checks]
     rough = _rough_fields(noisy, look)
     has_level_verdict = any(verdict.reason in ("high", "low") for verdict in verdicts)
     convincing = bool(corrections) and corrections[0].improvement >= CONVINCING
+    if len(plain) > 1 and not (convincing and _mostly_inside(checks, inside, moved)):
+        return unexplained  # one wrong sensor moves one reading
     if convincing and not _is_noise(corrections[0].suspect, rough, has_level_verdict):
         return corrected
     outside = [checks[v.target] for v in verdicts if v.reason == "outside" and v.target in checks]
@@ -103,7 +136,24 @@ def find_suspects(verdicts: Sequence[Finding], look: Look, basis: str, until: fl
         return replace(unexplained, suspects=[Suspect(name, "noisy") for name in rough])
     if corrections and has_level_verdict:
         return corrected
+    if plain and all(plain[0].field in look.settings.target(own.target).fields for own in verdicts) and len(moved) > 1:
+        return replace(unexplained, suspects=[Suspect(plain[0].field, "offset", plain[0].change)])
     return replace(unexplained, suspects=_by_verdicts_alone(verdicts, look))
+
+
+def accounts_for(explanation: Explanation, verdict: Finding, look: Look) -> bool:
+    """Whether the first suspect is one of the target's fields, and pushes it the way that it went."""
+    covered = [(own.target, own.basis) for own in explanation.verdicts]
+    if not explanation.suspects or (verdict.target, verdict.basis) not in covered:
+        return False
+    if explanation.suspects[0].field not in look.settings.target(verdict.target).fields:
+        return False
+    shift = explanation.shifts.get(verdict.target)
+    if shift is None or verdict.reason not in ("high", "low"):
+        return True
+    if verdict.basis == "own" and explanation.suspects[0].fault == "gain":
+        return True  # the error of a gain rises and falls with the load
+    return (shift > 0) == (verdict.reason == "high")
 
 
 def _checks(look: Look, since: float, until: float, basis: str) -> dict[str, Check]:
@@ -118,18 +168,25 @@ def _checks(look: Look, since: float, until: float, basis: str) -> dict[str, Che
         recent[1::2] = False  # the second of a pair says little that the first has not
     checks = {}
     for place, target, model in look.served():
+        frame = look.frames[place]
+        assert frame is not None
         values = kept.values[:, [places[name] for name in (*target.inputs, target.name)]].astype(float)
         rows = recent & np.isfinite(values).all(axis=1)
+        rows &= ~model.encoding.is_dead(values, frame)
+        for column in model.encoding.modes:  # a fault may not show in a mode such as curtailment
+            codes, counts = np.unique(values[rows, column], return_counts=True)
+            rows &= np.isin(values[:, column], codes[counts == counts.max(initial=0)])
         known = normals[rows & np.isfinite(normals[:, place]), place]
         if rows.any():
+            frame = model.encoding.without_dead(frame)
             normal = float(np.median(known)) if len(known) else 0.0
-            checks[target.name] = Check(target, model, kept.time[rows], values[rows], normal)
+            checks[target.name] = Check(target, model, kept.time[rows], values[rows], normal, frame)
     return checks
 
 
 def _outside_range(check: Check) -> np.ndarray:
     """(record, input)"""
-    inputs = check.values[:, :-1]
+    inputs = check.encoded[:, :-1]
     return (inputs < check.model.input_low) | (inputs > check.model.input_high)
 
 
@@ -143,13 +200,26 @@ def _inside_range(checks: dict[str, Check]) -> dict[str, Check]:
     return inside
 
 
+def _mostly_inside(checks: dict[str, Check], inside: dict[str, Check], moved: set[str]) -> bool:
+    """Whether the models could judge most records of every target that moved, so that a correction means something."""
+    sizes = [
+        (len(checks[name].time), len(inside[name].time) if name in inside else 0) for name in moved & checks.keys()
+    ]
+    return all(2 * judged > records for records, judged in sizes)
+
+
 def _fitting_corrections(checks: dict[str, Check], moved: set[str]) -> list[Correction]:
     """The best correction and those about as good, as far as they account for the targets that moved."""
     if not moved:
         return []
     shared = {name for check in checks.values() for name in check.model.cross_check.shared}
     features = {name for target in moved for name in checks[target].target.features}
+    features -= {name for target in moved for name in checks[target].target.text_features}
     corrections = best_corrections(list(checks.values()), moved, features - shared)
+    if len(moved) == 1 and corrections[0].suspect.field not in moved:
+        (target,) = moved
+        corrections = [own for own in corrections if own.suspect.field != target]
+        corrections = sorted([*corrections, real_change(list(checks.values()), target)], key=lambda own: own.misfit)
     # What even the best leaves unexplained makes the differences between them less telling.
     terms = sum(len(check.model.cross_check.whitening) for check in checks.values())
     worst = corrections[0].misfit + _INDISTINCT * max(1.0, 2 * corrections[0].misfit / terms)
@@ -160,7 +230,7 @@ def _fitting_corrections(checks: dict[str, Check], moved: set[str]) -> list[Corr
 
 def _removes(correction: Correction, moved: list[Check]) -> bool:
     """Whether little of the moved targets' residuals is left after the correction."""
-    spreads = np.array([check.model.cross_check.healthy_spread for check in moved])
+    spreads = np.array([check.spread for check in moved])
     before = np.abs([check.residual for check in moved]) / spreads
     after = np.abs([correction.residuals[check.target.name] for check in moved]) / spreads
     if np.any((after > _GLARING) & (after > before / 2)):
@@ -194,7 +264,8 @@ def _rough_fields(checks: list[Check], look: Look) -> dict[str, float]:
         if complete.sum() < _FEWEST_PAIRS:
             continue
         step = usual_step(own[1::2][complete] - own[::2][complete])
-        ratios = step / check.model.cross_check.roughness
+        ratios = step / check.model.cross_check.roughness / check.stretch
+        ratios[[*check.model.encoding.modes, *check.model.encoding.angles]] = 1  # their steps are not the encoded ones
         background = max(1.0, float(np.median(np.sort(ratios)[:-1])))
         for place in np.flatnonzero(ratios > _ROUGH * background):
             name = check.target.fields[place]
@@ -219,7 +290,11 @@ def _by_verdicts_alone(verdicts: Sequence[Finding], look: Look) -> list[Suspect]
             return [Suspect(verdict.target, "offset", verdict.deviation)]
         if verdict.reason == "outside":
             return []
-        return [Suspect(verdict.target, "stuck" if verdict.reason == "stuck" else "noisy")]
+        return [
+            Suspect(verdict.target, "stuck", quiet=True)
+            if verdict.reason == "stuck"
+            else Suspect(verdict.target, "noisy")
+        ]
     if any(verdict.reason != "noisy" for verdict in verdicts):
         return []
     common = [name for name in targets if all(name in look.settings.target(other).fields for other in targets)]

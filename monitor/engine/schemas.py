@@ -1,6 +1,7 @@
 """Every table and document of unit state, apart from the roster. Listing one here is all that the store needs."""
 
 from monitor.detect.counts import COUNTS
+from monitor.detect.frames import FIRST_RECORDS
 from monitor.detect.judge import DETECTOR_STATE
 from monitor.detect.ledger import LEDGER
 from monitor.diagnose.kept import KEEPING, KEPT
@@ -23,6 +24,7 @@ UNIT_STATE: list[Schema] = [
     COUNTS,
     *DETECTOR_STATE,
     LEDGER,
+    FIRST_RECORDS,
     KEEPING,
     KEPT,
 ]

@@ -2,15 +2,16 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from monitor.detect.frames import frame_records
 from monitor.detect.outlook import Summary, summarise
 from monitor.detect.restart import excuse_drift, start_afresh
 from monitor.detect.traces import TraceSize
 from monitor.detect.verdicts import Change
-from monitor.diagnose.kept import Look, StepRecords, Suspicion, keep_records
+from monitor.diagnose.kept import KEPT, Look, StepRecords, Suspicion, frames_of, keep_records
 from monitor.engine.schemas import UNIT_STATE
 from monitor.engine.servicing import Servicing
 from monitor.engine.threads import ONE_THREAD, Threads
@@ -38,6 +39,7 @@ class Scored:
     inputs: np.ndarray  # (record, column in Target.inputs)
     observed: np.ndarray
     scores: Scores
+    frames: np.ndarray | None = None  # as in Framed
 
 
 @dataclass
@@ -231,10 +233,21 @@ class Engine:
         status[view.idle] = Status.IDLE
         if ordered.in_work is not None:
             status[ordered.in_work[own]] = Status.MAINTENANCE
-        eligible = rows_where(status == Status.NO_MODEL)
+        is_eligible = status == Status.NO_MODEL
+        encoding = context.model.encoding if context.model else None
+        if encoding and (encoding.unlike or encoding.with_dead_field):
+            at = np.flatnonzero(is_eligible)
+            framed = frame_records(self.groups[key.group], key.target, encoding, slot[at], view.values[at])
+            status[at[framed.dead]] = Status.INCOMPLETE
+            is_eligible[at[framed.dead | framed.learning]] = False
+            if framed.frames is not None:
+                frames = np.empty((len(rows), *encoding.typical.shape))
+                frames[at] = framed.frames
+                records = replace(records, frames=frames)
+        eligible = rows_where(is_eligible)
 
         def scored(scores: Scores) -> Scored:
-            return Scored(key, context.model, rows, cycle, records.inputs, records.observed, scores)
+            return Scored(key, context.model, rows, cycle, records.inputs, records.observed, scores, records.frames)
 
         if not len(rows[eligible]):
             return scored(Scores.unscored(status)), None, None
@@ -258,6 +271,17 @@ class Engine:
                 if unit in (None, units.names[slot]):
                     changes += servicing.catch_up(slot, clock)
         return changes
+
+    def last_looks(self, context: Callable[[Key], Context]) -> list[Look]:
+        """A look at each unit that is under suspicion, as of its last record."""
+        looks = []
+        for group, units in self.groups.items():
+            models = [context(Key(name, group)).model for name in units.targets]
+            for slot, kept in units.documents(KEPT).items():
+                time = float(units.roster["last_time"][slot])
+                frames = frames_of(units, models, slot)
+                looks.append(Look(group, units.names[slot], time, [], kept, self.settings, models, frames))
+        return looks
 
     def summaries(self) -> list[Summary]:
         return [summary for group, units in self.groups.items() for summary in summarise(units, group)]

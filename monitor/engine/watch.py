@@ -60,6 +60,7 @@ class TargetRecords:
     operating: np.ndarray  # the unit's operating time so far, in milliseconds
     values: np.ndarray  # (record, column): Target.inputs, then the target
     arrival: np.ndarray  # its row in the step's batch
+    frames: np.ndarray | None = None  # as in Framed
 
     @property
     def inputs(self) -> np.ndarray:
@@ -70,7 +71,7 @@ class TargetRecords:
         return self.values[:, -1]
 
     def __getitem__(self, rows: np.ndarray | slice) -> "TargetRecords":
-        return TargetRecords(*(column[rows] for column in vars(self).values()))
+        return replace(self, **{name: column[rows] for name, column in vars(self).items() if column is not None})
 
 
 def rows_where(mask: np.ndarray) -> np.ndarray | slice:
@@ -143,7 +144,8 @@ def _score(
     of_record = runs.spread(offsets)
 
     def score_part(part: slice) -> Scores:
-        return model.score(records.inputs[part], records.observed[part], target.alpha, of_record[part])
+        own = records[part]
+        return model.score(own.inputs, own.observed, target.alpha, of_record[part], own.frames)
 
     parts = threads.map(score_part, threads.parts(len(of_record)))
     scores = parts[0] if len(parts) == 1 else Scores(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,11 +1,31 @@
-"""Columns that a file holds in a compact form. Each reads like a list of cells, which is only made if it is needed."""
+"""Cells as text, and columns that a file holds in a compact form, which read like lists of cells."""
 
+import math
+import unicodedata
 from collections.abc import Iterator, Sequence
 from datetime import UTC
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+
+
+def label(value: Any) -> str:
+    """A unit, group or cycle as text. Empty if the value can't be one."""
+    if value is None:
+        return ""
+    if isinstance(value, bool):  # equal to 1 or 0 as the key of a Memo
+        return str(int(value))
+    if isinstance(value, float):
+        if not math.isfinite(value):
+            return ""
+        return str(int(value) if value.is_integer() else value)
+    try:
+        text = value.decode() if isinstance(value, bytes) else str(value).rstrip("\0")  # fixed-width padding
+        text.encode()
+    except ValueError:
+        return ""
+    return unicodedata.normalize("NFC", text.strip())
 
 
 class Compact(Sequence[Any]):

@@ -2,7 +2,6 @@
 
 import math
 import struct
-import unicodedata
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -13,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from monitor.ingest.batch import Batch, Refusal
-from monitor.ingest.cells import Coded, Compact, Timestamps
+from monitor.ingest.cells import Coded, Compact, Timestamps, label
+from monitor.ingest.modes import mode_code
 from monitor.ingest.names import find, spellings
 from monitor.ingest.numbers import AmbiguousValue, advice_on_number, parse_number
 from monitor.ingest.times import TimeParser, seconds_of
@@ -67,24 +67,6 @@ def read_plain_numbers(column: Column, decimal: str | None) -> Column:
         with suppress(ValueError, TypeError, OverflowError):
             return np.fromiter(column, float, len(column))  # also takes None and plain text
     return column
-
-
-def label(value: Any) -> str:
-    """A unit, group or cycle as text. Empty if the value can't be one."""
-    if value is None:
-        return ""
-    if isinstance(value, bool):  # equal to 1 or 0 as the key of a Memo
-        return str(int(value))
-    if isinstance(value, float):
-        if not math.isfinite(value):
-            return ""
-        return str(int(value) if value.is_integer() else value)
-    try:
-        text = value.decode() if isinstance(value, bytes) else str(value).rstrip("\0")  # fixed-width padding
-        text.encode()
-    except ValueError:
-        return ""
-    return unicodedata.normalize("NFC", text.strip())
 
 
 def join_time(parts: Sequence[Any]) -> str:
@@ -148,11 +130,12 @@ class Converter:
         self._signals = Memo(self._field_of_signal)
         self._spellings = [(own, at) for at, name in enumerate(settings.fields) for own in spellings(settings, name)]
         self._time_section = settings.field(records.time[0]) if len(records.time) == 1 else FieldSettings()
+        self._modes = {name: self._mode_memo(name) for name in settings.text_fields}
         self._sections: dict[int, FieldSettings] = {}  # of the fields that have values to rule out
         for at, name in enumerate(settings.fields):
             section = settings.field(name)
             section = section.model_copy(update={"missing": [*section.missing, *records.missing]})
-            if section.missing or section.min is not None or section.max is not None:
+            if name not in self._modes and (section.missing or section.min is not None or section.max is not None):
                 self._sections[at] = section
 
     def convert(
@@ -200,7 +183,9 @@ class Converter:
         records = self._settings.records
         values = np.full((len(self._settings.fields), count), np.nan).T  # filled by column, which is faster so
         for at, name in enumerate(self._settings.fields):
-            if name in columns:
+            if name in columns and name in self._modes:
+                values[:, at] = self._modes[name].column(columns[name], float)
+            elif name in columns:
                 values[:, at] = self._numbers(columns[name], range(count), np.broadcast_to(name, count), problems)
         unused = np.zeros(count, bool)
         if records.signal and records.value and records.signal in columns and records.value in columns:
@@ -215,7 +200,12 @@ class Converter:
 
     def _spread_readings(self, place: np.ndarray, readings: Column, values: np.ndarray, problems: _Problems) -> None:
         """Writes each row's reading into the column of ``values`` that ``place`` gives."""
-        rows = np.flatnonzero(place >= 0)
+        is_number = place >= 0
+        for name, codes in self._modes.items():
+            own = np.flatnonzero(place == self._settings.fields.index(name))
+            values[own, place[own]] = codes.column([readings[row] for row in own.tolist()], float)
+            is_number[own] = False
+        rows = np.flatnonzero(is_number)
         if len(rows) < len(place):  # other signals may well hold text
             readings = readings[rows] if isinstance(readings, np.ndarray) else [readings[row] for row in rows.tolist()]
         names = np.array(self._settings.fields, object)[place[rows]]
@@ -243,6 +233,10 @@ class Converter:
             except ValueError as error:
                 problems.unreadable[int(rows[at])] = "bad_value", f"{names[at]}: {error}{advice_on_number(value)}"
         return numbers
+
+    def _mode_memo(self, name: str) -> Memo:
+        missing = set(map(mode_code, [*self._settings.field(name).missing, *self._settings.records.missing]))
+        return Memo(lambda value: math.nan if (code := mode_code(value)) in missing else code)
 
     def _label_memo(self, name: str | None, longest: float | None = None) -> Memo:
         """Gives a label's text, or nothing if it is too long or one of its field's `missing` values."""

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from monitor.ingest.columns import Column, Memo, label
+from monitor.ingest.cells import label
+from monitor.ingest.columns import Column, Memo
 from monitor.settings import Settings
 
 

@@ -57,6 +57,13 @@ def parse_number(value: object, decimal: str | None) -> float:
     raise ValueError(f"{value[:40]!r} is not a number")
 
 
+def is_number(value: object) -> bool:
+    try:
+        return not math.isnan(parse_number(value, "."))
+    except ValueError:
+        return False
+
+
 def advice_on_number(value: object) -> str:
     """A further sentence about a value that is no number, if it looks like a database's decimal in base64."""
     is_base64 = isinstance(value, str) and _BASE64.fullmatch(value) and not _WORD.fullmatch(value)

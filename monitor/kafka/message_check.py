@@ -11,7 +11,8 @@ from monitor.engine.step import Engine, Step
 from monitor.engine.watch import Context
 from monitor.errors import did_you_mean
 from monitor.ingest.batch import Batch
-from monitor.ingest.columns import Converted, label
+from monitor.ingest.cells import label
+from monitor.ingest.columns import Converted
 from monitor.ingest.messages.decoder import MessageDecoder
 from monitor.ingest.messages.keys import key_name
 from monitor.ingest.names import find

@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 from aiokafka import TopicPartition
 
-from monitor.diagnose.findings import News
+from monitor.diagnose.case import News
 from monitor.engine.step import Scored, Step
 from monitor.events import EVENT_FORMAT
 from monitor.ingest.batch import Batch, Refusal

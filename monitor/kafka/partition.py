@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 from aiokafka import TopicPartition
 
-from monitor.diagnose.findings import Findings, investigate, without_units
+from monitor.diagnose.case import Findings
+from monitor.diagnose.findings import investigate, without_units
 from monitor.diagnose.listing import View
 from monitor.engine.step import Context, Engine, Step
 from monitor.errors import InputError
-from monitor.ingest.columns import label
+from monitor.ingest.cells import label
 from monitor.ingest.messages.decoder import MessageDecoder
 from monitor.ingest.messages.keys import key_name
 from monitor.kafka.connection import read_all

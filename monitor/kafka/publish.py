@@ -8,6 +8,7 @@ import msgspec
 
 from monitor.ingest.batch import Batch
 from monitor.ingest.messages.paths import CYCLE_FIELD, TIME_FIELD
+from monitor.ingest.modes import mode_name
 from monitor.ingest.times import iso_array
 from monitor.kafka.connection import PATIENCE, admin_client, new_producer, started
 from monitor.kafka.provisioning import ensure_input
@@ -24,6 +25,8 @@ def as_records(batch: Batch, settings: Settings) -> Iterator[dict[str, Any]]:
     columns[time_field] = iso_array(batch.time).tolist()
     columns[records.cycle or CYCLE_FIELD] = batch.cycle.tolist()
     columns |= dict(zip(settings.fields, batch.values.T.tolist(), strict=True))
+    for name in settings.text_fields:
+        columns[name] = list(map(mode_name, columns[name]))
     if records.unit:
         columns[records.unit] = batch.unit.tolist()
     if records.group:

@@ -13,7 +13,8 @@ import numpy as np
 from monitor.detect.outlook import Outlook, update_outlooks
 from monitor.detect.peers import TICK_RECORDS, Peers, PeerSource
 from monitor.detect.traces import TraceSize
-from monitor.diagnose.findings import MOST_PAST, Findings, News, investigate, without_interim_searches
+from monitor.diagnose.case import Findings, News
+from monitor.diagnose.findings import MOST_PAST, PutOff, investigate
 from monitor.diagnose.listing import Verdict, View, list_verdicts
 from monitor.engine.step import Context, Engine, Step
 from monitor.ingest.batch import Batch
@@ -74,6 +75,7 @@ class Replay:
         # Without a clock, the count of records tells which units were heard last.
         self._clock = clock or (lambda: self._last_review / 1e4)
         self._news: list[News] = []
+        self._put_off: PutOff = {}
         # With a clock it may run for ever. Without one it reads files, and lists all that they held.
         self._most_past = MOST_PAST if clock else None
         self.scheduler = Scheduler(settings)
@@ -109,6 +111,8 @@ class Replay:
         """Scores the records that are still open, and applies the repairs that came after a unit's last record."""
         step = self.engine.close_records(self.context)
         self._take_in(step)
+        if self._outcomes_only:  # so that a growing fault has its size at the end of the files
+            self._news += self.engine.last_looks(self.context)
         self._news += self.engine.catch_up_with_log(self.last_time())
         return step
 
@@ -168,17 +172,23 @@ class Replay:
                 yield step
                 while job := self.next_job():
                     self.finish(retrain(job, n_jobs))
-            if self._outcomes_only:
-                self._news = without_interim_searches(self._news)
-            else:
-                self.investigate()
+            self.investigate(put_off=self._outcomes_only)
         yield self.end_input()
         self.investigate()
 
-    def investigate(self) -> None:
-        news = without_interim_searches(self._news) if self._outcomes_only else self._news
+    def investigate(self, put_off: bool = False) -> None:
+        """With ``put_off``, the searches for suspects that nothing depends on yet are left to a later call."""
+        if self._outcomes_only:
+            self._follow(self._news, self._put_off)
+            self._news = []
+            if put_off:
+                return
+        self._follow([*self._put_off.values(), *self._news], None)
         self._news = []
-        self.findings, events = investigate(news, self.findings, self._most_past)
+        self._put_off = {}
+
+    def _follow(self, news: list[News], put_off: PutOff | None) -> None:
+        self.findings, events = investigate(news, self.findings, self._most_past, put_off)
         self.events += events
 
     def verdicts(self) -> list[Verdict]:

@@ -8,23 +8,21 @@ from pathlib import Path
 import numpy as np
 
 from monitor.errors import InputError
-from monitor.ingest.files.sources import list_sources
+from monitor.ingest.files.sources import evenly_chosen, list_sources
 from monitor.propose import naming
+from monitor.propose.angles import TURN, angle_targets
+from monitor.propose.coverage import FEWEST_RECORDS, parts
 from monitor.propose.document import Proposal
 from monitor.propose.layout import Known, Layout, find_layout
-from monitor.propose.roles import Role, find_activity, find_copies, role_of, why_no_sensor
+from monitor.propose.roles import find_activity, why_no_sensor
 from monitor.propose.survey import Survey, take_survey
-from monitor.propose.targets import Targets, choose_targets
+from monitor.propose.targets import MOST_TARGETS, Targets, choose_targets
 from monitor.settings import Files
 from monitor.stats.intervals import rows_needed
 
 log = logging.getLogger(__name__)
 
-_MOST_FILES = 24
 _MOST_SENSORS = 120
-_FEWEST_RECORDS = 60
-# Fields are dropped, the emptiest first, until this share of the active records is complete.
-_LEAST_COMPLETE = 0.7
 # One `hold` serves the fields whose own would be up to this many times the usual one.
 _SHARED_HOLD = 8
 
@@ -45,38 +43,49 @@ def build_proposal(
     notes = _Notes()
     layout, survey = _read(paths, options, known or Known(), notes, report)
 
-    sensors = _sensors(survey, notes)
+    angles = angle_targets(survey)
+    angle_fields = [name for name in survey.values if any(name in (own.name, *own.features) for own in angles)]
+    sensors = _sensors(survey, angle_fields, notes)
     activity = find_activity(sensors, survey)
     active = survey[survey.values[activity[0]] > activity[1]] if activity else survey
-    sensors, usable = _complete_part(sensors, active, notes)
-    roles = {name: role_of(name, usable) for name in sensors}
-    copies = find_copies(sensors, usable)
-    activity_field = activity[0] if activity else None
-    outcome = choose_targets(roles, copies, usable, activity_field, lambda share: report("Choosing features", share))
-    targets = outcome.chosen
-    notes.explain(roles, copies, outcome)
+    if len(active.time) < FEWEST_RECORDS:
+        raise InputError(f"The files have {len(active.time)} usable records, and a model needs {FEWEST_RECORDS}.")
+    if len(sensors) < 2 and not angles:
+        problem = f"A target and a feature need two sensors that vary, and the files have {sensors or 'none'}."
+        raise InputError("\n  ".join([problem, *notes.sentences()]))
+
+    used = {activity[0]} if activity else set()
+    room = MOST_TARGETS - len(angles)
+    outcome = choose_targets(parts(sensors, active), room, used, lambda share: report("Choosing features", share))
+    targets = sorted([*outcome.chosen, *angles], key=lambda target: list(survey.values).index(target.name))
+    used |= {name for target in targets for name in (target.name, *target.features)}
+    notes.explain(sensors, outcome)
+    for name in layout.modes:
+        if name not in used:
+            notes.leave_out(name, "text or a status that explains no sensor")
     if not targets:
         raise InputError("\n  ".join(["No sensor can be checked against the others.", *notes.sentences()]))
     for note in notes.sentences():
         log.info("%s", note)
 
-    used = {name for target in targets for name in (target.name, *target.features)} | {activity_field}
     behaviours = {name: own for name, own in survey.behaviour.items() if name in used}
     holds = {}
     if survey.joined or any(own.slow for own in behaviours.values()):
         holds = {name: float(np.median(own.holds)) for name, own in behaviours.items() if own.holds}
     longest_shared = _SHARED_HOLD * np.median(list(holds.values())) if holds else 0
     shared_hold = max((hold for hold in holds.values() if hold <= longest_shared), default=None)
-    records = survey.records * len(usable.time) / len(survey.time)
+    share = min(active.records_with([target.name, *target.features]) for target in targets) / len(survey.time)
     return Proposal(
         layout=layout,
         files=options,
         targets=targets,
-        alpha=0.01 if records >= 2 * rows_needed(0.01) else 0.05,
+        alpha=0.01 if share * survey.records >= 2 * rows_needed(0.01) else 0.05,
         activity=activity,
         hold=shared_hold,
         own_holds={name: hold for name, hold in holds.items() if hold > (shared_hold or 0)},
-        codes={name: sorted(own.codes) for name, own in behaviours.items() if own.codes},
+        codes={name: own.codes for name, own in behaviours.items() if own.codes},
+        angles=dict.fromkeys(angle_fields, TURN),
+        modes=[name for name in layout.modes if name in used],
         notes=notes.sentences(),
     )
 
@@ -91,17 +100,23 @@ class _Notes:
     def leave_out(self, name: str, what: str) -> None:
         self._columns.setdefault(f"{what}, and is left out", []).append(name)
 
-    def explain(self, roles: dict[str, Role], copies: dict[str, set[str]], targets: Targets) -> None:
+    def explain(self, sensors: list[str], targets: Targets) -> None:
         chosen = [target.name for target in targets.chosen]
-        for name in roles:
-            if name not in chosen:
-                what = targets.rejected.get(name, "a condition that the machine works in")
-                self._columns.setdefault(f"{what}, and is no target", []).append(name)
+        for name in sensors:
+            if name in targets.rejected:
+                self._columns.setdefault(f"{targets.rejected[name]}, and is no target", []).append(name)
+            elif name not in chosen:
+                self.leave_out(name, "too often empty, or constant while the unit is active")
+        if twins := [f"{target.name} ({target.twin})" for target in targets.chosen if target.twin]:
+            self.remarks.append(
+                "In effect, each of these is checked only against a copy of itself, which misses a fault that moves "
+                f"both: {', '.join(twins)}."
+            )
         if targets.weak and chosen:
             self.remarks.append(
                 f"No sensor is explained well. {chosen[0]} is the best, and will show large faults only."
             )
-        pairs = {frozenset((name, copy)): (name, copy) for name in chosen for copy in sorted(copies[name])}
+        pairs = {frozenset((name, copy)): (name, copy) for name in chosen for copy in sorted(targets.copies[name])}
         for name, copy in pairs.values():
             self.remarks.append(f"{copy} is just a copy of {name}. As its feature it would hide every fault.")
 
@@ -126,8 +141,8 @@ def _read(
     paths: Sequence[Path], options: Files, known: Known, notes: _Notes, report: OnProgress
 ) -> tuple[Layout, Survey]:
     every_source = list_sources(paths)
-    count = min(len(every_source), _MOST_FILES)
-    sources = [every_source[number * len(every_source) // count] for number in range(count)]
+    sources = evenly_chosen(every_source)
+    count = len(sources)
     size = sum(source.size for source in sources)
     done = 0
 
@@ -146,8 +161,6 @@ def _read(
         notes.remarks.append("Of the longest files, only the start was read.")
     if layout.date_order_unknown:
         notes.remarks.append("The dates may have the day or the month first: check records.date_order.")
-    for name in layout.partial:
-        notes.leave_out(name, "missing from some files")
     for name in layout.text:
         notes.leave_out(name, "text")
     for name in layout.numeric:
@@ -156,38 +169,17 @@ def _read(
     return layout, survey
 
 
-def _sensors(survey: Survey, notes: _Notes) -> list[str]:
+def _sensors(survey: Survey, angles: list[str], notes: _Notes) -> list[str]:
     """The fields that measure something."""
-    reasons = {name: why_no_sensor(name, survey) for name in survey.values}
+    reasons = {name: why_no_sensor(name, survey) for name in survey.values if name not in angles}
     sensors = [name for name, reason in reasons.items() if reason is None]
     understood_first = sorted(
         sensors, key=lambda name: (not naming.is_machine_sensor(name), not naming.is_condition(name))
     )
-    reasons |= dict.fromkeys(understood_first[_MOST_SENSORS:], f"past the limit of {_MOST_SENSORS} sensors")
+    reasons |= dict.fromkeys(
+        naming.parts_first(understood_first)[_MOST_SENSORS:], f"past the limit of {_MOST_SENSORS} sensors"
+    )
     for name, reason in reasons.items():
         if reason:
             notes.leave_out(name, reason)
     return [name for name in sensors if not reasons[name]]
-
-
-def _complete_part(sensors: list[str], active: Survey, notes: _Notes) -> tuple[list[str], Survey]:
-    """The sensors that are nearly always there and vary, and the records that have them all."""
-    if len(active.time) < _FEWEST_RECORDS:
-        raise InputError(f"The files have {len(active.time)} usable records, and a model needs {_FEWEST_RECORDS}.")
-    complete = np.ones(len(active.time), bool)
-    kept = set()
-    for name in sorted(sensors, key=lambda name: np.isnan(active.values[name]).sum()):
-        together = complete & ~np.isnan(active.values[name])
-        if together.mean() >= _LEAST_COMPLETE:
-            complete = together
-            kept.add(name)
-        else:
-            notes.leave_out(name, "too often empty")
-    for name in sensors:
-        if name in kept and np.ptp(active.values[name][complete]) == 0:
-            kept.remove(name)
-            notes.leave_out(name, "constant while the unit is active")
-    if len(kept) < 2:
-        problem = f"A target and a feature need two sensors that vary, and the files have {sorted(kept) or 'none'}."
-        raise InputError("\n  ".join([problem, *notes.sentences()]))
-    return [name for name in sensors if name in kept], active[complete]

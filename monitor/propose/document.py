@@ -22,9 +22,7 @@ class ProposedTarget:
     name: str
     features: list[str]
     memory: bool
-    # The smallest lasting errors that it should notice, in its own units.
-    noticeable_change: float
-    noticeable_difference: float  # of a unit that has always been off
+    twin: str | None = None  # a feature that reads all but the same
 
 
 @dataclass(frozen=True)
@@ -37,6 +35,8 @@ class Proposal:
     hold: float | None
     own_holds: dict[str, float]  # of the fields that need longer
     codes: dict[str, list[float]]  # by field
+    angles: dict[str, float]  # by field, a full turn
+    modes: list[str]  # the features that hold text
     notes: list[str]  # what was left out and why, and what to check
 
     def toml(self, records: Keys | None = None, sections: Mapping[str, Keys] | None = None) -> str:
@@ -96,18 +96,16 @@ class Proposal:
             fields[name] = {"missing": _line("missing", codes, "repeated, and far from all its other values")}
         for name, hold in self.own_holds.items():
             fields.setdefault(name, {})["hold"] = _line("hold", _duration(hold), "it is read less often")
+        for name, turn in self.angles.items():
+            fields.setdefault(name, {})["angle"] = _line("angle", turn, "a full turn")
+        for name in self.modes:
+            fields.setdefault(name, {})["text"] = _line("text", True, "it names the mode of operation")
         for name, keys in given.items():
             fields.setdefault(name, {}).update({key: _line(key, value) for key, value in keys.items()})
         return fields
 
     def _target(self, target: ProposedTarget) -> list[str]:
-        change = f"{float(f'{target.noticeable_change:.2g}'):g}"
-        difference = f"{float(f'{target.noticeable_difference:.2g}'):g}"
-        lines = [
-            f"[[targets]]  # should notice a lasting change of about {change}, or {difference} against the fleet",
-            _line("name", target.name),
-            _line("features", target.features),
-        ]
+        lines = ["[[targets]]", _line("name", target.name), _line("features", target.features)]
         if target.memory:
             lines.append(_line("memory", True, "it follows its features with a lag"))
         return [*lines, _line("alpha", self.alpha)]

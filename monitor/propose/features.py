@@ -16,6 +16,7 @@ from monitor.stats.runs import Runs
 _MOST_FEATURES = 6
 # Of two sensors that disagree, only others can tell which is wrong.
 _FEWEST_FEATURES = 3
+_MOST_WITNESS_HANDICAP = 0.11  # more is for a sensor that some units lack, or that has little to do with the target
 _FOLDS = 6
 # Each feature is one more sensor that can fail or go missing, so it must lower the error by this share.
 _LEAST_GAIN = 0.03
@@ -39,18 +40,13 @@ class Choice:
     error: float  # on held-out cycles, in standard deviations of the target
 
 
-@dataclass(frozen=True)
-class LastingError:
-    """How far off a model usually is over a long held-out stretch, where noise averages out. In the target's units."""
-
-    fleet: float
-    own: float  # once each unit's own offset is known
-
-
 class QuickModels:
-    """``survey`` has no missing value of the ``names``, and each of them varies."""
+    """``survey`` has no missing value of the ``names``, and each of them varies.
 
-    def __init__(self, names: Sequence[str], survey: Survey) -> None:
+    With a ``mode``, which numbers each record's from 0, every mode has weights of its own.
+    """
+
+    def __init__(self, names: Sequence[str], survey: Survey, mode: np.ndarray | int = 0) -> None:
         self._places = {name: at for at, name in enumerate(names)}
         self._sd = {name: float(survey.values[name].std(dtype=float)) for name in names}
         self._design = np.ones((len(survey.time), _TERMS * len(names) + 1))  # the last term is the constant
@@ -59,13 +55,17 @@ class QuickModels:
             scaled = np.nan_to_num((both - both[:, 0].mean(dtype=float)) / self._sd[name])
             scaled = np.clip(scaled, -_MOST_DEVIATIONS, _MOST_DEVIATIONS)
             self._design[:, _TERMS * at : _TERMS * (at + 1)] = np.insert(scaled, 1, scaled[:, 0] ** 2 / 2, axis=1)
-        self._fold = _folds(survey.cycle)
+        fold = _folds(survey.cycle)
+        self._fold_sizes = np.bincount(fold)
+        folds = len(self._fold_sizes)
+        self._cell = mode * folds + fold  # one mode in one fold
         self._unit = survey.unit
         stretches = max(_STRETCHES, _STRETCHES_PER_UNIT * len(np.unique(survey.unit)))
         self._stretches = Runs(_pieces(survey.cycle, max(_FEWEST_STRETCH_RECORDS, len(survey.cycle) // stretches)))
-        parts = [self._design[self._fold == fold] for fold in range(self._fold.max() + 1)]
-        self._held_out = np.array([part.T @ part for part in parts])  # (fold, term, term)
-        self._training = self._held_out.sum(axis=0) - self._held_out
+        parts = (self._design[self._cell == cell] for cell in range((np.max(mode) + 1) * folds))
+        self._held_out = np.array([part.T @ part for part in parts])  # (cell, term, term)
+        by_mode = self._held_out.reshape(-1, folds, *self._held_out.shape[1:])
+        self._training = (by_mode.sum(axis=1, keepdims=True) - by_mode).reshape(self._held_out.shape)
 
     def choose(
         self, target: str, handicaps: Mapping[str, float], copies: Mapping[str, set[str]], generous: bool = False
@@ -78,14 +78,14 @@ class QuickModels:
         remembering = self._search(target, handicaps, copies, generous, memory=True)
         return remembering if remembering.error < (1 - _LEAST_MEMORY_GAIN) * plain.error else plain
 
-    def lasting_error(self, target: str, choice: Choice) -> LastingError:
-        residual = self._residual(target, choice)
-        stretches = self._stretches
-        levels = np.add.reduceat(residual, stretches.first) / stretches.sizes
-        same_unit = np.diff(self._unit[stretches.first]) == 0
-        fleet = _spread(stretches.spread(levels))
-        own = _spread(np.diff(levels)[same_unit]) / np.sqrt(2) if same_unit.any() else fleet
-        return LastingError(fleet, min(own, fleet))
+    def lasting_error(self, target: str, choice: Choice) -> float:
+        """How far off it usually is over a long held-out stretch, where noise averages out. In the target's units."""
+        return _spread(self._stretches.spread(self._stretches.means(self._residual(target, choice))))
+
+    def error(self, target: str, choice: Choice) -> float:
+        """As in Choice, for one that other models have made."""
+        by_fold = self._errors(target, self._terms([choice.features], choice.memory))
+        return float(np.average(by_fold[:, 0], weights=self._fold_sizes))
 
     def own_spread(self, name: str, choice: Choice | None = None) -> float:
         """The standard deviation within a unit, of the field or of what ``choice`` leaves unexplained of it."""
@@ -106,7 +106,7 @@ class QuickModels:
         """Each record's, from the model that did not see its fold."""
         terms = self._terms([choice.features], choice.memory)
         weights = self._weights(target, terms)[:, 0]
-        predicted = (self._design[:, terms[0]] * weights[self._fold]).sum(axis=1)
+        predicted = (self._design[:, terms[0]] * weights[self._cell]).sum(axis=1)
         return self._column(target) - predicted * self._sd[target]
 
     def _search(
@@ -115,12 +115,13 @@ class QuickModels:
         """Adds the best feature for as long as that helps. The first is always taken, since a target needs one."""
         chosen: list[str] = []
         error = np.inf
-        fold_errors = np.zeros((len(self._held_out), 1))
+        fold_errors = np.zeros((len(self._fold_sizes), 1))
         alone: dict[str, float] = {}  # each candidate's error as the only feature
+        scarce = {name for name, handicap in handicaps.items() if handicap > _MOST_WITNESS_HANDICAP}
         free = [name for name in handicaps if name != target and name not in copies[target]]
         while free and len(chosen) < _MOST_FEATURES:
             by_fold = self._errors(target, self._terms([[*chosen, name] for name in free], memory))
-            errors = np.average(by_fold, axis=0, weights=self._held_out[:, -1, -1])
+            errors = np.average(by_fold, axis=0, weights=self._fold_sizes)
             charged = errors * (1 + np.array([handicaps[name] for name in free]))
             if chosen:
                 # Among many candidates, one helps by chance in a fold or two. So a gain loses its standard error.
@@ -132,7 +133,7 @@ class QuickModels:
                 break
             if not generous and charged[best] > (1 - _LEAST_GAIN) * error:
                 harmless = [at for at, name in enumerate(free) if errors[at] < (1 + _LEAST_GAIN) * error]
-                witnesses = [at for at in harmless if alone[free[at]] < WELL_EXPLAINED]
+                witnesses = [at for at in harmless if alone[free[at]] < WELL_EXPLAINED and free[at] not in scarce]
                 if len(chosen) >= _FEWEST_FEATURES or not witnesses:
                     break
                 best = min(witnesses, key=lambda at: alone[free[at]])
@@ -150,7 +151,7 @@ class QuickModels:
         return np.hstack([terms.reshape(len(models), -1), constant])
 
     def _weights(self, target: str, terms: np.ndarray) -> np.ndarray:
-        """(fold, model, term), each fitted on the other folds."""
+        """(cell, model, term), each fitted on the other folds."""
         products = self._training[:, terms[:, :, None], terms[:, None, :]]
         products += _RIDGE * len(self._design) * np.eye(terms.shape[1])
         with_target = self._training[:, terms, _TERMS * self._places[target]]
@@ -163,8 +164,8 @@ class QuickModels:
         products = self._held_out[:, terms[:, :, None], terms[:, None, :]]
         fitted = (products @ weights[..., None])[..., 0]
         squares = self._held_out[:, goal, goal, None] + (weights * (fitted - 2 * self._held_out[:, terms, goal])).sum(2)
-        records = self._held_out[:, -1, -1]
-        return np.sqrt(np.maximum(squares, 0) / records[:, None])
+        by_fold = squares.reshape(-1, len(self._fold_sizes), len(terms)).sum(axis=0)
+        return np.sqrt(np.maximum(by_fold, 0) / self._fold_sizes[:, None])
 
 
 def _spread(errors: np.ndarray) -> float:

@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 
 from monitor.errors import InputError
-from monitor.ingest.columns import join_time, label
+from monitor.ingest.cells import label
+from monitor.ingest.columns import join_time
 from monitor.ingest.files.sources import Source
 from monitor.ingest.files.tables import read_chunks
+from monitor.ingest.modes import MOST_MODES
 from monitor.ingest.numbers import MISSING, AmbiguousValue, infer_decimal, parse_number
 from monitor.ingest.times import TimeParser, infer_date_order
+from monitor.propose import naming
 from monitor.propose.naming import is_named_as, words
 from monitor.settings import Files
 from monitor.text import canonical
@@ -46,16 +49,15 @@ class Layout:
     date_order_unknown: bool
     numeric: list[str]  # the other columns that may hold numbers
     text: list[str]
-    partial: list[str]  # columns that some files lack
+    modes: list[str]  # columns with a few different texts, or whose name says that they are a status
 
 
 @dataclass
 class _Glimpse:
-    """The first rows of the files, in the columns that they all have."""
+    """The first rows of the files, with None where a file lacks a column."""
 
     cells: dict[str, list[Any]] = field(default_factory=dict)
     file: list[int] = field(default_factory=list)  # each row's
-    partial: list[str] = field(default_factory=list)
 
     def present(self, name: str, most: int) -> list[Any]:
         """An even choice of the cells that are not empty."""
@@ -86,6 +88,7 @@ def find_layout(sources: Sequence[Source], options: Files, known: Known) -> Layo
     date_order = infer_date_order(dates)
     two_readings = any(re.match(r"\d\d?[/-]\d\d?[/-]", label(cell)) for cell in dates[:50])
     others = [name for name in glimpse.cells if name not in (unit, cycle, signal, value, *time)]
+    modes = [] if signal else [name for name in others if _may_be_status(glimpse, name, name in numeric)]
     return Layout(
         unit=unit,
         cycle=cycle,
@@ -94,9 +97,9 @@ def find_layout(sources: Sequence[Source], options: Files, known: Known) -> Layo
         value=value,
         date_order=date_order,
         date_order_unknown=date_order is None and two_readings,
-        numeric=[name for name in others if name in numeric],
-        text=[name for name in others if name not in numeric],
-        partial=glimpse.partial,
+        numeric=[name for name in others if name in numeric and name not in modes],
+        text=[name for name in others if name not in numeric and name not in modes],
+        modes=modes,
     )
 
 
@@ -113,12 +116,9 @@ def _glimpse(sources: Sequence[Source], options: Files) -> _Glimpse:
             # Another file may spell a name in another way. Two names of one file stay apart.
             first = name if number == 0 or name in glimpse.cells else spellings.get(canonical(name), name)
             spellings.setdefault(canonical(name), first)
-            glimpse.cells.setdefault(first, []).extend(chunk.cells(name)[:rows])
-    glimpse.partial = [name for name, cells in glimpse.cells.items() if len(cells) != len(glimpse.file)]
-    for name in glimpse.partial:
-        del glimpse.cells[name]
-    if not glimpse.cells:
-        raise InputError(f"The files have no column in common. Between them they have {glimpse.partial[:70]}.")
+            glimpse.cells.setdefault(first, [None] * (len(glimpse.file) - rows)).extend(chunk.cells(name)[:rows])
+        for cells in glimpse.cells.values():
+            cells += [None] * (len(glimpse.file) - len(cells))
     return glimpse
 
 
@@ -200,6 +200,13 @@ def _may_be_label(glimpse: _Glimpse, name: str, numeric: bool) -> bool:
     rows = len(glimpse.file)
     whole = not numeric or not any(re.search(r"[.,]\d*[1-9]", text) for text in counts)
     return whole and counts[""] <= 0.02 * rows and len(counts) <= max(1, rows / _FEWEST_ROWS_PER_LABEL)
+
+
+def _may_be_status(glimpse: _Glimpse, name: str, numeric: bool) -> bool:
+    if naming.has_word(name, naming.LABEL) or (numeric and not naming.has_word(name, naming.STATUS)):
+        return False
+    present = glimpse.present(name, _ROWS + 1)
+    return 2 * len(present) > len(glimpse.file) and len(set(present)) <= MOST_MODES
 
 
 def _reading_columns(glimpse: _Glimpse, labels: list[str], numeric: list[str]) -> tuple[str | None, str | None]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
-from monitor.ingest.columns import label
+from monitor.ingest.cells import label
 from monitor.ingest.messages.documents import records_in
 from monitor.ingest.messages.envelopes import NO_RECORD_OPERATIONS, Envelope, connect_decimal, recognise
 from monitor.ingest.messages.keys import key_name

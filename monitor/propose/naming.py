@@ -4,7 +4,8 @@ Names only add to what the data shows. A column whose name says nothing can stil
 """
 
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 
 def _vocabulary(text: str) -> frozenset[str]:
@@ -33,9 +34,11 @@ SETTING = _vocabulary(
     "set setpoint setting sp sel selected cmd command commanded dmd demand target mode status state flag switch "
     "nav com ils squawk"
 )
-POSITION = _vocabulary(
-    "latitude longitude easting northing heading hdg track trk course crs brg azimuth direction dir dr distance dist "
-    "wpt dwpt waypoint magvar cdi hcdi vcdi localizer glideslope hpl vpl"
+STATUS = _vocabulary("status state mode")
+DIRECTION = _vocabulary("azimuth direction dir dr yaw")
+NAVIGATION = _vocabulary(
+    "latitude longitude easting northing heading hdg th mh track trk course crs brg distance dist wpt dwpt waypoint "
+    "magvar cdi hcdi vcdi localizer glideslope hpl vpl"
 )
 AIRSPEED = _vocabulary("ias cas airspeed kias")
 SPEED = _vocabulary("speed spd velocity tas gs groundspeed")
@@ -56,13 +59,14 @@ _CONDITION = (
 _AXIS = _vocabulary("lat lateral long longitudinal norm normal vert")
 _SHAFT = _vocabulary("rotor shaft engine motor fan core generator pump spindle prop")
 _MACHINE = _SHAFT | _vocabulary(
-    "temp temperature thermocouple egt cht tit itt oit oil oip coolant pressure press map epr flow fflow ff fuel "
-    "consumption rpm ng np nh nf nc torque trq power kw thrust output current amp amps volt volts voltage vib "
+    "temp temperature thermocouple egt cht tit itt oit oil oip coolant pressure press map epr flow fflow ff fp fuel "
+    "consumption rpm ng np nh nf nc torque trq power pwr kw thrust output current amp amps volt volts voltage vib "
     "vibration accelerometer bearing"
 )
-_OUTPUT = _vocabulary("power kw output")
+_OUTPUT = _vocabulary("power pwr kw output")
 _STATION = re.compile(r"(^|[\W_])(n[123]|(t|p|ps)\d+)($|[\W_])|^p($|[\W_])", re.IGNORECASE)  # N1, T50, P30, P_avg
 _MEASURE = _vocabulary("ac dc c f k degc degf lb lbs kg gal l gph pph kw mw w hp psi bar kpa m ft kt kmh mph pct raw")
+_QUANTITY = _vocabulary("temp temperature press pressure vib vibration avg mean min max std value")
 _SIDE = _vocabulary("left right port starboard front rear")
 
 
@@ -118,6 +122,29 @@ def are_siblings(first: str, second: str) -> bool:
         return [word for word in words(name) if word not in _SIDE]
 
     return family(first) == family(second)
+
+
+def parts_first(names: Sequence[str]) -> list[str]:
+    """The same names in turns, so that each part of the machine has one before any has a second.
+
+    The part is what the name has besides numbers and the quantity: Gen_Bear2_Temp and Gen_Bear_Temp share one. Within a
+    turn, so it goes with the assemblies, which the first words name. Otherwise the order is kept.
+    """
+    seen: Counter[tuple[str, ...]] = Counter()
+    turns = {}
+    for name in names:
+        part = tuple(word for word in words(name) if word not in _QUANTITY | _SIDE)
+        assembly = ("", *part[:1])
+        turns[name] = seen[part], seen[assembly]
+        seen.update([part, assembly])
+    return sorted(names, key=turns.__getitem__)
+
+
+def is_heat_elsewhere(name: str, other: str) -> bool:
+    """Whether ``other`` is the temperature of another assembly, as Trafo_Phase1_Temp is for Gear_Oil_Temp."""
+    own, others = words(name), words(other)
+    is_heat = not {"temp", "temperature"}.isdisjoint(others) and not is_condition(other)
+    return is_heat and min(len(own), len(others)) >= 3 and own[0] != others[0]
 
 
 def differ_in_measure_only(first: str, second: str) -> bool:

@@ -11,6 +11,7 @@ from monitor.stats.runs import Runs
 # A setting changes at fewer steps than this. A coarse, slow sensor may too, but it moves by its resolution.
 _RARE_CHANGES = 0.03
 _ALMOST_NO_CHANGES = 0.005
+_FLICKERING = 0.1  # of its changes: nobody turns a knob to and fro so often
 # A counter falls only when it starts anew, which a day's yield does at one change in fifty.
 _ONE_WAY = 0.95
 # The share of a field's variance that lies between units at the same time. It is 0 for a site's one weather station,
@@ -53,10 +54,14 @@ def why_no_sensor(name: str, survey: Survey) -> str | None:
 
 def _is_position(name: str, behaviour: Behaviour, values: np.ndarray) -> bool:
     smooth = behaviour.step_energy < 1e-4 * values.var() * behaviour.steps
-    wraps_round = behaviour.turns > 0 and 330 < np.ptp(values) <= 360.1 and values.min() >= -180.1
     if naming.is_machine_sensor(name):
         return False
-    return naming.has_word(name, naming.POSITION) or (naming.is_coordinate(name) and smooth) or bool(wraps_round)
+    is_named_so = naming.has_word(name, naming.DIRECTION | naming.NAVIGATION)
+    return is_named_so or (naming.is_coordinate(name) and smooth) or wraps_round(behaviour, values)
+
+
+def wraps_round(behaviour: Behaviour, values: np.ndarray) -> bool:
+    return bool(behaviour.turns > 0 and 330 < np.ptp(values) <= 360.1 and values.min() >= -180.1)
 
 
 def _is_setting(name: str, behaviour: Behaviour) -> bool:
@@ -64,7 +69,7 @@ def _is_setting(name: str, behaviour: Behaviour) -> bool:
         return True
     changes = behaviour.rises + behaviour.falls
     creeps = behaviour.small_changes > 0.7 * changes
-    if creeps and naming.is_machine_sensor(name):
+    if naming.is_machine_sensor(name) or behaviour.flickers > _FLICKERING * changes:
         return False
     return changes < (_ALMOST_NO_CHANGES if creeps else _RARE_CHANGES) * behaviour.steps
 
@@ -109,11 +114,11 @@ def find_activity(names: list[str], survey: Survey) -> tuple[str, float] | None:
     return None
 
 
-def find_copies(names: list[str], survey: Survey) -> dict[str, set[str]]:
-    """For each field, those that are the same measurement in other units. ``survey`` has no missing values of them.
+def find_copies(names: list[str], survey: Survey) -> tuple[dict[str, set[str]], dict[str, set[str]]]:
+    """For each field, those that are the same measurement in other units, and then its *twins*.
 
-    Such a feature would follow every fault of the machine. Two units may convert differently, so each is looked at
-    alone. Siblings are no copies, however alike they read.
+    A copy as a feature would follow every fault of the machine. Two units may convert differently, so each is looked
+    at alone. Twins are siblings that read as alike as copies do. ``survey`` has no missing values of the ``names``.
     """
     order = np.argsort(survey.unit, kind="stable")
     table = np.column_stack([survey.values[name][order] for name in names]).astype(float)
@@ -124,13 +129,14 @@ def find_copies(names: list[str], survey: Survey) -> dict[str, set[str]]:
     lengths = np.sqrt(np.diag(products)) + 1e-30
     correlation = np.abs(products / lengths / lengths[:, None])
     copies: dict[str, set[str]] = {name: set() for name in names}
+    twins: dict[str, set[str]] = {name: set() for name in names}
     # Rounding and a converter's losses leave a thousandth unexplained. Where the names agree, a little more may be.
     for first, second in np.argwhere(correlation > 0.99).tolist():
         pair = names[first], names[second]
         alike = correlation[first, second] > 0.9995 or naming.differ_in_measure_only(*pair)
-        if first != second and alike and not _are_siblings(*pair, survey):
-            copies[pair[0]].add(pair[1])
-    return copies
+        if first != second and alike:
+            (twins if _are_siblings(*pair, survey) else copies)[pair[0]].add(pair[1])
+    return copies, twins
 
 
 def _are_siblings(first: str, second: str, survey: Survey) -> bool:

@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from monitor.errors import InputError
-from monitor.ingest.columns import Column, Memo, join_time, label, read_plain_numbers
+from monitor.ingest.cells import label
+from monitor.ingest.columns import Column, Memo, join_time, read_plain_numbers
 from monitor.ingest.files.sources import Source
 from monitor.ingest.files.tables import read_chunks
 from monitor.ingest.files.tables.chunks import Chunk, Wanted
+from monitor.ingest.modes import mode_code
 from monitor.ingest.numbers import infer_decimal, parse_number
 from monitor.ingest.records.cycles import GAP_FACTOR
 from monitor.ingest.times import TimeParser
@@ -55,7 +57,7 @@ def read_series(
     source: Source, layout: Layout, options: Files, most_text_cells: int, on_bytes: Callable[[int], None]
 ) -> Series:
     labels = [name for name in (layout.unit, layout.cycle, layout.signal, layout.value, *layout.time) if name]
-    wanted = Wanted(labels if layout.signal else [*labels, *layout.numeric])
+    wanted = Wanted(labels, optional=[] if layout.signal else [*layout.numeric, *layout.modes])
     reader = _ChunkReader(layout, source)
     cells = 0
     text_cells = 0
@@ -86,7 +88,7 @@ class _ChunkReader:
     def add(self, chunk: Chunk) -> None:
         layout = self.layout
         count = len(chunk.lines)
-        numeric = [layout.value] if layout.value else layout.numeric
+        numeric = [name for name in ([layout.value] if layout.value else layout.numeric) if name in chunk.columns]
         self._decimal = self._decimal or infer_decimal(
             cell for name in numeric for cell in chunk.columns[name][:: count // 100 + 1]
         )
@@ -102,8 +104,10 @@ class _ChunkReader:
             for rows in np.split(order, np.flatnonzero(np.diff(signals[order])) + 1) if count else ():
                 self.rows.add_readings(names[signals[rows[0]]], rows, values[rows])
         else:
-            for name in layout.numeric:
+            for name in numeric:
                 self.rows.add_readings(name, np.arange(count), self._numbers(chunk.columns[name]))
+            for name in filter(chunk.columns.__contains__, layout.modes):
+                self.rows.add_readings(name, np.arange(count), Memo(mode_code).column(chunk.labels(name), float))
         self.rows.count += count
 
     def _numbers(self, column: Column) -> np.ndarray:

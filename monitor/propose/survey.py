@@ -10,13 +10,15 @@ from monitor.ingest.records.memory import averages_of_history
 from monitor.propose.layout import Layout
 from monitor.propose.series import Series, read_series
 from monitor.settings import MEMORY_SPANS, Files
+from monitor.stats.wild_readings import recorder_codes
 
 _RECORDS = 30_000  # the quick models have at most some 30 terms, so more would change little
 _TEXT_CELLS = 20_000_000  # about half a minute of reading
 _MOST_FIELDS = 400
 # A field with fewer values is a switch, and has no codes or averages worth knowing.
 FEWEST_LEVELS = 5
-_FEWEST_CODE_READINGS = 3
+_READINGS_FOR_CODES = 10_000  # of one field in one file
+_END_LEVELS = 4
 
 
 @dataclass
@@ -28,9 +30,11 @@ class Behaviour:
     rises: int = 0
     falls: int = 0
     small_changes: int = 0  # steps of about the field's resolution
+    flickers: int = 0  # such steps that are taken back within a few readings
     turns: int = 0  # steps of nearly 360, as an angle makes when it wraps round
     step_energy: float = 0.0  # the sum of the squared steps
-    codes: set[float] = field(default_factory=set)  # values that seem to mean "no reading"
+    some_readings: list[np.ndarray] = field(default_factory=list)  # by file
+    codes: list[float] = field(default_factory=list)  # values that seem to mean "no reading"
     holds: list[float] = field(default_factory=list)  # by file: the seconds within which the next reading comes
     slow: bool = False  # many records lack it between two readings
 
@@ -45,9 +49,14 @@ class Survey:
     values: dict[str, np.ndarray]  # (record,)
     averages: dict[str, np.ndarray]  # (record, span), as `memory` gives them
     behaviour: dict[str, Behaviour]
+    modes: dict[str, np.ndarray] = field(default_factory=dict)  # (record,): codes, for columns that may be a status
     records: int = 0  # that were read
     joined: bool = False  # a record is spread over several rows
     cut_short: bool = False  # only the start of some file was read
+
+    def records_with(self, names: Sequence[str]) -> int:
+        columns = self.values | self.modes
+        return int(np.sum(~np.isnan([columns[name] for name in names]).any(axis=0)))
 
     def __getitem__(self, rows: np.ndarray) -> "Survey":
         return replace(
@@ -57,6 +66,7 @@ class Survey:
             time=self.time[rows],
             values={name: own[rows] for name, own in self.values.items()},
             averages={name: own[rows] for name, own in self.averages.items()},
+            modes={name: own[rows] for name, own in self.modes.items()},
         )
 
 
@@ -76,8 +86,11 @@ def take_survey(sources: Sequence[Source], layout: Layout, options: Files, on_by
         )
 
     values = {name: joined([part.values.get(name) for part in parts], ()) for name in behaviour}
-    for name, own in behaviour.items():  # a code may have been too rare to tell in some of the files
-        values[name][np.isin(values[name], np.array(list(own.codes), np.float32))] = np.nan
+    for name, own in behaviour.items():  # what is far from the rest in one file may be ordinary in the next
+        codes = np.array(recorder_codes(np.concatenate(own.some_readings)), np.float32)
+        values[name][np.isin(values[name], codes)] = np.nan
+        own.codes = [float(str(code)) for code in codes]  # the text of a float32 is as short as the file's
+    modes = {name: values.pop(name) for name in layout.modes if name in values}
     cycles = np.concatenate([part.cycle * len(parts) + number for number, part in enumerate(parts)])
     return Survey(
         unit=np.unique(np.concatenate([part.unit for part in parts]), return_inverse=True)[1],
@@ -86,6 +99,7 @@ def take_survey(sources: Sequence[Source], layout: Layout, options: Files, on_by
         values=values,
         averages={name: joined([part.averages.get(name) for part in parts], (len(MEMORY_SPANS),)) for name in values},
         behaviour=behaviour,
+        modes=modes,
         records=sum(part.records for part in parts),
         joined=any(part.joined for part in parts),
         cut_short=any(part.cut_short for part in parts),
@@ -103,21 +117,20 @@ def _sample(series: Series, size: int, behaviour: dict[str, Behaviour]) -> Surve
         if name not in behaviour and len(behaviour) >= _MOST_FIELDS:
             continue
         own = behaviour.setdefault(name, Behaviour())
-        own.codes |= _codes(readings)
-        real = ~np.isin(readings, np.array(list(own.codes), np.float32))
-        records = records[real]
-        readings = readings[real]
+        own.some_readings.append(_ends_and_some(readings))
         if not len(records):
             continue
-        hold = _observe(own, series, records, readings)
+        real = ~np.isin(readings, np.array(recorder_codes(readings), np.float32))
+        hold = _observe(own, series, records[real], readings[real])
         latest = np.maximum(np.searchsorted(records, chosen, side="right") - 1, 0)
         age = series.time[chosen] - series.time[records[latest]]
         held = (series.cycle[chosen] == series.cycle[records[latest]]) & (age >= 0) & (age <= hold)
         values[name] = np.where(held, readings[latest], np.nan)
-        past = averages_of_history(series.time[records], series.cycle[records], readings[:, None].astype(float))
+        plausible = np.where(real, readings, np.nan)[:, None].astype(float)
+        past = averages_of_history(series.time[records], series.cycle[records], plausible)
         averages[name] = past[latest, 0].astype(np.float32)
     labels = series.unit[chosen], series.cycle[chosen], series.time[chosen]
-    return Survey(*labels, values, averages, behaviour, len(moment), series.joined, series.cut_short)
+    return Survey(*labels, values, averages, behaviour, {}, len(moment), series.joined, series.cut_short)
 
 
 def _observe(behaviour: Behaviour, series: Series, records: np.ndarray, readings: np.ndarray) -> float:
@@ -130,6 +143,10 @@ def _observe(behaviour: Behaviour, series: Series, records: np.ndarray, readings
     behaviour.rises += int((steps > 0).sum())
     behaviour.falls += int((steps < 0).sum())
     behaviour.small_changes += int((sizes < 2.5 * sizes.min(initial=np.inf)).sum())
+    at = np.flatnonzero(steps)
+    is_small = sizes < 1.5 * sizes.min(initial=np.inf)
+    taken_back = (steps[at[1:]] * steps[at[:-1]] < 0) & is_small[1:] & is_small[:-1] & (np.diff(at) <= 3)
+    behaviour.flickers += int(taken_back.sum())
     behaviour.turns += int(((sizes > 330) & (sizes <= 360)).sum())
     behaviour.step_energy += float(sizes @ sizes)
     if not len(steps):
@@ -143,14 +160,12 @@ def _observe(behaviour: Behaviour, series: Series, records: np.ndarray, readings
     return hold if slow else 0.0
 
 
-def _codes(readings: np.ndarray) -> set[float]:
-    """Repeated exact values that lie further from the rest than the rest is wide. Zero is a reading, never a code."""
+def _ends_and_some(readings: np.ndarray) -> np.ndarray:
+    """A small choice of one file's readings that still shows its codes, however rare they are."""
+    step = len(readings) // _READINGS_FOR_CODES + 1
     levels, counts = np.unique(readings, return_counts=True)
-    if len(levels) <= 2 * FEWEST_LEVELS:
-        return set()
-    low = levels[2]  # there may be two codes on each side
-    high = levels[-3]
-    width = high - low
-    far = (levels < low - width) | (levels > high + width)
-    repeated = (counts >= _FEWEST_CODE_READINGS) & (levels != 0)
-    return {float(str(level)) for level in levels[far & repeated]}  # the text of a float32 is as short as the file's
+    ends = np.flatnonzero(np.minimum(np.arange(len(levels)), np.arange(len(levels))[::-1]) < _END_LEVELS)
+    rest = readings[~np.isin(readings, levels[ends])]
+    return np.concatenate(
+        [rest[::step], levels[ends].repeat(np.maximum(counts[ends] // step, counts[ends].clip(0, 3)))]
+    )

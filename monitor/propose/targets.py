@@ -1,24 +1,30 @@
 """Decides which sensors can usefully be checked."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from monitor.ingest.modes import MOST_MODES
 from monitor.propose import naming
+from monitor.propose.coverage import Part
 from monitor.propose.document import ProposedTarget
 from monitor.propose.features import WELL_EXPLAINED, Choice, QuickModels
-from monitor.propose.roles import Role
+from monitor.propose.roles import Role, find_copies, role_of
 from monitor.propose.survey import Survey
 
-MOST_TARGETS = 24  # four engines with six sensors each; the time to fit and to score grows with each
-_MOST_CANDIDATES = 2 * MOST_TARGETS
+MOST_TARGETS = 64  # the time to fit and to score grows with each
 # A name that says nothing may hide a command or a derived value, so a feature that is understood wins a near tie.
 _UNKNOWN_HANDICAP = 0.05
 # So does one that is read no more often than the rest, since each of its readings makes a record.
 _FAST_HANDICAP = 0.05
-# A verdict needs about this many times the error that healthy stretches show.
-_NOTICEABLE = 4
+# A transformer's heat may stand in for the load of a gearbox, but then a new fan on the one upsets the other.
+_ELSEWHERE_HANDICAP = 0.25
+# A status is one more field that can be missing or new, so it must lower the error by this share.
+_LEAST_STATUS_GAIN = 0.15
+_FEWEST_UNLIKE_UNITS = 5
+_LEAST_PRESENT = 0.9  # of the records that have a status
+_FEWEST_IN_MODE = 30  # records; rarer modes are taken together
 # The errors below are shares of the sensor's standard deviation.
 # With more lasting error than this, a check would notice little that a glance at the sensor's range doesn't.
 _MOST_LASTING_ERROR = 0.75
@@ -31,98 +37,134 @@ _STEADY = 0.02
 _POORLY_EXPLAINED = "too poorly explained by the others to be checked"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Targets:
-    chosen: list[ProposedTarget]  # in the order of the columns
-    rejected: dict[str, str]  # by field, what completes "it is ..."
-    weak: bool  # no sensor was good enough, so the least bad one was chosen
+    chosen: list[ProposedTarget] = field(default_factory=list)
+    rejected: dict[str, str] = field(default_factory=dict)  # by sensor, what completes "it is ..."
+    copies: dict[str, set[str]] = field(default_factory=dict)
+    weak: bool = False  # no sensor was good enough, so the least bad one was chosen
 
 
 @dataclass(frozen=True)
 class _Trial:
     target: ProposedTarget
+    choice: Choice
     useful: bool
     rank: tuple[Role, float]  # lower is better
 
 
-def choose_targets(
-    roles: dict[str, Role],
-    copies: dict[str, set[str]],
-    survey: Survey,
-    activity_field: str | None,
-    on_share: Callable[[float], None],
-) -> Targets:
-    """``survey`` has no missing values of the fields in ``roles``.
+def choose_targets(parts: Iterable[Part], room: int, not_these: set[str], on_share: Callable[[float], None]) -> Targets:
+    """At most ``room`` of them. ``not_these`` has the field of `active_when`, which at zero would count as idle."""
+    targets = Targets()
+    trials: list[_Trial] = []
+    for number, part in enumerate(parts):
+        trier = _Trier(part)
+        targets.copies |= {name: trier.copies[name] for name in part.new}
+        candidates = [name for name in part.new if trier.roles[name] != Role.CONDITION]
+        if not candidates and not number:  # with conditions alone, such as a weather station's, those are the sensors
+            candidates = [name for name in part.new if name not in not_these]
+        targets.rejected |= dict.fromkeys(part.new, "a condition that the machine works in")
+        for done, name in enumerate(candidates):
+            on_share(1.0 if number else done / len(candidates))
+            trial = trier.try_target(name)
+            targets.rejected[name] = _POORLY_EXPLAINED if trial else "without any feature but copies of itself"
+            trials += filter(None, [trial])
 
-    ``activity_field`` is that of `active_when`. It is never a target, since a reading of zero would count as idle.
-    """
-    models = QuickModels(list(roles), survey)
-    sensors = sorted((name for name in roles if roles[name] != Role.CONDITION), key=roles.__getitem__)
-    past_limit = f"past the limit of {MOST_TARGETS} targets"
-    rejected = dict.fromkeys(sensors[_MOST_CANDIDATES:], past_limit)
-    # With conditions alone, such as a weather station's, those are the sensors to check.
-    candidates = (sensors or [name for name in roles if name != activity_field])[:_MOST_CANDIDATES]
-    trials = []
-    for number, name in enumerate(candidates):
-        on_share(number / len(candidates))
-        if trial := _try_target(name, models, roles, copies, survey):
-            trials.append(trial)
-        else:
-            rejected[name] = "without any feature but copies of itself"
     trials.sort(key=lambda trial: trial.rank)
-    useful = [trial for trial in trials if trial.useful]
-    chosen = {trial.target.name: trial.target for trial in useful[:MOST_TARGETS] or trials[:1]}
-    for trial in trials:
-        if trial.target.name not in chosen:
-            rejected[trial.target.name] = past_limit if trial.useful else _POORLY_EXPLAINED
-    return Targets([chosen[name] for name in roles if name in chosen], rejected, weak=not useful)
+    useful = {trial.target.name: trial.target for trial in trials if trial.useful}
+    targets.rejected |= dict.fromkeys(useful, f"past the limit of {MOST_TARGETS} targets")
+    targets.chosen = [useful[name] for name in naming.parts_first(list(useful))[:room]]
+    if not useful and room == MOST_TARGETS:
+        targets.chosen = [trial.target for trial in trials[:1]]
+        targets.weak = True
+    for target in targets.chosen:
+        del targets.rejected[target.name]
+    return targets
 
 
-def _try_target(
-    name: str, models: QuickModels, roles: dict[str, Role], copies: dict[str, set[str]], survey: Survey
-) -> _Trial | None:
-    handicaps = _handicaps(roles, survey)
-    choice = models.choose(name, handicaps, copies)
-    if not choice.features:
-        return None
-    values = survey.values[name].astype(float)
-    steady = values.std() < _STEADY * abs(values.mean())
-    lasting_share = models.lasting_error(name, choice).fleet / values.std()
-    # Noise around a steady level is no obstacle, but a field that is only noise must be known to be a sensor.
-    if steady or roles[name] == Role.MACHINE:
-        useful = lasting_share < _MOST_LASTING_ERROR
-    else:
-        useful = lasting_share < _MOST_LASTING_ERROR_OF_UNKNOWN and choice.error < WELL_EXPLAINED
+class _Trier:
+    """Tries sensors as targets, among the units of one Part."""
 
-    # Then its features only tell units apart or follow their wear, and would hide a fault that they share with it.
-    unrelated = models.own_spread(name, choice) > _UNRELATED * models.own_spread(name)
-    only_wear_in_common = steady and choice.error > WELL_EXPLAINED
-    from_outside = _from_outside(name, models, roles, copies, handicaps)
-    # When a machine gives less than the weather allows, its other sensors follow, and would explain the loss away.
-    output = naming.is_output(name) and from_outside.error < WELL_EXPLAINED
-    if unrelated or only_wear_in_common or output:
-        choice = from_outside
-    lasting = models.lasting_error(name, choice)
-    target = ProposedTarget(
-        name, choice.features, choice.memory, _NOTICEABLE * lasting.own, _NOTICEABLE * lasting.fleet
-    )
-    return _Trial(target, useful, (roles[name], lasting_share))
+    def __init__(self, part: Part) -> None:
+        names = list(part.absent)
+        self._part = part
+        self._units = len(np.unique(part.survey.unit))
+        self.roles = {name: role_of(name, part.survey) for name in names}
+        self.copies, self._twins = find_copies(names, part.survey)
+        self._models = QuickModels(names, part.survey)
+        status = _telling_status(names, part.survey)
+        self._status = status and (status[0], QuickModels(names, part.survey, status[1]))
+        readings = {name: part.survey.behaviour[name].readings for name in names}
+        usual = np.quantile(list(readings.values()), 0.75)
+        self._handicaps = {
+            name: _UNKNOWN_HANDICAP * (self.roles[name] == Role.UNKNOWN)
+            + _FAST_HANDICAP * float(readings[name] > 1.5 * usual)
+            + 2 * part.absent[name]  # the units that lack a feature lose the target
+            for name in names
+        }
+
+    def try_target(self, name: str) -> _Trial | None:
+        if self._status:
+            status, models = self._status
+            trial = self._try(name, models)
+            if trial and trial.choice.error < (1 - _LEAST_STATUS_GAIN) * self._models.error(name, trial.choice):
+                return replace(trial, target=replace(trial.target, features=[*trial.target.features, status]))
+        return self._try(name, self._models)
+
+    def _try(self, name: str, models: QuickModels) -> _Trial | None:
+        handicaps = {
+            other: handicap + _ELSEWHERE_HANDICAP * naming.is_heat_elsewhere(name, other)
+            for other, handicap in self._handicaps.items()
+        }
+        choice = models.choose(name, handicaps, self.copies)
+        if not choice.features:
+            return None
+        values = self._part.survey.values[name].astype(float)
+        steady = values.std() < _STEADY * abs(values.mean())
+        lasting_share = models.lasting_error(name, choice) / values.std()
+        # Noise around a steady level is no obstacle, but a field that is only noise must be known to be a sensor.
+        if steady or self.roles[name] == Role.MACHINE:
+            useful = lasting_share < _MOST_LASTING_ERROR
+        else:
+            useful = lasting_share < _MOST_LASTING_ERROR_OF_UNKNOWN and choice.error < WELL_EXPLAINED
+        # Then its features only tell units apart or follow their wear, and would hide a fault that they share with it.
+        unrelated = models.own_spread(name, choice) > _UNRELATED * models.own_spread(name)
+        only_wear_in_common = steady and choice.error > WELL_EXPLAINED
+        from_outside = self._from_outside(name, models)
+        # When a machine gives less than the weather allows, its other sensors follow, and would explain the loss away.
+        output = naming.is_output(name) and from_outside.error < WELL_EXPLAINED
+        # Levels that wander look related by chance, unless the same relation holds in several units.
+        by_chance = self._part.unlike and (choice.error > WELL_EXPLAINED or self._units < _FEWEST_UNLIKE_UNITS)
+        if by_chance:
+            choice = replace(from_outside, memory=False)
+        elif unrelated or only_wear_in_common or output:
+            choice = from_outside
+        twin = next((other for other in choice.features if other in self._twins[name]), None)
+        target = ProposedTarget(name, choice.features, choice.memory, twin)
+        # Among unlike units, a sensor's own level is check enough.
+        return _Trial(target, choice, useful or self._part.unlike, (self.roles[name], lasting_share))
+
+    def _from_outside(self, name: str, models: QuickModels) -> Choice:
+        """A model on the conditions alone. Without any, the field that drifts least stands in: it hides least."""
+        allowed = [other for other in self.roles if other != name and other not in self.copies[name]]
+        causes = [other for other in allowed if self.roles[other] == Role.CONDITION]
+        causes = causes or [min(allowed, key=lambda other: (self._part.absent[other], models.drift(other)))]
+        # A cause that matters little in this season, as the air's temperature may, can matter in the next.
+        return models.choose(name, {other: self._handicaps[other] for other in causes}, self.copies, generous=True)
 
 
-def _from_outside(
-    name: str, models: QuickModels, roles: dict[str, Role], copies: dict[str, set[str]], handicaps: dict[str, float]
-) -> Choice:
-    """A model on the conditions alone. Without any, the field that drifts least stands in, since it hides least."""
-    allowed = [other for other in roles if other != name and other not in copies[name]]
-    causes = [other for other in allowed if roles[other] == Role.CONDITION] or [min(allowed, key=models.drift)]
-    # A cause that matters little in this season, as the air's temperature may, can matter in the next.
-    return models.choose(name, {other: handicaps[other] for other in causes}, copies, generous=True)
-
-
-def _handicaps(roles: dict[str, Role], survey: Survey) -> dict[str, float]:
-    readings = {name: survey.behaviour[name].readings for name in roles}
-    usual = np.quantile(list(readings.values()), 0.75)
-    return {
-        name: _UNKNOWN_HANDICAP * (role == Role.UNKNOWN) + _FAST_HANDICAP * float(readings[name] > 1.5 * usual)
-        for name, role in roles.items()
-    }
+def _telling_status(names: list[str], survey: Survey) -> tuple[str, np.ndarray] | None:
+    """The status that tells most about some sensor, and a number for each record's mode."""
+    found = {}
+    for status, codes in survey.modes.items():
+        changes = (np.diff(codes) != 0) & (np.diff(survey.cycle) == 0)
+        if np.isnan(codes).mean() > 1 - _LEAST_PRESENT or not changes.any():
+            continue
+        _, mode, counts = np.unique(codes, return_inverse=True, return_counts=True)
+        _, mode = np.unique(np.where(counts[mode] < _FEWEST_IN_MODE, -1, mode), return_inverse=True)
+        if 0 < mode.max() < MOST_MODES:
+            means = [np.bincount(mode, survey.values[name]) / np.bincount(mode) for name in names]
+            told = max(own[mode].var() / survey.values[name].var() for name, own in zip(names, means, strict=True))
+            found[status] = told, mode
+    best = max(found, key=lambda status: found[status][0], default=None)
+    return None if best is None else (best, found[best][1])

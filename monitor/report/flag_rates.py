@@ -23,7 +23,8 @@ class FlagRates:
                 continue
             offsets = scored.model.offsets_of(step.batch.unit[scored.rows[at]].tolist())
             for place, alpha in enumerate(ALPHAS.tolist()):
-                status = scored.model.score(scored.inputs[at], scored.observed[at], alpha, offsets).status
+                frames = None if scored.frames is None else scored.frames[at]
+                status = scored.model.score(scored.inputs[at], scored.observed[at], alpha, offsets, frames).status
                 self._flagged[scored.key.target][place] += np.count_nonzero(status == Status.FLAGGED)
             self._scored[scored.key.target] += len(offsets)
 

@@ -9,6 +9,7 @@ import numpy as np
 from monitor.engine.step import Scored, Step
 from monitor.ingest.batch import Refusal
 from monitor.ingest.columns import Converted
+from monitor.ingest.modes import shown_mode
 from monitor.ingest.times import iso
 from monitor.intervals.scores import Status
 from monitor.settings import Settings, Target
@@ -96,7 +97,10 @@ class InputHealth:
         if counts[Status.OUTSIDE]:
             first = int(np.argmax(status == Status.OUTSIDE))
             values = zip(target.features, scored.inputs[first].tolist(), strict=False)
-            example = ", ".join(f"{name} {value:g}" for name, value in values)
+            example = ", ".join(
+                f"{name} {shown_mode(value) if name in target.text_features else f'{value:g}'}"
+                for name, value in values
+            )
             tally.note(
                 "outside", target.name, int(counts[Status.OUTSIDE]), f"{_place(step, scored, first)} has {example}"
             )
@@ -115,7 +119,10 @@ class InputHealth:
 
     def _lacking(self, target: Target, scored: Scored, at: int) -> str:
         values = dict(zip(target.inputs, scored.inputs[at], strict=True)) | {target.name: scored.observed[at]}
-        return ", ".join(name for name in target.fields if np.isnan(values[name])) or "a field of records.active_when"
+        if missing := [name for name in target.fields if np.isnan(values[name])]:
+            return ", ".join(missing)
+        has_dead = scored.model and scored.model.encoding.with_dead_field
+        return "a sensor that works" if has_dead else "a field of records.active_when"
 
     def warnings(self) -> dict[tuple[str, str], str]:
         """Whole sentences, by their kind and subject."""
@@ -144,7 +151,8 @@ class InputHealth:
     def _advice(self, target: Target, tally: _Tally) -> str:
         needed = dict.fromkeys([*target.fields, *self._settings.records.active_when])
         if never := [name for name in needed if name not in tally.fields_read]:
-            return f"No record has a number for {', '.join(map(repr, never))}."
+            advice = "If a feature holds text, set text = true in its section of [fields]."
+            return f"No record has a number for {', '.join(map(repr, never))}. {advice}"
         if self._settings.records.hold is not None:
             return "Every field comes, but not within records.hold of the others: make that longer."
         return (

@@ -9,8 +9,8 @@ import numpy as np
 from monitor.detect.counts import COUNTS
 from monitor.detect.evidence.protocol import BASES, Reason
 from monitor.detect.verdicts import VERDICTS, is_anomalous, leading_basis
+from monitor.diagnose.case import Case, Findings
 from monitor.diagnose.diagnosis import Diagnosis
-from monitor.diagnose.findings import Case, Findings
 from monitor.diagnose.listing import View
 from monitor.ingest.times import iso
 from monitor.state import ROSTER, Snapshot

@@ -114,8 +114,13 @@ def _diagnosis_families(worst_first: list[Diagnosis]) -> Iterator[bytes]:
         ((_labels(unit=own.unit, summary=own.summary), 1) for own in diagnoses),
     )
     yield _family(
+        "monitor_unit_diagnosis_number",
+        "1, and one more for each new fault that has superseded an open diagnosis.",
+        ((_labels(unit=own.unit), own.number) for own in diagnoses),
+    )
+    yield _family(
         "monitor_unit_diagnosis_offset",
-        "The suspect's mean error, in its own units.",
+        "The suspect's error, in its own units.",
         ((_labels(unit=own.unit), own.suspects[0].offset) for own in diagnoses if own.suspects),
     )
     yield _family(

@@ -26,15 +26,18 @@ from monitor.settings.values import (
     one_or_several,
 )
 
+Choices = Annotated[list[str | int | float | bool], BeforeValidator(one_or_several)]
+
 
 class Condition(Section):
     above: float | None = None
     below: float | None = None
+    equals: Choices = []
 
     @model_validator(mode="after")
     def _can_hold(self) -> Self:
-        if self.above is None and self.below is None:
-            raise ValueError("give `above`, `below` or both")
+        if bool(self.equals) == (self.above is not None or self.below is not None):
+            raise ValueError("give `above`, `below` or both, or else `equals`")
         if self.above is not None and self.below is not None and self.above >= self.below:
             raise ValueError("no value is above `above` and below `below`")
         return self
@@ -43,7 +46,7 @@ class Condition(Section):
 class Match(Section):
     """A condition of `records.keep_when`."""
 
-    equals: Annotated[list[str | int | float | bool], BeforeValidator(one_or_several)] = Field(min_length=1)
+    equals: Choices = Field(min_length=1)
 
 
 class Records(Section):
@@ -81,6 +84,8 @@ class FieldSettings(Section):
     missing: Codes = []
     min: Number | None = None
     max: Number | None = None
+    angle: Annotated[Number, Field(gt=0)] | None = None
+    text: bool = False
 
     @model_validator(mode="after")
     def _range_is_not_empty(self) -> Self:

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import (
     AfterValidator,
     Field,
+    PrivateAttr,
     model_validator,
 )
 
@@ -24,12 +25,30 @@ class Target(Section):
     features: Annotated[list[Name], AfterValidator(sorted)] = Field(min_length=1, max_length=63)
     alpha: float = Field(default=0.01, ge=1e-5, le=0.5)
     memory: bool = False
+    # What other sections say of its fields. Settings fills these in.
+    _turns: dict[str, float] = PrivateAttr(default_factory=dict)
+    _text_features: list[str] = PrivateAttr(default_factory=list)
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
         if repeated := [name for name in self.fields if self.fields.count(name) > 1]:
             raise ValueError(f"{repeated[0]!r} stands twice among the target and its features")
         return self
+
+    def knowing(self, turns: dict[str, float], text_fields: list[str]) -> Self:
+        copy = self.model_copy()
+        copy._turns = {name: turns[name] for name in self.fields if name in turns}
+        copy._text_features = [name for name in self.features if name in text_fields]
+        return copy
+
+    @property
+    def turns(self) -> dict[str, float]:
+        """For each of its fields that is an angle, a full turn."""
+        return self._turns
+
+    @property
+    def text_features(self) -> list[str]:
+        return self._text_features
 
     @property
     def fields(self) -> list[str]:

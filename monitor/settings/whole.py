@@ -1,5 +1,6 @@
 """All the sections together, and what follows from several of them."""
 
+from collections.abc import Iterable
 from typing import Any, Self
 
 from pydantic import (
@@ -57,9 +58,34 @@ class Settings(BaseSettings):
             raise ValueError(f"the target {repeated[0]!r} is configured twice")
         return self
 
+    @model_validator(mode="after")
+    def _kinds_of_field_agree(self) -> Self:
+        turns = {name: turn for name in self.fields if (turn := self.field(name).angle)}
+        text_fields = self.text_fields
+        for name in text_fields:
+            condition = self.records.active_when.get(name)
+            if name in turns or any(name == own.name for own in self.targets) or (condition and not condition.equals):
+                raise ValueError(f"{name!r} holds text, so it can be no target or angle, nor `above` or `below`")
+        self.targets = [target.knowing(turns, text_fields) for target in self.targets]
+        return self
+
+    @property
+    def text_fields(self) -> list[str]:
+        """Those of the ``fields`` that hold the names of modes."""
+        conditions = self.records.active_when.items()
+        compared = [name for name, own in conditions if any(isinstance(value, str) for value in own.equals)]
+        return [name for name in self.fields if name in compared or self.field(name).text]
+
+    def with_text_fields(self, names: Iterable[str]) -> "Settings":
+        """For features that turn out to hold text, where the configuration does not say so."""
+        sections = {name: self.field(name).model_copy(update={"text": True}) for name in names}
+        settings = self.model_copy(update={"field_sections": self.field_sections | sections})
+        settings.targets = [target.knowing(target.turns, settings.text_fields) for target in self.targets]
+        return settings
+
     @property
     def fields(self) -> list[str]:
-        """Every numeric field that is read, in the order of a Batch's columns."""
+        """Every field that is read as a number or a mode, in the order of a Batch's columns."""
         of_targets = [name for target in self.targets for name in target.fields]
         return list(dict.fromkeys([*of_targets, *self.records.active_when]))
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 _FAULTY_SHARE = 0.2  # a larger minority is a kind of unit, and no outlier
+_UNLIKE = 10.0  # times as much as each varies; engines, turbines and pumps of one type differ by less than 3
 
 
 def fleet_sd(values: np.ndarray) -> float:
@@ -13,6 +14,27 @@ def fleet_sd(values: np.ndarray) -> float:
     if kept < 1:
         return 0.0
     return float(distances[kept - 1] / ndtri(0.5 + kept / (len(values) + 1) / 2))
+
+
+def are_unlike(levels: np.ndarray, spreads: np.ndarray, conditions: np.ndarray) -> bool:
+    """Whether units' ``levels`` lie far apart beside their ``spreads``, and their ``conditions`` do not tell why.
+
+    The first two have shape (unit,), and the last (unit, condition).
+    """
+
+    def far_apart(values: np.ndarray) -> bool:
+        return bool(np.median(np.abs(values - np.median(values))) / ndtri(0.75) > _UNLIKE * np.median(spreads))
+
+    if len(levels) < 2 or not far_apart(levels):
+        return False
+    design = np.column_stack([conditions - conditions.mean(axis=0), np.ones(len(levels))])
+    if len(design) <= 2 * design.shape[1]:
+        return True
+    # They may be like machines that each stay at a load of their own. These are the errors of leaving each one out.
+    design /= np.abs(design).max(axis=0) + 1e-300
+    inverse = np.linalg.pinv(design)
+    leverage = np.minimum(np.einsum("ij,ji->i", design, inverse), 1 - 1e-9)
+    return far_apart((levels - design @ (inverse @ levels)) / (1 - leverage))
 
 
 def outlying(distances: np.ndarray, limit: float) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 from monitor.detect.counts import COUNTS
 from monitor.detect.trends import TREND
 from monitor.detect.verdicts import VERDICTS
-from monitor.diagnose.findings import CASE
+from monitor.diagnose.case import CASE
 from monitor.engine import schemas
 from monitor.settings import Settings
 from monitor.state import ROSTER, DocumentSchema, TableSchema

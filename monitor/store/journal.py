@@ -16,7 +16,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from monitor.diagnose.findings import CASE, Findings
+from monitor.diagnose.case import CASE, Findings
 from monitor.state import Key, Snapshot, Units
 from monitor.store import cells
 from monitor.store.catalogue import SHOWN, stored_documents, stored_tables

@@ -78,9 +78,16 @@ def read_models(directory: Path) -> list[Model]:
         raise InputError(f"The model {path} is refused: {error}.") from None
 
 
-def load_models(directory: Path, settings: Settings) -> dict[Key, Model]:
-    """The models for the configured targets. Each target must have one that fits."""
+def load_models(directory: Path | None, settings: Settings) -> tuple[Settings, dict[Key, Model]]:
+    """The models for the configured targets, each of which must have one that fits. No directory gives none.
+
+    Before them come the settings, with what the models know of features that hold text.
+    """
+    if directory is None:
+        return settings, {}
     stored = read_models(directory)
+    names = {name for model in stored for name in model.text_features if name in settings.fields}
+    settings = settings.with_text_fields(names)
     models = {}
     for target in settings.targets:
         own = [model for model in stored if model.target == target.name]
@@ -96,4 +103,4 @@ def load_models(directory: Path, settings: Settings) -> dict[Key, Model]:
                     f"The model of {model.key} in {directory} does not fit: {problem}. Run `monitor fit` again."
                 )
             models[model.key] = model
-    return models
+    return settings, models

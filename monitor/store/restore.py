@@ -11,7 +11,7 @@ from monitor.detect.counts import COUNTS
 from monitor.detect.evidence.level import Level
 from monitor.detect.ledger import LEDGER
 from monitor.detect.verdicts import VERDICTS, Change, describe
-from monitor.diagnose.findings import CASE, Findings
+from monitor.diagnose.case import CASE, Findings
 from monitor.engine.step import Engine
 from monitor.settings import Settings
 from monitor.state import ROSTER, DocumentSchema, Key, Schema

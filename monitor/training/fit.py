@@ -25,6 +25,7 @@ from monitor.state import Key
 from monitor.stats.intervals import rows_needed
 from monitor.stats.risk import held_out_bound
 from monitor.stats.runs import Runs
+from monitor.training.encoding_fit import as_learned
 from monitor.training.healthy import Sampled
 from monitor.training.offsets import new_unit_sd
 from monitor.training.screening import FEWEST_RECORDS, Screened, screen
@@ -84,8 +85,8 @@ def fit_models(
 
 def fit_model(healthy: Screened, target: Target, group: str, options: ModelSettings, n_jobs: int) -> Fit:
     key = Key(target.name, group)
-    data = healthy.data
-    _require_enough(data, key, target)
+    _require_enough(healthy.data, key, target)
+    data, stretch = as_learned(healthy.data, healthy.encoding)
     x = data.features
     offsets = healthy.offsets
     levelled = data.observed - offsets.of_record
@@ -118,6 +119,7 @@ def fit_model(healthy: Screened, target: Target, group: str, options: ModelSetti
         unit_offsets=offsets.by_name,
         known_unit_sd=offsets.uncertainty,
         new_unit_sd=new_unit_sd(offsets, levelled - held_out.predicted, held_out.scale),
+        encoding=healthy.encoding,
         baseline=None,
         cross_check=fit_cross_check(
             target.features, readings, fleet_residual, data.rows["unit"], data.rows["time"], together, options.seed
@@ -135,7 +137,10 @@ def fit_model(healthy: Screened, target: Target, group: str, options: ModelSetti
     )
     if defect := model.defect():
         raise InputError(f"{key}: the fitted model cannot be used: {defect}.")
-    sampled = Sampled.of(model, data, held_out, overfits)
+    if not healthy.encoding.is_plain:  # the detector works in the readings' own units
+        predicted = healthy.data.observed - fleet_residual * stretch
+        held_out = replace(held_out, predicted=predicted, scale=held_out.scale * stretch)
+    sampled = Sampled.of(model, healthy.data, held_out, overfits)
     model = replace(model, baseline=sampled.baseline(target))
     if model.baseline is None:
         log.warning("%s: too few records for verdicts, which stay unknown. Intervals and flags work.", key)

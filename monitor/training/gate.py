@@ -8,6 +8,7 @@ from monitor.model import Model
 from monitor.stats.forecast_comparison import spa_p_value
 from monitor.stats.intervals import anomalies, interval_score
 from monitor.stats.runs import Runs
+from monitor.training.healthy import frames_in
 from monitor.training.training_set import TrainingSet
 
 _BURST = 32  # neighbouring records that tend to be flagged together
@@ -84,8 +85,8 @@ def judge(candidate: Model, serving: Model, held_out: TrainingSet, alpha: float,
 def _intervals(model: Model, data: TrainingSet, alpha: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Expected values, lower ends and upper ends, with the model's own offsets."""
     offsets = model.offsets_of(data.units)[data.rows["unit"]]
-    expected, lower, upper, *_ = model.intervals(data.features, alpha, offsets)
-    return expected, lower, upper
+    scores = model.score(data.features, data.observed, alpha, offsets, frames_in(model, data), everywhere=True)
+    return scores.expected, scores.lower, scores.upper
 
 
 def _flag_rate_range(flagged: np.ndarray, data: TrainingSet, rng: np.random.Generator) -> tuple[float, float]:

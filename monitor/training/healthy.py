@@ -17,15 +17,29 @@ from monitor.intervals.bootstrap import HeldOut
 from monitor.model import Model
 from monitor.settings import Target
 from monitor.stats.runs import Runs
+from monitor.training.encoding_fit import with_frames_of
 from monitor.training.training_set import HEAD, TrainingSet, UnitRows
 
 _PARTS = 24  # into which a history of few periods is cut
 _GROSS = 1.5  # times the largest residual that screening kept
 
 
+def frames_in(model: Model, data: TrainingSet) -> np.ndarray | None:
+    """For ``Model.score``. A unit that the model does not know is seen in the frame of these very records."""
+    encoding = model.encoding
+    if not encoding.unlike:
+        return None
+    units = Runs(data.rows["unit"])
+    readings = encoding.readings(data.values)
+    centres = units.means(readings)
+    own = np.stack([centres, np.sqrt(units.means((readings - units.spread(centres)) ** 2))], axis=1)
+    known = encoding.frames_for([data.units[code] for code in units.keys])
+    return units.spread(encoding.without_dead(np.where(np.isnan(known), own, known)))
+
+
 def residuals_of(model: Model, data: TrainingSet) -> Residuals:
     """From the fleet's function, without any unit's offset. They are NaN where the model would not score."""
-    scores = model.score(data.features, data.observed, model.alpha, np.zeros(len(data)))
+    scores = model.score(data.features, data.observed, model.alpha, np.zeros(len(data)), frames_in(model, data))
     return _residuals(data, scores.expected, scores.scale, scores.widening)
 
 
@@ -52,18 +66,19 @@ class Sampled:
     data: TrainingSet
     held_out: Residuals
     served: Residuals
+    unlike: bool  # as in Encoding
 
     @classmethod
     def of(cls, model: Model, data: TrainingSet, held_out: HeldOut, overfits: bool) -> "Sampled":
         """What a model that ``overfits`` makes of its own training records says nothing about new ones."""
         unseen = _residuals(data, held_out.predicted, held_out.scale, held_out.widening)
-        return cls(data, unseen, unseen if overfits else residuals_of(model, data))
+        return cls(data, unseen, unseen if overfits else residuals_of(model, data), model.encoding.unlike)
 
     def baseline(self, target: Target) -> Baseline | None:
         """None when the records are too few."""
         data = self.data
         values = sensor_columns(data.values, target)
-        draft = draft_baseline(data.units, data.rows["count"], values, self.held_out, self.served)
+        draft = draft_baseline(data.units, data.rows["count"], values, self.held_out, self.served, self.unlike)
         if draft is None:
             return None
         draft = replace(draft, fleet_size=min(draft.fleet_size, data.fleet_size()))
@@ -163,6 +178,7 @@ def _shows_more(periods: UnitRows, sample: TrainingSet) -> bool:
 
 def succeeding(model: Model, serving: Model, data: TrainingSet, periods: UnitRows | None) -> Model:
     """A retrained ``model``, ready to take over. ``data`` is its sample, and ``periods`` were judged by ``serving``."""
+    model = replace(model, encoding=with_frames_of(model.encoding, serving.encoding))
     new = model.baseline
     old = serving.baseline
     if new is None or old is None:

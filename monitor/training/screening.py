@@ -4,19 +4,20 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from monitor.encoding import SPREAD, Encoding
 from monitor.settings import Target
-from monitor.text import counted
+from monitor.stats.wild_readings import recorder_codes, wild
+from monitor.text import counted, listed
+from monitor.training.encoding_fit import as_learned, fit_encoding, with_frames_of
 from monitor.training.faulty_records import faulty_records
 from monitor.training.faulty_units import FEWEST_UNITS, faulty_units
 from monitor.training.offsets import Offsets, estimate_offsets
 from monitor.training.robust_fit import RobustFit, refitted, robust_fit
 from monitor.training.training_set import TrainingSet
-from monitor.training.wild_readings import recorder_codes, wild
 
 FEWEST_RECORDS = 50  # for screening, and for any fit
 
 _MOSTLY_FAULTY = 0.4  # with this share of its records wrong, it is no longer plain which of a unit's levels is right
-_NAMED_UNITS = 3
 _EXACT_BELOW = 1e7  # the sample holds float32, which keeps seven digits
 
 
@@ -24,6 +25,7 @@ _EXACT_BELOW = 1e7  # the sample holds float32, which keeps seven digits
 class Screened:
     data: TrainingSet  # what is left
     offsets: Offsets
+    encoding: Encoding
     left_out: list[str] = field(default_factory=list)  # the names of whole units
     notes: list[str] = field(default_factory=list)  # a sentence for each thing left out
 
@@ -32,12 +34,36 @@ class Screened:
 
 
 def screen(data: TrainingSet, target: Target, seed: int, n_jobs: int) -> Screened:
-    """Leaves out wild readings, then faulty records, then faulty units. ``data`` is ordered."""
-    notes: list[str] = []
-    if len(data) >= FEWEST_RECORDS:
-        data, notes = _without_wild_readings(data, target)
+    """Leaves out dead sensors and wild readings, then faulty records, then faulty units. ``data`` is ordered."""
+    if not len(data):
+        return Screened(data, Offsets.none(0), Encoding())
+    first = fit_encoding(data, target)
+    dead = first.with_dead_field
+    notes = _describe_dead(first, target)
+    data = data[~np.isin(data.units, dead)[data.rows["unit"]]]
+    if len(data) >= FEWEST_RECORDS and not first.unlike:  # among unlike units, no reading is far from the others'
+        data, wild_notes = _without_wild_readings(data, target)
+        notes += wild_notes
     if len(data) < FEWEST_RECORDS or np.ptp(data.observed) == 0:
-        return Screened(data, Offsets.none(len(data)), [], notes)
+        return Screened(data, Offsets.none(len(data)), first, dead, notes)
+    encoding = with_frames_of(fit_encoding(data, target), first)
+    if encoding.unlike:
+        data = data[np.isin(data.units, encoding.units)[data.rows["unit"]]]
+    healthy = _without_faults(data, encoding, seed, n_jobs)
+    return replace(healthy, left_out=sorted([*dead, *healthy.left_out]), notes=notes + healthy.notes)
+
+
+def _describe_dead(encoding: Encoding, target: Target) -> list[str]:
+    notes = []
+    for name, spreads in zip(target.fields, encoding.frames[:, SPREAD].T, strict=True):
+        if units := [encoding.units[at] for at in np.flatnonzero(spreads == 0)]:
+            notes.append(f"{name} never changes in {listed(units, most=20)}, so this target is not watched there.")
+    return notes
+
+
+def _without_faults(given: TrainingSet, encoding: Encoding, seed: int, n_jobs: int) -> Screened:
+    data, _ = as_learned(given, encoding)
+    notes = []
     rng = np.random.default_rng(seed)
     fit = robust_fit(data, rng)
     # Many faults pull even a median their way, and widen the noise. A second look without them finds the rest.
@@ -45,23 +71,29 @@ def screen(data: TrainingSet, target: Target, seed: int, n_jobs: int) -> Screene
     unit = data.rows["unit"]
 
     wrong = faulty_records(data, fit)
-    reasons = _mostly_wrong(unit, wrong)
-    plausible = ~wrong & ~np.isin(unit, list(reasons))
-    reasons |= faulty_units(data[plausible], fit[plausible], rng, n_jobs)
+    reasons = {}
+    if not encoding.unlike:
+        reasons = _mostly_wrong(unit, wrong)
+        plausible = ~wrong & ~np.isin(unit, list(reasons))
+        reasons |= faulty_units(data[plausible], fit[plausible], rng, n_jobs)
     of_faulty_unit = np.isin(unit, list(reasons))
 
     if (wrong & ~of_faulty_unit).any():
         notes.append(_describe_records(data, wrong & ~of_faulty_unit, fit))
     for reason in sorted(set(reasons.values())):
         names = sorted(data.units[code] for code, own in reasons.items() if own == reason)
-        notes.append(f"Left out {'each of ' * (len(names) > 1)}{_listed(names, 20)} as faulty: {reason}.")
+        notes.append(f"Left out {'each of ' * (len(names) > 1)}{listed(names, most=20)} as faulty: {reason}.")
     left_out = sorted(data.units[code] for code in reasons)
     kept = ~wrong & ~of_faulty_unit
-    return Screened(data[kept], estimate_offsets(data[kept], fit[kept]), left_out, notes)
+    offsets = Offsets.none(int(kept.sum())) if encoding.unlike else estimate_offsets(data[kept], fit[kept])
+    return Screened(given[kept], offsets, encoding, left_out, notes)
 
 
 def _without_wild_readings(data: TrainingSet, target: Target) -> tuple[TrainingSet, list[str]]:
     readings = dict(zip(target.inputs, data.features.T, strict=True)) | {target.name: data.observed}
+    for name, source in zip(list(readings), [*target.input_fields, target.name], strict=True):
+        if source in target.text_features or (source in target.turns and name != source):
+            del readings[name]
     kept = np.ones(len(data), bool)
     notes = []
     for name, column in readings.items():
@@ -80,7 +112,7 @@ def _without_wild_readings(data: TrainingSet, target: Target) -> tuple[TrainingS
         if own.any():
             names.append(name)
     if names:
-        notes.append(f"Left out {_share(far)} with a reading of {_listed(names, 5)} far beyond all others.")
+        notes.append(f"Left out {_share(far)} with a reading of {listed(names, most=5)} far beyond all others.")
     return data[kept & ~far], notes
 
 
@@ -106,7 +138,7 @@ def _describe_codes(name: str, codes: list[float], coded: np.ndarray) -> str:
 def _describe_records(data: TrainingSet, wrong: np.ndarray, fit: RobustFit) -> str:
     counts = np.bincount(data.rows["unit"][wrong])
     worst_first = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-    units = _listed([data.units[code] for code in worst_first], _NAMED_UNITS)
+    units = listed([data.units[code] for code in worst_first])
     zeros = int((data.observed[wrong] == 0).sum())
     low = int((fit.scaled[wrong] < 0).sum())
     kinds = {"at zero": zeros, "too low": low - zeros, "too high": int(wrong.sum()) - low}
@@ -116,8 +148,3 @@ def _describe_records(data: TrainingSet, wrong: np.ndarray, fit: RobustFit) -> s
 
 def _share(rows: np.ndarray) -> str:
     return f"{counted(int(rows.sum()), 'record')} ({100 * rows.mean():.2g}%)"
-
-
-def _listed(names: list[str], most: int) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more

@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks import tasks
-from benchmarks.detection import real_faults
+from benchmarks.detection import real_faults, wells
 
 pytestmark = pytest.mark.usefixtures("shared_data")
 
@@ -27,3 +27,9 @@ def test_weak_inverters():
     assert second["weak found"] >= 14, second
     assert first["weak found"] + second["weak found"] >= 16, second
     assert first["power first"] + second["power first"] >= 0.8 * (first["verdicts"] + second["verdicts"])
+
+
+def test_oil_wells(shared_data):
+    figures = wells.figures(0)
+    assert figures["found"] >= 9 and figures["early"] <= 2
+    assert figures["wrong way"] == 0 and figures["flagged"] <= 10

@@ -86,8 +86,9 @@ def test_a_new_fault_is_not_hidden_by_a_smaller_or_an_old_difference(models, oil
     batch = altered(always_hot, "fuel_flow", lambda x: x + 300)
     batch.time[batch.cycle > batch.cycle[0]] += days_between * 86_400
     entries, replay = score(SETTINGS, models, [batch])
-    (found,) = replay.view().diagnoses
-    assert (found.first_suspect, found.basis) == ("fuel_flow", "own")
+    old, found = replay.view().diagnoses
+    assert (old.first_suspect, old.cause, old.closed) == ("oil_temperature", "superseded", found.opened)
+    assert (found.first_suspect, found.basis, found.number) == ("fuel_flow", "own", 2)
     assert abs(found.since - batch.time[ONSET]) < 900
     assert found.summary.endswith("; that does not explain oil_temperature")
     assert {entry.target: entry.suspects[0] for entry in entries if entry.suspects} == {

@@ -28,7 +28,8 @@ PROMETHEUS = ROOT / "deploy" / "prometheus"
 FAULTY = "SIM003"
 # The accelerometer is a feature of both targets, so its fault gives two verdicts.
 FAN_SPEED = {"name": "fan_speed", "features": ["airspeed", "altitude", "longitudinal_accel", "gross_weight"]}
-SETTINGS = Settings(**QUICK.model_dump() | {"targets": [QUICK.targets[0], FAN_SPEED]})
+OIL = {"name": "oil_temperature", "features": ["fan_speed", "air_temperature"], "memory": True}
+SETTINGS = Settings(**QUICK.model_dump() | {"targets": [QUICK.targets[0], FAN_SPEED, OIL]})
 
 
 def run(*command, **options):
@@ -106,9 +107,8 @@ def stack(broker, tmp_path_factory):
             sent += len(batch)
             drain(deployment, sent)
         daemon.wait(lambda: notifications, "a notification")
-        yield SimpleNamespace(
-            daemon=daemon, notifications=notifications, prometheus=prometheus, alertmanager=alertmanager
-        )
+        servers = {"daemon": daemon, "prometheus": prometheus, "alertmanager": alertmanager}
+        yield SimpleNamespace(**servers, notifications=notifications, airline=airline, deployment=deployment, sent=sent)
 
 
 def alerts(stack, *matchers):
@@ -187,6 +187,26 @@ def test_which_alerts_hold_back_a_unit(stack, source, left):
     run(*add, f"alertname={source}", "unit=covered" if source == "FleetUnitInDrift" else "target=t")
     time.sleep(1)
     wait_for(lambda: active() == left, "the inhibition", 20)
+
+
+def test_a_new_fault_on_a_diagnosed_unit_gives_one_more_notification(stack):
+    """It changes the stack, so it comes after the others that use it."""
+
+    def ours():
+        return [own for own in stack.notifications if own["commonLabels"]["job"] == "fleet-monitor"]
+
+    batch = stack.airline.advance(3600)
+    batch.values[batch.unit == FAULTY, SETTINGS.fields.index("oil_temperature")] += 12
+    stack.deployment.send(batch)
+    drain(stack.deployment, stack.sent + len(batch))
+    stack.daemon.wait(lambda: len(ours()) > 1, "a second notification")
+    time.sleep(4)
+    _, second = ours()
+    (alert,) = [own for own in second["alerts"] if own["status"] == "firing"]
+    assert (alert["labels"]["unit"], alert["labels"]["fault"]) == (FAULTY, "2")
+    assert re.match(rf"{FAULTY}: oil_temperature reads about 1\d too high", alert["annotations"]["summary"])
+    old, new = json.loads(stack.daemon.get("/api/diagnoses")[1])["diagnoses"]
+    assert (old["cause"], old["closed"], new["closed"]) == ("superseded", new["opened"], None)
 
 
 def test_each_alert_fires_stays_quiet_and_has_a_runbook():

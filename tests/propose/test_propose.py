@@ -70,7 +70,6 @@ def test_the_data_alone_tells_sensors_from_the_rest(tmp_path):
         "is just a copy of",
     ):
         assert sentence in text
-    assert text.count("should notice a lasting change of about") == 4
 
 
 @pytest.mark.parametrize("shape", ["one reading a row", "one field a row"])
@@ -127,7 +126,7 @@ def test_a_light_aircraft(shared_data):
 def test_an_airliner(shared_data):
     settings = real("airline-flights/*.parquet")
     sensors = {f"{kind}_{engine}" for kind in ("FF", "EGT", "N1", "N2", "OIT", "OIP") for engine in range(1, 5)}
-    assert features(settings).keys() == sensors
+    assert features(settings).keys() >= sensors
     assert (settings.records.time, settings.records.hold, settings.field("OIT_3").missing) == (["time"], 2, [-390])
     assert not {"N1C", "N1T", "ALTS", "FRMC", "LATP", "GMT_SEC", "MH", "FQTY_1"} & set(settings.fields)
 
@@ -177,3 +176,42 @@ def test_the_field_that_tells_idle_records_is_never_a_target(tmp_path):
     settings, _ = proposed(saved(frame, tmp_path))
     assert list(settings.records.active_when) == ["airspeed"]
     assert "airspeed" in features(settings)["altitude"] and "airspeed" not in features(settings)
+
+
+def test_every_part_gets_a_sensor_before_any_gets_a_second(tmp_path):
+    rng = np.random.default_rng(0)
+    load = machines(units=2)["load"]
+    columns = {f"Grid_Volt{phase}": load + rng.normal(0, 1, len(load)) for phase in range(70)}
+    parts = ["Gen_Bear_Temp", "Gear_Oil_Temp", "Hyd_Oil_Temp", "Trafo_Temp"]
+    columns |= {name: load + rng.normal(0, 8, len(load)) for name in parts}
+    settings, text = proposed(saved(pd.DataFrame(columns).round(2), tmp_path))
+    assert len(settings.targets) == 64 and set(parts) <= features(settings).keys()
+    assert "past the limit of 64 targets" in text
+
+
+def test_a_value_is_a_code_only_if_it_is_far_from_the_readings_of_all_files(tmp_path):
+    frame = machines(units=3)[["zeit", "load", "quick"]]
+    frame.loc[:1199, "quick"] = 290 + frame.loc[:1199, "quick"] / 100  # this file has a narrow range
+    frame.loc[:5, "quick"] = 90
+    frame.loc[1300:1303, "load"] = -9999
+    paths = [tmp_path / f"{name}.csv" for name in "abc"]
+    for number, path in enumerate(paths):
+        frame[1200 * number : 1200 * (number + 1)].to_csv(path, index=False)
+    settings, _ = proposed(paths)
+    assert (settings.field("quick").missing, settings.field("load").missing) == ([], [-9999])
+
+
+def test_a_target_that_is_only_checked_against_its_twin_gets_a_warning(tmp_path):
+    frame = machines(units=2)[["zeit", "who", "load", "quick"]].rename(columns={"quick": "volt1"})
+    frame["volt2"] = frame["volt1"] + np.random.default_rng(1).normal(0, 0.3, len(frame))
+    assert "only against a copy of itself" in proposed(saved(frame, tmp_path))[1]
+
+
+def test_a_piston_engine_keeps_its_coarse_sensor_and_all_its_readings(shared_data):
+    settings = real("piston-logs/history/*")
+    assert "FP" in features(settings) and not settings.field_sections
+
+
+def test_the_parts_of_a_turbine_that_fail_are_watched(shared_data):
+    parts = ["Gen_Bear_Temp", "Gen_Bear2_Temp", "Gear_Bear_Temp", "Hyd_Oil_Temp", "HVTrafo_Phase1_Temp", "Grd_Prod_Pwr"]
+    assert {f"{part}_Avg" for part in parts} <= features(real("logged-turbines/history/*")).keys()

@@ -65,7 +65,7 @@ def test_a_model_serves_only_its_own_features_in_any_order(model_directory):
     def with_features(features):
         return Settings(**QUICK.model_dump() | {"targets": [{"name": "fuel_flow", "features": features}]})
 
-    assert load_models(model_directory, with_features(QUICK.targets[0].features[::-1]))
+    assert load_models(model_directory, with_features(QUICK.targets[0].features[::-1]))[1]
     with pytest.raises(InputError, match="fitted on the features"):
         load_models(model_directory, with_features(["airspeed"]))
 

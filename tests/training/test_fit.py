@@ -6,10 +6,10 @@ from scipy.special import ndtri
 
 from monitor.intervals.scores import Status
 from monitor.state import Key
+from monitor.stats.wild_readings import recorder_codes
 from monitor.training.fit import fit_models
 from monitor.training.screening import screen
 from monitor.training.training_set import TrainingSet, row_type
-from monitor.training.wild_readings import recorder_codes
 from tests.support import small
 
 NOISE = 0.1

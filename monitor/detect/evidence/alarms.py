@@ -7,6 +7,7 @@ and ends any alarm that later periods contradict.
 
 import numpy as np
 
+from monitor.detect.evidence.windows import WINDOWS
 from monitor.state import Column
 from monitor.stats.compiled import inlined
 
@@ -48,7 +49,7 @@ def begin_alarm(row: np.void, basis: int, side: float, calm_blocks: float, perio
     row["relapses"][basis] = min(row["relapses"][basis] + 1, _MOST_RELAPSES) if is_relapse else 0
     # A fault that shows only in some phases then stops flapping.
     row["calm_needed"][basis] = calm_blocks * 4.0 ** row["relapses"][basis]
-    row["contradiction_needed"][basis] = max(periods, CONTRADICTING_PERIODS)
+    row["contradiction_needed"][basis] = max(periods, CONTRADICTING_PERIODS * 2.0 ** row["relapses"][basis])
     row["calm"][basis] = 0
     row["contradiction"][basis] = 0
     row["side"][basis] = side
@@ -94,5 +95,5 @@ def still_at_fault(row: np.void, basis: int) -> bool:
 def count_period(row: np.void, basis: int) -> None:
     if row["periods_since"][basis] >= 0:
         row["periods_since"][basis] += 1
-    if row["periods_since"][basis] > CONTRADICTING_PERIODS and not row["side"][basis]:
+    if row["periods_since"][basis] > WINDOWS and not row["side"][basis]:
         row["periods_since"][basis] = -1

@@ -48,8 +48,10 @@ def restart_averages(row: np.void, reference: int) -> None:
 
 
 @inlined
-def average_in(row: np.void, reference: int, difference: float, time: float, limits: np.ndarray) -> tuple[float, int]:
-    """Takes in one block. ``limits`` has shape (rising or falling, reference, length).
+def average_in(
+    row: np.void, reference: int, difference: float, time: float, limits: np.ndarray, least: tuple[float, float]
+) -> tuple[float, int]:
+    """Takes in one block. ``limits`` has shape (reference, length), and no rise or fall under ``least`` counts.
 
     Returns the *strain*, which is the largest ratio of an average to its limit, with its sign, and that length's index.
     Of several that are past their limits it takes the shortest, which dates the onset best.
@@ -61,12 +63,12 @@ def average_in(row: np.void, reference: int, difference: float, time: float, lim
         average = np.float32(before + _WEIGHTS[length] * (difference - before))
         row["running"][reference, length] = average
         row["extremes"][reference, length] = max(row["extremes"][reference, length], abs(average))
-        limit = limits[int(average < 0), reference, length]
+        limit = max(limits[reference, length], least[int(average < 0)])
         if abs(average) < _NEAR_ZERO * limit:
             continue
         if before * np.sign(average) < _NEAR_ZERO * limit:
             row["rising_since"][reference, length] = time
         if abs(average) / limit > abs(largest) and abs(largest) < 1:
-            largest = average / limit
+            largest = float(average / limit)
             largest_at = length
     return largest, largest_at

@@ -12,8 +12,9 @@ from monitor.state import TableSchema
 from monitor.stats.runs import Runs
 from monitor.stats.tails import robust_rms
 
-# Of a unit's range of readings. Twin sensors can agree to the last digit, but none is accurate to less than this.
-_LEAST_SHIFT = 0.005
+# Twin sensors can agree to the last digit, and a steady one can keep to it. But none is accurate to less than these.
+_LEAST_SHARE_OF_RANGE = 0.005  # of a unit's readings
+_LEAST_SHARE_OF_READING = 0.001
 
 
 class Level:
@@ -29,6 +30,8 @@ class Level:
         noise_scale = np.median(served["scale"])
         by_unit = np.split(history.values[:, -1], Runs(history.blocks["slot"]).first[1:])
         usual_range = np.median([np.ptp(np.quantile(readings, [0.01, 0.99])) for readings in by_unit])
+        usual_reading = np.median(np.abs(history.values[:, -1]))
+        least_shift = max(_LEAST_SHARE_OF_RANGE * usual_range, _LEAST_SHARE_OF_READING * usual_reading)
         held_out = history.blocks["level"][~np.isnan(history.blocks["level"])]
         scatter = robust_rms(served["level"] - units.spread(units.medians(served["level"])))
         return without_limits(np.zeros((len(history.units), 3))).stored() | {
@@ -36,13 +39,14 @@ class Level:
             "noise_scale": np.array(noise_scale),
             "model_error": np.array(noise_scale * robust_rms(held_out - centre)),
             "scatter": np.array(scatter),  # of single blocks around their unit's level
-            "least_shift": np.array(_LEAST_SHIFT * usual_range / noise_scale),
+            "least_shift": np.array(least_shift / noise_scale),
             "usual_roughness": np.array(max(np.quantile(np.nan_to_num(history.blocks["roughness"]), 0.95), scatter)),
             "alone": np.array(history.alone),
         }
 
     def limits(self, healthy: Healthy, tolerance: Tolerance) -> np.ndarray:
-        limits = Norms.of(healthy).limits(tolerance, (float(healthy["least_shift"]),) * 2)
+        least = float(healthy["least_shift"] * healthy["noise_scale"])
+        limits = Norms.of(healthy).limits(tolerance, (least, least))
         limits["usual_roughness"] = healthy["usual_roughness"]
         return limits
 

@@ -52,7 +52,9 @@ class Noise:
         # Likewise, a unit that has always been off may be noisier than the fleet, though not than its own past.
         inputs["accepted"] |= situation.explained
         limits = situation.remembered(self.limits, healthy)
-        return follow_series(rows, inputs, healthy, limits, situation, (Reason.NOISY, Reason.STUCK))
+        update = follow_series(rows, inputs, healthy, limits, situation, (Reason.NOISY, Reason.STUCK))
+        update.alarms["deviation"] = 0  # noise has none
+        return update
 
 
 def log_roughness(blocks: np.ndarray, healthy: Healthy | None) -> np.ndarray:

@@ -8,8 +8,8 @@ from monitor.detect.evidence.windows import FEWEST_PERIODS, MOST_SETTLED, enter,
 
 FAR_WORSE = 1.4  # times the next model's error, as a model from a warm-up often is
 
-_OWN_LEVELS = ("means", "settled_mean", "mean", "calm_mean", "previous")  # the columns that hold levels
-_DIFFERENCES = ("running", "size", "reference", "roughness")  # and differences between them
+_OWN_LEVELS = ("means", "settled_mean", "mean", "calm_mean", "previous", "old_normal")  # the columns that hold levels
+_DIFFERENCES = ("running", "size", "reference", "roughness", "away", "swing")  # and differences between them
 _UNFAMILIAR = 1.5  # the widening from which a sentence mentions it
 
 
@@ -19,6 +19,7 @@ def inputs_for(blocks: np.ndarray, values: np.ndarray, situation: Situation) -> 
     for name in ("slot", "time", "widening", "begins"):
         inputs[name] = blocks[name]
     inputs["value"] = values
+    inputs["to_target"] = 1
     inputs["unfamiliar"] = blocks["widening"] > _UNFAMILIAR
     inputs["held"] = situation.drifting
     inputs["accepted"] = situation.accepted

@@ -31,6 +31,7 @@ from monitor.detect.evidence.averages import (
     without_glitch,
 )
 from monitor.detect.evidence.protocol import ALARM, FLEET, OWN, SUMMARY
+from monitor.detect.evidence.swings import SWING_COLUMNS, allowed_swing, follow_swing
 from monitor.detect.evidence.windows import (
     CLIP,
     PAST_COLUMNS,
@@ -48,6 +49,7 @@ STATE_COLUMNS = [
     *AVERAGE_COLUMNS,
     *PAST_COLUMNS,
     *ALARM_COLUMNS,
+    *SWING_COLUMNS,
     # The open period. A block counts as less than one in unfamiliar conditions.
     Column("start", "f8"),
     Column("blocks", "i4"),
@@ -89,9 +91,9 @@ INPUT = np.dtype(
 
 LIMITS = np.dtype(
     [
-        ("averages", "f8", (2, *SHAPE)),  # for a rise and for a fall
+        ("averages", "f8", SHAPE),
         ("windows", "f8", (WINDOWS,)),  # in standard errors of independent periods
-        ("least", "f8", (2,)),  # the smallest rise and fall that matter
+        ("least", "f8", (2,)),  # the smallest rise and fall that matter, in the target's units
         ("period_sd", "f8"),  # of a healthy period of the usual length, around its unit's normal
         ("usual_blocks", "f8"),
         ("half_blocks", "f8"),  # of a period in which noise adds as much variance as the period's own offset does
@@ -123,6 +125,18 @@ def _weight(row: np.void, limits: np.void) -> float:
     return float(period_weight(row["blocks"], row["counted"], limits["usual_blocks"], limits["half_blocks"]))
 
 
+@inlined
+def _beyond(difference: float, slack: float) -> float:
+    return difference - min(max(difference, -slack), slack)
+
+
+@inlined
+def _without_swing(row: np.void) -> float:
+    """The open period's mean."""
+    slack = allowed_swing(row)
+    return row["normal"] + _beyond(row["mean"] - row["normal"], slack) if slack else float(row["mean"])
+
+
 # Across periods
 
 
@@ -149,13 +163,16 @@ def _ask_own_periods(row: np.void, weight: float, limits: np.void, room: np.ndar
     """Has the unit left its normal, counting the open period with this ``weight``?"""
     changes = room[0]
     errors = room[1]
-    mean = clipped(row["mean"], _weight(row, limits), row["normal"], limits["period_sd"])
+    unclipped = _without_swing(row)
+    mean = clipped(unclipped, _weight(row, limits), row["normal"], limits["period_sd"])
     strongest = 0
     strain = 0.0
     for window in range(compare_windows(row, mean, weight, changes, errors)):
         limit = limits["windows"][window] * errors[window] * limits["period_sd"]
         own_strain = changes[window] / limit
-        if abs(changes[window]) >= limits["least"][int(own_strain < 0)] and abs(own_strain) > abs(strain):
+        if abs(changes[window]) * row["to_target"] >= limits["least"][int(own_strain < 0)] and abs(own_strain) > abs(
+            strain
+        ):
             strongest = window
             strain = own_strain
     change = changes[strongest] if strain else 0.0
@@ -163,7 +180,7 @@ def _ask_own_periods(row: np.void, weight: float, limits: np.void, room: np.ndar
     if abs(strain) >= 1:
         drop_latest(row, strongest)
         # Clipping may have hidden most of the size.
-        was_clipped = mean != row["mean"] and (row["mean"] - mean) * change > 0
+        was_clipped = (unclipped - mean) * change > 0
         _begin_slow_alarm(row, OWN, change, strongest + 1, limits)
         if was_clipped and abs(change) > 0.9 * CLIP * limits["period_sd"]:
             row["size"][OWN] = row["mean"] - row["normal"]
@@ -189,7 +206,7 @@ def _ask_fleet_periods(row: np.void, weight: float, limits: np.void) -> None:
         weight = row["normal_weight"]
     less_known = max(1 / weight - 1 / limits["known_weight"], 0.0)
     error = limits["windows"][max(count - 1, 0)] * limits["period_sd"] * np.sqrt(less_known)
-    strain = change / max(np.hypot(limits["fleet_limit"], error), limits["least"][int(change < 0)])
+    strain = change / max(np.hypot(limits["fleet_limit"], error), limits["least"][int(change < 0)] / row["to_target"])
     _note_trend(row, FLEET, strain, change, row["starts"][count - 1] if count else row["start"])
     if abs(strain) >= 1:
         _begin_slow_alarm(row, FLEET, change, max(count, 1), limits)
@@ -234,7 +251,8 @@ def _close_period(row: np.void, block: np.void, limits: np.void, room: np.ndarra
     if not (row["spoilt"] or had_alarm[OWN]):
         _ask_own_periods(row, weight, limits, room)
     if not (row["spoilt"] or row["side"][OWN]):
-        enter(row, row["mean"], weight, row["start"], limits["period_sd"])
+        follow_swing(row, row["mean"], summary["reach"])
+        enter(row, _without_swing(row), weight, row["start"], limits["period_sd"])
         if not (had_alarm[FLEET] or block["accepted"]):
             _ask_fleet_periods(row, 0.0, limits)
     summary["healthy"] = not (row["spoilt"] or row["side"][FLEET] or row["side"][OWN])
@@ -306,17 +324,12 @@ def _is_conclusive(row: np.void, block: np.void, basis: int, value: float, strai
 
 
 @inlined
-def _beyond(difference: float, slack: float) -> float:
-    return difference - min(max(difference, -slack), slack)
-
-
-@inlined
 def _from_period(row: np.void, value: float, limits: np.void) -> float:
     """It is no fault when a period that began oddly, such as with a steep climb, returns to the unit's normal."""
     if row["calm_counted"] == 0:
         return 0.0
     oddness = row["calm_mean"] - row["normal"]
-    began_oddly = abs(oddness) < limits["averages"][0, TO_PERIOD, 0] < np.inf and not row["side"][FLEET]
+    began_oddly = abs(oddness) < limits["averages"][TO_PERIOD, 0] < np.inf and not row["side"][FLEET]
     if began_oddly and (value - row["calm_mean"]) * oddness < 0:
         return value - row["normal"] if (value - row["normal"]) * oddness < 0 else 0.0
     return value - row["calm_mean"]
@@ -343,13 +356,14 @@ def _judge_block(row: np.void, block: np.void, limits: np.void, onsets: np.ndarr
     time = block["time"]
     from_fleet = 0.0 if block["accepted"] else value
     # The error of a unit that differs from the fleet may vanish or double with the load, and that is no new fault.
-    slack = abs(row["size"][FLEET]) if row["side"][FLEET] and not row["side"][OWN] else 0.0
+    slack = abs(row["size"][FLEET]) if row["side"][FLEET] and not row["side"][OWN] else allowed_swing(row)
     from_normal = _beyond(value - row["normal"], slack)
     from_normal *= np.sqrt(row["normal_weight"] / (row["normal_weight"] + 1))  # for that normal's own error
     from_period = _beyond(_from_period(row, value, limits), slack)
-    fleet_strain, fleet_length = average_in(row, TO_FLEET, from_fleet / widening, time, limits["averages"])
-    own_strain, own_length = average_in(row, TO_NORMAL, from_normal / widening, time, limits["averages"])
-    jump_strain, jump_length = average_in(row, TO_PERIOD, from_period / widening, time, limits["averages"])
+    least = (limits["least"][0] / block["to_target"] / widening, limits["least"][1] / block["to_target"] / widening)
+    fleet_strain, fleet_length = average_in(row, TO_FLEET, from_fleet / widening, time, limits["averages"], least)
+    own_strain, own_length = average_in(row, TO_NORMAL, from_normal / widening, time, limits["averages"], least)
+    jump_strain, jump_length = average_in(row, TO_PERIOD, from_period / widening, time, limits["averages"], least)
 
     leaves_fleet = False
     if row["side"][FLEET]:

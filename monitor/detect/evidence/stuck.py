@@ -13,7 +13,7 @@ from monitor.stats.runs import Runs
 _LEAST_RECORDS = 256  # loggers and gateways repeat a stale value now and then
 _PAUSE_BLOCKS = 8  # a value that is kept for less is no sign that the field can stand still
 _OFTEN_STILL = 0.05  # a field that stands still for this share of the time, such as a blade's pitch, is never stuck
-_BLOCKS_PER_STILL_SHARE = 8000  # the sample cuts long pauses short, so a field with many gets a longer limit
+_LAST_DIGIT = 2e-6  # of a reading: a historian that interpolates a flat stretch moves it by so much
 _SUSPICIOUS = 0.5  # of the limit
 
 
@@ -33,7 +33,8 @@ class Stuck:
 
     def measure(self, history: History) -> Healthy:
         still = np.zeros(history.values.shape, bool)
-        still[1:] = (history.values[1:] == history.values[:-1]) & (np.diff(history.piece) == 0)[:, None]
+        still[1:] = np.isclose(history.values[1:], history.values[:-1], _LAST_DIGIT, 0)
+        still[1:] &= (np.diff(history.piece) == 0)[:, None]
         limits = np.full(len(still.T), np.inf)
         for field, column in enumerate(still.T):
             spells = Runs(column)
@@ -42,7 +43,7 @@ class Stuck:
             if share < _OFTEN_STILL:
                 # A coarse sensor that often repeats its value may keep one for long in steady running.
                 least = patience(history.cadence, _LEAST_RECORDS) / (1 - column.mean()) ** 2
-                limits[field] = max(3 * pauses.max(initial=0), _BLOCKS_PER_STILL_SHARE * share, least)
+                limits[field] = max(3 * pauses.max(initial=0), least)
         return {"limits": limits}
 
     def update(self, rows: np.ndarray, blocks: np.ndarray, healthy: Healthy, situation: Situation) -> Update:

@@ -9,7 +9,7 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from monitor.errors import InputError
-from monitor.ingest.columns import label
+from monitor.ingest.cells import label
 from monitor.ingest.files.sources import Source, list_sources
 from monitor.ingest.files.tables import read_chunks
 from monitor.ingest.files.tables.chunks import Wanted

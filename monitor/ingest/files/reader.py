@@ -11,8 +11,8 @@ import numpy as np
 
 from monitor.errors import InputError
 from monitor.ingest.batch import Batch, Refusal
-from monitor.ingest.cells import Coded, Compact, Timestamps
-from monitor.ingest.columns import Converted, Converter, join_time, label
+from monitor.ingest.cells import Coded, Compact, Timestamps, label
+from monitor.ingest.columns import Converted, Converter, join_time
 from monitor.ingest.files.sources import Source
 from monitor.ingest.files.tables import read_chunks
 from monitor.ingest.files.tables.chunks import Chunk, Wanted
@@ -48,11 +48,12 @@ class FileReader:
         finder = FieldFinder(settings)
         self._rows = RowReader(finder)
         self._keeper = Keeper(settings)
-        required = [*settings.label_fields, *settings.fields]
-        choices = []
+        self._absent: list[list[str]] = []
+        required = settings.label_fields
+        # Units have different sensors, so a file need only serve one of the targets.
+        choices = [[*target.fields, *records.active_when] for target in settings.targets]
         if records.signal and records.value:
-            required = settings.label_fields
-            choices = [[records.signal, records.value], settings.fields]
+            choices.insert(0, [records.signal, records.value])
         # History may well lack the field that tells the kinds of message apart.
         optional = [name for name in records.keep_when if name not in required]
         self._wanted = Wanted(required, choices, optional, finder.sources, self._unpack)
@@ -87,6 +88,10 @@ class FileReader:
         }
         return Chunk(columns, chunk.lines[rows], chunk.refusals)
 
+    def chunks(self, source: Source) -> Iterator[Chunk]:
+        """The cells of the configured fields, in the rows that `keep_when` lets through."""
+        return map(self._kept, read_chunks(source, self._wanted, self._settings.files, self._on_bytes))
+
     def read(self, source: Source, number: int) -> Iterator[Batch]:
         """The rows as the file has them. ``number`` tells it from other files of its name."""
         batches = self._read(source, number)
@@ -103,8 +108,10 @@ class FileReader:
         good = 0
         bad = 0
         first_problem = None
-        for chunk in map(self._kept, read_chunks(source, self._wanted, self._settings.files, self._on_bytes)):
-            converter = converter or self._converter(source, chunk)
+        for chunk in self.chunks(source):
+            if converter is None:
+                self._warn_of_absent(source, chunk)
+                converter = self._converter(source, chunk)
             converted = self._convert(converter, chunk, source, number, rows)
             if converted.ambiguous:
                 raise InputError(_located(source, converted.ambiguous[0]))
@@ -126,6 +133,14 @@ class FileReader:
             log.warning("%s: %d bad rows in all", source, bad)
         if not good:
             log.warning("%s has no records", source)
+
+    def _warn_of_absent(self, source: Source, chunk: Chunk) -> None:
+        """Once for each set of columns, since all the files of a unit may lack the same."""
+        absent = [name for name in self._settings.fields if name not in chunk.columns]
+        if absent and self._settings.records.signal not in chunk.columns and absent not in self._absent:
+            self._absent.append(absent)
+            targets = ", ".join(own.name for own in self._settings.targets if not set(absent).isdisjoint(own.fields))
+            log.warning("%s has no column %s, so these are not scored in it: %s", source, absent, targets)
 
     def _convert(self, converter: Converter, chunk: Chunk, source: Source, number: int, rows_before: int) -> Converted:
         """Where no field says otherwise, the file is a unit and a cycle, and a row is a second."""

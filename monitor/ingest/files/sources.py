@@ -64,6 +64,11 @@ def list_sources(paths: Sequence[Path]) -> list[Source]:
     return [replace(source, unit=unit) for source, unit in zip(sources, units, strict=True)]
 
 
+def evenly_chosen(sources: Sequence[Source], most: int = 24) -> list[Source]:
+    count = min(len(sources), most)
+    return [sources[number * len(sources) // count] for number in range(count)]
+
+
 def _place(source: Source) -> tuple[str, ...]:
     """The folders that lead to the file, a zip among them, and its name without its extensions.
 

@@ -18,6 +18,7 @@ from monitor.ingest.files import ordering
 from monitor.ingest.files.ordering import Run, by_time, joined, row_type, write_run
 from monitor.ingest.files.reader import FileReader
 from monitor.ingest.files.sources import Source
+from monitor.ingest.modes import known_modes
 from monitor.settings import Settings
 from monitor.text import A_YEAR
 
@@ -43,6 +44,7 @@ class Spilled:
     units: set[str] = field(default_factory=set)
     bad_rows: Counter[str] = field(default_factory=Counter)
     skipped: Counter[str] = field(default_factory=Counter)
+    modes: dict[float, str] = field(default_factory=dict)  # those that another process has read
     log: list[logging.LogRecord] = field(default_factory=list)  # from another process, to be logged in the first
 
 
@@ -72,6 +74,7 @@ def spill_in_child(settings: Settings, sources: Sequence[tuple[int, Source]], pa
         record.msg = record.getMessage()
         record.args = None
     spilled.log = handler.buffer
+    spilled.modes = known_modes()
     return spilled
 
 

@@ -20,6 +20,7 @@ from monitor.ingest.batch import Batch
 from monitor.ingest.files.ordering import Run, Spill, StoredRun, cut_run, first_row_from, joined, merged, row_type
 from monitor.ingest.files.sources import Source, list_sources
 from monitor.ingest.files.spilling import DATED, Section, Spilled, spill, spill_in_child
+from monitor.ingest.modes import learn_modes
 from monitor.settings import Settings
 
 _TASKS_PER_WORKER = 8  # so that all finish at about the same time
@@ -180,6 +181,7 @@ def _spill_all(
         for record in spilled.log:
             if logging.getLogger(record.name).isEnabledFor(record.levelno):
                 logging.getLogger(record.name).handle(record)
+        learn_modes(spilled.modes)
         on_bytes(sum(source.size for _, source in own))
         yield spilled
 

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from monitor.ingest.batch import Batch, Refusal
-from monitor.ingest.columns import Column, Converted, Converter, Memo, join_time, label
+from monitor.ingest.cells import label
+from monitor.ingest.columns import Column, Converted, Converter, Memo, join_time
 from monitor.ingest.keeping import Keeper
 from monitor.ingest.messages.documents import Row, RowReader
 from monitor.ingest.messages.envelopes import NO_RECORD_OPERATIONS

@@ -47,11 +47,11 @@ class FieldFinder:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         records = settings.records
-        labels = [*settings.label_fields, *records.keep_when]
+        labels = [*settings.label_fields, *records.keep_when, *settings.text_fields]
         numbers = list(settings.fields)
         if records.signal and records.value:
             labels.append(records.signal)
-            numbers.append(records.value)
+            (labels if settings.text_fields else numbers).append(records.value)
         if len(records.time) != 1:
             labels.append(TIME_FIELD)
         if not records.cycle:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from monitor.ingest.modes import mode_code
 from monitor.ingest.records.cycles import advance
 from monitor.ingest.records.holding import Holder
 from monitor.ingest.records.memory import average_names, averages, remembered_fields
@@ -39,6 +40,10 @@ class Preparer:
         self._holder = Holder(settings) if settings.assembles else None
         self._places = {name: at for at, name in enumerate([*settings.fields, *average_names(settings)])}
         self._remembered = [self._places[name] for name in remembered_fields(settings)]
+        self._accepted = {
+            name: list(map(mode_code if name in settings.text_fields else float, condition.equals))
+            for name, condition in settings.records.active_when.items()
+        }
         self._target_columns = {
             target.name: [self._places[name] for name in (*target.inputs, target.name)] for target in settings.targets
         }
@@ -60,6 +65,8 @@ class Preparer:
                 idle |= column <= condition.above
             if condition.below is not None:
                 idle |= column >= condition.below
+            if condition.equals:
+                idle |= ~np.isin(column, self._accepted[name]) & ~np.isnan(column)
         # All that follows works on whole columns, and is quicker when each is in one piece.
         return Prepared(cycle, operating, np.asfortranarray(values), held, idle, unsure)
 

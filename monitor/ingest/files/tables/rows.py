@@ -12,7 +12,7 @@ import numpy as np
 from monitor.errors import InputError
 from monitor.ingest.batch import Refusal
 from monitor.ingest.files.tables.chunks import CHUNK_ROWS, Chunk, Wanted, select
-from monitor.ingest.numbers import parse_number
+from monitor.ingest.numbers import is_number
 from monitor.text import canonical
 
 HEADER_SEARCH_ROWS = 200
@@ -36,13 +36,6 @@ def _text(cell: Any) -> str:
     return "" if cell is None else str(cell).strip()
 
 
-def _is_number(cell: Any) -> bool:
-    try:
-        return not np.isnan(parse_number(cell, "."))
-    except ValueError:
-        return False
-
-
 def find_header(rows: list[Row], wanted: Wanted | None) -> Header:
     widths = Counter(len(cells) for _, cells in rows if any(map(_text, cells)))
     usual_width = max(widths, key=widths.__getitem__, default=0)
@@ -51,7 +44,7 @@ def find_header(rows: list[Row], wanted: Wanted | None) -> Header:
     best_rank = (-1, False, False, 0)
     for at, (_, cells) in enumerate(rows):
         names = [_text(cell) for cell in cells]
-        words = [name for name in names if name and not _is_number(name)]
+        words = [name for name in names if name and not is_number(name)]
         found = len(sought & set(map(canonical, words)))
         no_title_or_comment = len(words) > 1 and not words[0].startswith("#")
         rank = (found, no_title_or_comment, len(cells) >= usual_width, len(words))
@@ -69,7 +62,7 @@ def chunks_of_rows(rows: Iterator[Row], source: str, wanted: Wanted | None, ragg
         raise InputError(f"{source} is empty.")
     header = find_header(head, wanted)
     parts = re.findall(r"[^\s,;|]+", " ".join(header.names))
-    if not header.found and 2 * sum(map(_is_number, parts)) > len(parts):
+    if not header.found and 2 * sum(map(is_number, parts)) > len(parts):
         raise InputError(
             f"{source} has no header: its first rows hold values, such as {' '.join(parts)[:60]!r}. "
             "Add a first line that names the columns."

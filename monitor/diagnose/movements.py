@@ -1,0 +1,30 @@
+"""Which way a unit's readings really went. One may fall, and still be above its prediction."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from monitor.diagnose.diagnosis import Movement, Suspect
+from monitor.diagnose.search import Check
+from monitor.encoding import CENTRE
+
+
+def measure_movements(checks: Mapping[str, Check]) -> list[Movement]:
+    """For each field of the checks, the farthest first. A site's weather, angles and modes are left out."""
+    movements = {}
+    for check in sorted(checks.values(), key=lambda own: len(own.time)):  # the one with the most records prevails
+        encoding = check.model.encoding
+        if not len(encoding.width):
+            continue
+        latest = encoding.readings(check.values[check.time >= np.median(check.time)])
+        changes = np.median(latest, axis=0) - check.frame[CENTRE]
+        widths = encoding.width * check.stretch
+        for name, change, width in zip(check.target.fields, changes.tolist(), widths.tolist(), strict=True):
+            if 0 < width < np.inf and name not in check.model.cross_check.shared:
+                movements[name] = Movement(name, change, abs(change) / width)
+    return sorted(movements.values(), key=lambda own: -own.widths)
+
+
+def contradicts(suspect: Suspect, movements: Sequence[Movement]) -> bool:
+    """Whether it would be called too high while it has plainly fallen, or the other way round."""
+    return any(own.field == suspect.field and own.plain and own.change * (suspect.offset or 0) < 0 for own in movements)
