@@ -166,7 +166,7 @@ def test_init_uses_a_status_and_angles_and_finds_a_weak_turbine_and_a_turned_nac
         "T1": "Power",
         "T2": "NacellePosition",
     }
-    assert found["T2"]["summary"].startswith("NacellePosition reads about 20 too high")
+    assert found["T2"]["suspects"][0]["offset"] == pytest.approx(20, rel=0.1)
     sound = scores[(scores["target"] == "NacellePosition") & (scores["unit"] != "T2")]
     assert (sound["observed"] - sound["expected"]).abs().max() < 15 and (sound["status"] == "flagged").mean() < 0.02
 

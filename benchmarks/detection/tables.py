@@ -16,6 +16,7 @@ from benchmarks.detection import (
     real_faults,
     simulated,
     streamed,
+    turbines,
     wells,
 )
 from benchmarks.papers import kumar

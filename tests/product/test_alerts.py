@@ -205,8 +205,8 @@ def test_a_new_fault_on_a_diagnosed_unit_gives_one_more_notification(stack):
     (alert,) = [own for own in second["alerts"] if own["status"] == "firing"]
     assert (alert["labels"]["unit"], alert["labels"]["fault"]) == (FAULTY, "2")
     assert re.match(rf"{FAULTY}: oil_temperature reads about 1\d too high", alert["annotations"]["summary"])
-    old, new = json.loads(stack.daemon.get("/api/diagnoses")[1])["diagnoses"]
-    assert (old["cause"], old["closed"], new["closed"]) == ("superseded", new["opened"], None)
+    (new,) = json.loads(stack.daemon.get("/api/diagnoses")[1])["diagnoses"]
+    assert new["summary"].endswith("that does not explain fan_speed or fuel_flow")
 
 
 def test_each_alert_fires_stays_quiet_and_has_a_runbook():

@@ -125,7 +125,9 @@ def test_released_diagnoses_stay_as_they_were():
     today = {own.unit: own.as_json() for own in diagnoses if not own.closed}
     assert today.keys() == FAULTY
     for released in FORMAT_2.listed["diagnoses"]["diagnoses"]:
-        assert today[released["unit"]] | released == today[released["unit"]]
+        own = today[released["unit"]]
+        assert all(new | old == new for new, old in zip(own["suspects"], released["suspects"], strict=True))
+        assert own | released | {"suspects": own["suspects"]} == own
 
 
 def test_released_samples_progress_and_summaries_open(release):

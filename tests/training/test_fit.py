@@ -115,8 +115,10 @@ def test_an_outlying_unit_is_left_out_and_stays_flagged():
 def test_noisy_and_stuck_units_are_left_out_with_their_reasons():
     data = fleet(np.zeros(12), shape=lambda x: 5 + 0.1 * x)
     target_of(data)[data.of_unit("u03")] += np.random.default_rng(1).normal(0, 8 * NOISE, 600)
-    target_of(data)[data.of_unit("u07")] = 5.05
+    target_of(data)[data.of_unit("u07") & (data.rows["count"] > 100)] = 5.05
+    target_of(data)[data.of_unit("u09")] = 0
     assert screened(data).notes == [
+        "y never changes in u09, so this target is not watched there.",
         "Left out u07 as faulty: it is stuck.",
         "Left out u03 as faulty: its noise is unlike the others'.",
     ]

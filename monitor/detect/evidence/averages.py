@@ -63,11 +63,12 @@ def average_in(
         average = np.float32(before + _WEIGHTS[length] * (difference - before))
         row["running"][reference, length] = average
         row["extremes"][reference, length] = max(row["extremes"][reference, length], abs(average))
-        limit = max(limits[reference, length], least[int(average < 0)])
+        limit = limits[reference, length]
         if abs(average) < _NEAR_ZERO * limit:
             continue
         if before * np.sign(average) < _NEAR_ZERO * limit:
             row["rising_since"][reference, length] = time
+        limit = max(limit, least[int(average < 0)])
         if abs(average) / limit > abs(largest) and abs(largest) < 1:
             largest = float(average / limit)
             largest_at = length

@@ -126,6 +126,13 @@ def _weight(row: np.void, limits: np.void) -> float:
 
 
 @inlined
+def _least(row: np.void, to_target: float, limits: np.void, widening: float) -> tuple[float, float]:
+    """The smallest rise and fall that matter, as values. Where the noise is finer than usual, they are larger."""
+    size = min(to_target, row["noise_scale"]) * widening
+    return limits["least"][0] / size, limits["least"][1] / size
+
+
+@inlined
 def _beyond(difference: float, slack: float) -> float:
     return difference - min(max(difference, -slack), slack)
 
@@ -165,14 +172,13 @@ def _ask_own_periods(row: np.void, weight: float, limits: np.void, room: np.ndar
     errors = room[1]
     unclipped = _without_swing(row)
     mean = clipped(unclipped, _weight(row, limits), row["normal"], limits["period_sd"])
+    least = _least(row, row["to_target"], limits, 1.0)
     strongest = 0
     strain = 0.0
     for window in range(compare_windows(row, mean, weight, changes, errors)):
         limit = limits["windows"][window] * errors[window] * limits["period_sd"]
         own_strain = changes[window] / limit
-        if abs(changes[window]) * row["to_target"] >= limits["least"][int(own_strain < 0)] and abs(own_strain) > abs(
-            strain
-        ):
+        if abs(changes[window]) >= least[int(own_strain < 0)] and abs(own_strain) > abs(strain):
             strongest = window
             strain = own_strain
     change = changes[strongest] if strain else 0.0
@@ -206,7 +212,8 @@ def _ask_fleet_periods(row: np.void, weight: float, limits: np.void) -> None:
         weight = row["normal_weight"]
     less_known = max(1 / weight - 1 / limits["known_weight"], 0.0)
     error = limits["windows"][max(count - 1, 0)] * limits["period_sd"] * np.sqrt(less_known)
-    strain = change / max(np.hypot(limits["fleet_limit"], error), limits["least"][int(change < 0)] / row["to_target"])
+    least = _least(row, row["to_target"], limits, 1.0)
+    strain = change / max(np.hypot(limits["fleet_limit"], error), least[int(change < 0)])
     _note_trend(row, FLEET, strain, change, row["starts"][count - 1] if count else row["start"])
     if abs(strain) >= 1:
         _begin_slow_alarm(row, FLEET, change, max(count, 1), limits)
@@ -360,7 +367,7 @@ def _judge_block(row: np.void, block: np.void, limits: np.void, onsets: np.ndarr
     from_normal = _beyond(value - row["normal"], slack)
     from_normal *= np.sqrt(row["normal_weight"] / (row["normal_weight"] + 1))  # for that normal's own error
     from_period = _beyond(_from_period(row, value, limits), slack)
-    least = (limits["least"][0] / block["to_target"] / widening, limits["least"][1] / block["to_target"] / widening)
+    least = _least(row, block["to_target"], limits, widening)
     fleet_strain, fleet_length = average_in(row, TO_FLEET, from_fleet / widening, time, limits["averages"], least)
     own_strain, own_length = average_in(row, TO_NORMAL, from_normal / widening, time, limits["averages"], least)
     jump_strain, jump_length = average_in(row, TO_PERIOD, from_period / widening, time, limits["averages"], least)
