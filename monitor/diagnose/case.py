@@ -5,8 +5,25 @@ from dataclasses import dataclass, field
 from monitor.detect.verdicts import Change
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.kept import Look
-from monitor.diagnose.suspects import Finding
 from monitor.state import DocumentSchema
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A verdict as of its last change, with its suspects."""
+
+    target: str
+    basis: str
+    reason: str
+    since: float
+    opened: float
+    deviation: float
+    frozen: list[str] = field(default_factory=list)  # for "stuck"
+    suspects: list[str] = field(default_factory=list)  # among the target's own fields
+    closed: float | None = None
+    unfamiliar: bool = False  # as in Change
+    explained: bool = False  # it came well after its diagnosis opened, and has been found to be the same fault
+    superseded: float | None = None  # when its diagnosis opened, if a later fault has taken that one's place
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,10 @@
 from collections.abc import Collection, Sequence
 
 from monitor.detect.ledger import DAY
+from monitor.diagnose.case import Finding
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.kept import Look
-from monitor.diagnose.suspects import CONVINCING, Explanation, Finding, accounts_for, find_suspects
+from monitor.diagnose.suspects import CONVINCING, Explanation, accounts_for, find_suspects
 
 _NEWS_SHARE = 0.25  # of the squared residuals: a change is the news if it is half as large as what was there
 _SPREADING_RECORDS = 256  # within which a fault reaches the sensors that lag, or a day if that is less

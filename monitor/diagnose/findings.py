@@ -8,12 +8,12 @@ from dataclasses import replace
 from math import isclose
 
 from monitor.detect.verdicts import Change
-from monitor.diagnose.case import Case, Findings, News
+from monitor.diagnose.case import Case, Finding, Findings, News
 from monitor.diagnose.diagnosis import Diagnosis, Suspect
 from monitor.diagnose.explanation import explain, is_new_fault, later_verdicts, verdict_suspects
 from monitor.diagnose.kept import Look
 from monitor.diagnose.publishing import Event, diagnosis_events, verdict_events
-from monitor.diagnose.suspects import Explanation, Finding, accounts_for
+from monitor.diagnose.suspects import Explanation, accounts_for
 
 PutOff = dict[tuple[str, str], Look]  # by group and unit
 
@@ -153,6 +153,7 @@ def _with_story(diagnosis: Diagnosis, past: list[Diagnosis]) -> Diagnosis:
         is_recent = earlier.cause == "recovered" and 0 <= diagnosis.opened - (earlier.closed or 0.0) <= _RELAPSE_SECONDS
         if is_recent and sign(earlier) == sign(diagnosis) and set(earlier.targets) & set(diagnosis.targets):
             first_since = earlier.since if earlier.first_since is None else earlier.first_since
+            first_since = min(first_since, diagnosis.since)
             return replace(diagnosis, episode=earlier.episode + 1, first_since=first_since)
     return diagnosis
 

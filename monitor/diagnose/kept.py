@@ -37,6 +37,7 @@ class Kept:
     values: np.ndarray  # (record, column) in float32; see ``column_names``
     fleet_normal: np.ndarray  # (record, target) in float32; as in ``Suspicion``, and NaN where it was not scored
     own_normal: np.ndarray
+    suspected: np.ndarray | None = None  # (record, target); earlier releases did not store it
 
 
 def column_names(settings: Settings) -> list[str]:
@@ -240,15 +241,17 @@ def _signs(records: StepRecords) -> tuple[np.ndarray, dict[int, list[Change]]]:
 def _gather(records: StepRecords, chosen: np.ndarray) -> Kept:
     fleet_normal = np.full((len(chosen), len(records.suspicions)), np.nan, np.float32)
     own_normal = fleet_normal.copy()
+    suspected = np.zeros(fleet_normal.shape, bool)
     for target, own in enumerate(records.suspicions):
         if own and len(chosen):
             at = np.minimum(np.searchsorted(own.rows, chosen), len(own.rows) - 1)
             scored = own.rows[at] == chosen
             fleet_normal[scored, target] = own.fleet_normal[at[scored]]
             own_normal[scored, target] = own.own_normal[at[scored]]
+            suspected[scored, target] = own.suspected[at[scored]]
     with np.errstate(over="ignore"):  # what float32 can't hold becomes infinite, and is later left out
         values = records.values[chosen].astype(np.float32)
-    return Kept(records.time[chosen], values, fleet_normal, own_normal)
+    return Kept(records.time[chosen], values, fleet_normal, own_normal, suspected)
 
 
 def _updated(old: Kept | None, fresh: Kept, new: np.ndarray, places: np.ndarray, size: int) -> Kept:
@@ -261,5 +264,6 @@ def _updated(old: Kept | None, fresh: Kept, new: np.ndarray, places: np.ndarray,
     for name, column in vars(fresh).items():
         columns[name] = column[newest]
         if len(staying):
-            columns[name][staying] = getattr(old, name)[staying]
+            before = getattr(old, name)
+            columns[name][staying] = True if before is None else before[staying]
     return Kept(**columns)

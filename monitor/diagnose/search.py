@@ -17,6 +17,7 @@ from monitor.diagnose.diagnosis import Suspect
 from monitor.encoding import Encoding
 from monitor.settings import Target
 
+BEYOND_CHANCE = 4.0  # healthy spreads
 _PROBE = 0.25  # standard deviations of a field: wide enough to step over a learner's small bumps
 _MOST_FEATURE_ERROR = 6.0  # standard deviations; a feature that is further off is outside the training range
 _SHORTLIST = 4  # fields whose sizes are refined, which is most of the work; one more than can be named

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from monitor.diagnose.diagnosis import Suspect
-from monitor.diagnose.search import Check
+from monitor.diagnose.search import BEYOND_CHANCE, Check
 from monitor.encoding import CENTRE, UNKNOWN_MODE
 from monitor.ingest.modes import shown_mode
 
@@ -73,7 +73,7 @@ def with_growth(suspect: Suspect, checks: Mapping[str, Check], shifts: Mapping[s
     shares = check.residuals(check.values[None])[0, order] / check.residual  # 1 is the mean
     times, thirds = ([np.median(third) for third in np.array_split(column, 3)] for column in (time, shares))
     growth = thirds[2] - thirds[0]
-    if times[2] == times[0] or growth < max(_LEAST_GROWTH, 2 * check.spread / abs(check.residual)):
+    if times[2] == times[0] or growth < max(_LEAST_GROWTH, BEYOND_CHANCE * check.spread / abs(check.residual)):
         return suspect
     rate = growth / (times[2] - times[0])
     # A step, or the phases of a flight, would not keep so near to a line.

@@ -8,10 +8,12 @@ from math import fsum
 
 import numpy as np
 
+from monitor.diagnose.case import Finding
 from monitor.diagnose.cross_check import usual_step
 from monitor.diagnose.diagnosis import Comparison, Movement, Suspect
-from monitor.diagnose.kept import Look, column_names
+from monitor.diagnose.kept import Look
 from monitor.diagnose.movements import contradicts, measure_movements
+from monitor.diagnose.records import checks_of_fault
 from monitor.diagnose.search import Check, Correction, best_corrections, real_change
 from monitor.diagnose.sizes import described, with_growth
 
@@ -24,25 +26,6 @@ _ORDINARY = 2.5  # a residual that healthy cycles show too
 _GLARING = 4.5  # a residual that needs an account of its own, however much else is explained
 _ROUGH = 2.0  # times a field's usual step, and times what the other fields show, since turbulence shakes them all
 _FEWEST_PAIRS = 4  # of neighbouring records; fewer steps say nothing about roughness
-_FEW_RECORDS = 16  # up to so many, every record is worth its time
-
-
-@dataclass(frozen=True)
-class Finding:
-    """A verdict as of its last change, with its suspects."""
-
-    target: str
-    basis: str
-    reason: str
-    since: float
-    opened: float
-    deviation: float
-    frozen: list[str] = field(default_factory=list)  # for "stuck"
-    suspects: list[str] = field(default_factory=list)  # among the target's own fields
-    closed: float | None = None
-    unfamiliar: bool = False  # as in Change
-    explained: bool = False  # it came well after its diagnosis opened, and has been found to be the same fault
-    superseded: float | None = None  # when its diagnosis opened, if a later fault has taken that one's place
 
 
 @dataclass(frozen=True)
@@ -84,8 +67,7 @@ def find_suspects(
     ``basis`` says whether the unit's normal is the fleet's or its own past. Records from ``until`` on are left out,
     unless there are no others. The ``ignored`` targets are off for another cause.
     """
-    since = min(verdict.since for verdict in verdicts)
-    checks = _checks(look, since, until, basis) or _checks(look, since, np.inf, basis)
+    checks = checks_of_fault(verdicts, look, basis, until)
     targets = {verdict.target for verdict in verdicts}
     movements = measure_movements(checks)
     checks = {name: check for name, check in checks.items() if name in targets or name not in ignored}
@@ -154,34 +136,6 @@ def accounts_for(explanation: Explanation, verdict: Finding, look: Look) -> bool
     if verdict.basis == "own" and explanation.suspects[0].fault == "gain":
         return True  # the error of a gain rises and falls with the load
     return (shift > 0) == (verdict.reason == "high")
-
-
-def _checks(look: Look, since: float, until: float, basis: str) -> dict[str, Check]:
-    """For each target that has any, its complete records between the two times."""
-    kept = look.kept
-    if kept is None:
-        return {}
-    places = {name: place for place, name in enumerate(column_names(look.settings))}
-    normals = kept.own_normal if basis == "own" else kept.fleet_normal
-    recent = (kept.time >= min(since, look.time)) & (kept.time < until)
-    if recent.sum() > _FEW_RECORDS:
-        recent[1::2] = False  # the second of a pair says little that the first has not
-    checks = {}
-    for place, target, model in look.served():
-        frame = look.frames[place]
-        assert frame is not None
-        values = kept.values[:, [places[name] for name in (*target.inputs, target.name)]].astype(float)
-        rows = recent & np.isfinite(values).all(axis=1)
-        rows &= ~model.encoding.is_dead(values, frame)
-        for column in model.encoding.modes:  # a fault may not show in a mode such as curtailment
-            codes, counts = np.unique(values[rows, column], return_counts=True)
-            rows &= np.isin(values[:, column], codes[counts == counts.max(initial=0)])
-        known = normals[rows & np.isfinite(normals[:, place]), place]
-        if rows.any():
-            frame = model.encoding.without_dead(frame)
-            normal = float(np.median(known)) if len(known) else 0.0
-            checks[target.name] = Check(target, model, kept.time[rows], values[rows], normal, frame)
-    return checks
 
 
 def _outside_range(check: Check) -> np.ndarray:

@@ -64,6 +64,10 @@ def wraps_round(behaviour: Behaviour, values: np.ndarray) -> bool:
     return bool(behaviour.turns > 0 and 330 < np.ptp(values) <= 360.1 and values.min() >= -180.1)
 
 
+def is_coarse(behaviour: Behaviour) -> bool:
+    return behaviour.rises + behaviour.falls < _RARE_CHANGES * behaviour.steps
+
+
 def _is_setting(name: str, behaviour: Behaviour) -> bool:
     if naming.has_word(name, naming.SETTING):
         return True

@@ -10,7 +10,7 @@ from monitor.propose import naming
 from monitor.propose.coverage import Part
 from monitor.propose.document import ProposedTarget
 from monitor.propose.features import WELL_EXPLAINED, Choice, QuickModels
-from monitor.propose.roles import Role, find_copies, role_of
+from monitor.propose.roles import Role, find_copies, is_coarse, role_of
 from monitor.propose.survey import Survey
 
 MOST_TARGETS = 64  # the time to fit and to score grows with each
@@ -123,7 +123,8 @@ class _Trier:
         steady = values.std() < _STEADY * abs(values.mean())
         lasting_share = models.lasting_error(name, choice) / values.std()
         # Noise around a steady level is no obstacle, but a field that is only noise must be known to be a sensor.
-        if steady or self.roles[name] == Role.MACHINE:
+        # One that seldom changes may follow a switch that is not recorded, so it must be explained too.
+        if steady or (self.roles[name] == Role.MACHINE and not is_coarse(self._part.survey.behaviour[name])):
             useful = lasting_share < _MOST_LASTING_ERROR
         else:
             useful = lasting_share < _MOST_LASTING_ERROR_OF_UNKNOWN and choice.error < WELL_EXPLAINED

@@ -9,9 +9,9 @@ import numpy as np
 from monitor.detect.ledger import ledger_of
 from monitor.detect.traces import trace_of
 from monitor.detect.trends import TREND
+from monitor.diagnose.case import Finding
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import View
-from monitor.diagnose.suspects import Finding
 from monitor.engine.step import Engine
 from monitor.report import plots
 from monitor.report.charts import Chart

@@ -9,9 +9,9 @@ import pytest
 
 from benchmarks.common import changed, score
 from benchmarks.diagnosis import diagnoses
+from monitor.diagnose.case import Finding
 from monitor.diagnose.diagnosis import Diagnosis, Suspect
 from monitor.diagnose.explanation import explain
-from monitor.diagnose.suspects import Finding
 from monitor.ingest.batch import Batch
 from monitor.offline.history import fit_on_history
 from monitor.offline.replay import Replay

@@ -209,7 +209,7 @@ def test_a_target_that_is_only_checked_against_its_twin_gets_a_warning(tmp_path)
 
 def test_a_piston_engine_keeps_its_coarse_sensor_and_all_its_readings(shared_data):
     settings = real("piston-logs/history/*")
-    assert "FP" in features(settings) and not settings.field_sections
+    assert "FP" in settings.fields and not settings.field_sections
 
 
 def test_the_parts_of_a_turbine_that_fail_are_watched(shared_data):
