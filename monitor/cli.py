@@ -31,7 +31,8 @@ app.add_typer(units, name="units")
 
 Config = Annotated[Path, typer.Option("--config", "-c", help="The TOML configuration.")]
 Files = Annotated[
-    list[Path], typer.Argument(metavar="FILE...", help="CSV, xlsx, JSON Lines, Parquet or MATLAB; gzip or zip too.")
+    list[Path],
+    typer.Argument(metavar="FILE...", help="CSV, xlsx, JSON Lines, Parquet or MATLAB; gzip, zip or a folder too."),
 ]
 ModelDirectory = Annotated[Path, typer.Option("--model", metavar="DIR", help="The model's directory.")]
 OptionalModel = Annotated[Path | None, typer.Option("--model", metavar="DIR", help="A directory from `monitor fit`.")]

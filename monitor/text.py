@@ -73,7 +73,7 @@ def read_text(path: Path) -> str:
         return as_text(io.BytesIO(file.read()), str(path)).read().replace("\r\n", "\n").replace("\r", "\n")
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=32_768)
 def canonical(name: str) -> str:
     """A field's name without its letter case, spaces and punctuation, which don't count: "E1 FFlow" is E1_FFlow."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())

@@ -10,16 +10,17 @@ from pydantic import ValidationError
 
 from monitor.commands.online import with_broker
 from monitor.errors import InputError
-from monitor.ingest.files.sources import list_sources
 from monitor.ingest.messages.decoder import MessageDecoder
 from monitor.ingest.messages.json_text import to_json
 from monitor.ingest.messages.keys import key_name
 from monitor.ingest.names import HEADER
 from monitor.kafka.sampling import input_places, latest_messages
 from monitor.propose.build import OnProgress, build_proposal
-from monitor.propose.layout import Known, Layout, find_layout
+from monitor.propose.layout import Known, Layout
 from monitor.propose.messages import MessageShape, find_shape
+from monitor.propose.reading import plan_reading
 from monitor.settings import Files, Kafka, Settings, Target
+from monitor.settings.patterns import UNIT
 
 # Choosing features takes some tens of thousands of records. More would only take longer to fetch and parse.
 _MOST_MESSAGES = 120_000
@@ -80,7 +81,7 @@ def propose_from_shape(shape: MessageShape, sections: dict[str, Any], on_progres
     with TemporaryDirectory() as directory:
         path = Path(directory) / "the-sampled-messages.jsonl"
         _write(path, rows)
-        layout = find_layout(list_sources([path]), Files(), Known())
+        layout = plan_reading([path], Files(), Known(), look_for_unit=False).layout
         known, headers = _labels(shape, layout)
         for row, message in zip(rows, shape.messages, strict=True):
             if known.time == [_TIMESTAMP]:
@@ -142,7 +143,10 @@ def _labels(shape: MessageShape, layout: Layout) -> tuple[Known, dict[str, str]]
     """What gives the unit and the time, and the headers that are needed for that, by the field's name."""
     headers = {}
     unit = layout.unit
-    if unit is None and all(message.key for message in shape.messages) and not shape.header_for("unit"):
+    if UNIT in (layout.names or ""):
+        if not layout.signal and (shape.envelope or shape.root):
+            raise InputError("The keys inside the messages' envelope name several units. Send one reading a row.")
+    elif unit is None and all(message.key for message in shape.messages) and not shape.header_for("unit"):
         unit = _KEY
     elif unit is None:
         header = shape.header_for("unit")

@@ -18,7 +18,7 @@ from monitor.commands.progress import Stages, stages
 from monitor.diagnose.listing import list_diagnoses
 from monitor.errors import InputError
 from monitor.ingest.files.maintenance_log import configured_log
-from monitor.ingest.files.text_fields import with_text_found
+from monitor.ingest.files.peeking import as_in_files
 from monitor.ingest.files.timeline import Timeline, read_files
 from monitor.ingest.times import TimeParser
 from monitor.intervals.learners import check_learner
@@ -93,7 +93,7 @@ def _fit(
 
 def fit(settings: Settings, directory: Path, paths: Sequence[Path]) -> None:
     check_learner(settings.model.learner, settings.model.parameters)
-    settings = with_text_found(settings, paths)
+    settings = as_in_files(settings, paths)
     maintenance = configured_log(settings)
     with writing_to(directory):
         directory.mkdir(parents=True, exist_ok=True)
@@ -128,13 +128,13 @@ def _replay_with(settings: Settings, models: Iterable[Model], maintenance: Log, 
 
 
 def score(settings: Settings, directory: Path, paths: Sequence[Path], outputs: Outputs) -> None:
-    settings, models = load_models(directory, settings)
+    settings, models = load_models(directory, as_in_files(settings, paths, may_find_text=False))
     _replay(_replay_with(settings, models.values(), configured_log(settings), retrains=False), paths, outputs)
 
 
 def backtest(settings: Settings, directory: Path | None, paths: Sequence[Path], outputs: Outputs) -> None:
     check_learner(settings.model.learner, settings.model.parameters)
-    settings, models = load_models(directory, settings if directory else with_text_found(settings, paths))
+    settings, models = load_models(directory, as_in_files(settings, paths, may_find_text=not directory))
     replay = _replay_with(settings, models.values(), configured_log(settings), retrains=True)
     if directory:
         replay.keep_history(directory)
@@ -180,7 +180,7 @@ def _replay(replay: Replay, paths: Sequence[Path], outputs: Outputs) -> None:
 
 def evaluate(settings: Settings, paths: Sequence[Path], split_text: str | None, outputs: Outputs) -> None:
     check_learner(settings.model.learner, settings.model.parameters)
-    settings = with_text_found(settings, paths)
+    settings = as_in_files(settings, paths)
     split_time = time_option(settings, "--split", split_text)
     maintenance = configured_log(settings)
     input_health = InputHealth(settings)

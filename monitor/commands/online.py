@@ -10,7 +10,7 @@ from monitor.commands.offline import read
 from monitor.commands.progress import stages
 from monitor.errors import InputError
 from monitor.ingest.files.maintenance_log import configured_log
-from monitor.ingest.files.text_fields import with_text_found
+from monitor.ingest.files.peeking import as_in_files
 from monitor.ingest.messages.decoder import MessageDecoder
 from monitor.intervals.learners import AUTO, check_learner
 from monitor.kafka import inspection
@@ -48,7 +48,7 @@ def run(
     if settings.training.enabled and not default_learner:
         check_learner(settings.model.learner, settings.model.parameters)
     settings, seeds = load_models(directory, settings)
-    settings = settings if seeds else with_text_found(settings, paths or ())
+    settings = as_in_files(settings, paths or (), may_find_text=not seeds)
     status = DaemonStatus(settings, directory, configured_log(settings))
     if not paths:
         check_settings(settings.kafka)
@@ -78,7 +78,7 @@ def run(
 def send(settings: Settings, paths: Sequence[Path]) -> None:
     if settings.messages.format not in ("auto", "json"):
         raise InputError('send publishes JSON, which the daemon would refuse: set messages.format to "auto".')
-    settings = with_text_found(settings, paths)
+    settings = as_in_files(settings, paths)
     with stages(settings.log.format) as progress:
         timeline = read(settings, paths, progress)
         sent = with_broker(settings, publish(settings, from_thread(progress.through("Sending", timeline))))

@@ -19,6 +19,9 @@ OPEN_BLOCK_COLUMNS = [
     Column("residuals", "f4", (BLOCK_RECORDS + 1,), default=np.nan),
     Column("follows", "u1", (BLOCK_RECORDS,)),  # 1 for a record that came straight after the one before it
     Column("last_time", "f8"),
+    Column("leap_records", "i4"),  # since the residual leapt, while it has stayed away; otherwise 0
+    Column("leap_from", "f4"),  # the residual before that
+    Column("leap_time", "f8"),
 ]
 
 BLOCK = np.dtype(
@@ -31,6 +34,7 @@ BLOCK = np.dtype(
         ("scale", "f8"),
         ("widening", "f8"),
         ("residual", "f8"),  # in noise scales
+        ("onset", "f8"),  # the time of a recent leap, or else ``time``: where to date a change that this block shows
         ("level", "f8"),  # the mean of the middle two residuals, in noise scales; NaN unless all four were scored
         ("roughness", "f8"),  # a typical step from one residual to the next; NaN if few records were neighbours
         ("error", "f8"),  # the mean absolute residual, in the target's units
@@ -41,6 +45,8 @@ BLOCK = np.dtype(
 )
 
 _LONGEST_STEP = 3  # in usual times between records; beyond it, two records are no neighbours
+_LEAP = 6  # noise scales: four times a typical step
+_LEAP_RECORDS = 3 * BLOCK_RECORDS  # it takes up to so many for a leap to show in the evidence
 _LARGEST_RESIDUAL = 1e6  # noise scales; it keeps squares within float32
 
 
@@ -90,6 +96,17 @@ def _middle_two(a: float, b: float, c: float, d: float) -> tuple[float, float]:
 def _step(row: np.void, place: int) -> float:
     step = abs(row["residuals"][place + 1] - row["residuals"][place])
     return step if row["follows"][place] else np.inf
+
+
+@inlined
+def _follow_leap(row: np.void, before: float, residual: float, time: float) -> None:
+    if 0 < row["leap_records"] < _LEAP_RECORDS:
+        has_stayed = abs(residual - row["leap_from"]) > _LEAP / 2
+        row["leap_records"] = row["leap_records"] + 1 if has_stayed else 0
+    else:
+        row["leap_records"] = abs(residual - before) > _LEAP
+        row["leap_from"] = before
+        row["leap_time"] = time
 
 
 @inlined
@@ -151,6 +168,7 @@ def _close_blocks(
         # Repeated and out-of-order records say nothing about noise.
         repeated = gap == 0 and step == 0
         row["follows"][place] = 0 <= gap <= longest_step and not repeated and not np.isnan(step)
+        _follow_leap(row, row["residuals"][place], scaled, time[record])
         row["last_time"] = time[record]
         row["records"] += 1
         if place == BLOCK_RECORDS - 1:
@@ -158,6 +176,7 @@ def _close_blocks(
             block["slot"] = slot[record]
             block["record"] = record
             block["time"] = time[record]
+            block["onset"] = row["leap_time"] if row["leap_records"] else time[record]
             block["cycle"] = cycle[record]
             block["expected"] = expected[record]
             block["scale"] = scale[record]

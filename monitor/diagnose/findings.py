@@ -201,6 +201,7 @@ def _diagnose(case: Case, explanation: Explanation, look: Look) -> Diagnosis:
         explained = targets | {own.field for own in explanation.movements if own.plain}
     # A change from the unit's own past comes last, and so prevails over an old difference from the fleet.
     reasons = {verdict.target: verdict.reason for verdict in sorted(verdicts, key=lambda own: own.basis == "own")}
+    moved = {own.field for own in explanation.movements}
     diagnosis = Diagnosis(
         unit=look.unit,
         group=look.group,
@@ -215,6 +216,7 @@ def _diagnose(case: Case, explanation: Explanation, look: Look) -> Diagnosis:
         unfamiliar=_rests_on_unfamiliar(explanation),
         movements=explanation.movements,
         number=before.number if before else 1,
+        measures=look.settings.measures({own.field for own in explanation.suspects} | moved),
     )
     about_all = len(explanation.verdicts) == len(verdicts)
     if before and about_all and _subject(before) == _subject(diagnosis):

@@ -13,11 +13,13 @@ import numpy as np
 
 from monitor.ingest.batch import Batch, Refusal
 from monitor.ingest.cells import Coded, Compact, Timestamps, label
+from monitor.ingest.measures import parse_reading
 from monitor.ingest.modes import mode_code
-from monitor.ingest.names import find, spellings
-from monitor.ingest.numbers import AmbiguousValue, advice_on_number, parse_number
+from monitor.ingest.names import Names, spellings
+from monitor.ingest.numbers import AmbiguousValue, advice_on_number
 from monitor.ingest.times import TimeParser, seconds_of
 from monitor.settings import FieldSettings, Settings
+from monitor.settings.patterns import UNIT, split_name
 from monitor.text import stable_hash
 
 Column = Sequence[Any] | np.ndarray
@@ -129,6 +131,9 @@ class Converter:
         self._times = Memo(self._time_or_nan)
         self._signals = Memo(self._field_of_signal)
         self._spellings = [(own, at) for at, name in enumerate(settings.fields) for own in spellings(settings, name)]
+        self._signal_names = Names(spelling for spelling, _ in self._spellings)
+        self._tag_units = Memo(self._unit_of_tag) if UNIT in (records.names or "") and not records.unit else None
+        self._measures = settings.measures(settings.fields)
         self._time_section = settings.field(records.time[0]) if len(records.time) == 1 else FieldSettings()
         self._modes = {name: self._mode_memo(name) for name in settings.text_fields}
         self._sections: dict[int, FieldSettings] = {}  # of the fields that have values to rule out
@@ -157,6 +162,9 @@ class Converter:
         count = len(position)
         problems = _Problems()
         values, unused = self._values(columns, count, problems)
+        if self._tag_units is not None and records.signal and records.signal in columns:
+            tagged = self._tag_units.column(columns[records.signal], object)
+            unit = [own or other for own, other in zip(tagged.tolist(), unit, strict=True)]
         units = self._labels("unit", self._units, unit, problems)
         groups = np.broadcast_to(np.array("", object), count)
         if records.group:
@@ -216,8 +224,14 @@ class Converter:
         name = label(signal)
         if not name:
             return _FULL_ROW
-        found = {self._spellings[at][1] for at in find(name, [spelling for spelling, _ in self._spellings])}
+        parts = split_name(pattern, name) if (pattern := self._settings.records.names) else None
+        places = self._signal_names.find(name) or (self._signal_names.find(parts.field or "") if parts else [])
+        found = {self._spellings[at][1] for at in places}
         return found.pop() if len(found) == 1 else _UNUSED_SIGNAL
+
+    def _unit_of_tag(self, signal: Any) -> str | None:
+        parts = split_name(self._settings.records.names or "", label(signal))
+        return parts.unit if parts else None
 
     def _numbers(self, column: Column, rows: Column, names: Column, problems: _Problems) -> np.ndarray:
         """``rows`` and ``names`` give each value's row and field, for the problems."""
@@ -227,7 +241,7 @@ class Converter:
         numbers = np.full(len(column), np.nan)
         for at, value in enumerate(column):
             try:
-                numbers[at] = parse_number(value, self._decimal)
+                numbers[at] = parse_reading(value, self._decimal, self._measures.get(names[at]))
             except AmbiguousValue as error:
                 problems.refuse(int(rows[at]), "ambiguous_number", f"{names[at]}: {error}", ambiguous=True)
             except ValueError as error:
@@ -258,6 +272,10 @@ class Converter:
                 cause = f"longer than limits.name_length ({longest})" if too_long else "missing"
                 problems.refuse(row, f"bad_{kind}", f"the {kind} is {cause}")
         return names
+
+    def known_seconds(self, column: Column) -> np.ndarray:
+        """NaN where a time can't be read."""
+        return self._seconds(column, _Problems())
 
     def _seconds(self, column: Column, problems: _Problems) -> np.ndarray:
         if isinstance(column, np.ndarray):

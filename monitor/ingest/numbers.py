@@ -57,11 +57,15 @@ def parse_number(value: object, decimal: str | None) -> float:
     raise ValueError(f"{value[:40]!r} is not a number")
 
 
-def is_number(value: object) -> bool:
+def number_or_nan(value: object, decimal: str | None = ".") -> float:
     try:
-        return not math.isnan(parse_number(value, "."))
+        return parse_number(value, decimal)
     except ValueError:
-        return False
+        return math.nan
+
+
+def is_number(value: object) -> bool:
+    return not math.isnan(number_or_nan(value))
 
 
 def advice_on_number(value: object) -> str:

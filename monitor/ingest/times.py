@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta
 from itertools import repeat
 from operator import itemgetter, sub
@@ -25,10 +25,34 @@ _DATE = re.compile(
 _CLOCK = re.compile(
     r"(?:(?P<hour>\d{1,2})[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d)(?P<fraction>[.,]\d+)?)?"
     r"\s*(?:(?P<half>[ap])\.?m\.?)?)?"
-    r"\s*(?P<utc>z|utc|gmt)?\s*(?:(?P<sign>[+-])(?P<offset_hours>\d{1,2}):?(?P<offset_minutes>\d\d)?)?",
+    r"\s*(?P<utc>z|utc|gmt|\((?:utc|gmt)\))?\s*(?:(?P<sign>[+-])(?P<offset_hours>\d{1,2}):?(?P<offset_minutes>\d\d)?)?",
     re.IGNORECASE,
 )
 _PARTS = re.compile(r"(\d{4}) (\d\d?) (\d\d?)(?: (\d\d?))?(?: (\d\d?))?(?: (\d\d?))?")  # a column for each
+_ABBREVIATION = re.compile(r"(?<=\d[ (]|M[ (])\(?(?!GMT|OCT|SEPT|SAT)([A-Z]{2,4}T|MSK|MES?Z)\b\)?")
+_COMMON_ZONES = [
+    "Europe/Berlin",
+    "Europe/London",
+    "Europe/Athens",
+    "Europe/Lisbon",
+    "Europe/Moscow",
+    "America/New_York",
+    "America/Chicago",
+    "America/Denver",
+    "America/Los_Angeles",
+    "America/Anchorage",
+    "America/Halifax",
+    "Asia/Kolkata",
+    "Asia/Tokyo",
+    "Asia/Seoul",
+    "Australia/Sydney",
+    "Australia/Adelaide",
+    "Australia/Perth",
+    "Pacific/Auckland",
+    "Africa/Johannesburg",
+]
+_GERMAN = {"MEZ": "CET", "MESZ": "CEST"}
+_LONGEST_TEXT = 120
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d[0-5]\d[0-5]\d)")
 
 
@@ -77,6 +101,12 @@ class TimeParser:
             raise ValueError("the time is missing" if value in (None, "") else f"{str(value)[:40]!r} is not a time")
         return seconds
 
+    def parse_or_nan(self, value: object) -> float:
+        try:
+            return self.parse(value)
+        except ValueError:
+            return np.nan
+
     def _seconds(self, value: object) -> float:
         if isinstance(value, datetime):
             return self._located(value)
@@ -85,6 +115,8 @@ class TimeParser:
         if not isinstance(value, str | int | float | date | time):
             return np.nan
         text = " ".join(str(int(value) if isinstance(value, bool) else value).split())
+        if zone := _ABBREVIATION.search(text[:_LONGEST_TEXT]):
+            return self._in_named_zone(f"{text[: zone.start()]} {text[zone.end() :]}", zone[1])
         if compact := _COMPACT.fullmatch(text):
             text = f"{compact[1]}T{compact[2]}"
         if parts := _PARTS.fullmatch(text):
@@ -102,6 +134,27 @@ class TimeParser:
             return float(self.numbers(np.array(parse_number(text, "."))))
         except ValueError:
             return self._with_month_name(text)
+
+    def is_local(self, value: object) -> bool:
+        """Whether it leaves its zone to ``timezone``."""
+        try:
+            return replace(self, timezone="Etc/GMT+1").parse(value) != replace(self, timezone="UTC").parse(value)
+        except ValueError:
+            return False
+
+    def _in_named_zone(self, text: str, name: str) -> float:
+        """Abbreviations such as CST name several zones, so ``timezone`` must know this one."""
+        if _ABBREVIATION.search(text):
+            return np.nan
+        seconds = replace(self, timezone="UTC")._seconds(text)
+        if np.isnan(seconds) or not self.is_local(text):
+            return seconds
+        shown = (_EPOCH + timedelta(seconds=seconds)).replace(tzinfo=ZoneInfo(self.timezone))
+        # Some loggers keep to winter time, so the other seasons count too.
+        for moment in (shown, shown.replace(fold=1), *(shown + timedelta(days=days) for days in (91, 182, 273))):
+            if moment.tzname() == _GERMAN.get(name, name):
+                return seconds - (moment.utcoffset() or timedelta()).total_seconds()
+        raise AmbiguousValue(f'{name} may name several zones: set records.timezone to yours, such as "Europe/Paris"')
 
     def _day(self, match: re.Match[str]) -> date:
         order = _evident_order(match) or self.date_order
@@ -147,6 +200,8 @@ class TimeParser:
                 raise ValueError(name)  # abbreviations such as CST name several zones
             return offset
 
+        # dateutil takes GMT+2 as POSIX does, for two hours behind. Browsers add the zone's name in brackets.
+        text = re.sub(r"(?:GMT|UTC) ?(?=[+-]\d)", " ", text[:_LONGEST_TEXT].partition(" (")[0])
         if len(text) > 60 or not re.search(r"[A-Za-z]{3}", text):
             return np.nan
         try:
@@ -169,6 +224,18 @@ def _evident_order(match: re.Match[str]) -> str | None:
     if int(match["middle"]) > 12:
         return "month_first"
     return "day_first" if int(match["first"]) > 12 or match["mark"] == "." else None
+
+
+def zone_abbreviation(value: object) -> str | None:
+    match = _ABBREVIATION.search(value[:_LONGEST_TEXT]) if isinstance(value, str) else None
+    return match and _GERMAN.get(match[1], match[1])
+
+
+def likeliest_zone(abbreviation: str | None) -> str | None:
+    for zone in _COMMON_ZONES if abbreviation else ():
+        if any(datetime(2024, month, 1, tzinfo=ZoneInfo(zone)).tzname() == abbreviation for month in (1, 7)):
+            return zone
+    return None
 
 
 def infer_date_order(values: Iterable[object]) -> str | None:

@@ -15,7 +15,7 @@ from monitor.ingest.cells import label
 from monitor.ingest.columns import Converted
 from monitor.ingest.messages.decoder import MessageDecoder
 from monitor.ingest.messages.keys import key_name
-from monitor.ingest.names import find
+from monitor.ingest.names import Names
 from monitor.ingest.numbers import parse_number
 from monitor.kafka.sightings import CURE
 from monitor.propose.messages import MessageShape, find_shape
@@ -110,7 +110,9 @@ def _advice(settings: Settings, decoded: Converted, shape: MessageShape) -> Iter
     if narrow := _advise_signal(lacking, shape):
         yield narrow
         lacking = []
-    elif shape.root and not settings.messages.root and any(find(name, shape.names) for name in [*lacking, *labels]):
+    elif (
+        shape.root and not settings.messages.root and any(Names(shape.names).find(name) for name in [*lacking, *labels])
+    ):
         yield f"The records are within {shape.root!r}: under [messages], set root = {_quoted(shape.root)}."
     for name in [*lacking, *labels]:
         if text := _advise_field(name, labels.get(name), shape):
@@ -127,7 +129,7 @@ def _advise_signal(lacking: list[str], shape: MessageShape) -> str | None:
     """If the fields' names are the values of another field."""
     for signal in shape.names:
         texts = list({row[signal] for row in shape.rows if isinstance(row.get(signal), str)})
-        if any(find(name, texts) for name in lacking):
+        if any(Names(texts).find(name) for name in lacking):
             numbers = [name for name in shape.names if any(isinstance(row.get(name), float) for row in shape.rows)]
             value = next(iter([name for name in shape.names if is_named_as("value", name)] or numbers), "value")
             keys = f"signal = {_quoted(shape.path(signal))} and value = {_quoted(shape.path(value))}"
@@ -140,13 +142,13 @@ def _advise_field(name: str, kind: str | None, shape: MessageShape) -> str | Non
     names = shape.names
     if not names:
         return None
-    if present := find(name, names):
+    if present := Names(names).find(name):
         values = [row[names[present[0]]] for row in shape.rows if names[present[0]] in row]
         if kind or _is_number(values[0]):
             return None
         return f"{name} has values such as {str(values[0])[:40]!r}, which is no number."
     header = shape.header_for(kind) if kind else None
-    nested = [path for path in names if find(name, path.split("."))]
+    nested = [path for path in names if Names(path.split(".")).find(name)]
     if nested or header:
         source = shape.path(nested[0]) if nested else f"header:{header}"
         return f"No message has {name!r}, but under [fields.{_quoted(name)}] you could set from = {_quoted(source)}."

@@ -1,23 +1,22 @@
 """init: proposes a configuration from data. docs/init.md says how, for users."""
 
 import logging
-import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from monitor.errors import InputError
-from monitor.ingest.files.sources import evenly_chosen, list_sources
 from monitor.propose import naming
 from monitor.propose.angles import TURN, angle_targets
-from monitor.propose.coverage import FEWEST_RECORDS, parts
+from monitor.propose.coverage import FEWEST_RECORDS, cycles_are_unlike, parts
 from monitor.propose.document import Proposal
-from monitor.propose.layout import Known, Layout, find_layout
+from monitor.propose.layout import Known
+from monitor.propose.notes import Notes
+from monitor.propose.reading import Reading, file_options, plan_reading
 from monitor.propose.roles import find_activity, why_no_sensor
 from monitor.propose.survey import Survey, take_survey
-from monitor.propose.targets import MOST_TARGETS, Targets, choose_targets
-from monitor.settings import Files
+from monitor.propose.targets import MOST_TARGETS, choose_targets
 from monitor.stats.intervals import rows_needed
 
 log = logging.getLogger(__name__)
@@ -39,9 +38,10 @@ def build_proposal(
 ) -> Proposal:
     """Also logs the proposal's notes."""
     report = on_progress or (lambda stage, share: None)
-    options = _file_options()
-    notes = _Notes()
-    layout, survey = _read(paths, options, known or Known(), notes, report)
+    notes = Notes()
+    reading, survey = _read(paths, known or Known(), notes, report)
+    layout = reading.layout
+    notes.on_reading(reading, survey)
 
     angles = angle_targets(survey)
     angle_fields = [name for name in survey.values if any(name in (own.name, *own.features) for own in angles)]
@@ -77,7 +77,7 @@ def build_proposal(
     share = min(active.records_with([target.name, *target.features]) for target in targets) / len(survey.time)
     return Proposal(
         layout=layout,
-        files=options,
+        files=reading.files,
         targets=targets,
         alpha=0.01 if share * survey.records >= 2 * rows_needed(0.01) else 0.05,
         activity=activity,
@@ -86,90 +86,41 @@ def build_proposal(
         codes={name: own.codes for name, own in behaviours.items() if own.codes},
         angles=dict.fromkeys(angle_fields, TURN),
         modes=[name for name in layout.modes if name in used],
+        measures={name: own for name, own in survey.measures.items() if name in used},
+        doubts=notes.doubts,
         notes=notes.sentences(),
     )
 
 
-class _Notes:
-    """What the user should know, above all what became of each column."""
+def _read(paths: Sequence[Path], known: Known, notes: Notes, report: OnProgress) -> tuple[Reading, Survey]:
+    def survey_of(reading: Reading) -> Survey:
+        size = sum(source.size for sources in reading.sets for source in (*sources, *reading.shared))
+        done = 0
 
-    def __init__(self) -> None:
-        self.remarks: list[str] = []
-        self._columns: dict[str, list[str]] = {}  # by what is said of them
+        def on_bytes(more: int) -> None:
+            nonlocal done
+            done += more
+            report("Reading", done / size)
 
-    def leave_out(self, name: str, what: str) -> None:
-        self._columns.setdefault(f"{what}, and is left out", []).append(name)
-
-    def explain(self, sensors: list[str], targets: Targets) -> None:
-        chosen = [target.name for target in targets.chosen]
-        for name in sensors:
-            if name in targets.rejected:
-                self._columns.setdefault(f"{targets.rejected[name]}, and is no target", []).append(name)
-            elif name not in chosen:
-                self.leave_out(name, "too often empty, or constant while the unit is active")
-        if twins := [f"{target.name} ({target.twin})" for target in targets.chosen if target.twin]:
-            self.remarks.append(
-                "In effect, each of these is checked only against a copy of itself, which misses a fault that moves "
-                f"both: {', '.join(twins)}."
-            )
-        if targets.weak and chosen:
-            self.remarks.append(
-                f"No sensor is explained well. {chosen[0]} is the best, and will show large faults only."
-            )
-        pairs = {frozenset((name, copy)): (name, copy) for name in chosen for copy in sorted(targets.copies[name])}
-        for name, copy in pairs.values():
-            self.remarks.append(f"{copy} is just a copy of {name}. As its feature it would hide every fault.")
-
-    def sentences(self) -> list[str]:
-        about_columns = [
-            f"{names[0]} is {what}." if len(names) == 1 else f"Each of these is {what}: {', '.join(names)}."
-            for what, names in self._columns.items()
-        ]
-        return [*self.remarks, *about_columns]
-
-
-def _file_options() -> Files:
-    """There is no configuration yet, so only variables can give these."""
-    variables = {key: os.environ.get(f"MONITOR_FILES__{key.upper()}") for key in Files.model_fields}
-    try:
-        return Files(**{key: value for key, value in variables.items() if value})
-    except ValueError as error:
-        raise InputError(str(error)) from None
-
-
-def _read(
-    paths: Sequence[Path], options: Files, known: Known, notes: _Notes, report: OnProgress
-) -> tuple[Layout, Survey]:
-    every_source = list_sources(paths)
-    sources = evenly_chosen(every_source)
-    count = len(sources)
-    size = sum(source.size for source in sources)
-    done = 0
-
-    def on_bytes(more: int) -> None:
-        nonlocal done
-        done += more
-        report("Reading", done / size)
+        return take_survey(reading, on_bytes)
 
     report("Reading", 0)
-    layout = find_layout(sources, options, known)
-    survey = take_survey(sources, layout, options, on_bytes)
+    given = file_options()
+    reading = plan_reading(paths, given, known)
+    survey = survey_of(reading)
+    is_merged = reading.files.unit != given.unit and all(len(sources) == 1 for sources in reading.sets)
+    if is_merged and cycles_are_unlike(list(survey.values), survey):
+        notes.remarks.append(
+            f"The paths seem to name units, as files.unit = {reading.files.unit!r} would have it. But the files of one "
+            "differ far more than each varies, so each file is taken as a unit, with a level of its own."
+        )
+        reading = plan_reading(paths, given, known, look_for_unit=False)
+        survey = survey_of(reading)
     report("Reading", 1)
-    if count < len(every_source):
-        notes.remarks.append(f"This rests on {count} of the {len(every_source)} files.")
-    if survey.cut_short:
-        notes.remarks.append("Of the longest files, only the start was read.")
-    if layout.date_order_unknown:
-        notes.remarks.append("The dates may have the day or the month first: check records.date_order.")
-    for name in layout.text:
-        notes.leave_out(name, "text")
-    for name in layout.numeric:
-        if name not in survey.values:
-            notes.leave_out(name, "no reading" if layout.signal else "past the limit on columns")
-    return layout, survey
+    return reading, survey
 
 
-def _sensors(survey: Survey, angles: list[str], notes: _Notes) -> list[str]:
+def _sensors(survey: Survey, angles: list[str], notes: Notes) -> list[str]:
     """The fields that measure something."""
     reasons = {name: why_no_sensor(name, survey) for name in survey.values if name not in angles}
     sensors = [name for name, reason in reasons.items() if reason is None]

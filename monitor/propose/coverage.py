@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from monitor.propose.survey import Survey
+from monitor.stats.runs import Runs
 from monitor.stats.spread import are_unlike
 
 FEWEST_RECORDS = 60
@@ -101,6 +102,23 @@ def _are_unlike(names: list[str], survey: Survey) -> bool:
         for own in places
     ]
     return 2 * sum(unlike) >= len(names)
+
+
+def cycles_are_unlike(sensors: list[str], survey: Survey) -> bool:
+    """Whether, for most sensors, one unit's cycles are as unlike each other as unlike units are."""
+    cycles = Runs(survey.cycle)
+    long_enough = cycles.sizes >= FEWEST_RECORDS
+    unit = survey.unit[cycles.first]
+    busiest = (unit == np.bincount(unit, long_enough).argmax()) & long_enough
+    unlike = []
+    for name in sensors:
+        values = survey.values[name].astype(float)
+        levels = cycles.means(values)
+        spreads = np.sqrt(cycles.means((values - cycles.spread(levels)) ** 2))
+        own = busiest & (spreads > 0)
+        if own.sum() > 1:
+            unlike.append(are_unlike(levels[own], spreads[own], np.zeros((own.sum(), 0))))
+    return 2 * sum(unlike) > len(unlike)
 
 
 def _levelled(names: list[str], survey: Survey) -> Survey:

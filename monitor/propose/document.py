@@ -9,6 +9,7 @@ from typing import Any
 
 from monitor.propose.layout import Layout
 from monitor.settings import Files
+from monitor.settings.patterns import UNIT
 
 _WIDTH = 118
 _DEFAULT_KAFKA = {"bootstrap_servers": "127.0.0.1:9092", "topic": "fleet-records"}
@@ -37,6 +38,8 @@ class Proposal:
     codes: dict[str, list[float]]  # by field
     angles: dict[str, float]  # by field, a full turn
     modes: list[str]  # the features that hold text
+    measures: dict[str, str]  # by field
+    doubts: list[str]  # about the unit and the time
     notes: list[str]  # what was left out and why, and what to check
 
     def toml(self, records: Keys | None = None, sections: Mapping[str, Keys] | None = None) -> str:
@@ -45,7 +48,8 @@ class Proposal:
         A section "fields" has the keys for each field, which join the proposed ones.
         """
         sections = {"files": self.files.model_dump(exclude_none=True), "kafka": _DEFAULT_KAFKA, **(sections or {})}
-        lines = ["# Proposed by `monitor init`. It works as it is, but you know your machines: check it."]
+        lines = [line for doubt in self.doubts for line in _comment(f"CHECK: {doubt}")]
+        lines += ["# Proposed by `monitor init`. It works as it is, but you know your machines: check it."]
         lines += ["", "[records]", *self._records(records or {})]
         for name, keys in self._fields(sections.pop("fields", {})).items():
             lines += ["", f"[fields.{_key(name)}]", *keys.values()]
@@ -55,9 +59,7 @@ class Proposal:
             if section:
                 lines += ["", f"[{name}]", *(_line(key, value) for key, value in section.items())]
         lines.append("")
-        for note in self.notes:
-            printable = "".join(character if character.isprintable() else " " for character in note)
-            lines += textwrap.wrap(printable, _WIDTH, initial_indent="# ", subsequent_indent="#   ")
+        lines += [line for note in self.notes for line in _comment(note)]
         return "\n".join(lines).rstrip() + "\n"
 
     def _records(self, given: Keys) -> list[str]:
@@ -65,7 +67,7 @@ class Proposal:
         lines = {
             "unit": '# unit = "tail"  # not found, so each file is a unit',
             "time": '# time = "timestamp"  # not found, so a row is a second',
-            "cycle": '# cycle = "flight"  # not found, so a new file or a gap starts a cycle',
+            "cycle": '# cycle = "flight"  # not found, so a gap starts a cycle',
             "group": '# group = "type"  # one model for each value',
             "active_when": "# active_when = { speed = { above = 0 } }  # leaves idle records unscored",
         }
@@ -76,7 +78,13 @@ class Proposal:
             "cycle": layout.cycle,
             "signal": layout.signal,
             "value": layout.value,
+            "names": layout.names,
+            "elapsed": layout.elapsed,
         }
+        if self.files.unit or self.files.unit_note or UNIT in (layout.names or ""):
+            del lines["unit"]
+        if layout.timezone:
+            lines["timezone"] = _line("timezone", layout.timezone, "the likeliest, going by the files")
         lines |= {key: _line(key, value) for key, value in found.items() if value}
         if layout.date_order_unknown:
             lines["date_order"] = _line("date_order", "day_first", 'or "month_first": the dates do not tell')
@@ -98,6 +106,8 @@ class Proposal:
             fields.setdefault(name, {})["hold"] = _line("hold", _duration(hold), "it is read less often")
         for name, turn in self.angles.items():
             fields.setdefault(name, {})["angle"] = _line("angle", turn, "a full turn")
+        for name, measure in self.measures.items():
+            fields.setdefault(name, {})["measure"] = _line("measure", measure)
         for name in self.modes:
             fields.setdefault(name, {})["text"] = _line("text", True, "it names the mode of operation")
         for name, keys in given.items():
@@ -109,6 +119,11 @@ class Proposal:
         if target.memory:
             lines.append(_line("memory", True, "it follows its features with a lag"))
         return [*lines, _line("alpha", self.alpha)]
+
+
+def _comment(text: str) -> list[str]:
+    printable = "".join(character if character.isprintable() else " " for character in text)
+    return textwrap.wrap(printable, _WIDTH, initial_indent="# ", subsequent_indent="#   ")
 
 
 def _line(key: str, value: Any, comment: str = "") -> str:

@@ -1,27 +1,31 @@
 """Works out from the first rows of some files which columns give the unit, the cycle, the time and the readings."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import islice
 from typing import Any
+from zoneinfo import available_timezones
 
 import numpy as np
 
-from monitor.errors import InputError
 from monitor.ingest.cells import label
 from monitor.ingest.columns import join_time
-from monitor.ingest.files.sources import Source
-from monitor.ingest.files.tables import read_chunks
+from monitor.ingest.measures import is_measure, split_cell, usual_measure
 from monitor.ingest.modes import MOST_MODES
-from monitor.ingest.numbers import MISSING, AmbiguousValue, infer_decimal, parse_number
-from monitor.ingest.times import TimeParser, infer_date_order
+from monitor.ingest.numbers import AmbiguousValue, infer_decimal, is_number, number_or_nan
+from monitor.ingest.times import TimeParser, infer_date_order, likeliest_zone, zone_abbreviation
 from monitor.propose import naming
+from monitor.propose.glimpse import ROWS, Glimpse
 from monitor.propose.naming import is_named_as, words
-from monitor.settings import Files
-from monitor.text import canonical
+from monitor.text import A_YEAR, canonical
 
-_ROWS = 20_000  # in all; enough to see many units report at the same time
+_ROWS_FOR_CLOCKS = 1000
+_MOST_STATUS_WORDS = 8
+_MOST_OTHER_NUMBERS = 3
+_TELLING = 0.3  # of the variance: a label that tells so much of the values is the name of their sensor
 _CELLS_TO_TELL_NUMBERS = 300
 # Real files have stray cells, so "all" means this share of them.
 _NEARLY_ALL = 0.9
@@ -50,44 +54,40 @@ class Layout:
     numeric: list[str]  # the other columns that may hold numbers
     text: list[str]
     modes: list[str]  # columns with a few different texts, or whose name says that they are a status
+    unnamed: list[str]  # columns whose names are empty or stand twice
+    measures: dict[str, str]  # the units of measure in the headers
+    timezone: str | None  # the likeliest
+    elapsed: str | None
+    dated: bool  # the times are calendar times
+    repeats: float  # the rows of one unit that have the same time
+    names: str | None = None  # records.names
 
 
-@dataclass
-class _Glimpse:
-    """The first rows of the files, with None where a file lacks a column."""
-
-    cells: dict[str, list[Any]] = field(default_factory=dict)
-    file: list[int] = field(default_factory=list)  # each row's
-
-    def present(self, name: str, most: int) -> list[Any]:
-        """An even choice of the cells that are not empty."""
-        cells = [cell for cell in self.cells[name] if cell is not None and cell == cell and cell != ""]
-        return [cell for cell in cells[:: len(cells) // most + 1] if label(cell).lower() not in MISSING]
-
-    def distinct(self, *names: str | None) -> int:
-        """The number of different rows, going by these columns and the file."""
-        return len(set(zip(self.file, *(self.cells[name] for name in names if name), strict=True)))
-
-
-def find_layout(sources: Sequence[Source], options: Files, known: Known) -> Layout:
-    glimpse = _glimpse(sources, options)
+def find_layout(glimpse: Glimpse, known: Known, has_unit: bool = False) -> Layout:
+    """``has_unit`` says that the columns' names have given it."""
     numeric = [name for name in glimpse.cells if _are_numbers(glimpse.present(name, _CELLS_TO_TELL_NUMBERS))]
     time = list(known.time) or _time_columns(glimpse, numeric)
     labels = [name for name in glimpse.cells if name not in time and _may_be_label(glimpse, name, name in numeric)]
+
     signal = known.signal
     value = known.value
-    if signal is None:
+    if signal is None and not has_unit:
         signal, value = _reading_columns(glimpse, labels, [name for name in numeric if name not in (*time, *labels)])
     labels = [name for name in labels if name not in (signal, value)]
     cycle = next((name for name in labels if name != known.unit and is_named_as("cycle", name)), None)
-    unit = known.unit or _unit_column(glimpse, [name for name in labels if name != cycle], numeric, time, signal, cycle)
+    unit = known.unit
+    if not (unit or has_unit):
+        unit = _unit_column(glimpse, [name for name in labels if name != cycle], numeric, time, signal, cycle)
     if cycle and glimpse.distinct(unit, cycle) * _FEWEST_ROWS_PER_LABEL > len(glimpse.file):
         cycle = None  # with one row a flight, it is only a counter
 
     dates = glimpse.cells[time[0]] if time else []
     date_order = infer_date_order(dates)
     two_readings = any(re.match(r"\d\d?[/-]\d\d?[/-]", label(cell)) for cell in dates[:50])
-    others = [name for name in glimpse.cells if name not in (unit, cycle, signal, value, *time)]
+    timezone = _timezone(glimpse, time)
+    seconds = _seconds(glimpse, time, timezone)
+    elapsed = _counter(glimpse, [name for name in numeric if name not in time], seconds) if time else None
+    others = [name for name in glimpse.cells if name not in (unit, cycle, signal, value, elapsed, *time)]
     modes = [] if signal else [name for name in others if _may_be_status(glimpse, name, name in numeric)]
     return Layout(
         unit=unit,
@@ -100,56 +100,81 @@ def find_layout(sources: Sequence[Source], options: Files, known: Known) -> Layo
         numeric=[name for name in others if name in numeric and name not in modes],
         text=[name for name in others if name not in numeric and name not in modes],
         modes=modes,
+        unnamed=sorted(glimpse.unnamed),
+        measures=glimpse.measures,
+        timezone=timezone,
+        elapsed=elapsed,
+        dated=bool((seconds > A_YEAR).any()),
+        repeats=len(glimpse.file) / glimpse.distinct(*time, unit, signal, cycle) if time else 1.0,
     )
 
 
-def _glimpse(sources: Sequence[Source], options: Files) -> _Glimpse:
-    glimpse = _Glimpse()
-    spellings: dict[str, str] = {}
-    for number, source in enumerate(sources):
-        chunk = next((chunk for chunk in read_chunks(source, None, options) if len(chunk.lines)), None)
-        if chunk is None:
-            raise InputError(f"{source} has no records.")
-        rows = min(len(chunk.lines), _ROWS // len(sources))
-        glimpse.file += [number] * rows
-        for name in chunk.columns:
-            # Another file may spell a name in another way. Two names of one file stay apart.
-            first = name if number == 0 or name in glimpse.cells else spellings.get(canonical(name), name)
-            spellings.setdefault(canonical(name), first)
-            glimpse.cells.setdefault(first, [None] * (len(glimpse.file) - rows)).extend(chunk.cells(name)[:rows])
-        for cells in glimpse.cells.values():
-            cells += [None] * (len(glimpse.file) - len(cells))
-    return glimpse
-
-
 def _are_numbers(cells: list[Any]) -> bool:
-    """True for a column without cells too, since its sensor may start later."""
-    decimal = infer_decimal(cells) or "."
-    readable = 0
-    for cell in cells:
-        try:
-            parse_number(cell, decimal)
-        except ValueError:
-            continue
-        readable += 1
-    return readable >= _NEARLY_ALL * len(cells)
+    """A few words may stand for no reading, however often. True without cells too, since a sensor may start later."""
+    readings = [split_cell(cell) for cell in cells]
+    measure = usual_measure(readings)
+    texts = [
+        number if own and (own == measure or is_measure(own)) else cell
+        for cell, (number, own) in zip(cells, readings, strict=True)
+    ]
+    decimal = infer_decimal(texts) or "."
+    words = [text for text in texts if math.isnan(number_or_nan(text, decimal))]
+    if len(words) <= (1 - _NEARLY_ALL) * len(cells):
+        return True
+    numbers = {number_or_nan(text, decimal) for text in set(texts) - set(words)}
+    are_no_codes = len(numbers) > 2 * _MOST_STATUS_WORDS or any(number % 1 for number in numbers)
+    return len(set(words)) <= _MOST_STATUS_WORDS and are_no_codes
+
+
+def _timezone(glimpse: Glimpse, time: list[str]) -> str | None:
+    """The likeliest, going by a line above the header or by an abbreviation in the times."""
+    notes = [text for own in glimpse.notes.values() for key, text in own.items() if canonical(key) == "timezone"]
+    for text in notes[:1]:
+        if text != "UTC" and text in available_timezones():
+            return text
+    found = (zone_abbreviation(cell) for name in time for cell in glimpse.present(name, 200))
+    return likeliest_zone(next(filter(None, found), None))
+
+
+def _seconds(glimpse: Glimpse, time: list[str], timezone: str | None) -> np.ndarray:
+    """Of the first rows, with NaN where there is no time."""
+    parser = TimeParser(timezone or "UTC", "day_first")
+    rows = islice(zip(*(glimpse.cells[name] for name in time), strict=True), _ROWS_FOR_CLOCKS)
+    return np.array([parser.parse_or_nan(join_time(row) if len(row) > 1 else row[0]) for row in rows])
+
+
+def _counter(glimpse: Glimpse, numeric: list[str], seconds: np.ndarray) -> str | None:
+    """Where some rows have no time: a column of seconds that keeps pace with it in the others."""
+    if not np.isnan(seconds).any():
+        return None
+    for name in numeric:
+        elapsed = np.array([number_or_nan(cell) for cell in glimpse.cells[name][: len(seconds)]])
+        steps = np.diff(seconds)
+        moving = steps > 0
+        if (
+            moving.any()
+            and np.mean(np.abs(np.diff(elapsed) - steps)[moving] < 1) >= _NEARLY_ALL
+            and naming.has_word(name, naming.CLOCK)
+        ):
+            return name
+    return None
 
 
 def _are_times(cells: list[Any]) -> bool:
-    parser = TimeParser()
-    readable = 0
+    """Before a clock is set, a recorder may write one word in its place."""
+    unreadable = []
     for cell in cells:
         try:
-            parser.parse(cell)
+            TimeParser().parse(cell)
         except AmbiguousValue:
             pass
         except ValueError:
-            continue
-        readable += 1
-    return readable >= max(1, _NEARLY_ALL * len(cells))
+            unreadable.append(cell)
+    few = len(unreadable) <= (1 - _NEARLY_ALL) * len(cells) or len(set(unreadable)) <= min(2, len(set(cells)) / 4)
+    return len(unreadable) < len(cells) and few
 
 
-def _time_columns(glimpse: _Glimpse, numeric: list[str]) -> list[str]:
+def _time_columns(glimpse: Glimpse, numeric: list[str]) -> list[str]:
     """One column, or a date and a time of day, perhaps with the zone's offset."""
     texts = {name: glimpse.present(name, 200) for name in glimpse.cells if name not in numeric}
 
@@ -158,7 +183,9 @@ def _time_columns(glimpse: _Glimpse, numeric: list[str]) -> list[str]:
         return bool(texts[name] and re.fullmatch(pattern, label(texts[name][0]), re.IGNORECASE))
 
     offsets = [name for name in texts if starts_like(name, r"[+-]\d\d:\d\d")]
-    times = [name for name in texts if name not in offsets and _are_times(texts[name])]
+    # Any number can be read as a time, so it takes the name to say that it is one.
+    worded = [name for name in texts if is_named_as("time", name) or not any(map(is_number, texts[name]))]
+    times = [name for name in worded if name not in offsets and _are_times(texts[name])]
     times.sort(key=lambda name: -len(set(texts[name])))
     clocks = [name for name in times if starts_like(name, r"\d\d?:\d\d(:[\d.,]+)?( ?[ap]m)?")]
     dates = [name for name in times if name not in clocks]
@@ -174,54 +201,74 @@ def _time_columns(glimpse: _Glimpse, numeric: list[str]) -> list[str]:
     return moving[:1]
 
 
-def _runs_like_a_clock(glimpse: _Glimpse, name: str) -> bool:
+def _runs_like_a_clock(glimpse: Glimpse, name: str) -> bool:
     """A duration or a temperature named `t` goes up and down. Shuffled rows do too, but their times are dates."""
-    cells = glimpse.present(name, _ROWS)
+    cells = glimpse.present(name, ROWS)
     decimal = infer_decimal(cells[:200]) or "."
-    numbers = np.array([_number_or_nan(cell, decimal) for cell in cells])
+    numbers = np.array([number_or_nan(cell, decimal) for cell in cells])
     steps = np.diff(numbers[np.isfinite(numbers)])
     rising = np.mean(steps[steps != 0] > 0) if steps.any() else 0.5
     since_1973 = len(steps) > 0 and np.nanmedian(numbers) > 1e8
     return bool(since_1973 or max(rising, 1 - rising) >= _NEARLY_ALL)
 
 
-def _number_or_nan(cell: Any, decimal: str) -> float:
-    try:
-        return parse_number(cell, decimal)
-    except ValueError:
-        return np.nan
-
-
-def _may_be_label(glimpse: _Glimpse, name: str, numeric: bool) -> bool:
+def _may_be_label(glimpse: Glimpse, name: str, numeric: bool) -> bool:
     """It is always there, and repeats. A number must also be whole, and named as a label."""
     if numeric and not any(is_named_as(kind, name) for kind in ("unit", "cycle", "signal")):
         return False
     counts = Counter(map(label, glimpse.cells[name]))
-    rows = len(glimpse.file)
+    rows = glimpse.rows_with(name)
+    empty = counts[""] - (len(glimpse.file) - rows)
     whole = not numeric or not any(re.search(r"[.,]\d*[1-9]", text) for text in counts)
-    return whole and counts[""] <= 0.02 * rows and len(counts) <= max(1, rows / _FEWEST_ROWS_PER_LABEL)
+    return whole and empty <= 0.02 * rows and 0 < len(counts.keys() - {""}) <= max(1, rows / _FEWEST_ROWS_PER_LABEL)
 
 
-def _may_be_status(glimpse: _Glimpse, name: str, numeric: bool) -> bool:
+def _may_be_status(glimpse: Glimpse, name: str, numeric: bool) -> bool:
     if naming.has_word(name, naming.LABEL) or (numeric and not naming.has_word(name, naming.STATUS)):
         return False
-    present = glimpse.present(name, _ROWS + 1)
-    return 2 * len(present) > len(glimpse.file) and len(set(present)) <= MOST_MODES
+    present = glimpse.present(name, ROWS)
+    return 2 * len(present) > glimpse.rows_with(name) and len(set(present)) <= MOST_MODES
 
 
-def _reading_columns(glimpse: _Glimpse, labels: list[str], numeric: list[str]) -> tuple[str | None, str | None]:
-    """The columns of a table with one reading a row: the sensor's name, and its value."""
-    values = [name for name in glimpse.cells if is_named_as("value", name)] or numeric
-    # Besides the value there may be a quality code or the like, but not many sensors.
-    if len(values) != 1 or len(set(numeric) - set(values)) > 2:
+def _reading_columns(glimpse: Glimpse, labels: list[str], numeric: list[str]) -> tuple[str | None, str | None]:
+    """The columns of a table with one reading a row: the sensor's name, and its value.
+
+    Such a table has one column of many values, and a label that tells of what size they are.
+    """
+    levels = {name: len(set(glimpse.cells[name])) for name in numeric}
+    # Besides the value there may be a quality code, a running number or the like, but no second sensor.
+    values = [name for name in glimpse.cells if is_named_as("value", name)]
+    values = [name for name in values if any(is_number(split_cell(cell)[0]) for cell in glimpse.present(name, 200))]
+    values = values or [
+        name for name in numeric if 4 * levels[name] > max(levels.values()) and not _runs_like_a_clock(glimpse, name)
+    ]
+    if len(values) != 1 or len(set(numeric) - set(values)) > _MOST_OTHER_NUMBERS:
         return None, None
-    named = [name for name in labels if is_named_as("signal", name)]
-    named.sort(key=lambda name: words(name) == ["name"])  # alone, that may as well be the unit's
-    return (named[0], values[0]) if named else (None, None)
+    numbers = np.array([number_or_nan(split_cell(cell)[0], None) for cell in glimpse.cells[values[0]]])
+    if np.isnan(numbers).all():
+        return None, None
+    ranks = np.argsort(np.argsort(numbers[~np.isnan(numbers)])).astype(float)
+
+    def told_by(name: str) -> float:
+        """The share of the variance of the values' ranks."""
+        texts = np.array(list(map(label, glimpse.cells[name])))[~np.isnan(numbers)]
+        _, kind = np.unique(texts, return_inverse=True)
+        return float((np.bincount(kind, ranks) / np.bincount(kind))[kind].var() / max(ranks.var(), 1e-9))
+
+    told = {name: told_by(name) for name in labels if name != values[0] and not is_named_as("cycle", name)}
+    named = [name for name in told if is_named_as("signal", name) and words(name) != ["name"]]
+    by_shape = [
+        name
+        for name in told
+        if told[name] > _TELLING
+        and not (is_named_as("unit", name) and name not in named and words(name) not in (["name"], ["id"]))
+    ]
+    candidates = by_shape or named or [name for name in told if words(name) == ["name"]]
+    return (max(candidates, key=told.__getitem__), values[0]) if candidates else (None, None)
 
 
 def _unit_column(
-    glimpse: _Glimpse, labels: list[str], numeric: list[str], time: list[str], signal: str | None, cycle: str | None
+    glimpse: Glimpse, labels: list[str], numeric: list[str], time: list[str], signal: str | None, cycle: str | None
 ) -> str | None:
     named = [name for name in labels if is_named_as("unit", name)]
     named.sort(key=lambda name: (name in numeric, len(set(glimpse.cells[name])) == 1))

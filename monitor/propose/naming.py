@@ -8,66 +8,64 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 
 
-def _vocabulary(text: str) -> frozenset[str]:
+def vocabulary(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
 _LAYOUT = {
-    "unit": _vocabulary(
+    "unit": vocabulary(
         "unit tail registration aircraft turbine inverter asset vehicle truck machine device serial vin engine pump "
         "station name id"
     ),
-    "cycle": _vocabulary("cycle flight trip drive run leg session sortie"),
-    "time": _vocabulary("time timestamp ts datetime date epoch utc unix t"),
-    "signal": _vocabulary("tag signal sensor metric parameter param variable channel field point key name"),
-    "value": _vocabulary("value val reading measurement v"),
+    "cycle": vocabulary("cycle flight trip drive run leg session sortie"),
+    "time": vocabulary("time timestamp ts datetime date epoch utc unix t"),
+    "signal": vocabulary("tag signal sensor metric parameter param variable channel field point key name"),
+    "value": vocabulary("value val reading measurement v"),
 }
-_FILLERS = _vocabulary("no nr num number code wind s ms us ns sec seconds event lcl local id name")
+_FILLERS = vocabulary("no nr num number code wind s ms us ns sec seconds event lcl local id name")
 
-LABEL = _vocabulary(
-    "label anomaly fault failure changepoint class rul quality id serial version firmware index unnamed"
-)
-CLOCK = _vocabulary("time timestamp date year month day hour minute second gmt utc epoch")
-COUNTER = _vocabulary("count counter cycle cycles hours hrs odometer mileage seq sequence frame row cumulative uptime")
-STOCK = _vocabulary("qty fqty quantity remaining")
-SETTING = _vocabulary(
+LABEL = vocabulary("label anomaly fault failure changepoint class rul quality id serial version firmware index unnamed")
+CLOCK = vocabulary("time timestamp date year month day hour minute second gmt utc epoch")
+COUNTER = vocabulary("count counter cycle cycles hours hrs odometer mileage seq sequence frame row cumulative uptime")
+STOCK = vocabulary("qty fqty quantity remaining")
+SETTING = vocabulary(
     "set setpoint setting sp sel selected cmd command commanded dmd demand target mode status state flag switch "
     "nav com ils squawk"
 )
-STATUS = _vocabulary("status state mode")
-DIRECTION = _vocabulary("azimuth direction dir dr yaw")
-NAVIGATION = _vocabulary(
+STATUS = vocabulary("status state mode")
+DIRECTION = vocabulary("azimuth direction dir dr yaw")
+NAVIGATION = vocabulary(
     "latitude longitude easting northing heading hdg th mh track trk course crs brg distance dist wpt dwpt waypoint "
     "magvar cdi hcdi vcdi localizer glideslope hpl vpl"
 )
-AIRSPEED = _vocabulary("ias cas airspeed kias")
-SPEED = _vocabulary("speed spd velocity tas gs groundspeed")
-SUNSHINE = _vocabulary("irradiation irradiance insolation ghi poa")
-WIND = _vocabulary("wind wnd ws windspeed")
+AIRSPEED = vocabulary("ias cas airspeed kias")
+SPEED = vocabulary("speed spd velocity tas gs groundspeed")
+SUNSHINE = vocabulary("irradiation irradiance insolation ghi poa")
+WIND = vocabulary("wind wnd ws windspeed")
 # What the weather, the route and the operator decide. These explain sensors, but nothing in the machine explains them.
 _CONDITION = (
     AIRSPEED
     | SPEED
     | SUNSHINE
     | WIND
-    | _vocabulary(
+    | vocabulary(
         "alt altitude height mach vspd ivv vertical oat tat sat ambient outside outdoor static humidity baro pitch "
         "ptch roll bank aoa accel acceleration weight mass payload grade slope throttle pla tra lever pedal ail "
         "aileron elev elevator rudd rudder flap trim spoiler"
     )
 )
-_AXIS = _vocabulary("lat lateral long longitudinal norm normal vert")
-_SHAFT = _vocabulary("rotor shaft engine motor fan core generator pump spindle prop")
-_MACHINE = _SHAFT | _vocabulary(
+_AXIS = vocabulary("lat lateral long longitudinal norm normal vert")
+_SHAFT = vocabulary("rotor shaft engine motor fan core generator pump spindle prop")
+_MACHINE = _SHAFT | vocabulary(
     "temp temperature thermocouple egt cht tit itt oit oil oip coolant pressure press map epr flow fflow ff fp fuel "
     "consumption rpm ng np nh nf nc torque trq power pwr kw thrust output current amp amps volt volts voltage vib "
     "vibration accelerometer bearing"
 )
-_OUTPUT = _vocabulary("power pwr kw output")
+_OUTPUT = vocabulary("power pwr kw output")
 _STATION = re.compile(r"(^|[\W_])(n[123]|(t|p|ps)\d+)($|[\W_])|^p($|[\W_])", re.IGNORECASE)  # N1, T50, P30, P_avg
-_MEASURE = _vocabulary("ac dc c f k degc degf lb lbs kg gal l gph pph kw mw w hp psi bar kpa m ft kt kmh mph pct raw")
-_QUANTITY = _vocabulary("temp temperature press pressure vib vibration avg mean min max std value")
-_SIDE = _vocabulary("left right port starboard front rear")
+_MEASURE = vocabulary("ac dc c f k degc degf lb lbs kg gal l gph pph kw mw w hp psi bar kpa m ft kt kmh mph pct raw")
+_QUANTITY = vocabulary("temp temperature press pressure vib vibration avg mean min max std value")
+_SIDE = vocabulary("left right port starboard front rear")
 
 
 def words(name: str) -> list[str]:
@@ -76,8 +74,8 @@ def words(name: str) -> list[str]:
     return at_capitals + [acronym.lower() for acronym in re.findall(r"^[A-Z]{3}(?=[a-z]{2})", name)]
 
 
-def has_word(name: str, vocabulary: frozenset[str]) -> bool:
-    return not vocabulary.isdisjoint(words(name))
+def has_word(name: str, among: frozenset[str]) -> bool:
+    return not among.isdisjoint(words(name))
 
 
 def is_named_as(kind: str, name: str) -> bool:
@@ -85,6 +83,14 @@ def is_named_as(kind: str, name: str) -> bool:
     own = set(words(name))
     numbered_letter = re.fullmatch(r"[A-Za-z]_?\d+", name)  # T2 is a temperature
     return bool(own & _LAYOUT[kind]) and own <= _LAYOUT[kind] | _FILLERS and not numbered_letter
+
+
+def names_a_unit(key: str) -> bool:
+    """For a line above a header, such as "Turbine" or "system_id". A name alone is as likely the file's own."""
+    return (is_named_as("unit", key) and words(key) != ["name"]) or words(key) in (
+        ["system", "id"],
+        ["aircraft", "ident"],
+    )
 
 
 def is_coordinate(name: str) -> bool:

@@ -5,11 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from monitor.ingest.files.sources import Source
 from monitor.ingest.records.memory import averages_of_history
-from monitor.propose.layout import Layout
+from monitor.propose.reading import Reading
 from monitor.propose.series import Series, read_series
-from monitor.settings import MEMORY_SPANS, Files
+from monitor.settings import MEMORY_SPANS
 from monitor.stats.wild_readings import recorder_codes
 
 _RECORDS = 30_000  # the quick models have at most some 30 terms, so more would change little
@@ -53,6 +52,8 @@ class Survey:
     records: int = 0  # that were read
     joined: bool = False  # a record is spread over several rows
     cut_short: bool = False  # only the start of some file was read
+    measures: dict[str, str] = field(default_factory=dict)  # by field
+    unit_names: list[str] = field(default_factory=list)
 
     def records_with(self, names: Sequence[str]) -> int:
         columns = self.values | self.modes
@@ -70,12 +71,16 @@ class Survey:
         )
 
 
-def take_survey(sources: Sequence[Source], layout: Layout, options: Files, on_bytes: Callable[[int], None]) -> Survey:
+def take_survey(reading: Reading, on_bytes: Callable[[int], None]) -> Survey:
     behaviour: dict[str, Behaviour] = {}
     parts = []
-    for source in sources:
-        series = read_series(source, layout, options, _TEXT_CELLS // len(sources), on_bytes)
-        parts.append(_sample(series, _RECORDS // len(sources), behaviour))
+    measures: dict[str, str] = {}
+    units: set[str] = set()
+    for sources in reading.sets:
+        series = read_series(sources, reading, _TEXT_CELLS // len(reading.sets), on_bytes)
+        parts.append(_sample(series, _RECORDS // len(reading.sets), behaviour))
+        measures = series.measures | measures
+        units.update(series.unit)
 
     def joined(columns: list[np.ndarray | None], shape: tuple[int, ...]) -> np.ndarray:
         return np.concatenate(
@@ -90,7 +95,7 @@ def take_survey(sources: Sequence[Source], layout: Layout, options: Files, on_by
         codes = np.array(recorder_codes(np.concatenate(own.some_readings)), np.float32)
         values[name][np.isin(values[name], codes)] = np.nan
         own.codes = [float(str(code)) for code in codes]  # the text of a float32 is as short as the file's
-    modes = {name: values.pop(name) for name in layout.modes if name in values}
+    modes = {name: values.pop(name) for name in reading.layout.modes if name in values}
     cycles = np.concatenate([part.cycle * len(parts) + number for number, part in enumerate(parts)])
     return Survey(
         unit=np.unique(np.concatenate([part.unit for part in parts]), return_inverse=True)[1],
@@ -100,6 +105,8 @@ def take_survey(sources: Sequence[Source], layout: Layout, options: Files, on_by
         averages={name: joined([part.averages.get(name) for part in parts], (len(MEMORY_SPANS),)) for name in values},
         behaviour=behaviour,
         modes=modes,
+        measures=measures,
+        unit_names=sorted(units),
         records=sum(part.records for part in parts),
         joined=any(part.joined for part in parts),
         cut_short=any(part.cut_short for part in parts),

@@ -14,6 +14,8 @@ from monitor.propose.roles import Role, find_copies, is_coarse, role_of
 from monitor.propose.survey import Survey
 
 MOST_TARGETS = 64  # the time to fit and to score grows with each
+# Beside so many sensors that are named as a machine's, a bare abbreviation is likelier a value that a computer derives.
+_WELL_NAMED = 24
 # A name that says nothing may hide a command or a derived value, so a feature that is understood wins a near tie.
 _UNKNOWN_HANDICAP = 0.05
 # So does one that is read no more often than the rest, since each of its readings makes a record.
@@ -72,6 +74,11 @@ def choose_targets(parts: Iterable[Part], room: int, not_these: set[str], on_sha
 
     trials.sort(key=lambda trial: trial.rank)
     useful = {trial.target.name: trial.target for trial in trials if trial.useful}
+    if sum(trial.useful and trial.rank[0] == Role.MACHINE for trial in trials) >= _WELL_NAMED:
+        for name in [own.target.name for own in trials if own.useful and own.rank[0] == Role.UNKNOWN]:
+            if len(naming.words(name)) < 2:
+                del useful[name]
+                targets.rejected[name] = "not known to be a sensor of the machine"
     targets.rejected |= dict.fromkeys(useful, f"past the limit of {MOST_TARGETS} targets")
     targets.chosen = [useful[name] for name in naming.parts_first(list(useful))[:room]]
     if not useful and room == MOST_TARGETS:

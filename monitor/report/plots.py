@@ -32,11 +32,10 @@ def readings(field: str, points: np.ndarray, since: float | None) -> list[Chart]
     return charts
 
 
-def comparison(records: Comparison, since: float) -> list[Chart]:
+def comparison(field: str, records: Comparison, since: float) -> list[Chart]:
     """The same for a suspect that has no intervals of its own, from the records behind its diagnosis."""
     at = np.arange(len(records.time))
     charts = []
-    field = records.field
     for title, base in ((field, 0.0), (f"{field}, less what it should have read", np.array(records.expected))):
         read = np.array(records.read) - base
         expected = np.array(records.expected) - base

@@ -110,22 +110,29 @@ def _story(
     leading = by_target.get(suspect or "", by_target[watched[0].target] if watched and not diagnosis else entries[0])
     serviced = [own.time for own in fleet.log.of(unit, ())]
 
+    def titled(name: str) -> str:
+        measure = fleet.settings.field(name).measure
+        return f"{name} ({measure})" if measure else name
+
     def charts_of(entry: Standing) -> Charts:
         target = entry.target
-        charts = Charts(among_peers=_among_peers(target, unit, latest[Key(target, entry.group or "")]))
+        shown = titled(target)
+        charts = Charts(among_peers=_among_peers(shown, unit, latest[Key(target, entry.group or "")]))
         since = diagnosis.since if diagnosis and target == suspect else entry.since
         if len(points := traces.points.get(target, np.zeros(0))):
-            charts.over_time = plots.readings(target, points, since)
+            charts.over_time = plots.readings(shown, points, since)
         if len(periods := traces.periods.get(target, np.zeros(0))) > 1:
             diagnosed = [own for own in (*past, diagnosis) if own and target in own.targets]
-            charts.trend = [plots.trend(target, periods, diagnosed, serviced)]
+            charts.trend = [plots.trend(shown, periods, diagnosed, serviced)]
         return charts
 
     evidence = charts_of(leading)
     if diagnosis and diagnosis.comparison and not _shows_the_fault(traces.points.get(suspect or ""), diagnosis):
         # The errors of a target that the suspect disturbs still tell what it was like before.
         errors = evidence.over_time[1:] if leading.target != suspect else []
-        evidence.over_time = plots.comparison(diagnosis.comparison, diagnosis.since) + errors
+        evidence.over_time = (
+            plots.comparison(titled(diagnosis.comparison.field), diagnosis.comparison, diagnosis.since) + errors
+        )
     plotted = [entry for entry in entries if (plot_every_target or entry.reason) and entry is not leading]
     sensors = {entry.target: charts_of(entry) for entry in plotted}
     return Story(unit, diagnosis, past, past_verdicts, entries, watched, evidence, sensors)

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     BeforeValidator,
     ConfigDict,
     Field,
@@ -12,6 +13,7 @@ from pydantic import (
     model_validator,
 )
 
+from monitor.settings.patterns import checked_pattern
 from monitor.settings.values import (
     Codes,
     Duration,
@@ -26,6 +28,7 @@ from monitor.settings.values import (
     one_or_several,
 )
 
+Pattern = Annotated[Name, AfterValidator(checked_pattern)]
 Choices = Annotated[list[str | int | float | bool], BeforeValidator(one_or_several)]
 
 
@@ -66,6 +69,8 @@ class Records(Section):
     signal: Name | None = None
     value: Name | None = None
     close_after: Duration = 10
+    names: Pattern | None = None
+    elapsed: Name | None = None
 
     @model_validator(mode="after")
     def _signal_has_value(self) -> Self:
@@ -86,6 +91,7 @@ class FieldSettings(Section):
     max: Number | None = None
     angle: Annotated[Number, Field(gt=0)] | None = None
     text: bool = False
+    measure: Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=20)] | None = None
 
     @model_validator(mode="after")
     def _range_is_not_empty(self) -> Self:
@@ -98,6 +104,8 @@ class Files(Section):
     encoding: Encoding | None = None
     delimiter: Annotated[str, StringConstraints(min_length=1, max_length=1)] | None = None
     sheet: str | None = None
+    unit: Pattern | None = None
+    unit_note: Name | None = None
 
 
 class Maintenance(Section):

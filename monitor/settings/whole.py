@@ -1,6 +1,6 @@
 """All the sections together, and what follows from several of them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 from pydantic import (
@@ -12,6 +12,7 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 from monitor.settings.daemon import Http, Kafka, Limits, Log
 from monitor.settings.input import FieldSettings, Files, Maintenance, Messages, Records
 from monitor.settings.learning import ModelSettings, Target, Training, Verdicts
+from monitor.settings.patterns import FIELD
 from monitor.settings.values import Name
 from monitor.text import canonical
 
@@ -59,6 +60,12 @@ class Settings(BaseSettings):
         return self
 
     @model_validator(mode="after")
+    def _some_pattern_gives_the_field(self) -> Self:
+        if self.records.names and FIELD not in self.records.names + (self.files.unit or ""):
+            raise ValueError(f"records.names needs {FIELD}, for the part of a name that gives the sensor")
+        return self
+
+    @model_validator(mode="after")
     def _kinds_of_field_agree(self) -> Self:
         turns = {name: turn for name in self.fields if (turn := self.field(name).angle)}
         text_fields = self.text_fields
@@ -76,9 +83,9 @@ class Settings(BaseSettings):
         compared = [name for name, own in conditions if any(isinstance(value, str) for value in own.equals)]
         return [name for name in self.fields if name in compared or self.field(name).text]
 
-    def with_text_fields(self, names: Iterable[str]) -> "Settings":
-        """For features that turn out to hold text, where the configuration does not say so."""
-        sections = {name: self.field(name).model_copy(update={"text": True}) for name in names}
+    def with_fields(self, keys: Mapping[str, Mapping[str, Any]]) -> "Settings":
+        """With more ``keys`` in some fields' sections, for what the data shows and the configuration does not say."""
+        sections = {name: self.field(name).model_copy(update=own) for name, own in keys.items()}
         settings = self.model_copy(update={"field_sections": self.field_sections | sections})
         settings.targets = [target.knowing(target.turns, settings.text_fields) for target in self.targets]
         return settings
@@ -99,7 +106,7 @@ class Settings(BaseSettings):
         """The field's section. Several spellings of its name add up, since variables arrive in lower case."""
         keys: dict[str, Any] = {}
         for spelling, section in self.field_sections.items():
-            if self._is_spelling(spelling, name):
+            if spelling == name or (canonical(spelling) == canonical(name) and self._is_spelling(spelling, name)):
                 given = section.model_dump(exclude_defaults=True, by_alias=False)
                 keys |= {key: getattr(section, key) for key in given}
         return FieldSettings().model_copy(update=keys)
@@ -112,7 +119,14 @@ class Settings(BaseSettings):
 
     def unused_field_sections(self) -> list[str]:
         records = self.records
-        used = [*self.fields, *self.label_fields, *records.keep_when, records.signal or "", records.value or ""]
+        used = [
+            *self.fields,
+            *self.label_fields,
+            *records.keep_when,
+            records.signal or "",
+            records.value or "",
+            records.elapsed or "",
+        ]
         return [own for own in self.field_sections if not any(self._is_spelling(own, name) for name in used)]
 
     def hold(self, name: str) -> float:
@@ -127,6 +141,10 @@ class Settings(BaseSettings):
         """Whether records are put together from readings. Otherwise a row is a record."""
         holds = [self.records.hold, *(section.hold for section in self.field_sections.values())]
         return self.records.signal is not None or any(hold is not None for hold in holds)
+
+    def measures(self, names: Iterable[str]) -> dict[str, str]:
+        """The units of measure of those of these fields that have one."""
+        return {name: measure for name in names if (measure := self.field(name).measure)}
 
     def without_training(self) -> Self:
         return self.model_copy(update={"training": self.training.model_copy(update={"enabled": False})})

@@ -87,7 +87,7 @@ def load_models(directory: Path | None, settings: Settings) -> tuple[Settings, d
         return settings, {}
     stored = read_models(directory)
     names = {name for model in stored for name in model.text_features if name in settings.fields}
-    settings = settings.with_text_fields(names)
+    settings = settings.with_fields({name: {"text": True} for name in names})
     models = {}
     for target in settings.targets:
         own = [model for model in stored if model.target == target.name]

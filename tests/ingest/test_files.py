@@ -124,7 +124,7 @@ def test_files_as_people_save_them(file, name):
         ("1,2,0.5,3\n1,3,0.5,4\n", "has no header"),
         (np.random.default_rng(0).bytes(5000), "binary data"),
         (zipped({"plan.png": ""}), "without a table.*plan.png"),
-        (zipped({"a.csv": CLEAN, "b.csv": "unit,time\na,1\n"}), "data.csv/b.csv does not fit"),
+        (zipped({"a.csv": CLEAN, "b.csv": "unit,x,y\na,1,2\n"}), "data.csv/b.csv does not fit"),
         (matlab(x=[1, 2]), "without a struct.*Its variables: x"),
         (matlab(x={"data": np.arange(99), "Rate": 1})[:-50], "damaged MATLAB"),
         (b"MATLAB 7.3 MAT-file", "-v7"),

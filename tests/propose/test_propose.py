@@ -7,6 +7,7 @@ import pytest
 from benchmarks.common import DATA, read
 from monitor.errors import InputError
 from monitor.propose.build import build_proposal, propose
+from monitor.propose.unit_names import names_pattern
 from monitor.settings import Settings
 
 
@@ -215,3 +216,22 @@ def test_a_piston_engine_keeps_its_coarse_sensor_and_all_its_readings(shared_dat
 def test_the_parts_of_a_turbine_that_fail_are_watched(shared_data):
     parts = ["Gen_Bear_Temp", "Gen_Bear2_Temp", "Gear_Bear_Temp", "Hyd_Oil_Temp", "HVTrafo_Phase1_Temp", "Grd_Prod_Pwr"]
     assert {f"{part}_Avg" for part in parts} <= features(real("logged-turbines/history/*")).keys()
+
+
+def test_it_says_first_what_it_could_not_tell(tmp_path, caplog):
+    frame = machines(units=1)[["load", "quick"]].assign(Zeitstempel=[f"shift A, tick {at}" for at in range(1200)])
+    text = " ".join(propose(saved(frame, tmp_path)).replace("#", "").split())
+    doubts = text[: text.index("Proposed by")]
+    for part in (
+        "The unit was not found",
+        'files.unit = "{unit}/*"',
+        "The time was not found",
+        'If "Zeitstempel" is one',
+    ):
+        assert part in doubts and part in caplog.text
+    assert "Zeitstempel is text, and is left out" in text
+
+
+def test_turbines_that_are_named_like_temperatures_are_units_but_temperatures_are_not():
+    assert names_pattern([f"{unit}_{name}" for unit in ("T01", "T06") for name in ("Power", "OilTemp")], False)
+    assert not names_pattern([f"{name}_{kind}" for name in ("T24", "T30") for kind in ("low", "high")], False)

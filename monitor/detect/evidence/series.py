@@ -16,7 +16,7 @@ _UNFAMILIAR = 1.5  # the widening from which a sentence mentions it
 def inputs_for(blocks: np.ndarray, values: np.ndarray, situation: Situation) -> np.ndarray:
     """shifts.INPUTs with the usual entries. ``values`` has shape (block,), and is 0 at the fleet's normal."""
     inputs = np.zeros(len(blocks), shifts.INPUT)
-    for name in ("slot", "time", "widening", "begins"):
+    for name in ("slot", "time", "onset", "widening", "begins"):
         inputs[name] = blocks[name]
     inputs["value"] = values
     inputs["to_target"] = 1

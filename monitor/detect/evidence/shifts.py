@@ -75,6 +75,7 @@ INPUT = np.dtype(
     [
         ("slot", "i8"),
         ("time", "f8"),
+        ("onset", "f8"),  # as in BLOCK
         ("value", "f8"),  # 0 is the fleet's normal; NaN is passed over
         ("to_target", "f8"),  # turns the value into the target's units
         ("roughness", "f8"),  # of the noise in the value; 0 or NaN if not known
@@ -360,7 +361,7 @@ def _judge_block(row: np.void, block: np.void, limits: np.void, onsets: np.ndarr
             restart_averages(row, reference)
         return
 
-    time = block["time"]
+    time = block["onset"]
     from_fleet = 0.0 if block["accepted"] else value
     # The error of a unit that differs from the fleet may vanish or double with the load, and that is no new fault.
     slack = abs(row["size"][FLEET]) if row["side"][FLEET] and not row["side"][OWN] else allowed_swing(row)

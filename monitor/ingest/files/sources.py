@@ -10,12 +10,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path, PurePosixPath
-from typing import BinaryIO, cast
+from typing import BinaryIO, TypeVar, cast
 
 from monitor.errors import InputError
+from monitor.settings.patterns import split_path
 from monitor.text import decompressed, open_bytes
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")  # the second is an empty one
 
@@ -31,6 +34,8 @@ class Source:
     size: int  # its bytes on disk
     member: str | None = None
     unit: str = ""  # whose records these are, if no field says so
+    field: str | None = None  # whose readings they are, if the path says so
+    fits_pattern: bool = True
 
     def __str__(self) -> str:
         return f"{self.path}/{self.member}" if self.member else str(self.path)
@@ -38,6 +43,17 @@ class Source:
     @property
     def name(self) -> str:
         return PurePosixPath(self.member).name if self.member else self.path.name
+
+    @property
+    def place(self) -> tuple[str, ...]:
+        """The folders that lead to the file, a zip among them, and its name without its extensions.
+
+        Other dots stay, as in N123.2017-05-09.csv.
+        """
+        folders = Path(os.path.abspath(self.path)).parent.parts
+        if self.member:
+            folders = (*folders, self.path.stem, *PurePosixPath(self.member).parent.parts)
+        return (*folders, _EXTENSIONS.sub("", self.name) or self.name)
 
     def open_member(self, file: BinaryIO) -> BinaryIO:
         """The table's bytes, from those of ``path``."""
@@ -49,35 +65,49 @@ class Source:
             raise InputError(f"{self} can't be unpacked: {error}. Unpack it first.") from None
 
 
-def list_sources(paths: Sequence[Path]) -> list[Source]:
-    """Fails now for a file that is missing, and not after hours spent on the others."""
+def list_sources(paths: Sequence[Path], pattern: str | None = None) -> list[Source]:
+    """``pattern`` is files.unit. It fails now for a file that is missing, and not after hours spent on the others."""
+    paths = [file for path in paths for file in (_tables_in(path) if path.is_dir() else [path])]
     for path in paths:
         if not path.is_file():
             raise InputError(f"{path} is {'not a regular file' if path.exists() else 'missing'}.")
     sources = [source for path in paths for source in _members(path) or [Source(path, path.stat().st_size)]]
-    places = [_place(source) for source in sources]
+    places = [source.place for source in sources]
     namesakes: dict[str, set[tuple[str, ...]]] = {}
     for place in places:
         namesakes.setdefault(place[-1], set()).add(place)
     depths = {name: _depth_that_tells_apart(own) for name, own in namesakes.items()}
-    units = ["/".join(place[-depths[place[-1]] :]) for place in places]
-    return [replace(source, unit=unit) for source, unit in zip(sources, units, strict=True)]
+    named = []
+    for source, place in zip(sources, places, strict=True):
+        parts = split_path(pattern, place) if pattern else None
+        unit, field = parts or ("/".join(place[-depths[place[-1]] :]), None)
+        named.append(replace(source, unit=unit or "", field=field, fits_pattern=bool(parts) or not pattern))
+    return named
 
 
-def evenly_chosen(sources: Sequence[Source], most: int = 24) -> list[Source]:
+def _tables_in(folder: Path) -> list[Path]:
+    names = sorted((str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file()), key=_natural_order)
+    shown = [name for name in names if not any(part.startswith(".") for part in Path(name).parts)]
+    tables = [folder / name for name in shown if _is_table(name) or name.lower().endswith(".zip")]
+    if not tables:
+        raise InputError(f"{folder} is a folder without a table, such as a .csv.")
+    if others := [name for name in shown if not (_is_table(name) or name.lower().endswith(".zip"))]:
+        _warn_once(f"{folder}: these are no tables, and are not read: {', '.join(others[:10])}")
+    return tables
+
+
+def _is_table(name: str) -> bool:
+    return bool(_EXTENSIONS.search(name)) and not _PROSE.match(PurePosixPath(name).name)
+
+
+def evenly_chosen(sources: Sequence[T], most: int = 24) -> list[T]:
     count = min(len(sources), most)
     return [sources[number * len(sources) // count] for number in range(count)]
 
 
-def _place(source: Source) -> tuple[str, ...]:
-    """The folders that lead to the file, a zip among them, and its name without its extensions.
-
-    Other dots stay, as in N123.2017-05-09.csv.
-    """
-    folders = Path(os.path.abspath(source.path)).parent.parts
-    if source.member:
-        folders = (*folders, source.path.stem, *PurePosixPath(source.member).parent.parts)
-    return (*folders, _EXTENSIONS.sub("", source.name) or source.name)
+def spread_sample(sources: Sequence[Source]) -> list[Source]:
+    """An even choice, after the first few. Those show all the kinds of file, which an even step may pass over."""
+    return list(dict.fromkeys([*sources[:12], *evenly_chosen(sources)]))
 
 
 def _depth_that_tells_apart(places: set[tuple[str, ...]]) -> int:
@@ -103,7 +133,7 @@ def _members(path: Path) -> list[Source]:
         raise InputError(f"{path} is an OpenDocument file. Save it as xlsx or CSV.")
     # macOS adds a hidden twin of each file.
     names = sorted((name for name in entries if not PurePosixPath(name).name.startswith(".")), key=_natural_order)
-    tables = [name for name in names if _EXTENSIONS.search(name) and not _PROSE.match(PurePosixPath(name).name)]
+    tables = [name for name in names if _is_table(name)]
     others = ", ".join(sorted(set(names) - set(tables))[:10])
     if not tables:
         raise InputError(f"{path} is a zip file without a table, such as a .csv. It holds: {others or 'nothing'}.")

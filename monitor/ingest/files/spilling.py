@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from logging.handlers import BufferingHandler
@@ -15,6 +15,7 @@ import numpy as np
 from monitor.ingest.batch import Batch
 from monitor.ingest.columns import Memo
 from monitor.ingest.files import ordering
+from monitor.ingest.files.contents import Contents
 from monitor.ingest.files.ordering import Run, by_time, joined, row_type, write_run
 from monitor.ingest.files.reader import FileReader
 from monitor.ingest.files.sources import Source
@@ -33,6 +34,12 @@ class Section(NamedTuple):
     part: int = 0  # the label of a cycle, or the number of a piece of a file that is left as it is
 
 
+class Numbered(NamedTuple):
+    source: Source
+    number: int  # among all the files
+    set_number: int  # of the first file of its unit in its folder, whose clock it shares if it has only some fields
+
+
 DATED = Section(-1)  # all files with calendar times
 
 
@@ -44,30 +51,32 @@ class Spilled:
     units: set[str] = field(default_factory=set)
     bad_rows: Counter[str] = field(default_factory=Counter)
     skipped: Counter[str] = field(default_factory=Counter)
+    contents: Contents = field(default_factory=Contents)
+    to_join: set[Section] = field(default_factory=set)  # those that have tables with only some of the fields
     modes: dict[float, str] = field(default_factory=dict)  # those that another process has read
     log: list[logging.LogRecord] = field(default_factory=list)  # from another process, to be logged in the first
 
 
 def spill(
-    settings: Settings, sources: Sequence[tuple[int, Source]], path: Path, on_bytes: Callable[[int], None]
+    settings: Settings, sources: Sequence[Numbered], alone: bool, path: Path, on_bytes: Callable[[int], None]
 ) -> Spilled:
-    """``sources`` come with their numbers among all the files."""
-    reader = FileReader(settings, on_bytes)
-    spilled = Spilled(path, bad_rows=reader.bad_rows, skipped=reader.skipped)
+    """``alone`` is as in FileReader."""
+    reader = FileReader(settings, on_bytes, alone)
+    spilled = Spilled(path, bad_rows=reader.bad_rows, skipped=reader.skipped, contents=reader.contents)
     with path.open("wb") as file:
         writer = _RunWriter(settings, file, spilled)
-        for number, source in sources:
-            writer.add_file(number, reader.read(source, number))
+        for own in sources:
+            writer.add_file(own, reader)
         writer.flush()
     return spilled
 
 
-def spill_in_child(settings: Settings, sources: Sequence[tuple[int, Source]], path: Path) -> Spilled:
+def spill_in_child(settings: Settings, sources: Sequence[Numbered], alone: bool, path: Path) -> Spilled:
     """The same for a process that has no log of its own."""
     handler = BufferingHandler(maxsize)
     logging.getLogger().addHandler(handler)
     try:
-        spilled = spill(settings, sources, path, lambda count: None)
+        spilled = spill(settings, sources, alone, path, lambda count: None)
     finally:
         logging.getLogger().removeHandler(handler)
     for record in handler.buffer:
@@ -97,20 +106,25 @@ class _RunWriter:
         self._spilled.units.add(name)
         return self._code(name)
 
-    def add_file(self, number: int, batches: Iterator[Batch]) -> None:
+    def add_file(self, file: Numbered, reader: FileReader) -> None:
         """Its first rows decide how it is ordered."""
-        pieces = map(self._rows, batches)
+        pieces = map(self._rows, reader.read(file.source, f"{file.number}/{file.source.name}"))
         first = next(pieces, None)
         if first is None:
             return
         dated = bool(self._settings.records.time) and np.abs(first["time"]).max() >= A_YEAR
-        section = DATED if dated else Section(number)
+        in_set = reader.is_partial and bool(self._settings.records.time)
+        section = DATED if dated else Section(file.set_number if in_set else file.number)
+        if in_set:
+            self._spilled.to_join.add(section)
         if section != self._section:
             self.flush()
         self._section = section
         # A historian exports one sensor after another. Unsorted, all but a few readings would be late.
-        self._sorts = dated or self._settings.assembles or _is_disorderly(first)
+        self._sorts = dated or in_set or self._settings.assembles or _is_disorderly(first)
         for rows in chain([first], pieces):
+            if in_set and not dated and not self._settings.records.cycle:
+                rows["cycle"] = 1 + file.set_number
             self._waiting.append(rows)
             self._waiting_bytes += rows.nbytes
             if self._waiting_bytes >= ordering.RUN_BYTES:

@@ -17,11 +17,25 @@ from joblib import Parallel, delayed
 
 from monitor.errors import InputError
 from monitor.ingest.batch import Batch
-from monitor.ingest.files.ordering import Run, Spill, StoredRun, cut_run, first_row_from, joined, merged, row_type
+from monitor.ingest.files.contents import Contents
+from monitor.ingest.files.joining import join_rows
+from monitor.ingest.files.ordering import (
+    Run,
+    Spill,
+    StoredRun,
+    cut_run,
+    first_row_from,
+    joined,
+    merged,
+    row_type,
+    write_run,
+)
 from monitor.ingest.files.sources import Source, list_sources
-from monitor.ingest.files.spilling import DATED, Section, Spilled, spill, spill_in_child
+from monitor.ingest.files.spilling import DATED, Numbered, Section, Spilled, spill, spill_in_child
 from monitor.ingest.modes import learn_modes
 from monitor.settings import Settings
+
+log = logging.getLogger(__name__)
 
 _TASKS_PER_WORKER = 8  # so that all finish at about the same time
 _TEXT_FOR_PROCESSES = 4_000_000  # bytes, which take about as long to parse as a process takes to start
@@ -142,7 +156,7 @@ def read_files(
     on_progress: Callable[[float], None] = lambda share: None,
 ) -> Timeline:
     """Reads every file once. ``on_progress`` is told the share of their bytes that is done, from any thread."""
-    sources = list_sources(paths)
+    sources = list_sources(paths, settings.files.unit)
     total = sum(source.size for source in sources) or 1
     done = 0
 
@@ -153,7 +167,8 @@ def read_files(
 
     try:
         with tempfile.TemporaryDirectory(prefix="fleet-monitor-") as directory:
-            return _gathered(settings, _spill_all(settings, sources, Path(directory), workers, on_bytes))
+            results = _spill_all(settings, sources, Path(directory), workers, on_bytes)
+            return _gathered(settings, results, Path(directory))
     except OSError as error:
         raise InputError(
             f"Cannot sort the records in {tempfile.gettempdir()}: {error.strerror}. That takes about "
@@ -167,9 +182,11 @@ def _spill_all(
     """Shares out the files. Parquet is read outside the interpreter, so threads will do. Text takes processes."""
     ends = np.cumsum([source.size + 1 for source in sources])
     tasks = defaultdict(list)
+    sets: dict[tuple[str, ...], int] = {}
     for number, source in enumerate(sources):
-        tasks[(ends[number] - 1) * workers * _TASKS_PER_WORKER // ends[-1]].append((number, source))
-    arguments = [(settings, own, directory / str(number)) for number, own in tasks.items()]
+        numbered = Numbered(source, number, sets.setdefault((source.unit, *source.place[:-1]), number))
+        tasks[(ends[number] - 1) * workers * _TASKS_PER_WORKER // ends[-1]].append(numbered)
+    arguments = [(settings, own, len(sources) == 1, directory / str(number)) for number, own in tasks.items()]
     workers = min(workers, len(tasks))
     text = sum(source.size for source in sources if not source.name.lower().endswith((".parquet", ".pq")))
     if workers < 2 or text < _TEXT_FOR_PROCESSES:
@@ -182,27 +199,61 @@ def _spill_all(
             if logging.getLogger(record.name).isEnabledFor(record.levelno):
                 logging.getLogger(record.name).handle(record)
         learn_modes(spilled.modes)
-        on_bytes(sum(source.size for _, source in own))
+        on_bytes(sum(file.source.size for file in own))
         yield spilled
 
 
-def _gathered(settings: Settings, results: Iterable[Spilled]) -> Timeline:
+def _opened(path: Path, settings: Settings, codes: np.ndarray) -> Spill:
+    file = Spill(path.open("rb", buffering=0), row_type(len(settings.fields)), codes)
+    finalize(file, file.file.close)
+    path.unlink()  # so that nothing is left behind, however the command ends
+    return file
+
+
+def _joined_sections(
+    settings: Settings, sections: dict[Section, list[StoredRun]], shared: list[int], names: int, path: Path
+) -> dict[Section, list[StoredRun]]:
+    """The same sections as whole records, in one more file. ``shared`` has the codes of units that serve all others."""
+    holds = np.array([settings.hold(name) for name in settings.fields])
+    with path.open("wb") as file:
+        written = {
+            section: [write_run(file, rows) for rows in join_rows(merged(runs), shared, holds)]
+            for section, runs in sections.items()
+        }
+    spill = _opened(path, settings, np.arange(names, dtype=np.int32))
+    return {section: [(spill, run) for run in runs] for section, runs in written.items()}
+
+
+def _gathered(settings: Settings, results: Iterable[Spilled], directory: Path) -> Timeline:
     sections: dict[Section, list[StoredRun]] = defaultdict(list)
     names = {"": 0}
     units: set[str] = set()
     bad_rows: Counter[str] = Counter()
     skipped: Counter[str] = Counter()
+    contents = Contents()
+    to_join: set[Section] = set()
     for spilled in results:
         codes = np.array([names.setdefault(name, len(names)) for name in spilled.names], np.int32)
-        file = Spill(spilled.path.open("rb", buffering=0), row_type(len(settings.fields)), codes)
-        finalize(file, file.file.close)
-        spilled.path.unlink()  # so that nothing is left behind, however the command ends
+        file = _opened(spilled.path, settings, codes)
         for section, run in spilled.runs:
             sections[section].append((file, run))
         units |= spilled.units
         bad_rows += spilled.bad_rows
         skipped += spilled.skipped
+        contents.add(spilled.contents)
+        to_join |= spilled.to_join
+    contents.check(settings)
+    if settings.records.time and DATED in sections and len(sections) > 1:
+        log.warning("Some files have no calendar times, or only those of 1970. They are taken after all the others.")
+    if contents.need_joining:
+        shared = [name for name in contents.shared(settings) if name in names]
+        units -= set(shared)
+        files = {section.file for section in to_join}
+        parts = {section: runs for section, runs in sections.items() if section.file in files}
+        sections |= _joined_sections(
+            settings, parts, [names[name] for name in shared], len(names), directory / "joined"
+        )
     cells = sum(len(target.inputs) + 1 for target in settings.targets)
     batch_rows = int(np.clip(_BATCH_CELLS // cells, *_BATCH_ROWS))
-    in_order = dict(sorted(sections.items(), key=lambda entry: entry[0].file))
+    in_order = {section: runs for section, runs in sorted(sections.items(), key=lambda own: own[0].file) if runs}
     return Timeline(in_order, np.array(list(names), object), units, batch_rows, bad_rows, skipped)

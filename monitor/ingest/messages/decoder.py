@@ -19,7 +19,7 @@ from monitor.ingest.messages.keys import key_name
 from monitor.ingest.messages.paths import CYCLE_FIELD, OPERATION, OWN_TIME, TIME_FIELD, FieldFinder
 from monitor.ingest.messages.routing import Route, Router
 from monitor.ingest.messages.unreadable import Unreadable
-from monitor.ingest.names import HEADER
+from monitor.ingest.names import HEADER, UNIT_FIELD
 from monitor.ingest.times import TimeParser
 from monitor.settings import Settings
 
@@ -112,6 +112,8 @@ class MessageDecoder:
     def _read_columns(self, wire_format: WireFormat, values: Sequence[bytes]) -> list[Table]:
         tables = []
         for table in wire_format.read_columns(values):
+            if self._finder.pattern:  # a message without any field under its plain name may have several units
+                table = table.where(_has_any(table, self._settings.fields))
             seconds = table.columns.get(next(iter(self._settings.records.time), ""))
             # The slow way says what is wrong with a timestamp, or finds another.
             tables.append(table.where(~np.isnan(seconds)) if isinstance(seconds, np.ndarray) else table)
@@ -167,7 +169,8 @@ class MessageDecoder:
     def _units(self, table: Table, messages: Sequence[Any]) -> Column:
         if self._settings.records.unit:
             return table.columns[self._settings.records.unit]
-        return [self._key_names[messages[at].key] for at in table.message.tolist()]
+        keys = [self._key_names[messages[at].key] for at in table.message.tolist()]
+        return first_present([table.columns[UNIT_FIELD], keys]) if self._finder.pattern else keys
 
     def _times(self, table: Table, messages: Sequence[Any]) -> Column:
         """The configured time, or else the format's own, or else Kafka's if none is configured."""
@@ -195,6 +198,14 @@ def _parsed(wire_format: WireFormat | Unreadable, value: bytes) -> Any:
         return wire_format if isinstance(wire_format, Unreadable) else wire_format.parse(value)
     except Unreadable as error:
         return error
+
+
+def _has_any(table: Table, names: Sequence[str]) -> np.ndarray:
+    found = np.zeros(len(table), bool)
+    for name in table.columns.keys() & names:
+        column = table.columns[name]
+        found |= ~np.isnan(column) if isinstance(column, np.ndarray) else [cell is not None for cell in column]
+    return found
 
 
 def _shown(row: Row | Unreadable) -> bytes:

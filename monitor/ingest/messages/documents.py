@@ -7,6 +7,7 @@ from monitor.ingest.messages.envelopes import Envelope, connect_decimal, connect
 from monitor.ingest.messages.json_text import parse_json
 from monitor.ingest.messages.paths import FieldFinder
 from monitor.ingest.messages.unreadable import Unreadable
+from monitor.ingest.names import split_by_unit
 from monitor.text import canonical
 
 Row = dict[str, Any]  # the values that are not null, by the field's name
@@ -51,8 +52,10 @@ class RowReader:
             if isinstance(record, Unreadable):
                 rows.append(record)
                 continue
+            pattern = self._finder.pattern
             try:
-                rows += self._rows_below(record, "", None, {})
+                for own in split_by_unit(record, pattern, self._finder.names) if pattern else [record]:
+                    rows += self._rows_below(own, "", None, {})
             except Unreadable as error:
                 rows.append(error)
         return rows

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from monitor.ingest.messages.envelopes import ENVELOPES, TELEGRAF_BATCH, Envelope, recognise
-from monitor.ingest.names import HEADER, spellings
+from monitor.ingest.names import HEADER, UNIT_FIELD, spellings
 from monitor.settings import Settings
 from monitor.text import canonical
 
@@ -52,6 +52,9 @@ class FieldFinder:
         if records.signal and records.value:
             labels.append(records.signal)
             (labels if settings.text_fields else numbers).append(records.value)
+        self.pattern = None if records.signal else records.names  # for the keys of a record
+        if self.pattern:
+            labels.append(UNIT_FIELD)
         if len(records.time) != 1:
             labels.append(TIME_FIELD)
         if not records.cycle:

@@ -5,6 +5,7 @@ import io
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import chain, islice
 from typing import BinaryIO, TextIO
 
@@ -12,10 +13,11 @@ from monitor.errors import InputError
 from monitor.ingest.files.sources import ZIP_MAGIC, Source
 from monitor.ingest.files.tables.chunks import Chunk, Wanted
 from monitor.ingest.files.tables.delimited import read_delimited
+from monitor.ingest.files.tables.header import HEADER_SEARCH_ROWS
 from monitor.ingest.files.tables.json_lines import looks_like_json, read_json
 from monitor.ingest.files.tables.matlab import read_matlab
 from monitor.ingest.files.tables.parquet import read_parquet
-from monitor.ingest.files.tables.rows import HEADER_SEARCH_ROWS
+from monitor.ingest.files.tables.selection import check_width
 from monitor.ingest.files.tables.workbook import read_workbook
 from monitor.settings import Files
 from monitor.text import as_text, decompressed, open_bytes
@@ -37,9 +39,10 @@ _MOST_CONTROL_SHARE = 0.03
 
 
 def read_chunks(
-    source: Source, wanted: Wanted | None, options: Files, on_bytes: Callable[[int], None] = lambda count: None
+    source: Source, wanted: Wanted, options: Files, on_bytes: Callable[[int], None] = lambda count: None
 ) -> Iterator[Chunk]:
-    """The ``wanted`` columns, or all of them. ``on_bytes`` is told the progress, ``source.size`` in all."""
+    """The ``wanted`` columns. ``on_bytes`` is told the progress, ``source.size`` in all."""
+    wanted = replace(wanted, sole_field=source.field)
     with open_bytes(source.path) as file:
         done = 0
         try:
@@ -55,7 +58,7 @@ def read_chunks(
         on_bytes(source.size - done)
 
 
-def _chunks(stream: BinaryIO, name: str, wanted: Wanted | None, options: Files) -> Iterator[Chunk]:
+def _chunks(stream: BinaryIO, name: str, wanted: Wanted, options: Files) -> Iterator[Chunk]:
     magic = stream.read(_TAR_MAGIC.stop)
     stream.seek(0)
     for start, what in _UNREADABLE.items():
@@ -70,7 +73,10 @@ def _chunks(stream: BinaryIO, name: str, wanted: Wanted | None, options: Files) 
     if magic.startswith(b"MATLAB 5.0 MAT-file"):
         return read_matlab(stream, name, wanted)
     lines = _lines(as_text(stream, name, options.encoding), name)
-    head = list(islice(lines, HEADER_SEARCH_ROWS))
+    first = list(islice(lines, 1))
+    if not looks_like_json(first):
+        check_width(max((line.count(mark) + 1 for line in first for mark in ",;\t"), default=0), name)
+    head = [*first, *islice(lines, HEADER_SEARCH_ROWS - 1)]
     if _is_binary("".join(head)[:10_000]):
         raise InputError(f"{name} holds binary data, not a table. The formats are {_FORMATS}.")
     if looks_like_json(head):

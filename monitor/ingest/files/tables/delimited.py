@@ -7,7 +7,8 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 from monitor.ingest.files.tables.chunks import Chunk, Wanted
-from monitor.ingest.files.tables.rows import Row, chunks_of_rows, find_header
+from monitor.ingest.files.tables.header import Row, find_names
+from monitor.ingest.files.tables.rows import chunks_of_rows
 
 Splitting = str | re.Pattern[str]  # a delimiter, or what a cell between spaces looks like
 
@@ -21,19 +22,23 @@ _MOST_LINES_IN_A_CELL = 20
 
 
 def read_delimited(
-    head: list[str], rest: Iterable[str], source: str, wanted: Wanted | None, delimiter: str | None
+    head: list[str], rest: Iterable[str], source: str, wanted: Wanted, delimiter: str | None
 ) -> Iterator[Chunk]:
     """Without a ``delimiter``, the first lines decide. A space may stand for runs of spaces."""
 
     def fit(splitting: Splitting) -> tuple[int, bool, bool, int, int]:
-        header = find_header(list(_rows(head, splitting)), wanted)
+        header = find_names(list(_rows(head, splitting)), wanted)
         # Names and times hold spaces too, so spaces win only where they do better.
         return header.found, header.tidy, isinstance(splitting, str), header.words, header.rows_as_wide
 
-    candidates: list[Splitting] = [delimiter] if delimiter else [*_DELIMITERS]
-    if delimiter in (None, " "):
-        candidates += _SPACED
-    return chunks_of_rows(_rows(chain(head, rest), max(candidates, key=fit)), source, wanted)
+    text = "".join(head)
+    marks = [delimiter] if delimiter else [mark for mark in _DELIMITERS if mark in text] or _DELIMITERS[:1]
+    fits: dict[Splitting, tuple[int, bool, bool, int, int]] = {mark: fit(mark) for mark in marks}
+    found, tidy, *_ = max(fits.values())
+    # Trying spaces takes long, and they can't beat a delimiter that has given a whole header.
+    if delimiter in (None, " ") and not (tidy and (found > 1 or wanted.everything)):
+        fits |= {spaced: fit(spaced) for spaced in _SPACED}
+    return chunks_of_rows(_rows(chain(head, rest), max(fits, key=fits.__getitem__)), source, wanted)
 
 
 def _rows(lines: Iterable[str], splitting: Splitting) -> Iterator[Row]:

@@ -2,18 +2,22 @@
 
 import json
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from dataclasses import replace
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 
 from monitor.errors import InputError
 from monitor.ingest.batch import Refusal
-from monitor.ingest.files.tables.chunks import CHUNK_ROWS, Chunk, Wanted, select
+from monitor.ingest.cells import label
+from monitor.ingest.files.tables.chunks import Chunk, Wanted
+from monitor.ingest.files.tables.selection import Header, Selection
 from monitor.ingest.messages.envelopes import DELETED_MARK
-from monitor.ingest.names import flatten
+from monitor.ingest.names import UNIT_FIELD, Names, flatten, split_by_unit
 from monitor.text import canonical
 
+_CHUNK_ROWS = 20_000
 _COMMENT_MARKS = ("#", "//")
 _LARGEST_ARRAY = 256_000_000
 
@@ -23,36 +27,49 @@ def looks_like_json(head: list[str]) -> bool:
     return start.startswith(("{", "[{", "[]"))
 
 
-def read_json(lines: Iterable[str], source: str, wanted: Wanted | None) -> Iterator[Chunk]:
+def read_json(lines: Iterable[str], source: str, wanted: Wanted) -> Iterator[Chunk]:
     entries = _entries(lines, source, wanted)
     checked = False
-    absent = set(wanted.optional if wanted else ())  # so far
-    while block := list(islice(entries, CHUNK_ROWS)):
+    absent = {*wanted.optional, *chain(*wanted.choices if wanted.lenient else ())} - {*wanted.required}  # so far
+    while block := list(islice(entries, _CHUNK_ROWS)):
         records = [record for _, record in block if isinstance(record, dict)]
         seen = list({canonical(key): key for layout in dict.fromkeys(map(tuple, records)) for key in layout}.values())
         if records and not checked:
             # A field may be missing from a record, but one that the first records all lack is a mistake.
-            select(seen, wanted, source)
+            Selection(Header(seen), replace(wanted, pattern=None, sole_field=None), source)
             checked = True
-        sought = wanted or Wanted(seen)
-        absent = {name for name in absent if not sought.find(name, seen)}
-        yield Chunk(
-            _columns(records, [name for name in sought.names if name not in absent], sought),
-            np.array([line for line, record in block if isinstance(record, dict)], int),
-            [Refusal(line, -1, "bad_row", why) for line, why in block if isinstance(why, str)],
-        )
+        sought = Wanted([key for key in seen if key != UNIT_FIELD]) if wanted.everything else wanted
+        index = Names(seen)
+        absent = {name for name in absent if not sought.find(name, index)}
+        names = [name for name in sought.names if name not in absent]
+        refusals = [Refusal(line, -1, "bad_row", why) for line, why in block if isinstance(why, str)]
+        for unit, (numbers, own) in _by_unit(block).items():
+            yield Chunk(_columns(own, names, sought), np.array(numbers, int), refusals, unit, whole=unit is None)
+            refusals = []
+
+
+def _by_unit(block: list[tuple[int, dict[str, Any] | str]]) -> dict[str | None, tuple[list[int], list[dict[str, Any]]]]:
+    """The lines and the records, by the unit that their keys have named, if any."""
+    pieces: dict[str | None, tuple[list[int], list[dict[str, Any]]]] = {}
+    for line, record in block:
+        if isinstance(record, dict):
+            lines, records = pieces.setdefault(label(record.get(UNIT_FIELD)) or None, ([], []))
+            lines.append(line)
+            records.append(record)
+    return pieces or {None: ([], [])}
 
 
 def _columns(records: list[dict[str, Any]], names: list[str], wanted: Wanted) -> dict[str, Any]:
     keys_by_layout = {}
     for layout in dict.fromkeys(map(tuple, records)):
-        matches = [wanted.find(name, layout) for name in names]
+        index = Names(layout)
+        matches = [wanted.find(name, index) for name in names]
         keys_by_layout[layout] = [layout[found[0]] if len(found) == 1 else "" for found in matches]
     rows = [[record.get(key) if key else None for key in keys_by_layout[tuple(record)]] for record in records]
     return {name: [None if isinstance(row[at], list) else row[at] for row in rows] for at, name in enumerate(names)}
 
 
-def _entries(lines: Iterable[str], source: str, wanted: Wanted | None) -> Iterator[tuple[int, dict[str, Any] | str]]:
+def _entries(lines: Iterable[str], source: str, wanted: Wanted) -> Iterator[tuple[int, dict[str, Any] | str]]:
     """Each record with its line, or the reason why the line holds none."""
     numbered = (
         (number, line) for number, line in enumerate(lines, 1) if line.strip() and not line.startswith(_COMMENT_MARKS)
@@ -69,13 +86,16 @@ def _entries(lines: Iterable[str], source: str, wanted: Wanted | None) -> Iterat
             yield number, f"not valid JSON: {error}"
 
 
-def _rows(record: Any, wanted: Wanted | None) -> list[dict[str, Any] | str]:
+def _rows(record: Any, wanted: Wanted) -> list[dict[str, Any] | str]:
     if not isinstance(record, dict):
         return ["not a JSON object"]
+    if wanted.pattern:
+        pieces = split_by_unit(record, wanted.pattern, wanted.required)
+        return [row for own in pieces for row in _rows(own, replace(wanted, pattern=None))]
     if {dict, list}.isdisjoint(map(type, record.values())) and DELETED_MARK not in record:
         return [record]
     flat = flatten(record)
-    if not (wanted and wanted.unpack):
+    if not wanted.unpack:
         return [flat]
     return [row if isinstance(row, str) else flat | row for row in wanted.unpack(record)]
 

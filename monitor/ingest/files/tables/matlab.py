@@ -10,7 +10,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from monitor.errors import InputError
-from monitor.ingest.files.tables.chunks import CHUNK_ROWS, Chunk, Wanted, select
+from monitor.ingest.files.tables.chunks import Chunk, Wanted
+from monitor.ingest.files.tables.selection import Header, Selection
 
 _TIME = "time"
 
@@ -25,10 +26,10 @@ class _Sensor:
         return np.round(np.arange(len(self.data)) / self.rate, 6)
 
 
-def read_matlab(stream: BinaryIO, source: str, wanted: Wanted | None) -> Iterator[Chunk]:
+def read_matlab(stream: BinaryIO, source: str, wanted: Wanted) -> Iterator[Chunk]:
     sensors = _sensors(stream, source)
     header = [_TIME, *sensors]
-    chosen = {name: header[at] for name, at in select(header, wanted, source).items()}
+    selection = Selection(Header(header), wanted, source)
     kinds = {(sensor.rate, len(sensor.data)): sensor for sensor in sensors.values()}
     time = np.unique(np.concatenate([sensor.times() for sensor in kinds.values()]))
     rows_of_kind = {kind: np.searchsorted(time, sensor.times()) for kind, sensor in kinds.items()}
@@ -43,9 +44,10 @@ def read_matlab(stream: BinaryIO, source: str, wanted: Wanted | None) -> Iterato
         values[rows[within] - start] = sensor.data[within]
         return values
 
-    for start in range(0, len(time), CHUNK_ROWS):
-        stop = min(start + CHUNK_ROWS, len(time))
-        yield Chunk({name: column(own, start, stop) for name, own in chosen.items()}, np.arange(start, stop) + 1)
+    for start in range(0, len(time), selection.chunk_rows):
+        stop = min(start + selection.chunk_rows, len(time))
+        columns = {at: column(header[at], start, stop) for at in selection.columns}
+        yield from selection.chunks(columns, np.arange(start, stop) + 1)
 
 
 def _sensors(stream: BinaryIO, source: str) -> dict[str, _Sensor]:

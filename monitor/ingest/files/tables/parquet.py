@@ -7,24 +7,24 @@ import numpy as np
 
 from monitor.errors import InputError
 from monitor.ingest.cells import Coded, Compact, Timestamps
-from monitor.ingest.files.tables.chunks import CHUNK_ROWS, Chunk, Wanted, select
+from monitor.ingest.files.tables.chunks import Chunk, Wanted
+from monitor.ingest.files.tables.selection import Header, Selection
 
 
-def read_parquet(stream: BinaryIO, source: str, wanted: Wanted | None) -> Iterator[Chunk]:
+def read_parquet(stream: BinaryIO, source: str, wanted: Wanted) -> Iterator[Chunk]:
     import pyarrow as pa
     from pyarrow.parquet import ParquetFile
 
     try:
         file = ParquetFile(stream)
         header = _flat(pa.Table.from_batches([], file.schema_arrow)).column_names
-        chosen = {name: header[at] for name, at in select(header, wanted, source).items()}
+        selection = Selection(Header(header), wanted, source)
+        names = list({header[at] for at in selection.columns})
         row = 1
-        for part in file.iter_batches(CHUNK_ROWS, columns=list(set(chosen.values())), use_threads=False):
+        for part in file.iter_batches(selection.chunk_rows, columns=names, use_threads=False):
             table = _flat(pa.Table.from_batches([part]))
-            yield Chunk(
-                {name: _column(table[own].combine_chunks()) for name, own in chosen.items()},
-                np.arange(row, row + len(table)),
-            )
+            columns = {at: _column(table[header[at]].combine_chunks()) for at in selection.columns}
+            yield from selection.chunks(columns, np.arange(row, row + len(table)))
             row += len(table)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{source} is not a readable Parquet file: {error}") from None
