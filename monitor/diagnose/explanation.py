@@ -9,7 +9,9 @@ from monitor.diagnose.kept import Look
 from monitor.diagnose.suspects import CONVINCING, Explanation, accounts_for, find_suspects
 
 _NEWS_SHARE = 0.25  # of the squared residuals: a change is the news if it is half as large as what was there
-_SPREADING_RECORDS = 256  # within which a fault reaches the sensors that lag, or a day if that is less
+# A fault reaches the sensors that lag within so many records, or within so many seconds if that is sooner.
+_SPREADING_RECORDS = 256
+_SPREADING_SECONDS = 6 * 3600
 _FEWEST_RECORDS = 8  # to clear a suspect of a later verdict; twice as many settle that it is to blame
 
 
@@ -41,7 +43,7 @@ def explain(verdicts: Sequence[Finding], look: Look, ignored: Collection[str] = 
 def later_verdicts(verdicts: Sequence[Finding], diagnosis: Diagnosis, look: Look) -> list[Finding]:
     """Those that began well after the diagnosis opened, and have not been put down to its fault."""
     cadences = [model.baseline.cadence for _, _, model in look.served() if model.baseline]
-    settled = diagnosis.opened + min(_SPREADING_RECORDS * max([1.0, *cadences]), DAY)
+    settled = diagnosis.opened + min(_SPREADING_RECORDS * max([1.0, *cadences]), _SPREADING_SECONDS)
     return [own for own in verdicts if own.since > settled and not own.explained and own.superseded is None]
 
 
