@@ -296,6 +296,18 @@ def accept(config: Config, unit: str, target: Target = None) -> None:
 
 
 @units.command()
+def forget(
+    config: Config,
+    pattern: Annotated[str, typer.Argument(help="A unit, or a pattern such as 'test-*'.")],
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say which units it matches.")] = False,
+) -> None:
+    """Remove units, with all that is known about them."""
+    from monitor.commands import operate
+
+    operate.forget(_settings(config), pattern, dry_run)
+
+
+@units.command()
 def exclude(
     config: Config,
     unit: str,

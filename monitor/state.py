@@ -4,7 +4,7 @@ A stage declares a ``TableSchema`` or a ``DocumentSchema`` in its own file and l
 store then commits and restores it by name. docs/storage.md says when a change needs a migration.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import repeat
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -156,7 +156,9 @@ ROSTER_COLUMNS = [
     Column("operating_ms", "i8"),
     Column("heard", "i8"),  # the group's record count at the unit's last record
     Column("heard_at", "f8"),  # the driver's clock at its last reading
+    Column("unscored_since", "f8"),  # that clock, while its readings come to nothing and it is not idle; otherwise 0
 ]
+PROVEN_RECORDS = 16  # a name with fewer may be a slip of its producer
 ROSTER = TableSchema(name="roster", columns=ROSTER_COLUMNS)
 
 
@@ -217,6 +219,18 @@ class Units:
         self.roster["hash"][slot] = stable_hash(name)
         self.changed[slot] = True
         return slot
+
+    def copy_from(self, other: "Units", name: str, places: Collection[tuple[str, str]] | None = None) -> None:
+        """Copies one unit from ``other``, which has the same settings: whole, or only these tables and documents."""
+        slot = self.slots[name] if name in self.slots else self.add(name)
+        for place, table in self.tables.items():
+            if places is None or place in places:
+                table.rows[slot] = other.tables[place].rows[other.slots[name]]
+        for place, documents in self.shelves.items():
+            if (places is None or place in places) and other.slots[name] in other.shelves[place]:
+                documents[slot] = other.shelves[place][other.slots[name]]
+        self.roster["heard"][slot] = self.records
+        self.changed[slot] = True
 
     def remove(self, slots: np.ndarray) -> None:
         """Forgets some units. The others get new slots."""

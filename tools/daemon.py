@@ -16,6 +16,7 @@ from pathlib import Path
 
 import msgspec
 from aiokafka.partitioner import DefaultPartitioner
+from aiokafka.record.default_records import _DefaultRecordBatchBuilderPy
 from prometheus_client.parser import text_string_to_metric_families
 
 from monitor.ingest.batch import Batch
@@ -133,6 +134,13 @@ def as_messages(batch: Batch, settings: Settings) -> list[tuple[bytes, bytes]]:
     return [(unit.encode(), msgspec.json.encode(record)) for unit, record in records]
 
 
+class _RawName(bytes):
+    """aiokafka's writer in Python takes any header name that can be encoded."""
+
+    def encode(self, encoding: str) -> bytes:
+        return bytes(self)
+
+
 class Deployment:
     """One configuration with topics of its own. Leaving the context kills its daemons."""
 
@@ -208,8 +216,36 @@ class Deployment:
 
         asyncio.run(run())
 
-    def send(self, batch: Batch) -> None:
-        self.produce(as_messages(batch, self.settings))
+    def send(self, batch: Batch, headers: Iterable[tuple[bytes, bytes | None]] = ()) -> None:
+        messages = as_messages(batch, self.settings)
+        if headers:
+            self.produce_raw([(*message, headers, int(1000 * time.time())) for message in messages])
+        else:
+            self.produce(messages)
+
+    def produce_raw(self, messages: list[tuple], compression: str | None = None) -> None:
+        """Messages are (key, value, headers, timestamp), and a header's name is any bytes."""
+        numbers = list(range(self.admin(lambda admin: ensure_input(admin, self.settings))[self.topics.input]))
+
+        async def run() -> None:
+            async with started(new_producer(self.settings.kafka, enable_idempotence=False)) as producer:
+                batches = {}
+                for key, value, headers, timestamp in messages:
+                    partition = DefaultPartitioner()(key, numbers, numbers)
+                    if partition not in batches:
+                        batches[partition] = producer.create_batch()
+                        batches[partition]._builder = _DefaultRecordBatchBuilderPy(
+                            2, int(compression == "gzip"), 0, -1, -1, -1, 900_000
+                        )
+                    named = [(_RawName(name), own) for name, own in headers]
+                    assert batches[partition].append(timestamp=timestamp, key=key, value=value, headers=named)
+                for partition, batch in batches.items():
+                    await (await producer.send_batch(batch, self.topics.input, partition=partition))
+
+        asyncio.run(run())
+
+    def partitions(self) -> int:
+        return self.admin(lambda admin: partition_counts(admin, self.topics))[self.topics.input]
 
     def read(self, topic: str) -> list:
         """What is committed."""

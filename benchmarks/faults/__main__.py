@@ -7,8 +7,9 @@ from pathlib import Path
 
 from benchmarks.faults import fit_quickly, one_broker
 from benchmarks.faults.cluster import kills_in_turn
+from benchmarks.faults.mishaps import mishaps
 from benchmarks.faults.restore import large_restore
-from benchmarks.faults.upgrade import upgrade
+from benchmarks.faults.upgrade import FIRST, SECOND, upgrade
 from tools.kafka import Broker
 
 Trial = Callable[[Path], str]  # gets an empty directory
@@ -34,8 +35,11 @@ TRIALS: dict[str, Trial] = {
     "memory": _on_a_broker(lambda broker, at: one_broker.memory(broker.address, at, 10_000_000)),
     "cluster": lambda at: kills_in_turn(at, 200_000),
     "restore": _on_a_broker(lambda broker, at: large_restore(broker, at, 50_000)),
-    "upgrade": _on_a_broker(lambda broker, at: upgrade(broker.address, at, 160_000, one_by_one=False)),
-    "rolling": _on_a_broker(lambda broker, at: upgrade(broker.address, at, 160_000, one_by_one=True)),
+    "mishaps": _on_a_broker(lambda broker, at: mishaps(broker, at, 200)),
+    "upgrade": _on_a_broker(lambda broker, at: upgrade(broker.address, at, FIRST, 160_000, one_by_one=False)),
+    "rolling": _on_a_broker(lambda broker, at: upgrade(broker.address, at, FIRST, 160_000, one_by_one=True)),
+    "upgrade-0.2": _on_a_broker(lambda broker, at: upgrade(broker.address, at, SECOND, 160_000, one_by_one=False)),
+    "rolling-0.2": _on_a_broker(lambda broker, at: upgrade(broker.address, at, SECOND, 160_000, one_by_one=True)),
 }
 
 

@@ -1,4 +1,4 @@
-"""Two instances of release 0.1 are replaced, by the steps in docs/operations.md. It needs the git history."""
+"""Two instances of an earlier release are replaced, by the steps in docs/operations.md. It needs the git history."""
 
 import json
 from pathlib import Path
@@ -10,7 +10,8 @@ from benchmarks.faults import AIRCRAFT, QUICK, Feeder, drain, fly, shared_out, u
 from monitor.kafka.publish import as_records
 from tools.daemon import Daemon, Deployment, as_messages, wait_for
 
-RELEASE = "646360e"
+FIRST = "646360e"  # release 0.1
+SECOND = "222f083"  # release 0.2
 
 
 def _run(deployment: Deployment, *words: object, source: Path | None = None) -> str:
@@ -42,8 +43,8 @@ def _start_pair(deployment: Deployment, *arguments: object, source: Path | None 
     return pair
 
 
-def upgrade(broker: str, directory: Path, records: int, one_by_one: bool) -> str:
-    release = check_out(RELEASE, directory / "release")
+def upgrade(broker: str, directory: Path, commit: str, records: int, one_by_one: bool) -> str:
+    release = check_out(commit, directory / "release")
     messages = as_messages(fly(records), QUICK)
     history = directory / "history.jsonl"
     history.write_bytes(b"\n".join(map(msgspec.json.encode, as_records(fly(60_000, seed=0, faulty=()), QUICK))))

@@ -44,6 +44,7 @@ spec:
             - secretRef: {name: fleet-monitor, optional: true}  # such as MONITOR_KAFKA__PASSWORD
           ports:
             - {name: http, containerPort: 9350}
+          # With http.cert_file, give each probe `scheme: HTTPS`.
           startupProbe:
             httpGet: {path: /healthz, port: http}
             periodSeconds: 2
@@ -56,6 +57,7 @@ spec:
             timeoutSeconds: 5
           resources:
             # Any replica may become the trainer, whose fits take a second core.
+            # The daemon reads this memory limit, and refuses the units that would not fit. See docs/sizing.md.
             requests: {cpu: 500m, memory: 1Gi}
             limits: {cpu: "2", memory: 2Gi}
           securityContext:
@@ -86,3 +88,19 @@ spec:
   selector: {app: fleet-monitor}
   ports:
     - {name: http, port: 9350, targetPort: http}
+---
+# Only Prometheus may reach the fleet's data. Change the namespace to that of yours. Probes and port-forward still work.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: fleet-monitor
+spec:
+  podSelector:
+    matchLabels: {app: fleet-monitor}
+  policyTypes: [Ingress]
+  ingress:
+    - from:
+        - namespaceSelector:
+            matchLabels: {kubernetes.io/metadata.name: monitoring}
+      ports:
+        - {port: http}

@@ -24,6 +24,9 @@ inhibit_rules:
   - source_matchers: [alertname="FleetDrift"]
     target_matchers: [alertname="FleetFlagRateFarFromAlpha"]
     equal: [job, target]
+  - source_matchers: [alertname="FleetNothingScored"]
+    target_matchers: [alertname="FleetUnitUnscored"]
+    equal: [job]
   # While the daemon is down or behind, what is known about units is out of date.
   - source_matchers: [alertname=~"FleetMonitorDown|FleetLagGrowing"]
     target_matchers: [scope="unit"]

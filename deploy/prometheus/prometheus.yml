@@ -17,3 +17,7 @@ scrape_configs:
   - job_name: fleet-monitor
     static_configs:
       - targets: ["monitor:9350"]
+    # With http.cert_file and http.username:
+    # scheme: https
+    # tls_config: {ca_file: ca.pem}
+    # basic_auth: {username: prometheus, password_file: password}

@@ -458,3 +458,38 @@ tests:
             exp_annotations:
               summary: "27 units send to more than one partition, and are judged in parts"
               runbook: docs/runbook.md#fleetunitssplit
+
+  - name: a unit that is not scored alerts, but not for a short while
+    interval: 1m
+    input_series:
+      - series: 'monitor_unit_unscored_seconds{job="fleet-monitor",instance="a",unit="N1"}'
+        values: 60+60x60
+      - series: 'monitor_unit_unscored_seconds{job="fleet-monitor",instance="a",unit="N2"}'
+        values: _x40 90000x2 stale
+    alert_rule_test:
+      - alertname: FleetUnitUnscored
+        eval_time: 40m
+        exp_alerts: []
+      - alertname: FleetUnitUnscored
+        eval_time: 58m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, unit: N1, severity: warning, scope: unit}
+            exp_annotations:
+              summary: "N1 sends records, but none is scored"
+              runbook: docs/runbook.md#fleetunitunscored
+
+  - name: a second fault is an alert of its own
+    interval: 1m
+    input_series:
+      - series: 'monitor_unit_diagnosis_info{job="fleet-monitor",instance="a",unit="N1",suspect="rpm",basis="own"}'
+        values: 1x9
+      - series: 'monitor_unit_diagnosis_number{job="fleet-monitor",instance="a",unit="N1"}'
+        values: 1x3 2x5
+    alert_rule_test:
+      - alertname: FleetUnitDiagnosed
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, unit: N1, fault: "2", severity: warning, basis: own, scope: unit}
+            exp_annotations:
+              summary: "N1: a diagnosis is open"
+              runbook: docs/runbook.md#fleetunitdiagnosed

@@ -137,6 +137,14 @@ groups:
           summary: "Messages arrive, but none is scored for {{ $labels.target }}. The status page says why"
           runbook: docs/runbook.md#fleetnothingscored
 
+      - alert: FleetUnitUnscored
+        expr: max by (job, unit) (last_over_time(monitor_unit_unscored_seconds[5m])) > 1800
+        for: 15m
+        labels: {severity: warning, scope: unit}
+        annotations:
+          summary: "{{ $labels.unit }} sends records, but none is scored"
+          runbook: docs/runbook.md#fleetunitunscored
+
       - alert: FleetLagGrowing
         expr: >
           last_over_time(job:monitor_consumer_lag:sum[5m]) > 10000

@@ -37,7 +37,7 @@ def propose_from_topic(kafka: dict[str, Any], messages: dict[str, Any], on_progr
     settings = _settings(kafka, messages)
     on_progress("Sampling", 0)
     sample = with_broker(settings, _sample(settings.kafka))
-    documents = MessageDecoder(settings).documents([message.value for message in sample])
+    documents = MessageDecoder(settings).documents(sample)
     on_progress("Sampling", 1)
     sections = {
         "kafka": {"bootstrap_servers": settings.kafka.bootstrap_servers, "topic": settings.kafka.topic},

@@ -4,6 +4,7 @@ import json
 import logging
 import sys
 import time
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from monitor.report.standings import Standing, ranked_units, standings
 from monitor.report.standings import as_json as units_as_json
 from monitor.settings import Settings
 from monitor.store.models import read_models
+from monitor.text import counted, listed
 from monitor.training.controls import Action, Command, Controls
 
 log = logging.getLogger(__name__)
@@ -160,6 +162,20 @@ def import_log(settings: Settings, path: Path) -> None:
 def accept(settings: Settings, unit: str, target: str | None) -> None:
     _known(settings, unit)
     tell(settings, "accept", f"What {unit} reads now is its normal from here on.", unit=unit, target=target)
+
+
+def forget(settings: Settings, pattern: str, dry_run: bool) -> None:
+    """A unit's own name is never taken for a pattern."""
+    fleet = sorted(set(ranked_units(with_broker(settings, whole_fleet(settings))).names))
+    arguments: dict[str, Any] = {"units": [pattern]} if pattern in fleet else {"pattern": pattern}
+    chosen = list(compress(fleet, Command("forget", **arguments).names(fleet)))
+    if not chosen:
+        raise InputError(f"The daemon knows no unit like {pattern!r}.{did_you_mean(pattern, fleet[:5000], most=3)}")
+    which = f"{counted(len(chosen), 'unit')}: {listed(chosen, most=8)}."
+    if dry_run:
+        print(terminal.printable(f"This would forget {which}"))
+    else:
+        tell(settings, "forget", f"Forgetting {which}", **arguments)
 
 
 def exclude(settings: Settings, unit: str, start: str | None, end: str | None) -> None:

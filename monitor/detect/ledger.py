@@ -16,6 +16,7 @@ from monitor.detect.trends import TREND
 from monitor.state import Column, DocumentSchema, TableSchema, Units, row_type
 from monitor.stats.compiled import array, compiled, scalar
 from monitor.stats.runs import Runs
+from monitor.text import A_YEAR
 
 DAY = 86_400
 MOST_ROWS = 64  # of a unit's ledger; when it is full, the older half is merged in pairs
@@ -59,7 +60,7 @@ ROW = np.dtype(
 
 @dataclass(frozen=True)
 class Ledger:
-    rows: np.ndarray  # of ROW, the oldest first
+    rows: np.ndarray  # of ROW, in the order of arrival
 
 
 LEDGER = DocumentSchema(name="ledger", per_target=True, type=Ledger, meaning=residual_meaning)
@@ -139,13 +140,14 @@ def write_ledgers(units: Units, target: str, periods: np.ndarray) -> None:
 
 
 def ledger_of(units: Units, target: str, slot: int) -> np.ndarray:
-    """A unit's ROWs. The last is that of its open period, which has no limits yet."""
+    """A unit's ROWs. They include that of its open period, which has no limits yet."""
     ledger = units.documents(LEDGER, target).get(slot)
     period = units.table(OPEN_PERIOD, target).rows[slot]
     error = units.table(TREND, target).rows["open_error"][slot]
     latest = np.array([(period["start"], period["blocks"], error, np.nan, np.nan, np.nan, period["widening"])], ROW)
     rows = np.concatenate([ledger.rows, latest], dtype=ROW) if ledger else latest
-    return rows[~np.isnan(rows["error"])]
+    rows = rows[~np.isnan(rows["error"])]
+    return rows[np.argsort(rows["time"], kind="stable")] if (rows["time"] > A_YEAR).all() else rows
 
 
 def extended(rows: np.ndarray, new: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from monitor.detect.evidence.protocol import OWN, Tolerance
 from monitor.detect.peers import PARTLY_OUTSIDE, PEER_REACH, common_level
 from monitor.detect.recent import RECENT
 from monitor.settings import Settings
-from monitor.state import Key, Units
+from monitor.state import PROVEN_RECORDS, Key, Units
 
 _QUORUM = 16  # units whose word is taken for a larger fleet, when no more are sending
 _MOST_READINGS = 200  # from one partition
@@ -75,6 +75,7 @@ class Outlook:
     moving: str | None = None  # the way in which most units differ from the model
     shift: float = 0.0  # how far most units have moved, in noise scales
     drifting: bool = False
+    calm_at: float | None = None  # the clock when most units were last seen where the model has them
     witnesses: float = 0.0  # the units that were judged when most were last seen to move
     peers: int = 0  # the units that were running at common_level_time
     peers_outside: bool = False  # most of them were far from the training data
@@ -88,16 +89,23 @@ def tolerance_of(settings: Settings, baseline: Baseline) -> Tolerance:
 
 def recently_heard(units: Units) -> tuple[np.ndarray, np.ndarray]:
     """Slots, newest first: all that are sending now, topped up to a quorum. Also which of them are sending."""
-    age = units.records - units.roster["heard"][: len(units)]
+    slots = _proven(units)
+    age = units.records - units.roster["heard"][slots]
     active = age < _ACTIVE_RECORDS_PER_UNIT * max(len(units), 100)
-    slots = np.argsort(age, kind="stable")[: max(_QUORUM, int(active.sum()))]
-    return slots, active[slots]
+    order = np.argsort(age, kind="stable")[: max(_QUORUM, int(active.sum()))]
+    return slots[order], active[order]
+
+
+def _proven(units: Units) -> np.ndarray:
+    """The slots of those that may speak for the fleet."""
+    return np.flatnonzero(units.roster["records"][: len(units)] >= PROVEN_RECORDS)
 
 
 def summarise(units: Units, group: str) -> list[Summary]:
     slots, active = recently_heard(units)
     step = -(-len(slots) // _MOST_READINGS) or 1
     slots = slots[::step]
+    count = len(_proven(units))
     summaries = []
     for target in units.targets:
         rows = units.table(RECENT, target).rows[slots]
@@ -114,7 +122,7 @@ def summarise(units: Units, group: str) -> list[Summary]:
         # A parked unit's last blocks are all landing, which says little about the model as a whole.
         readings["running"] = np.where(readings["active"][:, None], rows["running"], rows["slow_running"])
         eligible = int(units.table(COUNTS, target).rows["eligible"].sum())
-        summaries.append(Summary(target, group, len(units), eligible, readings))
+        summaries.append(Summary(target, group, count, eligible, readings))
     return summaries
 
 
@@ -195,6 +203,7 @@ def _with_drift(
         outlook,
         moving=moving,
         shift=shift,
+        calm_at=previous.calm_at if moving or shift else outlook.clock,
         drifting=bool(lingers or (most and (way == "outside" or past_bound))),
         witnesses=voters if most else previous.witnesses,
     )

@@ -14,7 +14,7 @@ from monitor.detect.outlook import Outlook, Serving, recently_heard
 from monitor.detect.peers import AS_PEER
 from monitor.detect.recent import RECENT
 from monitor.detect.trends import TREND
-from monitor.detect.verdicts import VERDICTS, Change, describe
+from monitor.detect.verdicts import VERDICTS, Change, describe, later_turn
 from monitor.state import Key, Units
 
 # A drift may take this long to reach most of a fleet. An older verdict has a cause of its own.
@@ -41,8 +41,12 @@ def start_afresh(
         changes.append(replace(change, cause=cause))
     learns_anew = verdicts.rows["learns_anew"][slots] | (cause in ("accepted", "repaired"))
     fault_level = verdicts.rows["fault_level"][slots]
-    for schema in (*(kind.schema for kind in KINDS), VERDICTS, RECENT, AS_PEER):
+    turned = later_turn(verdicts.rows["turned"][slots], units.roster["last_time"][slots] if time is None else time)
+    for schema in (*(kind.schema for kind in KINDS), VERDICTS, AS_PEER):
         units.table(schema, key.target).reset(slots)
+    if cause != "drift":  # an excused unit must go on voting for the drift that excuses it
+        units.table(RECENT, key.target).reset(slots)
+    verdicts.rows["turned"][slots] = turned
     units.table(TREND, key.target).rows["watch_reason"][slots] = Reason.NONE
     verdicts.rows["learns_anew"][slots] = learns_anew
     if cause not in ("accepted", "repaired"):
@@ -63,8 +67,11 @@ def excuse_drift(units: Units, key: Key, model: Serving | None, outlook: Outlook
         return []
     slots, _ = recently_heard(units)
     verdicts = units.table(VERDICTS, key.target).rows[slots]
-    age = units.roster["last_time"][slots, None] - verdicts["opened"]
-    young = np.abs(age) <= max(_YOUNG_SECONDS, _YOUNG_RECORDS * model.baseline.cadence)
+    now = units.roster["last_time"][slots, None]
+    # In a backlog, hours of records may pass between two looks at the fleet.
+    began = now if outlook.calm_at is None else np.minimum(now, outlook.calm_at)
+    reach = max(_YOUNG_SECONDS, _YOUNG_RECORDS * model.baseline.cadence)
+    young = (verdicts["opened"] >= began - reach) & (verdicts["opened"] <= now + reach)
     excused = young & (verdicts["reason"] == Reason[outlook.moving.upper()])
     only_excused = excused.any(axis=1) & (excused | (verdicts["reason"] == Reason.NONE)).all(axis=1)
     limit = usual_reach(model.baseline.evidence["level"])

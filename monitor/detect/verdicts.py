@@ -15,6 +15,7 @@ from monitor.detect.meaning import residual_meaning
 from monitor.state import Column, Key, TableSchema
 
 _KIND_NAMES = [kind.schema.name for kind in KINDS]
+LONGEST_DELAY = 45 * 86_400  # of a record. One that seems older still has a wrong clock, or the others had.
 
 VERDICTS = TableSchema(
     name="verdicts",
@@ -29,6 +30,7 @@ VERDICTS = TableSchema(
         Column("alarms", "i1", (len(KINDS), 2), labels=_KIND_NAMES),  # the Reason of each alarm that is on
         Column("blocks_judged", "f4"),  # it stops counting when the unit is no longer unknown
         Column("judged", "u1"),
+        Column("turned", "f8"),  # the latest onset or end of a verdict; see late.py
         Column("suspected", "f4"),  # this and the next are as in Judged, at the last block
         Column("own_level", "f4", default=np.nan),
         Column("learns_anew", "u1"),  # its own normal is not to be taken from a model, which knew it before a repair
@@ -69,6 +71,11 @@ def leading_basis(rows: np.ndarray) -> np.ndarray:
     return np.where(rows["reason"][..., OWN] > 0, OWN, FLEET)
 
 
+def later_turn(known: Any, time: Any) -> np.ndarray:
+    """For the column `turned`. The arguments are times, or arrays of them."""
+    return np.where((known > time) & (known < time + LONGEST_DELAY), known, time)
+
+
 def describe(kind: str, key: Key, unit: str, row: Any, basis: int, time: float) -> Change:
     """``row`` is one unit's columns of VERDICTS, by name."""
     return Change(
@@ -106,10 +113,12 @@ def apply_alarms(key: Key, unit: str, row: np.void, time: float, alarms: list[tu
                 row["deviation"][basis] = alarm["deviation"]
             changes.append(replace(describe("closed", key, unit, row, basis, time), cause="recovered"))
             row["reason"][basis] = reason
+            row["turned"] = later_turn(row["turned"], time)
             continue
         if not before:
             row["since"][basis] = alarm["since"] if alarm["reason"] else time
             row["opened"][basis] = time
+            row["turned"] = later_turn(row["turned"], row["since"][basis])
         row["reason"][basis] = reason
         row["deviation"][basis] = alarm["deviation"]
         change = describe("updated" if before else "opened", key, unit, row, basis, time)

@@ -3,6 +3,7 @@
 from monitor.detect.counts import COUNTS
 from monitor.detect.frames import FIRST_RECORDS
 from monitor.detect.judge import DETECTOR_STATE
+from monitor.detect.late import LATE_PERIOD
 from monitor.detect.ledger import LEDGER
 from monitor.diagnose.kept import KEEPING, KEPT
 from monitor.engine.servicing import SERVICED, UPCOMING
@@ -24,6 +25,7 @@ UNIT_STATE: list[Schema] = [
     COUNTS,
     *DETECTOR_STATE,
     LEDGER,
+    LATE_PERIOD,
     FIRST_RECORDS,
     KEEPING,
     KEPT,

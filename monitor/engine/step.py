@@ -1,21 +1,23 @@
 """One step of the monitor: a Batch in, results out. No I/O and no clock, so every driver gets the same results."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from monitor.detect.frames import frame_records
+from monitor.detect.late import is_outdated, rounds
 from monitor.detect.outlook import Summary, summarise
 from monitor.detect.restart import excuse_drift, start_afresh
 from monitor.detect.traces import TraceSize
 from monitor.detect.verdicts import Change
 from monitor.diagnose.kept import KEPT, Look, StepRecords, Suspicion, frames_of, keep_records
+from monitor.engine.admission import dispensable, find_slots, refusals, unknown_units
 from monitor.engine.schemas import UNIT_STATE
 from monitor.engine.servicing import Servicing
 from monitor.engine.threads import ONE_THREAD, Threads
-from monitor.engine.watch import Context, TargetRecords, rows_where, watch
+from monitor.engine.watch import Context, TargetRecords, rows_where, watch, watch_outdated
 from monitor.ingest.batch import Batch, Refusal
 from monitor.ingest.records.assembly import Assembled, assemble, close_open_records
 from monitor.ingest.records.preparation import Prepared, Preparer
@@ -54,6 +56,7 @@ class Step:
     refusals: list[Refusal] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)  # by reason: no_reading, late or repeated
     newcomers: list[int] = field(default_factory=list)  # the row of ``readings`` in which each new unit first came
+    gone: list[tuple[str, str]] = field(default_factory=list)  # the groups and names of units that made room
 
     def count_statuses(self, counts: Counter[tuple[str, str]]) -> None:
         """Adds the records, by target and status."""
@@ -63,11 +66,14 @@ class Step:
 
 
 class Engine:
-    """Holds the units of one input partition, or of a set of files. The driver may replace ``log`` between steps."""
+    """Holds the units of one input partition, or of a set of files. Between steps the driver may set ``log``
+    and ``most_units``.
+    """
 
     def __init__(self, settings: Settings, trace: TraceSize | None = None, threads: int = 1) -> None:
         self.settings = settings
         self.log = Log()
+        self.most_units = settings.limits.units
         self.targets = [target.name for target in settings.targets]  # those that are scored
         self._threads = Threads(threads)
         self._trace = trace or TraceSize()
@@ -86,6 +92,7 @@ class Engine:
         tells which units were heard last, and which have expired.
         """
         step = Step(batch, batch)
+        self._make_room(step, now)
         rows = np.arange(len(batch))
         if not self.settings.assembles:
             for group, own_rows, slot in self._admit(step, rows, now):
@@ -112,39 +119,45 @@ class Engine:
             self._step_assembled(step, closed, context)
         return step
 
+    def _room(self) -> int:
+        return self.most_units - sum(map(len, self.groups.values()))
+
+    def _make_room(self, step: Step, now: float) -> None:
+        """Names that came a few times and never again must not keep a real unit out."""
+        batch = step.readings
+        if self._room() >= len(batch):
+            return
+        needed = len(unknown_units(self.groups, batch))
+        for group, units in self.groups.items() if needed else ():
+            wanted = needed - self._room()
+            if wanted > 0 and len(slots := dispensable(units, batch, wanted, now)):
+                step.gone += _remove(units, group, slots)
+
     def _admit(self, step: Step, rows: np.ndarray, now: float) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         """Each group, with those of its ``rows`` that the limits allow, and their units' slots."""
-        groups = step.readings.group[rows] if self.settings.records.group else None
+        batch = step.readings
+        limits = self.settings.limits
+        groups = batch.group[rows] if self.settings.records.group else None
         for group in [""] if groups is None else dict.fromkeys(groups):
             own_rows = rows if groups is None else rows[groups == group]
-            if group not in self.groups and len(self.groups) >= self.settings.limits.groups:
-                _refuse(step, own_rows, "groups", self.settings.limits.groups)
+            if group not in self.groups and len(self.groups) >= limits.groups:
+                step.refusals += refusals(batch, own_rows, "groups", f"limits.groups ({limits.groups}) is reached")
             elif len(own_rows):
                 units = self.units(group)
-                slot = self._find_slots(step, units, own_rows)
+                names = batch.unit if len(own_rows) == len(batch) else batch.unit[own_rows]
+                slot, first_rows = find_slots(units, names, self._room())
+                step.newcomers += own_rows[first_rows].tolist()
                 if slot.min() < 0:
-                    _refuse(step, own_rows[slot < 0], "units", self.settings.limits.units)
+                    limit = "memory_mb" if self.most_units < limits.units else f"units ({limits.units})"
+                    step.refusals += refusals(batch, own_rows[slot < 0], "units", f"limits.{limit} is reached")
                     own_rows = own_rows[slot >= 0]
                     slot = slot[slot >= 0]
                 units.roster["heard_at"][slot] = now
+                unscored_since = units.roster["unscored_since"]
+                unscored_since[slot[unscored_since[slot] == 0]] = now  # until a record of it gets somewhere
                 units.changed[slot] = True
                 if len(slot):
                     yield group, own_rows, slot
-
-    def _find_slots(self, step: Step, units: Units, rows: np.ndarray) -> np.ndarray:
-        """Adds new units in the order of their arrival. The slot is -1 for those that find no room."""
-        names = step.readings.unit if len(rows) == len(step.readings) else step.readings.unit[rows]
-        slot = units.find(names).astype(np.int64)
-        unknown = np.flatnonzero(slot < 0)
-        if len(unknown):
-            room = max(0, self.settings.limits.units - sum(map(len, self.groups.values())))
-            backwards = unknown[::-1]  # so that a unit's first row overwrites its later ones
-            first_rows = dict(zip(names[backwards], rows[backwards].tolist(), strict=True))
-            for name in sorted(first_rows, key=first_rows.__getitem__)[:room]:
-                units.add(name)
-                step.newcomers.append(first_rows[name])
-            slot[unknown] = units.find(names[unknown])
-        return slot
 
     def _step_assembled(self, step: Step, closed: dict[str, Assembled], context: Callable[[Key], Context]) -> None:
         step.batch = Batch.join([own.batch for own in closed.values()]) if closed else step.readings[:0]
@@ -157,7 +170,14 @@ class Engine:
     def _step_group(
         self, step: Step, group: str, rows: np.ndarray, slot: np.ndarray, context: Callable[[Key], Context]
     ) -> None:
-        """Scores some ``rows`` of the step's records. It stops between two of them for each repair in the log."""
+        """Scores some ``rows`` of the step's records."""
+        for own in rounds(slot, step.batch.time[rows], self.settings.records.cycle_gap):
+            self._step_round(step, group, rows[own], slot[own], context)
+
+    def _step_round(
+        self, step: Step, group: str, rows: np.ndarray, slot: np.ndarray, context: Callable[[Key], Context]
+    ) -> None:
+        """It stops between two records for each repair in the log."""
         if not len(self.log):
             self._step_records(step, group, rows, slot, None, context)
             return
@@ -210,10 +230,14 @@ class Engine:
             lambda name: self._step_target(Key(name, group), ordered, contexts[name], for_each), self.targets
         )
         suspicions: dict[str, Suspicion | None] = dict.fromkeys(units.targets)
+        is_lost = np.ones(len(batch), bool)
         for scored, suspicion, contribution in results:
+            status = scored.scores.status
+            is_lost[scored.rows[(status != Status.INCOMPLETE) & (status != Status.OUTSIDE)]] = False
             step.scored.append(scored)
             step.contributions += filter(None, [contribution])
             suspicions[scored.key.target] = suspicion
+        units.roster["unscored_since"][slot[~is_lost[rows]]] = 0
         models = [contexts[name].model if name in contexts else None for name in units.targets]
         judged = StepRecords(group, slot, time, prepared.values, list(suspicions.values()), models)
         step.looks += keep_records(units, judged, self.settings)
@@ -244,14 +268,23 @@ class Engine:
                 frames = np.empty((len(rows), *encoding.typical.shape))
                 frames[at] = framed.frames
                 records = replace(records, frames=frames)
+        units = self.groups[key.group]
+        outdated = np.flatnonzero(
+            is_eligible & is_outdated(units, key.target, slot, time, self.settings.records.cycle_gap)
+        )
+        is_eligible[outdated] = False
         eligible = rows_where(is_eligible)
 
         def scored(scores: Scores) -> Scored:
+            if len(outdated):
+                late = watch_outdated(units, key, records[outdated], context.model, self.settings, threads)
+                for column, own in zip(scores, late, strict=True):
+                    column[outdated] = own
             return Scored(key, context.model, rows, cycle, records.inputs, records.observed, scores, records.frames)
 
         if not len(rows[eligible]):
             return scored(Scores.unscored(status)), None, None
-        watched = watch(self.groups[key.group], key, records[eligible], context, self.settings, self._trace, threads)
+        watched = watch(units, key, records[eligible], context, self.settings, self._trace, threads)
         suspicion = Suspicion(
             rows=np.arange(len(ordered.rows))[own][eligible],
             suspected=watched.suspected,
@@ -274,14 +307,32 @@ class Engine:
 
     def last_looks(self, context: Callable[[Key], Context]) -> list[Look]:
         """A look at each unit that is under suspicion, as of its last record."""
-        looks = []
-        for group, units in self.groups.items():
-            models = [context(Key(name, group)).model for name in units.targets]
-            for slot, kept in units.documents(KEPT).items():
-                time = float(units.roster["last_time"][slot])
-                frames = frames_of(units, models, slot)
-                looks.append(Look(group, units.names[slot], time, [], kept, self.settings, models, frames))
-        return looks
+        suspected = [(group, slot) for group, units in self.groups.items() for slot in units.documents(KEPT)]
+        return [self._look(group, slot, [], context) for group, slot in suspected]
+
+    def looks_at(self, changes: list[Change], context: Callable[[Key], Context]) -> list[Look]:
+        """The same for the units of some changes that no record has caused."""
+        by_unit: dict[tuple[str, str], list[Change]] = {}
+        for change in changes:
+            by_unit.setdefault((change.key.group, change.unit), []).append(change)
+        return [
+            self._look(group, self.groups[group].slots[unit], own, context) for (group, unit), own in by_unit.items()
+        ]
+
+    def _look(self, group: str, slot: int, changes: list[Change], context: Callable[[Key], Context]) -> Look:
+        units = self.groups[group]
+        models = [context(Key(name, group)).model for name in units.targets]
+        kept = units.documents(KEPT).get(slot)
+        time = float(units.roster["last_time"][slot])
+        frames = frames_of(units, models, slot)
+        return Look(group, units.names[slot], time, changes, kept, self.settings, models if kept else [], frames)
+
+    def copy_units(self, other: "Engine", names: set[str]) -> set[tuple[str, str]]:
+        """Returns the groups and names of those that ``other`` has."""
+        found = {(group, name) for group, units in other.groups.items() for name in names & units.slots.keys()}
+        for group, name in sorted(found):
+            self.units(group).copy_from(other.groups[group], name)
+        return found
 
     def summaries(self) -> list[Summary]:
         return [summary for group, units in self.groups.items() for summary in summarise(units, group)]
@@ -306,16 +357,20 @@ class Engine:
         return changes
 
     def expire(self, heard_before: float) -> tuple[list[Change], list[tuple[str, str]]]:
-        """Forgets units long silent. Returns their closed verdicts, and their groups and names."""
+        """Forgets units long silent."""
+        return self.forget(lambda units: units.roster["heard_at"][: len(units)] < heard_before, "expired")
+
+    def forget(
+        self, choose: Callable[[Units], Sequence[bool] | np.ndarray], cause: str
+    ) -> tuple[list[Change], list[tuple[str, str]]]:
+        """``choose`` masks a group's slots. Returns those units' closed verdicts, and their groups and names."""
         changes = []
         gone = []
         for group, units in list(self.groups.items()):
-            slots = np.flatnonzero(units.roster["heard_at"][: len(units)] < heard_before)
-            if len(slots):
+            if len(slots := np.flatnonzero(choose(units))):
                 for name in units.targets:
-                    changes += start_afresh(units, Key(name, group), slots, "expired")
-                gone += [(group, units.names[slot]) for slot in slots]
-                units.remove(slots)
+                    changes += start_afresh(units, Key(name, group), slots, cause)
+                gone += _remove(units, group, slots)
             if not len(units):
                 del self.groups[group]
         return changes, gone
@@ -342,7 +397,7 @@ def _among_unscored(part: Scores, eligible: np.ndarray | slice, status: np.ndarr
     return scores
 
 
-def _refuse(step: Step, rows: np.ndarray, kind: str, limit: int) -> None:
-    detail = f"limits.{kind} ({limit}) is reached"
-    places = zip(step.readings.position[rows].tolist(), step.readings.element[rows].tolist(), strict=True)
-    step.refusals += [Refusal(position, element, f"too_many_{kind}", detail) for position, element in places]
+def _remove(units: Units, group: str, slots: np.ndarray) -> list[tuple[str, str]]:
+    gone = [(group, units.names[slot]) for slot in slots]
+    units.remove(slots)
+    return gone

@@ -8,11 +8,13 @@ from monitor.detect.acceptance import ACCEPTANCE
 from monitor.detect.blocks import Residuals
 from monitor.detect.counts import COUNTS, count_records
 from monitor.detect.judge import Judged, Surroundings, judge
+from monitor.detect.late import enter_outdated
 from monitor.detect.outlook import Outlook
 from monitor.detect.peers import PeerSource
 from monitor.detect.traces import TraceSize, keep_trace
 from monitor.detect.verdicts import Change
 from monitor.engine.threads import Threads
+from monitor.ingest.records.cycles import GAP_FACTOR
 from monitor.intervals.scores import Scores, Status
 from monitor.model import Model
 from monitor.settings import Settings, Target
@@ -129,6 +131,22 @@ def watch(
     fleet_normal = offsets + accepted
     own_normal = np.where(np.isnan(judged.own_level), fleet_normal, accepted + judged.own_level)
     return Watched(scores, judged.changes, contribution, judged.suspected, judged.anomalous, fleet_normal, own_normal)
+
+
+def watch_outdated(
+    units: Units, key: Key, records: TargetRecords, model: Model | None, settings: Settings, threads: Threads
+) -> Scores:
+    """The same for records that are no evidence, and say nothing of the present. See detect/late.py."""
+    scores, offsets, _ = _score(units, settings.target(key.target), records, Runs(records.slot), model, threads)
+    scored = np.flatnonzero(scores.status <= Status.FLAGGED)
+    counts = units.table(COUNTS, key.target).rows
+    np.add.at(counts["scored"], records.slot[scored], 1)
+    np.add.at(counts["flagged"], records.slot[scores.status == Status.FLAGGED], 1)
+    if len(scored) and model and model.baseline:
+        error = records.observed - scores.expected + offsets
+        gap = max(settings.records.cycle_gap, GAP_FACTOR * model.baseline.cadence)
+        enter_outdated(units, key.target, records.slot[scored], records.time[scored], error[scored], gap)
+    return scores
 
 
 def _score(

@@ -5,6 +5,8 @@ from typing import Any
 from aiokafka.consumer import consumer, fetcher, group_coordinator
 from aiokafka.protocol.group import JoinGroupRequest
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
+from aiokafka.record.default_records import _DefaultRecordBatchPy
+from aiokafka.record.memory_records import MemoryRecords, _MemoryRecordsPy
 
 
 def as_parsed(value: bytes) -> bytes:
@@ -16,7 +18,53 @@ def as_parsed(value: bytes) -> bytes:
     return value
 
 
+class _Fetched:
+    """One partition's part of a fetch. It keeps the bytes, in case the compiled parser can't read them."""
+
+    def __init__(self, data: bytes) -> None:
+        self.data = data
+        self._records = MemoryRecords(data)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._records, name)
+
+
+class _AnyBytes(bytearray):
+    def __getitem__(self, at: Any) -> Any:
+        return _AnyBytes(super().__getitem__(at)) if isinstance(at, slice) else super().__getitem__(at)
+
+    def decode(self, encoding: str = "utf-8", errors: str = "replace") -> str:
+        return super().decode(encoding, errors)
+
+
+class _LenientBatch(_DefaultRecordBatchPy):
+    """Brokers accept a header's name that is not UTF-8, at which both of aiokafka's parsers give up."""
+
+    def _maybe_uncompress(self) -> None:
+        super()._maybe_uncompress()
+        self._buffer: Any = _AnyBytes(self._buffer)
+
+
+class _LenientRecords(_MemoryRecordsPy):
+    def next_batch(self) -> Any:
+        piece = self._next_slice
+        batch = super().next_batch()
+        return _LenientBatch(piece) if hasattr(batch, "magic") and batch.magic >= 2 else batch
+
+
 class _PartitionRecords(fetcher.PartitionRecords):
+    def _unpack_records(self) -> Any:
+        aborted = list(self._aborted_transactions)
+        try:
+            yield from super()._unpack_records()
+        except UnicodeDecodeError:
+            unread = self.next_fetch_offset
+            self._records: Any = _LenientRecords(self._records.data)
+            self._aborted_transactions: Any = aborted
+            self._aborted_producers.clear()
+            records = super()._unpack_records()
+            yield from (record for record in records if record.offset >= unread)
+
     def __iter__(self) -> Any:
         return self._records_iterator or iter(())  # spares a call of __next__ for each message
 
@@ -56,6 +104,7 @@ def install_fixes() -> None:
     """For every consumer of this process."""
     consumer.GroupCoordinator = _Coordinator
     group_coordinator.CoordinatorGroupRebalance = _Rebalance
+    fetcher.MemoryRecords = _Fetched
     fetcher.PartitionRecords = _PartitionRecords
 
 

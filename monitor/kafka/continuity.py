@@ -28,12 +28,12 @@ class Gap:
 
 
 def _checksum(message: Any) -> int:
-    return zlib.crc32(message.value or b"", zlib.crc32(b"%d %b" % (message.timestamp, message.key or b"")))
+    return zlib.crc32(message.value or b"", zlib.crc32(b"%d %b" % (message.timestamp or 0, message.key or b"")))
 
 
 def after_reading(bookmark: Bookmark, messages: list[Any]) -> Bookmark:
     last = messages[-1]
-    latest = max(map(attrgetter("timestamp"), messages))
+    latest = max(filter(None, map(attrgetter("timestamp"), messages)), default=0)  # a producer may give none
     first_offset = messages[0].offset
     if bookmark.landmark:
         latest = max(latest, bookmark.landmark.latest_timestamp)
@@ -90,7 +90,7 @@ async def _first_unread(consumer: Any, place: TopicPartition, bookmark: Bookmark
     landmark = bookmark.landmark
     if landmark is None:
         return surely_unread
-    later = (await consumer.offsets_for_times({place: landmark.latest_timestamp + 1}))[place]
+    later = (await consumer.offsets_for_times({place: min(max(landmark.latest_timestamp, 0) + 1, 2**63 - 1)}))[place]
     if later is None:
         return surely_unread
     # The broker's answer may be an aborted message, which was never read whatever its time.
@@ -98,6 +98,6 @@ async def _first_unread(consumer: Any, place: TopicPartition, bookmark: Bookmark
     async with aclosing(read_range(consumer, place, candidates)) as parts:
         async for messages in parts:
             for message in messages:
-                if message.timestamp > landmark.latest_timestamp:
+                if (message.timestamp or 0) > landmark.latest_timestamp:
                     return message.offset
     return surely_unread

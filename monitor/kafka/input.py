@@ -113,18 +113,21 @@ class Input:
     async def _locate(self, partition: Partition, place: TopicPartition) -> None:
         identity = self._identities[place]
         async with started(new_consumer(self._kafka, fetch_max_wait_ms=_WAIT_MS)) as scout:
-            bookmark = partition.position.bookmarks.get(place.topic) or await self._first_bookmark(scout, place)
+            bookmark = partition.position.bookmarks.get(place.topic) or await self._first_bookmark(
+                scout, place, partition
+            )
             bookmark, gap = await locate(scout, place, bookmark, identity.topic_id)
         partition.relocate(place.topic, bookmark, gap)
         self._located[partition, place] = identity
         self.consumer.unsubscribe()  # what it has fetched ahead may be from the old log
 
-    async def _first_bookmark(self, scout: Any, place: TopicPartition) -> Bookmark:
-        """For a place that the state says nothing about."""
+    async def _first_bookmark(self, scout: Any, place: TopicPartition, partition: Partition) -> Bookmark:
+        """For a place that the state says nothing about. One that was added to the input has nothing old in it."""
         offset = await asyncio.wait_for(self._membership.consumer.committed(place), PATIENCE)
         if offset is None:
             log = await log_range(scout, place)
-            offset = log.start if self._kafka.start_from == "earliest" else log.stop
+            is_added = partition.position.repartitioned_at and not partition.committed.bookmarks
+            offset = log.start if self._kafka.start_from == "earliest" or is_added else log.stop
         return Bookmark(offset, self._counts[place.topic])
 
     async def _seek_bookmarks(self, readable: dict[TopicPartition, Partition]) -> None:

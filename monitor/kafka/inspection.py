@@ -9,13 +9,15 @@ from monitor.errors import InputError
 from monitor.kafka.cluster import partition_counts
 from monitor.kafka.connection import PATIENCE, admin_client, new_consumer, new_producer, started
 from monitor.kafka.message_check import all_idle, check_messages
-from monitor.kafka.partition import read_state
+from monitor.kafka.reading_state import read_state
 from monitor.kafka.sampling import blocked_messages, latest_messages
 from monitor.kafka.shared import Shared
 from monitor.kafka.sightings import CURE, split_units
 from monitor.kafka.topic_check import check_topics
 from monitor.kafka.topics import Topics
 from monitor.settings import Settings
+from monitor.store.superseded import KEPT_SECONDS
+from monitor.text import counted, listed
 from monitor.training.controls import Command
 
 _SAMPLED_MESSAGES = 200  # from each partition
@@ -54,6 +56,26 @@ async def whole_fleet(settings: Settings) -> list[View]:
     return [View(state.engine.snapshots(), state.findings) for state, _ in states]
 
 
+async def _state_at_stake(settings: Settings, partitions: int) -> list[str]:
+    """What starting with these settings would set aside, and what it would bring back."""
+    restarted: set[str] = set()
+    revived: set[str] = set()
+    verdicts = 0
+    for number in range(partitions):
+        state, _ = await read_state(settings, number)
+        restarted |= state.restarted
+        revived |= state.revived
+        verdicts += len(state.stale_verdicts)
+    notes = [f"An earlier state would come back for {listed(sorted(revived))}."] if revived else []
+    if restarted:
+        notes.append(
+            f"Warning: these settings set aside all counts, evidence and acceptances of {listed(sorted(restarted))}, "
+            f"and close {counted(verdicts, 'open verdict')}. "
+            f"Going back within {KEPT_SECONDS // 86_400} days restores them."
+        )
+    return notes
+
+
 async def check(settings: Settings) -> tuple[list[str], list[str]]:
     """Notes and problems. It changes nothing on the broker."""
     kafka = settings.kafka
@@ -72,6 +94,7 @@ async def check(settings: Settings) -> tuple[list[str], list[str]]:
         commands = [spec.command(settings) for spec in missing]
         problems.append("\n".join(["Topics are missing or hidden by ACLs. Create them:", *commands]))
     elif not problems:
+        notes += await _state_at_stake(settings, counts[topics.state])
         split = split_units((await shared_now(settings)).sightings.values())
         if len(split):
             problems.append(f"In the last day, the daemon has heard {len(split)} units in several partitions. {CURE}")

@@ -72,7 +72,7 @@ def check_messages(
         if any(counts[name, "idle"] and not counts[name, "incomplete"] for name in unscored):
             found.append("All are idle: unless the whole fleet is at rest, check records.active_when.")
     if found or warnings:
-        documents = decoder.documents([message.value for message in messages])
+        documents = decoder.documents(messages)
         advice = list(_advice(settings, decoded, find_shape(messages, documents, settings.limits.nesting)))
         if found:
             problems += [*found, *warnings, *advice]

@@ -4,16 +4,20 @@ import asyncio
 import base64
 import json
 import re
+import ssl
 import time
+import urllib.error
+import urllib.request
 from contextlib import suppress
-from urllib.parse import quote_plus
+from http.client import HTTPException
+from urllib.parse import quote_plus, urlencode
 
-import aiohttp
 from aiokafka.abc import AbstractTokenProvider
 from aiokafka.errors import KafkaError
 
 from monitor.settings import Kafka
 from monitor.text import read_secret
+from monitor.tls import trusting
 
 _PATIENCE_SECONDS = 10
 _LIFETIME_SHARE = 0.5  # a broker ends the connection when its token expires, so a new one should have time left
@@ -60,7 +64,7 @@ class Tokens(AbstractTokenProvider):
                     token = await _run_command(self.kafka.oauth_token_command)
         except TimeoutError:
             raise NoToken(f"{source} gave no token within {_PATIENCE_SECONDS} s") from None
-        except (OSError, aiohttp.ClientError) as error:
+        except (OSError, HTTPException) as error:
             raise NoToken(f"{source} gave no token: {error}") from None
         if not _TOKEN.fullmatch(token):
             raise NoToken(f"{source} gave something other than one token")
@@ -76,22 +80,40 @@ async def _ask_endpoint(kafka: Kafka) -> tuple[str, float | None]:
     form = {"grant_type": "client_credentials"}
     if kafka.oauth_scope:
         form["scope"] = kafka.oauth_scope
-    async with (
-        aiohttp.ClientSession(headers={"Authorization": f"Basic {credentials}"}) as session,
-        session.post(kafka.oauth_token_url, data=form, allow_redirects=False) as response,
-    ):
-        body = await response.read()
+    request = urllib.request.Request(kafka.oauth_token_url, urlencode(form).encode())
+    request.add_unredirected_header("Authorization", f"Basic {credentials}")
+    status, body = await asyncio.to_thread(_post, request, _endpoint_context(kafka))
     try:
         answer = dict(json.loads(body))
     except (ValueError, TypeError):
         answer = {}
-    if response.status != 200 or "access_token" not in answer:
+    if status != 200 or "access_token" not in answer:
         reason = str(answer.get("error", "no access_token"))[:_LONGEST_REASON]
-        raise NoToken(f"kafka.oauth_token_url answered with status {response.status} ({reason})")
+        raise NoToken(f"kafka.oauth_token_url answered with status {status} ({reason})")
     lifetime = None
     with suppress(KeyError, ValueError, TypeError):
         lifetime = float(answer["expires_in"])
     return str(answer["access_token"]), lifetime
+
+
+def _endpoint_context(kafka: Kafka) -> ssl.SSLContext:
+    """A site's own authority has mostly signed the endpoint's certificate as well as the brokers'."""
+    if kafka.oauth_ca_file:
+        return trusting(kafka.oauth_ca_file, "kafka.oauth_ca_file")
+    context = trusting(kafka.ca_file, "kafka.ca_file")
+    context.load_default_certs()
+    return context
+
+
+def _post(request: urllib.request.Request, context: ssl.SSLContext) -> tuple[int, bytes]:
+    """It follows the proxy variables, as the client of the schema registry does."""
+    opener = urllib.request.build_opener(urllib.request.HTTPSHandler(context=context))
+    try:
+        response = opener.open(request, timeout=_PATIENCE_SECONDS)
+    except urllib.error.HTTPError as error:
+        response = error
+    with response:
+        return response.status, response.read()
 
 
 async def _run_command(command: list[str]) -> str:

@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 from aiokafka import TopicPartition
 
-from monitor.diagnose.case import News
+from monitor.diagnose.case import Findings, News
 from monitor.engine.step import Scored, Step
 from monitor.events import EVENT_FORMAT
 from monitor.ingest.batch import Batch, Refusal
@@ -60,6 +60,9 @@ class Outbox:
     changes: list[News] = field(default_factory=list)
     contributions: list[Contribution] = field(default_factory=list)
     gone: list[tuple[str, str]] = field(default_factory=list)
+    moved_away: int = 0  # of those
+    arrived: Findings = field(default_factory=dict)  # of the units that have come from other partitions
+    commands: list[Message] = field(default_factory=list)
     gaps: list[Gap] = field(default_factory=list)
     unkeyed_units: int = 0
 
@@ -68,6 +71,7 @@ class Outbox:
         self.records += len(step.batch)
         self.skipped += step.skipped
         self.changes += step.looks
+        self.gone += step.gone
         self.contributions += step.contributions
         step.count_statuses(self.counts)
         for scored in step.scored:
@@ -103,7 +107,7 @@ class Outbox:
         refusals: list[Refusal],
         source: TopicPartition,
         messages: Sequence[Any],
-        elements: Callable[[bytes], list[bytes]],
+        elements: Callable[[Any], list[bytes]],
         most_bytes: int,
     ) -> None:
         """A dead letter keeps the key and the bytes of the message, or of its element."""
@@ -115,7 +119,7 @@ class Outbox:
             place = {"topic": source.topic, "partition": source.partition, "offset": offset}
             if element >= 0:
                 if offset not in elements_by_offset:
-                    elements_by_offset[offset] = elements(value)
+                    elements_by_offset[offset] = elements(message)
                 value = elements_by_offset[offset][element]
                 place["element"] = element
             name = ":".join(map(str, place.values()))

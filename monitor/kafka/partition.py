@@ -8,55 +8,37 @@ from dataclasses import replace
 from itertools import chain
 from typing import Any
 
+import msgspec
 import numpy as np
 from aiokafka import TopicPartition
 
+from monitor.detect.verdicts import Change
 from monitor.diagnose.case import Findings
 from monitor.diagnose.findings import investigate, without_units
 from monitor.diagnose.listing import View
+from monitor.engine.admission import unknown_units
 from monitor.engine.step import Context, Engine, Step
-from monitor.errors import InputError
+from monitor.ingest.batch import Batch
 from monitor.ingest.cells import label
 from monitor.ingest.messages.decoder import MessageDecoder
 from monitor.ingest.messages.keys import key_name
-from monitor.kafka.connection import read_all
 from monitor.kafka.continuity import Gap, after_reading
+from monitor.kafka.moves import Arrival, Moves, UnitsPending
 from monitor.kafka.outbox import Outbox, event_message
+from monitor.kafka.reading_state import read_state
 from monitor.kafka.topics import Topics
 from monitor.kafka.writer import Parcel, Writer
 from monitor.report.input_health import InputHealth
 from monitor.settings import Settings
 from monitor.state import Key
-from monitor.store.codec import FormatError, pack
+from monitor.store.codec import pack
 from monitor.store.journal import Checkpoint, Journal
-from monitor.store.position import Bookmark, Position, read_position
-from monitor.store.restore import IncompleteState, Restored, compact, restore
-from monitor.training.controls import Controls
+from monitor.store.position import Bookmark, Position
+from monitor.training.controls import Command, Controls
 
 log = logging.getLogger(__name__)
 
-_READS = 3  # beside a running daemon, compaction may overtake a reader, but hardly three times
-
-
-async def read_state(
-    settings: Settings, number: int, on_progress: Callable[[float], None] = lambda share: None
-) -> tuple[Restored, Position]:
-    """What is committed in one partition of the state topic."""
-    topic = Topics(settings).state
-    reads = 0
-    while True:
-        reads += 1
-        latest: dict[bytes, bytes] = {}
-        async for messages in read_all(settings.kafka, topic, number, on_progress):
-            compact(latest, messages)
-        try:
-            restored = await asyncio.to_thread(restore, settings, latest)
-            return restored, read_position(restored.position) if restored.position else Position()
-        except FormatError as error:
-            if reads == _READS or not isinstance(error, IncompleteState):
-                raise InputError(
-                    f"The state in {topic}, partition {number}, is refused and left as it is: {error}."
-                ) from None
+_COMMAND_BYTES = 300_000
 
 
 class Partition:
@@ -72,6 +54,8 @@ class Partition:
         self._writer = Writer(settings, f"partition-{number}")
         self._warned_of_keys = False
         self._opened_at = 0.0
+        self._revived: list[Change] = []  # verdicts that are yet to be announced
+        self.moves = Moves(settings, number, partition_counts)
         self.caught_up_at = 0.0  # all input that was in Kafka at this time has been processed
         self.number = number
         self.places = [TopicPartition(topic, number) for topic in self._topics.inputs if number < self._counts[topic]]
@@ -86,34 +70,39 @@ class Partition:
         await self._writer.start()
         restored, self.committed = await read_state(self._settings, self.number, on_progress)
         self._journal = await asyncio.to_thread(Journal, restored)
-        self.position = self.committed
+        self.position = replace(self.committed, awaits_units=False)
         self.engine = restored.engine
         self.view = View(self._journal.committed, restored.findings)
         self.outbox.changes += restored.stale_verdicts
-        if restored.restarted:
+        self._revived = restored.revived_verdicts
+        if restored.revived:
+            log.info("Partition %d: an earlier state is back for %s", self.number, ", ".join(sorted(restored.revived)))
+        if restarted := restored.restarted - restored.revived:
             log.warning(
                 "Partition %d: the configuration of a target has changed, so its verdicts start anew: %s",
                 self.number,
-                ", ".join(sorted(restored.restarted)),
+                ", ".join(sorted(restarted)),
             )
         self._opened_at = time.time()
-        self._notice_repartitioning()
+        await self._notice_repartitioning()
 
-    def _notice_repartitioning(self) -> None:
+    async def _notice_repartitioning(self) -> None:
         stored = self.position.bookmarks
-        changed = {
-            topic: replace(stored[topic], partitions=self._counts[topic])
-            for topic in self._topics.inputs
-            if topic in stored and stored[topic].partitions != self._counts[topic]
-        }
-        if changed:
-            log.warning(
-                "Partition %d: the input has other partitions now, so units may move. Counts stay, and evidence "
-                "starts anew",
-                self.number,
-            )
-            self.outbox.changes += self.engine.restart_evidence("repartitioned")
+        if changed := self._outgrown(self.position):
+            log.info("Partition %d: the input has more partitions now. Units that move keep their state", self.number)
             self.position = replace(self.position, bookmarks=stored | changed, repartitioned_at=time.time())
+        elif self.number and not stored:  # it may be one of those that were added
+            _, first = await read_state(self._settings, 0)
+            repartitioned_at = time.time() if self._outgrown(first) else first.repartitioned_at
+            self.position = replace(self.position, repartitioned_at=repartitioned_at)
+
+    def _outgrown(self, position: Position) -> dict[str, Bookmark]:
+        """The bookmarks of the topics that have other partitions now, brought up to date."""
+        return {
+            topic: replace(bookmark, partitions=self._counts[topic])
+            for topic, bookmark in position.bookmarks.items()
+            if topic in self._topics.inputs and bookmark.partitions != self._counts[topic]
+        }
 
     async def close(self) -> None:
         await self._writer.stop()
@@ -157,10 +146,11 @@ class Partition:
     ) -> int:
         """Scores the next messages of one topic, and returns the number of records.
 
-        If it raises SchemaPending, nothing has changed.
+        If it raises SchemaPending or UnitsPending, nothing has changed.
         """
         offsets = _offsets(messages)
         decoded = decoder.decode(messages, offsets)
+        self._look_for_movers(decoded.batch, messages, offsets)
         step = self.engine.step(decoded.batch, context, time.time())
         self.outbox.add_step(step, f"{topic}:{self.number}")
         self.outbox.skipped += decoded.skipped
@@ -177,6 +167,37 @@ class Partition:
         if self._counts[topic] > 1:
             self._check_keys(step, messages, offsets)
         return len(step.batch)
+
+    def _look_for_movers(self, batch: Batch, messages: list[Any], offsets: np.ndarray) -> None:
+        """Only a unit that is its message's key has one partition to move to."""
+        if time.time() > self.position.repartitioned_at + self._settings.limits.expire_after:
+            return
+        names = {name for _, name in unknown_units(self.engine.groups, batch) if self.moves.may_be_elsewhere(name)}
+        rows = [row for row, name in enumerate(batch.unit) if name in names] if names else []
+        places = zip(batch.unit[rows], np.searchsorted(offsets, batch.position[rows]).tolist(), strict=True)
+        if keyed := [(name, at) for name, at in places if label(key_name(messages[at].key)) == name]:
+            raise UnitsPending({name for name, _ in keyed}, keyed[0][1])
+
+    def await_units(self) -> None:
+        """Others see this at the next commit, and then don't wait for this partition in turn."""
+        self.position = replace(self.position, awaits_units=True)
+
+    def take_in(self, arrivals: list[Arrival]) -> None:
+        for arrival in arrivals:
+            moved = self.engine.copy_units(arrival.state.engine, arrival.names)
+            self.outbox.arrived |= {own: arrival.state.findings[own] for own in arrival.state.findings.keys() & moved}
+            names = sorted(arrival.names)
+            size = _COMMAND_BYTES // (6 * self._settings.limits.name_length)  # JSON may take six bytes for a letter
+            for start in range(0, len(names), size):
+                command = Command("moved", partition=arrival.source, units=names[start : start + size])
+                self.outbox.commands.append((None, msgspec.json.encode(command)))
+            log.info("Partition %d: %d units have come from partition %d", self.number, len(moved), arrival.source)
+        self.position = replace(self.position, awaits_units=False)
+
+    def announce_revived(self, context: Callable[[Key], Context]) -> None:
+        """Nothing is committed before this, which needs the models."""
+        self.outbox.changes += self.engine.looks_at(self._revived, context)
+        self._revived = []
 
     def _check_keys(self, step: Step, messages: list[Any], offsets: np.ndarray) -> None:
         """Counts the new units whose first message has another key than their name."""
@@ -202,11 +223,22 @@ class Partition:
                 continue
             if command.action == "log":  # `units repaired --at` vouches for its own time
                 self.outbox.changes += engine.catch_up_with_log(command.end or clock, command.unit)
-            else:
+            elif command.action in causes:
                 self.outbox.changes += engine.restart_evidence(
                     causes[command.action], command.unit or "", command.target
                 )
+            elif command.action == "forget" or command.partition == self.number:
+                self._drop(command)
             self.position = replace(self.position, last_request=number)
+
+    def _drop(self, command: Command) -> None:
+        """The verdicts of a unit that has moved go on elsewhere."""
+        changes, gone = self.engine.forget(lambda units: command.names(units.names), "forgotten")
+        self.outbox.gone += gone
+        if command.action == "forget":
+            self.outbox.changes += changes
+        else:
+            self.outbox.moved_away += len(gone)
 
     def close_silent_records(self, health: InputHealth, context: Callable[[Key], Context]) -> None:
         """Scores the open records of units that have stopped sending."""
@@ -224,7 +256,9 @@ class Partition:
 
     @property
     def has_news(self) -> bool:
-        return self.position != self.committed or bool(self.outbox.records or self.outbox.changes or self.outbox.gone)
+        outbox = self.outbox
+        has_output = outbox.records or outbox.changes or outbox.gone or outbox.commands
+        return not self._revived and bool(self.position != self.committed or has_output)
 
     async def commit(self) -> Outbox:
         """Returns what was committed. ``process`` may go on meanwhile, but commits must not overlap."""
@@ -242,10 +276,11 @@ class Partition:
         return outbox
 
     def _prepare(self, outbox: Outbox, checkpoint: Checkpoint, position: Position) -> tuple[Findings, list[Parcel]]:
-        """The slow part of a commit, for another thread. The state comes last, since it vouches for the rest."""
+        """The slow part of a commit, for another thread. The state vouches for what comes before it."""
         topics = self._topics
         parcel = self._writer.parcel
-        findings, events = investigate(outbox.changes, self.view.findings)
+        known = self.view.findings | outbox.arrived if outbox.arrived else self.view.findings
+        findings, events = investigate(outbox.changes, known)
         findings = without_units(findings, checkpoint.gone)
         event_messages = chain(outbox.events, map(event_message, events))
         return findings, [
@@ -253,6 +288,7 @@ class Partition:
             parcel(topics.dead_letters, self.number % self._counts[topics.dead_letters], outbox.dead_letters),
             parcel(topics.samples, 0, outbox.sample_messages()),
             *(parcel(topics.state, self.number, own) for own in checkpoint.messages(findings, pack(position))),
+            parcel(topics.commands, 0, outbox.commands),  # a unit is dropped there only once it is stored here
         ]
 
 

@@ -5,27 +5,18 @@ import ssl
 
 from aiokafka.conn import collect_hosts
 
-from monitor.errors import InputError
 from monitor.settings import Kafka
 from monitor.text import read_secret
+from monitor.tls import trusting, with_certificate
 
 _HANDSHAKE_SECONDS = 5
 
 
 def tls_context(kafka: Kafka) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=kafka.ca_file)
-    except OSError as error:
-        raise InputError(f"kafka.ca_file: cannot load {kafka.ca_file}: {error}") from None
-    if kafka.cert_file:
-        password = read_secret(kafka.key_password, kafka.key_password_file)
-        try:
-            context.load_cert_chain(kafka.cert_file, kafka.key_file, password or "")
-        except OSError as error:
-            raise InputError(
-                f"kafka.cert_file, key_file or key_password: cannot load {kafka.cert_file}: {error}"
-            ) from None
-    return context
+    context = trusting(kafka.ca_file, "kafka.ca_file")
+    password = read_secret(kafka.key_password, kafka.key_password_file)
+    keys = "kafka.cert_file, key_file or key_password"
+    return with_certificate(context, kafka.cert_file, kafka.key_file, keys, password)
 
 
 async def why_refused(kafka: Kafka, context: ssl.SSLContext) -> str | None:

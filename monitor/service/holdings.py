@@ -34,6 +34,7 @@ class Holdings:
         self._partitions: dict[int, Partition] = {}
         self._restores: dict[int, asyncio.Task[None]] = {}
         self._restore_turns = asyncio.Semaphore(_RESTORES_AT_ONCE)
+        self._fetches: dict[int, asyncio.Task[None]] = {}  # of units that have moved
         self._commits: dict[int, asyncio.Task[None]] = {}
         self._commit_due: dict[int, float] = {}
 
@@ -61,7 +62,11 @@ class Holdings:
     async def _give_up(self, number: int) -> None:
         """Whatever is uncommitted is dropped, and the next owner repeats it."""
         partition = self._partitions.pop(number)
-        for task in (self._restores.pop(number, None), self._commits.pop(number, None)):
+        for task in (
+            self._restores.pop(number, None),
+            self._fetches.pop(number, None),
+            self._commits.pop(number, None),
+        ):
             if task:
                 task.cancel()
         self._status.forget_partition(number)
@@ -87,6 +92,15 @@ class Holdings:
         status.views[number] = partition.view
         status.engines[number] = partition.engine
         log.info("Partition %d: restored %d units in %.1f s", number, partition.units, time.monotonic() - began)
+
+    def fetch_units(self, partition: Partition, names: set[str]) -> None:
+        """The partition's input waits until their state is here."""
+
+        async def fetch() -> None:
+            partition.take_in(await partition.moves.fetch(names))
+
+        partition.await_units()
+        self._fetches[partition.number] = self._tasks.create_task(guarded(fetch()))
 
     def describe_restores(self) -> str | None:
         shares = [f"partition {number} at {share:.0%}" for number, share in self._status.restoring.items()]

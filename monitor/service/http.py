@@ -1,6 +1,9 @@
 """The read-only HTTP server. Whatever grows with the fleet is rendered in a thread, from copies of the state."""
 
 import asyncio
+import base64
+import hmac
+import ssl
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
@@ -8,6 +11,7 @@ from typing import TypeVar
 
 import msgspec
 from aiohttp import web
+from aiohttp.typedefs import Handler, Middleware
 
 from monitor.diagnose.listing import View
 from monitor.errors import InputError
@@ -18,6 +22,9 @@ from monitor.report.stories import unit_traces
 from monitor.service.metrics import daemon_metrics
 from monitor.service.status import DaemonStatus
 from monitor.service.unit_metrics import unit_metrics
+from monitor.settings.daemon import Http
+from monitor.text import read_secret
+from monitor.tls import with_certificate
 
 T = TypeVar("T")
 
@@ -105,21 +112,43 @@ async def serving(status: DaemonStatus) -> AsyncIterator[str]:
     options = status.settings.http
     # A thread each, so that people reading pages can't make a scrape wait in line.
     with ThreadPoolExecutor(1, "scrapes") as scrapes, ThreadPoolExecutor(1, "pages") as pages:
-        app = web.Application()
+        app = web.Application(middlewares=[_password_check(options)] if options.username else [])
         app.add_routes(_Routes(status, scrapes, pages).table())
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=2)
         await runner.setup()
         try:
-            await _listen(runner, options.host, options.port)
+            await _listen(runner, options)
             host = f"[{options.host}]" if ":" in options.host else options.host
-            yield f"http://{host}:{runner.addresses[0][1]}"
+            yield f"{'https' if options.cert_file else 'http'}://{host}:{runner.addresses[0][1]}"
         finally:
             await runner.cleanup()
 
 
-async def _listen(runner: web.AppRunner, host: str, port: int) -> None:
+def _password_check(options: Http) -> Middleware:
+    """Basic authentication for all but the health checks."""
+    password = read_secret(options.password, options.password_file)
+    expected = base64.b64encode(f"{options.username}:{password}".encode())
+
+    @web.middleware
+    async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
+        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+        is_known = scheme.lower() == "basic" and hmac.compare_digest(given.encode(errors="replace"), expected)
+        if is_known or request.path in ("/healthz", "/readyz"):
+            return await handler(request)
+        raise web.HTTPUnauthorized(headers={"WWW-Authenticate": 'Basic realm="fleet-monitor", charset="UTF-8"'})
+
+    return check
+
+
+async def _listen(runner: web.AppRunner, options: Http) -> None:
+    host = options.host
+    port = options.port
+    context = None
+    if options.cert_file:
+        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+        with_certificate(context, options.cert_file, options.key_file, "http.cert_file or key_file")
     try:
-        await web.TCPSite(runner, host, port).start()
+        await web.TCPSite(runner, host, port, ssl_context=context).start()
     except OSError as error:
         raise InputError(
             f"Cannot listen on {host}:{port} ({error.strerror}). Set http.port or MONITOR_HTTP__PORT."

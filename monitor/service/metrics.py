@@ -58,7 +58,9 @@ def _records(daemon: DaemonStatus) -> Iterator[Metric]:
     yield _metric("dead_letters_total", "Messages and records refused.", refused, ["reason"])
     yield _metric("skipped_total", "Sound messages and readings that gave no record.", skipped, ["reason"])
     yield _metric("unkeyed_units_total", "New units whose message key was not their name.", daemon.unkeyed_units)
-    yield _metric("expired_units_total", "Units forgotten after a long silence.", daemon.expired_units)
+    yield _metric(
+        "expired_units_total", "Units forgotten: after a long silence, by command, or for room.", daemon.expired_units
+    )
     yield _metric("alpha", "The share of healthy records that should be flagged.", alphas, ["target"])
 
 

@@ -80,6 +80,7 @@ class FleetReview:
             status.outlooks = update_outlooks(summaries, status.serving, status.outlooks)
 
     def pass_on_commands(self, partition: Partition) -> None:
+        partition.announce_revived(self.context)
         clocks = [outlook.clock for outlook in self._status.outlooks.values() if outlook.clock is not None]
         partition.obey(self._shared.controls, min(clocks, default=-np.inf))
 

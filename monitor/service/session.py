@@ -4,7 +4,9 @@ import asyncio
 import logging
 import time
 from contextlib import AsyncExitStack, suppress
+from typing import Any
 
+from monitor.engine.admission import units_that_fit
 from monitor.ingest.messages.decoder import MessageDecoder
 from monitor.ingest.messages.registry import SchemaPending
 from monitor.kafka.connection import (
@@ -19,6 +21,8 @@ from monitor.kafka.connection import (
 )
 from monitor.kafka.group import joined
 from monitor.kafka.input import Fetched, reading_input
+from monitor.kafka.moves import UnitsPending
+from monitor.kafka.partition import Partition
 from monitor.kafka.provisioning import ensure_topics
 from monitor.kafka.shared import Shared
 from monitor.kafka.topics import Topics
@@ -26,6 +30,7 @@ from monitor.maintenance import Log
 from monitor.model import Model
 from monitor.service.daemon import first_cause, until_stopped
 from monitor.service.holdings import Holdings
+from monitor.service.memory import memory_limit
 from monitor.service.pacing import Pacer, give_way
 from monitor.service.probe import Probe
 from monitor.service.review import FleetReview
@@ -76,6 +81,7 @@ class Session:
         self._stopping = stopping
         self._decoder = MessageDecoder(status.settings)
         self._pacer = Pacer()
+        self._most_units = units_that_fit(status.settings, memory_limit(status.settings))
         self._tasks = asyncio.TaskGroup()
         self._trainer: asyncio.Task[None] | None = None
 
@@ -129,7 +135,8 @@ class Session:
             self._membership.hand_over()
             await asyncio.sleep(_IDLE_SECONDS)
             return
-        for fetched in await self._input.fetch(self._holdings.open, hold=self._input_must_wait()):
+        listening = [partition for partition in self._holdings.open if not partition.position.awaits_units]
+        for fetched in await self._input.fetch(listening, hold=self._input_must_wait()):
             await self._score(fetched)
         self._status.input_health.review(time.monotonic())
         await self._review.update()
@@ -156,18 +163,29 @@ class Session:
     async def _score(self, fetched: Fetched) -> None:
         """Messages that it leaves unprocessed are fetched again."""
         partition = fetched.partition
+        if partition.position.awaits_units:  # because of another topic's messages in this fetch
+            return
         self._review.pass_on_commands(partition)
         for batch in self._pacer.batches(fetched.messages):
             await give_way()
             try:
-                with self._status.batch_seconds.time():
-                    records = partition.process(
-                        fetched.topic, batch, self._decoder, self._status.input_health, self._review.context
-                    )
+                self._process(partition, fetched.topic, batch)
             except SchemaPending:
                 return
-            self._review.unreviewed_records += records
+            except UnitsPending as pending:
+                if pending.first:  # they may be the last of a unit that another partition is waiting for
+                    with suppress(SchemaPending, UnitsPending):
+                        self._process(partition, fetched.topic, batch[: pending.first])
+                self._holdings.fetch_units(partition, pending.names)
+                return
         partition.skip_to(fetched.topic, fetched.next_offset, fetched.end)
+
+    def _process(self, partition: Partition, topic: str, messages: list[Any]) -> None:
+        elsewhere = sum(other.units for other in self._holdings.open) - partition.units
+        partition.engine.most_units = min(self._settings.limits.units, self._most_units - elsewhere)
+        with self._status.batch_seconds.time():
+            records = partition.process(topic, messages, self._decoder, self._status.input_health, self._review.context)
+        self._review.unreviewed_records += records
 
     def _why_not_ready(self) -> str | None:
         if self._input.missing_topics:

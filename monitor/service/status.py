@@ -67,7 +67,7 @@ class DaemonStatus:
         self.records.update(outbox.counts)
         self.dead_letters.update(outbox.refused)
         self.skipped.update(outbox.skipped)
-        self.expired_units += len(outbox.gone)
+        self.expired_units += len(outbox.gone) - outbox.moved_away
         self.unkeyed_units += outbox.unkeyed_units
         for gap in outbox.gaps:
             self.lost_messages += gap.lost

@@ -16,6 +16,7 @@ from monitor.diagnose.listing import View
 from monitor.maintenance import Log
 from monitor.report.standings import Standing, open_diagnoses, ranked_units, standings
 from monitor.report.watch_list import watch_list
+from monitor.state import ROSTER
 
 
 class _Family(NamedTuple):
@@ -57,6 +58,7 @@ def unit_metrics(views: list[View], most_units: int, log: Log | None = None) -> 
         _serviced_family(entries, log or Log()),
         *_trend_families(views, exported),
         *_diagnosis_families(open_diagnoses(views)),
+        _unscored_family(views),
         _family("monitor_units", "Units that this instance holds.", held),
     ]
 
@@ -89,6 +91,17 @@ def _trend_families(views: list[View], exported: set[str]) -> Iterator[bytes]:
         _labels(unit=own.unit, target=own.target): own.since for own in watch_list(views) if own.unit in exported
     }
     yield _family("monitor_unit_watched_since_timestamp_seconds", "While it is on the watch list.", watched.items())
+
+
+def _unscored_family(views: list[View]) -> bytes:
+    """Few units have one, so it is not limited to those that are exported."""
+    spans: dict[str, int] = {}
+    for view in views:
+        for snapshot in {own.key.group: own for own in view.snapshots}.values():
+            roster = snapshot.rows(ROSTER)
+            seconds = np.where(roster["unscored_since"] > 0, roster["heard_at"] - roster["unscored_since"], 0)
+            spans |= {_labels(unit=snapshot.names[slot]): round(seconds[slot]) for slot in np.flatnonzero(seconds >= 1)}
+    return _family("monitor_unit_unscored_seconds", "How long it has been sending without being scored.", spans.items())
 
 
 def _serviced_family(entries: list[Standing], log: Log) -> bytes:

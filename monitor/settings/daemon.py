@@ -41,6 +41,7 @@ class Kafka(Section):
     oauth_client_id: str | None = None
     oauth_client_secret: SecretStr | None = None
     oauth_client_secret_file: Path | None = None
+    oauth_ca_file: Path | None = None
     oauth_scope: str | None = None
     oauth_token_command: Annotated[list[str], NoDecode, BeforeValidator(list_of_text)] = []
     oauth_extensions: dict[str, str] = {}
@@ -78,6 +79,19 @@ class Kafka(Section):
 class Http(Section):
     host: str = "127.0.0.1"
     port: int = Field(default=9350, ge=0, le=65535)
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    username: Annotated[str, StringConstraints(pattern=r"^[^:]+$")] | None = None
+    password: SecretStr | None = None
+    password_file: Path | None = None
+
+    @model_validator(mode="after")
+    def _nothing_is_half_set(self) -> Self:
+        if bool(self.username) != bool(self.password or self.password_file):
+            raise ValueError("username goes with password or password_file")
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file needs cert_file")
+        return self
 
 
 class Limits(Section):
@@ -86,6 +100,7 @@ class Limits(Section):
     name_length: int = Field(default=200, ge=1, le=10_000)
     groups: int = Field(default=32, ge=1)
     units: int = Field(default=50_000, ge=1)
+    memory_mb: int | None = Field(default=None, ge=1)
     exported_units: int = Field(default=10_000, ge=0)
     expire_after: Duration = 90 * 86400
 

@@ -130,6 +130,9 @@ class Messages(Section):
     registry_username: str | None = None
     registry_password: SecretStr | None = None
     registry_password_file: Path | None = None
+    registry_token: SecretStr | None = None
+    registry_token_file: Path | None = None
+    registry_subject: Name | None = None
     registry_ca_file: Path | None = None
     registry_cert_file: Path | None = None
     registry_key_file: Path | None = None
@@ -144,4 +147,6 @@ class Messages(Section):
             raise ValueError(f'format = "{self.format}" takes no schema_file')
         if bool(self.registry_username) != bool(self.registry_password or self.registry_password_file):
             raise ValueError("registry_username goes with registry_password or registry_password_file")
+        if self.registry_username and (self.registry_token or self.registry_token_file):
+            raise ValueError("give registry_username or a token, and not both")
         return self

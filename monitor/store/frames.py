@@ -28,6 +28,7 @@ class Head(msgspec.Struct, frozen=True):
     first_frame: int
     last_frame: int
     position: bytes  # in the input
+    superseded: dict[int, float] = {}  # until when an earlier journal is kept, by its generation
 
 
 class Piece(msgspec.Struct, frozen=True):

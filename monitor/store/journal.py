@@ -98,6 +98,7 @@ class Journal:
         self._kinds = {(label.name, label.target): at for at, label in enumerate(self.layout.documents)}
         self._owner = Owner(restored.generation + 1, secrets.randbits(32))
         self._inherited_keys = restored.keys
+        self._superseded = restored.superseded
         self._next_frame = 0
         self._copied_in: dict[_Unit, int] = {}  # the frame with each unit's latest whole copy, oldest first
         self._copies_due = 0.0
@@ -177,7 +178,7 @@ class Journal:
         pieces = list(self._pieces(number, msgspec.msgpack.encode(frame)))
 
         self._first_frame = next(iter(self._copied_in.values()), number)
-        head: Pair = (encode_key(self._owner, HEAD), pack(Head(self._first_frame, number, position)))
+        head: Pair = (encode_key(self._owner, HEAD), pack(Head(self._first_frame, number, position, self._superseded)))
         if number > 0:
             return [pieces, [head]]
         layout: Pair = (encode_key(self._owner, LAYOUT), pack(self.layout))

@@ -32,6 +32,7 @@ class Position:
     bookmarks: dict[str, Bookmark] = field(default_factory=dict)  # by topic
     last_request: int = -1  # of the operators' commands
     repartitioned_at: float = 0.0  # when the input last gained partitions, by the wall clock
+    awaits_units: bool = False  # the next message is of a unit whose state is being fetched from another partition
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from monitor.store.format1.state import is_format_1, read_format_1
 from monitor.store.frames import HEAD, LAYOUT, Frame, Head, Owner, Piece, decode_key
 from monitor.store.layout import FoundGroup, FoundTable, Label, Layout, copy_columns
 from monitor.store.mirror import Mirror
+from monitor.store.superseded import KEPT_SECONDS, MOST_KEPT, loses_some, meanings_in, meanings_under
 
 
 class IncompleteState(FormatError):
@@ -35,8 +36,11 @@ class Restored:
     findings: Findings = field(default_factory=dict)
     restarted: set[str] = field(default_factory=set)  # targets whose state belonged to an earlier configuration
     stale_verdicts: list[Change] = field(default_factory=list)  # that were open in that state
+    revived: set[str] = field(default_factory=set)  # targets whose superseded state has its meaning again
+    revived_verdicts: list[Change] = field(default_factory=list)  # that are open in it
+    superseded: dict[int, float] = field(default_factory=dict)  # as in Head
     generation: int = 0  # of the newest owner so far
-    keys: list[bytes] = field(default_factory=list)  # all that the partition holds
+    keys: list[bytes] = field(default_factory=list)  # all that the partition holds, but for the journals to keep
 
 
 def compact(latest: dict[bytes, bytes], messages: Iterable[Any]) -> None:
@@ -48,8 +52,11 @@ def compact(latest: dict[bytes, bytes], messages: Iterable[Any]) -> None:
             latest[message.key] = message.value
 
 
-def restore(settings: Settings, latest: dict[bytes, bytes]) -> Restored:
-    """``latest`` has each key's last value. Raises FormatError rather than drop a message that it can't read."""
+def restore(settings: Settings, latest: dict[bytes, bytes], now: float = 0.0) -> Restored:
+    """``latest`` has each key's last value, and ``now`` is the wall clock.
+
+    It raises FormatError rather than drop a message that it can't read.
+    """
     restored = Restored(Engine(settings), keys=list(latest))
     try:
         journals = _journals(latest)
@@ -62,11 +69,59 @@ def restore(settings: Settings, latest: dict[bytes, bytes]) -> Restored:
             restored.position, groups = read_format_1(settings, latest)
         for group, stored in groups.items():
             _adopt(restored, group, stored)
+        if owners:
+            _follow_settings(restored, {owner: journals[owner] for owner in sorted(owners)[::-1]}, groups, now)
     except FormatError:
         raise
     except (ValueError, TypeError, LookupError, msgspec.DecodeError) as error:
         raise FormatError(f"its content is invalid: {error}") from None
     return restored
+
+
+def _follow_settings(
+    restored: Restored, journals: dict[Owner, dict[int | str, bytes]], groups: dict[str, FoundGroup], now: float
+) -> None:
+    """Brings back what has its meaning again, and keeps what has lost it. The ``journals`` come newest first."""
+    settings = restored.engine.settings
+    wanted = meanings_under(settings)
+    newest = max(journals)
+    deadlines = unpack(journals[newest][HEAD], Head).superseded
+    kept = {owner: deadlines[owner.generation] for owner in journals if deadlines.get(owner.generation, -1) > now}
+    stored = meanings_in(unpack(journals[newest][LAYOUT], Layout))
+    is_regrouped = any(bool(group) != bool(settings.records.group) for group in groups)
+    lacking = {place for place in wanted if is_regrouped or stored.get(place) != wanted[place]}
+    for owner in kept if lacking else ():
+        meanings = meanings_in(unpack(journals[owner][LAYOUT], Layout))
+        useful = {place for place in lacking if meanings.get(place) == wanted[place]}
+        for group, found in _read_journal(journals[owner])[1].items() if useful else ():
+            if bool(group) == bool(settings.records.group):
+                _revive(restored, group, found, useful, is_regrouped)
+                lacking -= useful
+    if is_regrouped or loses_some(stored, wanted):
+        kept = {newest: now + KEPT_SECONDS} | kept
+    kept = dict(list(kept.items())[:MOST_KEPT])
+    restored.superseded = {owner.generation: deadline for owner, deadline in kept.items()}
+    restored.keys = [key for key in restored.keys if (decode_key(key or b"") or [None])[0] not in kept]
+
+
+def _revive(restored: Restored, group: str, stored: FoundGroup, places: set[tuple[str, str]], is_whole: bool) -> None:
+    """Copies some tables and documents of a superseded journal. Unless it ``is_whole``, only for units still known."""
+    earlier = Restored(Engine(restored.engine.settings))
+    _adopt(earlier, group, stored)
+    source = earlier.engine.groups[group]
+    if not (is_whole or group in restored.engine.groups):
+        return
+    units = restored.engine.units(group)
+    for name in source.names if is_whole else source.slots.keys() & units.slots.keys():
+        units.copy_from(source, name, places)
+    for target in units.targets:
+        if (VERDICTS.name, target) in places:
+            restored.revived.add(target)
+            rows = units.table(VERDICTS, target).rows
+            for slot, basis in np.argwhere(rows["reason"]).tolist():
+                time = float(units.roster["last_time"][slot])
+                change = describe("opened", Key(target, group), units.names[slot], rows[slot], basis, time)
+                restored.revived_verdicts.append(change)
 
 
 def _journals(latest: dict[bytes, bytes]) -> dict[Owner, dict[int | str, bytes]]:

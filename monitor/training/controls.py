@@ -3,6 +3,7 @@
 import math
 from copy import copy
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from typing import Literal
 
 from monitor.maintenance import Entry, Log
@@ -12,7 +13,9 @@ from monitor.training.sample import Exclusion
 
 KEPT_VERSIONS = 5  # of each model: at one fit a week, a month to go back through
 
-Action = Literal["pin", "unpin", "rollback", "pause", "resume", "retrain", "repaired", "accept", "exclude", "log"]
+Action = Literal[
+    "pin", "unpin", "rollback", "pause", "resume", "retrain", "repaired", "accept", "exclude", "log", "forget", "moved"
+]
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,14 @@ class Command:
     end: float | None = None
     format: int = 1
     entries: list[Entry] = field(default_factory=list)  # for the maintenance log
+    units: list[str] = field(default_factory=list)  # to forget, or that have moved away from the ``partition``
+    partition: int | None = None
+    pattern: str | None = None  # of more units to forget, as in a shell
+
+    def names(self, units: list[str]) -> list[bool]:
+        """Which of these it is about."""
+        listed = set(self.units)
+        return [name in listed or bool(self.pattern and fnmatchcase(name, self.pattern)) for name in units]
 
     def concerns(self, key: Key) -> bool:
         return self.target in (None, key.target) and self.group in (None, key.group)
@@ -69,7 +80,7 @@ class Controls:
                 if len(log) > len(self.log):
                     self.log = log
                     self.requests.append((number, command))
-            case "retrain" | "repaired" | "accept":
+            case "retrain" | "repaired" | "accept" | "forget" | "moved":
                 self.requests.append((number, command))
 
     def requested(self, action: Action, after: int) -> list[tuple[int, Command]]:

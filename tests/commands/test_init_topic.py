@@ -29,7 +29,7 @@ SHAPES = Shapes(RECORDS, "turbine", "ts")
 
 
 def proposed(messages):
-    documents = MessageDecoder(small()).documents([message.value for message in messages])
+    documents = MessageDecoder(small()).documents(messages)
     return Settings(**tomllib.loads(propose_from_shape(find_shape(messages, documents, 32), {})))
 
 

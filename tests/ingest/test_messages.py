@@ -6,7 +6,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from monitor.ingest.messages.decoder import MessageDecoder
+from monitor.ingest.messages.decoder import Message, MessageDecoder
 from monitor.kafka.publish import as_records
 from tests.support import decode, small
 
@@ -157,7 +157,9 @@ def test_every_record_is_accounted_for_whatever_the_bytes(values, time):
     places = [*zip(batch.position.tolist(), batch.element.tolist(), strict=True), *(r[:2] for r in decoded.refusals)]
     assert len(set(places)) == len(places) == sum(map(expected_count, values))
     assert np.isfinite(batch.time).all() and not np.isinf(batch.values).any() and all(batch.unit)
-    assert all(MessageDecoder(own).elements(values[r.position])[r.element] for r in decoded.refusals if r.element >= 0)
+    assert all(
+        MessageDecoder(own).elements(Message(values[r.position]))[r.element] for r in decoded.refusals if r.element >= 0
+    )
     alone = [decode(own, [value]).batch for value in values]
     assert batch.time.tolist() == [moment for one in alone for moment in one.time]
     assert np.array_equal(batch.values.ravel(), [x for one in alone for x in one.values.ravel()], equal_nan=True)

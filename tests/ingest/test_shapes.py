@@ -123,7 +123,7 @@ def test_a_dead_letter_holds_only_the_part_that_was_refused():
     }
     for value, part in values.items():
         (refusal,) = decoder.decode([Message(value)], np.arange(1)).refusals
-        assert decoder.elements(value)[refusal.element] == part
+        assert decoder.elements(Message(value))[refusal.element] == part
 
 
 def test_a_message_with_an_empty_list_of_records_is_counted():

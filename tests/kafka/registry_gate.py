@@ -12,6 +12,7 @@ from tools.daemon import http_get
 
 USERNAME = "monitor"
 PASSWORD = "correct horse"
+TOKEN = "battery.staple"
 
 
 class Gate(ThreadingHTTPServer):
@@ -22,6 +23,8 @@ class Gate(ThreadingHTTPServer):
         self.registry_url = registry_url
         self.requests = 0
         self.failing_with = None  # a status
+        self.unknown_as = 404  # the status for a schema that the registry lacks
+        self.aliases = {}  # paths that stand for others
         self.delay = 0
         self.url = f"{'https' if directory else 'http'}://127.0.0.1:{self.server_port}"
         self.settings = {"registry_url": self.url, "registry_username": USERNAME, "registry_password": PASSWORD}
@@ -51,10 +54,11 @@ class _Handler(BaseHTTPRequestHandler):
         expected = "Basic " + base64.b64encode(f"{USERNAME}:{PASSWORD}".encode()).decode()
         if gate.failing_with:
             status, body = gate.failing_with, "<html>no backend</html>"
-        elif self.headers["Authorization"] != expected:
+        elif self.headers["Authorization"] not in (expected, f"Bearer {TOKEN}"):
             status, body = 401, ""
         else:
-            status, body = http_get(gate.registry_url + self.path)
+            status, body = http_get(gate.registry_url + gate.aliases.get(self.path, self.path))
+            status = gate.unknown_as if status == 404 else status
         self.send_response(status)
         self.end_headers()
         self.wfile.write(body.encode())

@@ -181,7 +181,7 @@ def test_more_partitions_and_unkeyed_input_lose_no_count(deployment, model_direc
         daemon.total("monitor_records_total", status=s) for s in ("normal", "flagged")
     )
     assert daemon.total("monitor_unkeyed_units_total") > 0
-    assert "evidence starts anew" in daemon.log and "not keyed by unit" in daemon.log
+    assert "Units that move keep their state" in daemon.log and "not keyed by unit" in daemon.log
     check = deployment.command("check")
     assert (check.returncode, "Key the messages by unit" in check.stderr) == (2, True)
 

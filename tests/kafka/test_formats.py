@@ -14,7 +14,9 @@ from confluent_kafka.schema_registry import Schema, SchemaReference, SchemaRegis
 from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.schema_registry.json_schema import JSONSerializer
 from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
+from confluent_kafka.schema_registry.serde import SchemaId
 from confluent_kafka.serialization import MessageField, SerializationContext
+from google.type.latlng_pb2 import LatLng
 
 from benchmarks.common import changed
 from benchmarks.faults import QUICK, fly
@@ -24,7 +26,7 @@ from monitor.ingest.messages.registry import SchemaPending
 from monitor.settings import load_settings
 from tests.ingest.formats.test_avro import GOOD, reading, record
 from tests.ingest.shapes import Shapes, Topic
-from tests.kafka.registry_gate import PASSWORD, USERNAME, Gate
+from tests.kafka.registry_gate import PASSWORD, TOKEN, USERNAME, Gate
 from tests.support import decode, monitor, require, small
 from tools.daemon import Deployment, wait_for, write_config
 from tools.kafka import Unavailable
@@ -259,7 +261,7 @@ def test_a_flood_of_unknown_ids_is_no_flood_of_requests(registry, avro_value):
             decoded = decoder.decode_waiting([*flood, Message(avro_value)], np.arange(2001))
             assert decoded.batch.position.tolist() == [2000]
             assert [refusal.reason for refusal in decoded.refusals] == ["unknown_schema"] * 2000
-        assert gate.requests <= 31 + 4 * (time.monotonic() - began)
+        assert gate.requests <= 2 * (31 + 4 * (time.monotonic() - began))  # with the subject, and without
 
 
 def test_an_id_that_is_registered_later_is_found(registry, client, monkeypatch):
@@ -271,6 +273,53 @@ def test_an_id_that_is_registered_later_is_found(registry, client, monkeypatch):
     assert len(decoder.decode_waiting(messages, np.arange(1)).refusals) == 1
     assert client.register_schema(subject(), Schema(json.dumps(schemas[1]), "AVRO")) == next_id
     assert len(decoder.decode_waiting(messages, np.arange(1)).batch) == 1
+
+
+def test_a_default_that_does_not_fit_its_type_does_no_harm(tmp_path):
+    """Confluent's registry accepts such a schema. The one of these tests does not, so it comes from a file."""
+    schema = reading()
+    schema["fields"] += [{"name": "note", "type": "string", "default": None}]
+    (tmp_path / "reading.avsc").write_text(json.dumps(schema))
+    value = framed(1, avro_bytes(reading(note="string"), GOOD | {"note": ""}))
+    assert len(decode(small(messages={"schema_file": tmp_path / "reading.avsc"}), [value]).batch) == 1
+
+
+def test_googles_types_need_no_reference(registry, client):
+    source = """syntax = "proto3"; import "google/type/latlng.proto"; import "google/type/datetime.proto";
+        message Fix { string unit = 1; int64 time = 2; google.type.LatLng place = 3; }"""
+    schema_id = client.register_schema(subject(), Schema(source, "PROTOBUF"))
+    place = LatLng(latitude=3, longitude=4).SerializeToString()
+    value = framed(schema_id, b"\0" + b"\x0a\x01a\x10\x01\x1a" + bytes([len(place)]) + place)
+    fields = {"x": {"from": "place.latitude"}, "y": {"from": "place.longitude"}}
+    assert decode(small(messages={"registry_url": registry}, fields=fields), [value]).batch.values.tolist() == [[3, 4]]
+
+
+def test_an_unknown_id_that_is_answered_with_403_is_a_dead_letter(registry, avro_value):
+    with Gate(registry) as gate:
+        gate.unknown_as = 403
+        decoded = decode(small(messages=gate.settings), [framed(999_998, b"a"), avro_value])
+        assert ([own.reason for own in decoded.refusals], len(decoded.batch)) == (["unknown_schema"], 1)
+        gate.failing_with = 403
+        with pytest.raises(InputError, match=r"403.*registry_username"):
+            decode(small(messages=gate.settings), [avro_value])
+
+
+def test_schema_ids_in_headers_subjects_and_tokens(registry, avro_value):
+    """This registry has neither GUIDs nor contexts, so the gate stands in for those."""
+    guid = uuid.UUID(int=7)
+    plain = f"/schemas/ids/{int.from_bytes(avro_value[:5])}"
+    frames = [SchemaId("AVRO", guid=str(guid)).guid_to_bytes(), avro_value[:5]]
+    messages = [Message(avro_value[5:], headers=[("__value_schema_id", frame)]) for frame in frames]
+    with Gate(registry) as gate:
+        gate.aliases = {f"/schemas/guids/{guid}": plain, "/schemas/ids/999997?subject=%3A.site%3Atrucks-value": plain}
+        access = {"registry_url": gate.url, "registry_token": TOKEN, "registry_subject": ":.site:trucks-value"}
+        decoded = decode(small(messages=access), [*messages, avro_value, framed(999_997, avro_value[5:])])
+    assert (decoded.refusals, len(decoded.batch)) == ([], 4)
+
+
+def test_the_framing_of_aws_glue_is_named():
+    (refusal,) = decode(small(), [b"\3\0" + uuid.UUID(int=7).bytes + b"body"]).refusals
+    assert refusal.reason == "unknown_schema" and "AWS Glue" in refusal.detail
 
 
 def test_avro_references(registry, client):

@@ -5,15 +5,20 @@ import ssl
 import subprocess
 import sys
 import time
+from contextlib import ExitStack, closing
+from http.client import HTTPSConnection
 
 import pytest
 
 from benchmarks.faults import QUICK, fly
+from monitor.kafka.oauth import NoToken, Tokens
 from monitor.kafka.tls import tls_context, why_refused
+from monitor.settings import Kafka
 from tests.kafka.token_endpoint import TokenEndpoint, unsigned_token
+from tests.product.test_alerts import query, serve
 from tests.support import program
 from tools.daemon import Deployment
-from tools.kafka import Broker, java
+from tools.kafka import Broker, free_port, java
 
 SECRET = "correct-horse-battery"
 
@@ -128,6 +133,62 @@ def test_tokens_from_an_endpoint_are_renewed(secured, keys, tmp_path):
         refused = deployment.command("check")
         assert (refused.returncode, "401 (invalid_client)" in refused.stderr) == (2, True)
         assert SECRET not in refused.stderr
+
+
+def token_from(url, **keys):
+    access = {"oauth_client_id": "monitor", "oauth_client_secret": SECRET, "oauth_scope": "kafka"}
+    kafka = Kafka(security_protocol="SASL_SSL", sasl_mechanism="OAUTHBEARER", oauth_token_url=url, **access, **keys)
+    return asyncio.run(Tokens(kafka).token())
+
+
+def test_a_token_endpoint_under_a_private_authority(keys):
+    with TokenEndpoint(SECRET, 60, keys / "store.pem") as endpoint:
+        for setting in ("ca_file", "oauth_ca_file"):
+            assert token_from(endpoint.url, **{setting: keys / "ca.pem"}) == endpoint.issued[-1]
+        with pytest.raises(NoToken, match="CERTIFICATE_VERIFY_FAILED"):
+            token_from(endpoint.url)
+
+
+def test_a_token_endpoint_behind_a_proxy(monkeypatch):
+    """The endpoint answers at any path, so it can play the proxy for a port that nothing listens on."""
+    with TokenEndpoint(SECRET, 60) as proxy:
+        monkeypatch.setenv("http_proxy", f"http://127.0.0.1:{proxy.server_port}")
+        monkeypatch.setenv("no_proxy", "")
+        assert token_from(f"http://127.0.0.1:{free_port()}/token") == proxy.issued[-1]
+
+
+def test_prometheus_scrapes_through_tls_and_a_password(keys, tmp_path):
+    http = {"cert_file": keys / "store.pem", "username": "prometheus", "password_file": keys / "secret"}
+    with ExitStack() as cleanup:
+        deployment = cleanup.enter_context(Deployment(f"127.0.0.1:{free_port()}", tmp_path, QUICK, http=http))
+        daemon = deployment.start()
+        daemon.wait(lambda: "Serving" in daemon.log, "the server")
+        common = {
+            "scheme": "https",
+            "tls_config": {"ca_file": str(keys / "ca.pem")},
+            "static_configs": [{"targets": [f"127.0.0.1:{daemon.port}"]}],
+        }
+        jobs = [
+            common | {"job_name": name, "basic_auth": {"username": "prometheus", "password": password}}
+            for name, password in (("right", SECRET), ("wrong", "guess"))
+        ]
+        config = {"global": {"scrape_interval": "1s"}, "scrape_configs": jobs}
+        prometheus = serve(cleanup, tmp_path, program("prometheus"), config, "storage.tsdb.path")
+        daemon.wait(lambda: len(query(prometheus, "up")) == 2, "both scrapes")
+        assert {own["metric"]["job"]: own["value"][1] for own in query(prometheus, "up")} == {
+            "right": "1",
+            "wrong": "0",
+        }
+
+        def status(path):
+            context = ssl.create_default_context(cafile=keys / "ca.pem")
+            with closing(HTTPSConnection("127.0.0.1", daemon.port, context=context)) as connection:
+                connection.request("GET", path)
+                return connection.getresponse().status
+
+        paths = ["/", "/api/units", "/api/diagnoses", "/metrics", "/healthz", "/readyz"]
+        assert list(map(status, paths)) == [401, 401, 401, 401, 200, 503]
+        assert SECRET not in daemon.log
 
 
 def test_a_token_from_a_command(secured, keys, tmp_path):

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import ssl
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -36,12 +37,16 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 class TokenEndpoint(ThreadingHTTPServer):
-    def __init__(self, secret, lifetime):
+    def __init__(self, secret, lifetime, certificate=None):
         super().__init__(("127.0.0.1", 0), _Handler)
+        if certificate:
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            context.load_cert_chain(certificate)
+            self.socket = context.wrap_socket(self.socket, server_side=True)
         self.secret = secret
         self.lifetime = lifetime
         self.issued = []
-        self.url = f"http://127.0.0.1:{self.server_port}/token"
+        self.url = f"{'https' if certificate else 'http'}://127.0.0.1:{self.server_port}/token"
 
     def __enter__(self):
         threading.Thread(target=self.serve_forever, daemon=True).start()

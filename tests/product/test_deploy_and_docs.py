@@ -26,9 +26,10 @@ def test_the_committed_dashboards_are_current():
 
 
 def test_kubernetes_manifests(tmp_path):
-    config, deployment, service = yaml.safe_load_all((DEPLOY / "kubernetes" / "fleet-monitor.yml").read_text())
-    for manifest in (config, deployment, service):
+    config, deployment, service, policy = yaml.safe_load_all((DEPLOY / "kubernetes" / "fleet-monitor.yml").read_text())
+    for manifest in (config, deployment, service, policy):
         kubernetes_validate.validate(manifest, kubernetes_validate.utils.latest_version(), strict=True)
+    assert policy["spec"]["podSelector"] == deployment["spec"]["selector"]
     (tmp_path / "monitor.toml").write_text(config["data"]["monitor.toml"])
     (container,) = deployment["spec"]["template"]["spec"]["containers"]
     assert container["ports"][0]["containerPort"] == load_settings(tmp_path / "monitor.toml").http.port

@@ -55,7 +55,7 @@ class MessageDecoder:
         refusals: list[Refusal] = []
         skipped: Counter[str] = Counter()
         tables: list[Table] = []
-        for route in self._router.routes([message.value for message in messages]):
+        for route in self._router.routes(messages):
             tables += self._read(route, positions, refusals, skipped)
         nothing = Table.of_whole_messages({}, np.empty(0, int))
         parts = [self._convert(table, messages, positions) for table in tables or [nothing]]
@@ -65,17 +65,17 @@ class MessageDecoder:
         """For commands: it waits for the registry, and raises InputError if that is away."""
         return self.schemas.waiting(lambda: self.decode(messages, positions))
 
-    def documents(self, values: Sequence[bytes | None]) -> list[Any]:
+    def documents(self, messages: Sequence[Any]) -> list[Any]:
         """Each message as its format parses it, or an Unreadable. Like ``decode_waiting``, it waits."""
-        documents: list[Any] = [None] * len(values)
-        for route in self.schemas.waiting(lambda: self._router.routes(values)):
+        documents: list[Any] = [None] * len(messages)
+        for route in self.schemas.waiting(lambda: self._router.routes(messages)):
             for at, value in zip(route.messages.tolist(), route.values, strict=True):
                 documents[at] = _parsed(route.format, value)
         return documents
 
-    def elements(self, value: bytes) -> list[bytes]:
+    def elements(self, message: Any) -> list[bytes]:
         """For a message that was decoded into several records: the bytes for each one's dead letter."""
-        (route,) = self._router.routes([value])
+        (route,) = self._router.routes([message])
         assert not isinstance(route.format, Unreadable)
         document = route.format.parse(route.values[0])
         if not isinstance(document, list):
@@ -187,7 +187,7 @@ class MessageDecoder:
             times = first_present([times, list(map(_as_moment, own_times)) if records.epoch_unit else own_times])
         if records.time or None not in times:
             return times
-        stamps = np.clip([messages[at].timestamp for at in table.message.tolist()], 0, _LATEST_TIMESTAMP) / 1000
+        stamps = np.clip([messages[at].timestamp or 0 for at in table.message.tolist()], 0, _LATEST_TIMESTAMP) / 1000
         if all(time is None for time in times):
             return stamps
         return first_present([times, [datetime.fromtimestamp(stamp, UTC) for stamp in stamps.tolist()]])

@@ -12,7 +12,7 @@ from monitor.errors import InputError
 from monitor.ingest.messages.formats import SCHEMA_FORMATS
 from monitor.ingest.messages.formats.base import BadSchema, WireFormat
 from monitor.ingest.messages.paths import FieldFinder
-from monitor.ingest.messages.registry_client import RegistryAway, RegistryClient
+from monitor.ingest.messages.registry_client import RegistryAway, RegistryClient, shown_id
 from monitor.ingest.messages.unreadable import Unreadable
 
 log = logging.getLogger(__name__)
@@ -43,7 +43,9 @@ class Schemas:
     def __init__(self, finder: FieldFinder) -> None:
         self._finder = finder
         self._settings = finder.settings.messages
-        self._client = RegistryClient(self._settings) if self._settings.registry_url else None
+        self._client = (
+            RegistryClient(self._settings, finder.settings.kafka.topics) if self._settings.registry_url else None
+        )
         self._known: dict[int, WireFormat | Unreadable] = {}
         self._unknown: dict[int, tuple[Unreadable, float]] = {}  # with when to ask again
         self._lookup: threading.Thread | None = None
@@ -125,13 +127,15 @@ class Schemas:
         self._earn_misses()
         for schema_id in self._likeliest_first(uses):
             if self._misses_left < 1:
-                detail = f"schema id {schema_id} is one of a flood of ids, and the registry knew none of the likelier"
+                detail = (
+                    f"schema id {shown_id(schema_id)} is one of a flood, and the registry knew none of the likelier"
+                )
             elif (found := self._fetch(schema_id)) is not None:
                 self._known[schema_id] = found
                 continue
             else:
                 self._misses_left -= 1
-                detail = f"the registry has no schema with the id {schema_id}"
+                detail = f"the registry has no schema with the id {shown_id(schema_id)} that we may read"
             self._unknown[schema_id] = Unreadable("unknown_schema", detail), time.monotonic() + _UNUSED_SECONDS
 
     def _earn_misses(self) -> None:
@@ -158,5 +162,5 @@ class Schemas:
                 raise BadSchema(f"it is {schema.kind}, and messages.format is {self._settings.format}")
             return SCHEMA_FORMATS[schema.kind](schema, self._finder)
         except BadSchema as error:
-            log.error("Schema %d cannot be used: %s", schema_id, error)
-            return Unreadable("unknown_schema", f"schema {schema_id} cannot be used: {error}")
+            log.error("Schema %s cannot be used: %s", shown_id(schema_id), error)
+            return Unreadable("unknown_schema", f"schema {shown_id(schema_id)} cannot be used: {error}")

@@ -3,21 +3,28 @@
 import base64
 import http.client
 import json
+import re
 import ssl
 import urllib.error
 import urllib.request
 from typing import Any
 from urllib.parse import quote
+from uuid import UUID
 
-from monitor.errors import InputError
 from monitor.ingest.messages.formats.base import BadSchema, Schema
 from monitor.settings import Messages
 from monitor.text import read_secret
+from monitor.tls import trusting, with_certificate
 
 _PATIENCE = 30.0  # seconds for one answer
 _LARGEST_ANSWER = 16_000_000
 _MOST_REFERENCES = 200
 _NOT_FOUND_CODES = (40401, 40402, 40403)  # the API's own, for a subject, a version and a schema
+FIRST_GUID = 2**128  # an id from here on is this, plus a GUID
+
+
+def shown_id(schema_id: int) -> str:
+    return str(UUID(int=schema_id - FIRST_GUID) if schema_id >= FIRST_GUID else schema_id)
 
 
 class RegistryAway(Exception):
@@ -25,15 +32,21 @@ class RegistryAway(Exception):
 
 
 class RegistryClient:
-    def __init__(self, settings: Messages) -> None:
+    def __init__(self, settings: Messages, topics: list[str]) -> None:
         """Raises InputError for a file that cannot be loaded."""
         self._settings = settings
-        self._opener = urllib.request.build_opener(urllib.request.HTTPSHandler(context=_tls_context(settings)))
+        self._subjects = (
+            [settings.registry_subject] if settings.registry_subject else [f"{own}-value" for own in topics]
+        )
+        context = trusting(settings.registry_ca_file, "messages.registry_ca_file")
+        keys = "messages.registry_cert_file or registry_key_file"
+        with_certificate(context, settings.registry_cert_file, settings.registry_key_file, keys)
+        self._opener = urllib.request.build_opener(urllib.request.HTTPSHandler(context=context))
         self._authorization()
 
     def schema(self, schema_id: int) -> Schema | None:
         """With all that it refers to. None if the registry says that it has no such id."""
-        answer = self._get_schema(f"/schemas/ids/{schema_id}")
+        answer = next(filter(None, map(self._get_schema, self._paths(schema_id))), None)
         if answer is None:
             return None
         kind = _kind(answer)
@@ -41,6 +54,13 @@ class RegistryClient:
         if kind != "json":  # which is read without its schema
             self._add_references(answer, references, set())
         return Schema(kind, answer["schema"].encode(errors="replace"), references)
+
+    def _paths(self, schema_id: int) -> list[str]:
+        """Each context of a registry numbers its schemas anew, and a subject tells it which one is meant."""
+        if schema_id >= FIRST_GUID:
+            return [f"/schemas/guids/{shown_id(schema_id)}"]
+        queries = [f"?subject={quote(subject, safe='')}" for subject in self._subjects]
+        return [f"/schemas/ids/{schema_id}{query}" for query in (*queries, "")]
 
     def _add_references(self, answer: dict[str, Any], references: dict[str, bytes], begun: set[str]) -> None:
         for reference in answer.get("references") or []:
@@ -50,7 +70,8 @@ class RegistryClient:
             begun.add(name)
             if len(begun) > _MOST_REFERENCES:
                 raise BadSchema(f"it refers to more than {_MOST_REFERENCES} others")
-            subject = quote(reference["subject"], safe="")
+            context = re.match(r":\.[^:]*:|", "" if reference["subject"].startswith(":.") else self._subjects[0])
+            subject = quote(f"{context[0] if context else ''}{reference['subject']}", safe="")
             # A schema stays in use after a soft delete of what it refers to.
             inner = self._get_schema(f"/subjects/{subject}/versions/{int(reference['version'])}?deleted=true")
             if inner is None:
@@ -68,8 +89,16 @@ class RegistryClient:
         # An id that is too large for the registry gets one of these, and would otherwise hold up the input for good.
         if status in (400, 404, 422) and self._get("/subjects")[0] == 200:
             return None
+        # Redpanda does not tell an id that it lacks from one that is forbidden. If we may see any subject, we are in.
+        if status == 403 and (subjects := self._get("/subjects"))[0] == 200:
+            if subjects[1]:
+                return None
+            raise RegistryAway("it answers 403, and shows no subject: check what its ACLs let this user read")
         if status in (401, 403):
-            raise RegistryAway(f"it answers {status}: check messages.registry_username and its password")
+            which = (
+                "messages.registry_username and its password" if self._settings.registry_username else "the credentials"
+            )
+            raise RegistryAway(f"it answers {status}: check {which}")
         if status in (200, 404):
             raise RegistryAway(f"it answers {status}, but not as a registry does: check messages.registry_url")
         raise RegistryAway(f"it answers {status}")
@@ -98,24 +127,12 @@ class RegistryClient:
 
     def _authorization(self) -> str | None:
         settings = self._settings
+        if token := read_secret(settings.registry_token, settings.registry_token_file):
+            return f"Bearer {token}"
         password = read_secret(settings.registry_password, settings.registry_password_file)
         if password is None:
             return None
         return "Basic " + base64.b64encode(f"{settings.registry_username}:{password}".encode()).decode()
-
-
-def _tls_context(settings: Messages) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=settings.registry_ca_file)
-    except OSError as error:
-        raise InputError(f"messages.registry_ca_file: cannot load {settings.registry_ca_file}: {error}") from None
-    if settings.registry_cert_file:
-        try:
-            context.load_cert_chain(settings.registry_cert_file, settings.registry_key_file, password="")
-        except OSError as error:
-            file = settings.registry_cert_file
-            raise InputError(f"messages.registry_cert_file or registry_key_file: cannot load {file}: {error}") from None
-    return context
 
 
 def _kind(answer: dict[str, Any]) -> str:

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,11 @@ from monitor.ingest.messages.schema_file import formats_of_file
 from monitor.ingest.messages.unreadable import Unreadable
 
 _FRAME_BYTES = 5
+_SCHEMA_HEADER = "__value_schema_id"  # it holds the same frame, or one with a one and then a GUID
+_GUID_FRAME_BYTES = 17
+_GLUE_STARTS = (b"\3\0", b"\3\5")  # its version, and whether it is compressed; a UUID follows
+_GLUE_BYTES = 18
+_GLUE = Unreadable("unknown_schema", "this is the framing of AWS Glue's schema registry, which is not supported")
 _FRAME = np.dtype([("zero", "u1"), ("schema_id", ">u4")])
 
 
@@ -43,9 +48,16 @@ class Router:
             framed, self._bare = formats_of_file(self._settings.schema_file, finder)
             self._framed = _ProbablyFramed(framed, self._bare)
 
-    def routes(self, values: Sequence[Any]) -> list[Route]:
+    def routes(self, messages: Sequence[Any]) -> list[Route]:
         """Each message is on one of them. Raises SchemaPending."""
+        values = [message.value for message in messages]
         routes, admitted, sizes = self._admit(values)
+        if self._settings.registry_url and any(map(attrgetter("headers"), messages)):
+            frames = {at: frame for at in admitted.tolist() if (frame := _frame_in_header(messages[at]))}
+            routes += self._header_routes(values, frames)
+            is_left = ~np.isin(admitted, list(frames))
+            admitted = admitted[is_left]
+            sizes = sizes[is_left]
         own = _select(values, admitted)
         first_bytes = np.frombuffer(bytes(map(itemgetter(0), own)), np.uint8)
         is_framed = (first_bytes == 0) & (sizes >= _FRAME_BYTES)
@@ -79,6 +91,8 @@ class Router:
 
     def _unframed(self, value: bytes) -> WireFormat | Unreadable:
         configured = self._settings.format
+        if value[:2] in _GLUE_STARTS and len(value) > _GLUE_BYTES and not self._bare:
+            return _GLUE
         if configured in self._text:
             return self._text[configured]
         if self._bare:
@@ -111,6 +125,14 @@ class Router:
         for schema_id, own in zip(ids.tolist(), np.split(order, starts[1:]), strict=True):
             yield Route(formats[schema_id], messages[own], _unframe(_select(values, own)))
 
+    def _header_routes(self, values: Sequence[bytes], frames: dict[int, tuple[int, bytes]]) -> Iterator[Route]:
+        by_id: dict[int, list[int]] = {}
+        for at, (schema_id, _) in frames.items():
+            by_id.setdefault(schema_id, []).append(at)
+        formats = self.schemas.formats({schema_id: len(own) for schema_id, own in by_id.items()})
+        for schema_id, own in by_id.items():
+            yield Route(formats[schema_id], np.array(own), [frames[at][1] + values[at] for at in own])
+
     def _without_schema(self, value: bytes) -> WireFormat | Unreadable:
         text = value[:64].decode(json.detect_encoding(value), "replace")
         # Big-endian UTF-16 and UTF-32 start with a zero too. So does junk, but with an id in the millions.
@@ -124,6 +146,16 @@ class Router:
 
 
 _NOT_FRAMED = Unreadable("invalid_message", "the message is not in Confluent's framing, so it names no schema")
+
+
+def _frame_in_header(message: Any) -> tuple[int, bytes] | None:
+    """The schema's id, and what would follow it in a frame: the indexes of a Protobuf message."""
+    frame = dict(message.headers).get(_SCHEMA_HEADER) or b""
+    if frame[:1] == b"\0" and len(frame) >= _FRAME_BYTES:
+        return int.from_bytes(frame[:_FRAME_BYTES]), frame[_FRAME_BYTES:]
+    if frame[:1] == b"\1" and len(frame) >= _GUID_FRAME_BYTES:
+        return int.from_bytes(frame[:_GUID_FRAME_BYTES]), frame[_GUID_FRAME_BYTES:]  # FIRST_GUID or more
+    return None
 
 
 class _ProbablyFramed:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from monitor.ingest.batch import Batch
-from monitor.ingest.records.cycles import GAP_FACTOR
+from monitor.ingest.records.cycles import GAP_FACTOR, LONGEST_STEP
 from monitor.settings import Settings
 from monitor.state import Column, TableSchema, Units, row_type
 from monitor.stats.compiled import array, compiled, inlined, scalar
@@ -22,7 +22,7 @@ _HEAD_COLUMNS = [
     Column("position", "i8"),  # of its first reading, which gives the record its id
     Column("element", "i8"),
     Column("last_step", "f4"),
-    Column("usual_step", "f4"),  # the shorter of the last two steps, so that one jump of the clock doesn't count
+    Column("usual_step", "f4"),  # the shorter of the last two. It grows slowly, so that jumps of a clock don't count
 ]
 _HEAD = row_type(_HEAD_COLUMNS)
 
@@ -144,7 +144,7 @@ def _assemble(
         relabelled = label[row] != 0 and label[row] != head["label"]
 
         # A step back by a whole gap is another cycle or another clock. Skipping that could silence the unit for good.
-        if not relabelled and 0 < -step <= max(cycle_gap, GAP_FACTOR * head["usual_step"]):
+        if not relabelled and 0 < -step <= max(cycle_gap, GAP_FACTOR * min(head["usual_step"], LONGEST_STEP)):
             late += np.isfinite(readings[row]).sum()
             continue
 
@@ -154,7 +154,8 @@ def _assemble(
                 closed_by[count] = row
                 count += 1
             if not np.isnan(step):
-                head["usual_step"] = min(abs(step), head["last_step"])
+                most = 2 * head["usual_step"] if 0 < head["usual_step"] <= LONGEST_STEP else LONGEST_STEP
+                head["usual_step"] = min(abs(step), head["last_step"], most)
                 head["last_step"] = abs(step)
             if relabelled:
                 head["label"] = label[row]

@@ -9,7 +9,7 @@ from monitor.stats.compiled import array, compiled, scalar
 # A gap is also this many times longer than the step before it, or hourly data would break at every record.
 GAP_FACTOR = 3
 # One step counts for at most a day of operating time, so that a wrong clock can't add years.
-_LONGEST_STEP = 86400
+LONGEST_STEP = 86400
 
 
 def advance(
@@ -63,7 +63,7 @@ def _advance(
         if begins or first:
             unit["cycles"] += 1
         elif not (gap or relabelled):
-            unit["operating_ms"] += np.int64(np.rint(1000 * min(max(step, 0.0), _LONGEST_STEP)))
+            unit["operating_ms"] += np.int64(np.rint(1000 * min(max(step, 0.0), LONGEST_STEP)))
         unit["records"] += 1
         unit["last_time"] = time[row]
         unit["last_step"] = size

@@ -87,7 +87,7 @@ def test_damage_gives_records_or_dead_letters_and_harms_no_neighbour(source, tmp
     assert len(decoded.refusals) > ROUNDS / 3
     for refusal in decoded.refusals:
         assert refusal.position % 2 == 1 and refusal.reason in REFUSAL_REASONS
-        assert refusal.element < 0 or refusal.element < len(decoder.elements(mixed[refusal.position].value))
+        assert refusal.element < 0 or refusal.element < len(decoder.elements(mixed[refusal.position]))
     heard = {*decoded.batch.position.tolist(), *(refusal.position for refusal in decoded.refusals)}
     assert len(mixed) - len(heard) <= decoded.skipped.total()
 

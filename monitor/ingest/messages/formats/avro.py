@@ -50,9 +50,9 @@ class AvroFormat:
         named: dict[str, Any] = {}
         try:
             for source in schema.references.values():
-                fastavro.parse_schema(json.loads(source), named)
+                fastavro.parse_schema(_without_defaults(source), named)
             # fastavro keeps the named types only with a record. One around the message adds no byte to it.
-            body = {"name": "body", "type": json.loads(schema.source)}
+            body = {"name": "body", "type": _without_defaults(schema.source)}
             wrapper: Any = fastavro.parse_schema({"type": "record", "name": _WRAPPER, "fields": [body]}, named)
             self._plan = _Plan(wrapper["fields"][0]["type"], named, finder)
         except (SchemaParseException, UnknownType, ValueError, LookupError, TypeError, RecursionError) as error:
@@ -118,6 +118,11 @@ class AvroFormat:
             if slots:
                 by_name[name] = slots
         return by_name
+
+
+def _without_defaults(source: bytes) -> Any:
+    """The schema. Reading under the writer's own never uses a default, and registries accept ones that don't fit."""
+    return json.loads(source, object_hook=lambda own: {key: value for key, value in own.items() if key != "default"})
 
 
 def _column(slot: _Slot, data: bytearray, noted: np.ndarray, lengths: np.ndarray, as_array: bool) -> Column:

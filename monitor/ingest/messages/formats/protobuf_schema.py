@@ -8,6 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import google.type
 from google.protobuf.descriptor_pb2 import FileDescriptorProto, FileDescriptorSet
 from google.protobuf.descriptor_pool import DescriptorPool
 from google.protobuf.message import DecodeError
@@ -28,10 +29,11 @@ _BUILT_IN = {
         extend google.protobuf.FieldOptions { Meta field_meta = 1088; }
         extend google.protobuf.EnumOptions { Meta enum_meta = 1088; }
         extend google.protobuf.EnumValueOptions { Meta enum_value_meta = 1088; }""",
-    "google/type/date.proto": b"""syntax = "proto3"; package google.type;
-        message Date { int32 year = 1; int32 month = 2; int32 day = 3; }""",
-    "google/type/timeofday.proto": b"""syntax = "proto3"; package google.type;
-        message TimeOfDay { int32 hours = 1; int32 minutes = 2; int32 seconds = 3; int32 nanos = 4; }""",
+}
+_BUILT_IN |= {
+    f"google/type/{file.name}": file.read_bytes()
+    for folder in google.type.__path__
+    for file in Path(folder).glob("*.proto")
 }
 
 

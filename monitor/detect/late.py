@@ -1,0 +1,85 @@
+"""Keeps records that come late from being taken for the present.
+
+Late records are judged like any others, since some recorders' flights all come days late and in any order. The
+exception is a record from before the unit's last *turn*: the onset of a verdict, or its end. That tells of a machine
+which is no longer there. It is scored, counted and entered in the ledger, but it is no evidence.
+"""
+
+import numpy as np
+
+from monitor.detect.blocks import BLOCK_RECORDS
+from monitor.detect.ledger import DAY, LEDGER, ROW, Ledger, extended
+from monitor.detect.meaning import residual_meaning
+from monitor.detect.verdicts import LONGEST_DELAY, VERDICTS
+from monitor.state import Column, TableSchema, Units, row_type
+from monitor.stats.compiled import array, compiled, scalar
+from monitor.text import A_YEAR
+
+_COLUMNS = [
+    Column("start", "f8"),
+    Column("last_time", "f8"),
+    Column("records", "i4"),
+    Column("error", "f4"),  # their mean
+]
+LATE_PERIOD = TableSchema(name="late_period", per_target=True, columns=_COLUMNS, meaning=residual_meaning)
+
+
+def is_outdated(units: Units, target: str, slot: np.ndarray, time: np.ndarray, slack: float) -> np.ndarray:
+    """Which records are more than ``slack`` seconds older than their unit's last turn. Only calendar times can be."""
+    age = units.table(VERDICTS, target).rows["turned"][slot] - time
+    return (age > slack) & (age < LONGEST_DELAY) & (time > A_YEAR)
+
+
+def rounds(slot: np.ndarray, time: np.ndarray, slack: float) -> list[np.ndarray]:
+    """Shares out records, in their order of arrival, so that none is outdated by a turn within its own round.
+
+    Only so does the result not depend on where batches end. Records that are in order make one round.
+    """
+    number = np.zeros(len(slot), np.int64)
+    _number_rounds(slot, time, slack, number)
+    if not number.any():
+        return [np.arange(len(slot))]
+    return np.split(np.argsort(number, kind="stable"), np.cumsum(np.bincount(number))[:-1])
+
+
+@compiled(array("i8"), array("f8"), scalar("f8"), array("i8"))
+def _number_rounds(slot: np.ndarray, time: np.ndarray, slack: float, number: np.ndarray) -> None:
+    newest = np.full(slot.max() + 1, -np.inf)
+    current = np.zeros(len(newest), np.int64)
+    for at in range(len(slot)):
+        unit = slot[at]
+        if A_YEAR < time[at] < newest[unit] - slack:
+            current[unit] += 1
+            newest[unit] = time[at]
+        newest[unit] = max(newest[unit], time[at])
+        number[at] = current[unit]
+
+
+def enter_outdated(
+    units: Units, target: str, slot: np.ndarray, time: np.ndarray, error: np.ndarray, gap: float
+) -> None:
+    """Gives them periods of their own in the ledger, without limits. A step of over ``gap`` seconds ends one."""
+    after = np.empty(len(slot), row_type(_COLUMNS))
+    _follow(units.table(LATE_PERIOD, target).rows, slot, time, error, gap, after)
+    ledgers = units.documents(LEDGER, target)
+    for at in np.flatnonzero(np.append((np.diff(slot) != 0) | (after["records"][1:] == 1), True)).tolist():
+        period = after[at]
+        row = np.array([(period["start"], period["records"] / BLOCK_RECORDS, period["error"], *[np.nan] * 3, 1)], ROW)
+        known = ledgers[slot[at]].rows if slot[at] in ledgers else row[:0]
+        ledgers[int(slot[at])] = Ledger(extended(known[known["time"] != period["start"]], row))
+
+
+@compiled(array(row_type(_COLUMNS)), array("i8"), array("f8"), array("f8"), scalar("f8"), array(row_type(_COLUMNS)))
+def _follow(
+    rows: np.ndarray, slot: np.ndarray, time: np.ndarray, error: np.ndarray, gap: float, after: np.ndarray
+) -> None:
+    for at in range(len(slot)):
+        row = rows[slot[at]]
+        if abs(time[at] - row["last_time"]) > gap or abs(time[at] - row["start"]) >= DAY:
+            row["start"] = time[at]
+            row["records"] = 0
+            row["error"] = 0
+        row["last_time"] = time[at]
+        row["records"] += 1
+        row["error"] += (error[at] - row["error"]) / row["records"]
+        after[at] = row

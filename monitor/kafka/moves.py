@@ -1,0 +1,86 @@
+"""When the input gains partitions, producers send some units to another one. Their state follows them.
+
+The partition that hears a unit for the first time stops there, and copies the unit from the committed state of the
+one that had it. The transaction that stores the copy also tells that one to drop it, so no crash loses or doubles it.
+"""
+
+import asyncio
+import time
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from aiokafka import TopicPartition
+
+from monitor.kafka.connection import new_consumer, started
+from monitor.kafka.reading_state import read_state
+from monitor.kafka.topics import Topics
+from monitor.settings import Settings
+from monitor.store.position import Position
+from monitor.store.restore import Restored
+
+_LONGEST_WAIT_SECONDS = 300  # for the old partition to work off its backlog
+_PAUSE_SECONDS = 0.3
+
+
+class UnitsPending(Exception):
+    """Some new units may have a past elsewhere. Nothing has changed. ``first`` is the index of their first message."""
+
+    def __init__(self, names: set[str], first: int) -> None:
+        self.names = names
+        self.first = first
+
+
+@dataclass(frozen=True)
+class Arrival:
+    source: int  # the partition
+    state: Restored
+    names: set[str]
+
+
+class Moves:
+    """Knows which units the other partitions had when partition ``number`` first needed to know."""
+
+    def __init__(self, settings: Settings, number: int, counts: dict[str, int]) -> None:
+        self._settings = settings
+        self._number = number
+        self._counts = counts
+        self._topics = Topics(settings)
+        self._homes: dict[str, int] | None = None
+
+    def may_be_elsewhere(self, name: str) -> bool:
+        return self._homes is None or name in self._homes
+
+    async def fetch(self, names: Collection[str]) -> list[Arrival]:
+        """Afterwards none of the ``names`` may be elsewhere."""
+        if self._homes is None:
+            self._homes = await self._find_homes()
+        by_source: dict[int, set[str]] = {}
+        for name in self._homes.keys() & names:
+            by_source.setdefault(self._homes.pop(name), set()).add(name)
+        return [Arrival(source, await self._final_state(source), own) for source, own in by_source.items()]
+
+    async def _find_homes(self) -> dict[str, int]:
+        """Of a unit that is in several partitions, the one that heard it last."""
+        heard = []
+        for number in set(range(self._topics.width(self._counts))) - {self._number}:
+            for units in (await self._final_state(number)).engine.groups.values():
+                heard += [(at, name, number) for at, name in zip(units.roster["heard_at"], units.names, strict=False)]
+        return {name: number for _, name, number in sorted(heard)}
+
+    async def _final_state(self, number: int) -> Restored:
+        """Once that partition has scored all that it holds now, or has itself come to units that have moved."""
+        places = [TopicPartition(topic, number) for topic in self._topics.inputs if number < self._counts[topic]]
+        async with started(new_consumer(self._settings.kafka)) as consumer:
+            starts = await consumer.beginning_offsets(places)
+            ends = await consumer.end_offsets(places)
+        filled = {place.topic: end for place, end in ends.items() if end > starts[place]}
+        deadline = time.monotonic() + _LONGEST_WAIT_SECONDS
+        while True:
+            state, position = await read_state(self._settings, number)
+            if position.awaits_units or _has_reached(position, filled) or time.monotonic() > deadline:
+                return state
+            await asyncio.sleep(_PAUSE_SECONDS)
+
+
+def _has_reached(position: Position, ends: dict[str, int]) -> bool:
+    return all(topic in position.bookmarks and position.bookmarks[topic].offset >= end for topic, end in ends.items())
