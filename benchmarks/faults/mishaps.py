@@ -85,7 +85,7 @@ class _Run:
     def setting_and_back(self, batch: Batch) -> None:
         self.send(batch)
         drain(self.deployment, self.messages)
-        assert [daemon.stop() for daemon in self.daemons] == [0, 0]
+        assert [daemon.ready().stop() for daemon in self.daemons] == [0, 0]
         other = self.deployment.start(env={"MONITOR_RECORDS__ACTIVE_WHEN": '{"x": {"above": -100}}'}).ready()
         assert other.stop() == 0
         self.daemons = [self.deployment.start("--model", self.model) for _ in range(2)]
