@@ -75,6 +75,7 @@ class _Run:
         self.send(batch, [(b"\xff\xfe", b"value")])
 
     def more_partitions(self, batch: Batch) -> None:
+        drain(self.deployment, self.messages)  # as the manual asks between two such changes
         self.send(batch[: len(batch) // 2])
         self.partitions += 1
         wish = {self.deployment.topics.input: NewPartitions(self.partitions)}

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -60,6 +60,14 @@ async def guarded(work: Awaitable[T]) -> T:
         if _being_cancelled():
             raise
         raise KafkaError("a request to the broker was cut off") from error
+
+
+def spawn(tasks: asyncio.TaskGroup, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+    """Before Python 3.12, ``wait_for`` may swallow the cancellation of a group that is ending. This makes up for it."""
+    if _being_cancelled():
+        work.close()
+        raise asyncio.CancelledError
+    return tasks.create_task(guarded(work))
 
 
 async def patiently(request: Callable[[], Awaitable[T]]) -> T:

@@ -50,22 +50,26 @@ class Moves:
     def may_be_elsewhere(self, name: str) -> bool:
         return self._homes is None or name in self._homes
 
+    @property
+    def knows_homes(self) -> bool:
+        return self._homes is not None
+
+    async def find_homes(self) -> None:
+        """Of a unit that is in several partitions, it is the one that heard it last."""
+        heard = []
+        for number in set(range(self._topics.width(self._counts))) - {self._number}:
+            state, _ = await read_state(self._settings, number)
+            for units in state.engine.groups.values():
+                heard += [(at, name, number) for at, name in zip(units.roster["heard_at"], units.names, strict=False)]
+        self._homes = {name: number for _, name, number in sorted(heard)}
+
     async def fetch(self, names: Collection[str]) -> list[Arrival]:
         """Afterwards none of the ``names`` may be elsewhere."""
-        if self._homes is None:
-            self._homes = await self._find_homes()
+        assert self._homes is not None
         by_source: dict[int, set[str]] = {}
         for name in self._homes.keys() & names:
             by_source.setdefault(self._homes.pop(name), set()).add(name)
         return [Arrival(source, await self._final_state(source), own) for source, own in by_source.items()]
-
-    async def _find_homes(self) -> dict[str, int]:
-        """Of a unit that is in several partitions, the one that heard it last."""
-        heard = []
-        for number in set(range(self._topics.width(self._counts))) - {self._number}:
-            for units in (await self._final_state(number)).engine.groups.values():
-                heard += [(at, name, number) for at, name in zip(units.roster["heard_at"], units.names, strict=False)]
-        return {name: number for _, name, number in sorted(heard)}
 
     async def _final_state(self, number: int) -> Restored:
         """Once that partition has scored all that it holds now, or has itself come to units that have moved."""

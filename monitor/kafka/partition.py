@@ -55,6 +55,7 @@ class Partition:
         self._warned_of_keys = False
         self._opened_at = 0.0
         self._revived: list[Change] = []  # verdicts that are yet to be announced
+        self.waiting = False  # for units that may have moved here
         self.moves = Moves(settings, number, partition_counts)
         self.caught_up_at = 0.0  # all input that was in Kafka at this time has been processed
         self.number = number
@@ -178,11 +179,17 @@ class Partition:
         if keyed := [(name, at) for name, at in places if label(key_name(messages[at].key)) == name]:
             raise UnitsPending({name for name, _ in keyed}, keyed[0][1])
 
-    def await_units(self) -> None:
-        """Others see this at the next commit, and then don't wait for this partition in turn."""
-        self.position = replace(self.position, awaits_units=True)
+    async def fetch_units(self, names: set[str]) -> None:
+        """Ends the ``waiting``, after which the same messages can get further."""
+        if self.moves.knows_homes:
+            # All that was sent before the change has been scored here, so others need not wait for this partition.
+            self.position = replace(self.position, awaits_units=True)
+            self._take_in(await self.moves.fetch(names))
+        else:
+            await self.moves.find_homes()
+        self.waiting = False
 
-    def take_in(self, arrivals: list[Arrival]) -> None:
+    def _take_in(self, arrivals: list[Arrival]) -> None:
         for arrival in arrivals:
             moved = self.engine.copy_units(arrival.state.engine, arrival.names)
             self.outbox.arrived |= {own: arrival.state.findings[own] for own in arrival.state.findings.keys() & moved}

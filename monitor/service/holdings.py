@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 
-from monitor.kafka.connection import guarded
+from monitor.kafka.connection import spawn
 from monitor.kafka.group import Membership, Share
 from monitor.kafka.partition import Partition
 from monitor.kafka.topics import Topics
@@ -52,7 +52,7 @@ class Holdings:
             if number not in self._partitions:
                 self._partitions[number] = Partition(self._status.settings, number, self._counts)
                 self._status.restoring[number] = 0.0
-                self._restores[number] = self._tasks.create_task(guarded(self._restore(self._partitions[number])))
+                self._restores[number] = spawn(self._tasks, self._restore(self._partitions[number]))
         whole = len(self.numbers) == self.width
         self._status.scope = "the whole fleet" if whole else f"the units of partitions {self.numbers} of {self.width}"
 
@@ -95,12 +95,8 @@ class Holdings:
 
     def fetch_units(self, partition: Partition, names: set[str]) -> None:
         """The partition's input waits until their state is here."""
-
-        async def fetch() -> None:
-            partition.take_in(await partition.moves.fetch(names))
-
-        partition.await_units()
-        self._fetches[partition.number] = self._tasks.create_task(guarded(fetch()))
+        partition.waiting = True
+        self._fetches[partition.number] = spawn(self._tasks, partition.fetch_units(names))
 
     def describe_restores(self) -> str | None:
         shares = [f"partition {number} at {share:.0%}" for number, share in self._status.restoring.items()]
@@ -131,7 +127,7 @@ class Holdings:
         # A commit that failed stays in _commits, so none follows it.
         if partition.has_news and partition.number not in self._commits:
             self._commit_due[partition.number] = time.monotonic() + self._kafka.commit_interval
-            self._commits[partition.number] = self._tasks.create_task(guarded(self._commit(partition)))
+            self._commits[partition.number] = spawn(self._tasks, self._commit(partition))
 
     async def _commit(self, partition: Partition) -> None:
         outbox = await partition.commit()

@@ -17,6 +17,7 @@ from monitor.kafka.connection import (
     guarded,
     new_consumer,
     new_producer,
+    spawn,
     started,
 )
 from monitor.kafka.group import joined
@@ -97,7 +98,7 @@ class Session:
                     follow_shared(self._status, self._shared, self._seeds),
                     self._show_readiness(),
                 )
-                helpers = [self._tasks.create_task(guarded(chore)) for chore in chores]
+                helpers = [spawn(self._tasks, chore) for chore in chores]
                 while not self._stopping.is_set():
                     await self._go_round()
                 await self._holdings.commit_all()
@@ -135,7 +136,7 @@ class Session:
             self._membership.hand_over()
             await asyncio.sleep(_IDLE_SECONDS)
             return
-        listening = [partition for partition in self._holdings.open if not partition.position.awaits_units]
+        listening = [partition for partition in self._holdings.open if not partition.waiting]
         for fetched in await self._input.fetch(listening, hold=self._input_must_wait()):
             await self._score(fetched)
         self._status.input_health.review(time.monotonic())
@@ -147,7 +148,7 @@ class Session:
         wanted = self._settings.training.enabled and any(own.number == 0 for own in self._holdings.open)
         if wanted and not self._trainer:
             trainer = Trainer(self._status, self._shared, self._seeds)
-            self._trainer = self._tasks.create_task(guarded(trainer.run()))
+            self._trainer = spawn(self._tasks, trainer.run())
         elif self._trainer and not wanted:
             self._trainer.cancel()
             self._trainer = None
@@ -163,7 +164,7 @@ class Session:
     async def _score(self, fetched: Fetched) -> None:
         """Messages that it leaves unprocessed are fetched again."""
         partition = fetched.partition
-        if partition.position.awaits_units:  # because of another topic's messages in this fetch
+        if partition.waiting:  # because of another topic's messages in this fetch
             return
         self._review.pass_on_commands(partition)
         for batch in self._pacer.batches(fetched.messages):

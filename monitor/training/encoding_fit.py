@@ -8,6 +8,7 @@ from monitor.detect.baseline import sensor_columns
 from monitor.encoding import CENTRE, SPREAD, Angle, Encoding
 from monitor.errors import InputError
 from monitor.ingest.modes import MOST_MODES
+from monitor.model import Model
 from monitor.settings import Target
 from monitor.stats.runs import Runs
 from monitor.stats.spread import are_unlike
@@ -130,3 +131,16 @@ def with_frames_of(encoding: Encoding, earlier: Encoding) -> Encoding:
         return encoding
     frames = np.concatenate([encoding.frames, earlier.frames_for(missing)])
     return replace(encoding, units=[*encoding.units, *missing], frames=frames)
+
+
+def frames_in(model: Model, data: TrainingSet) -> np.ndarray | None:
+    """For ``Model.score``. A unit that the model does not know is seen in the frame of these very records."""
+    encoding = model.encoding
+    if not encoding.unlike:
+        return None
+    units = Runs(data.rows["unit"])
+    readings = encoding.readings(data.values)
+    centres = units.means(readings)
+    own = np.stack([centres, np.sqrt(units.means((readings - units.spread(centres)) ** 2))], axis=1)
+    known = encoding.frames_for([data.units[code] for code in units.keys])
+    return units.spread(encoding.without_dead(np.where(np.isnan(known), own, known)))

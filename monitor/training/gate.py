@@ -8,7 +8,7 @@ from monitor.model import Model
 from monitor.stats.forecast_comparison import spa_p_value
 from monitor.stats.intervals import anomalies, interval_score
 from monitor.stats.runs import Runs
-from monitor.training.healthy import frames_in
+from monitor.training.encoding_fit import frames_in
 from monitor.training.training_set import TrainingSet
 
 _BURST = 32  # neighbouring records that tend to be flagged together

@@ -17,24 +17,11 @@ from monitor.intervals.bootstrap import HeldOut
 from monitor.model import Model
 from monitor.settings import Target
 from monitor.stats.runs import Runs
-from monitor.training.encoding_fit import with_frames_of
+from monitor.training.encoding_fit import frames_in, with_frames_of
 from monitor.training.training_set import HEAD, TrainingSet, UnitRows
 
 _PARTS = 24  # into which a history of few periods is cut
 _GROSS = 1.5  # times the largest residual that screening kept
-
-
-def frames_in(model: Model, data: TrainingSet) -> np.ndarray | None:
-    """For ``Model.score``. A unit that the model does not know is seen in the frame of these very records."""
-    encoding = model.encoding
-    if not encoding.unlike:
-        return None
-    units = Runs(data.rows["unit"])
-    readings = encoding.readings(data.values)
-    centres = units.means(readings)
-    own = np.stack([centres, np.sqrt(units.means((readings - units.spread(centres)) ** 2))], axis=1)
-    known = encoding.frames_for([data.units[code] for code in units.keys])
-    return units.spread(encoding.without_dead(np.where(np.isnan(known), own, known)))
 
 
 def residuals_of(model: Model, data: TrainingSet) -> Residuals:

@@ -111,7 +111,7 @@ def test_bad_input_exits_with_2_and_overwrites_nothing(tmp_path, config, model_d
     earlier.write_text("earlier results")
     score = ["score", "-c", config, "--model", model_directory]
     for arguments, cause in [
-        ([*score, data, config, "--records", earlier], "no column 'tail'"),
+        ([*score, data, config, "--records", earlier], "no column 'timestamp'"),
         ([*score, tmp_path / "absent.csv"], "absent.csv is missing"),
         ([*score, data, "--records", data], "would be overwritten"),
         ([*score, data, "--report", tmp_path / "absent" / "out.html"], "Cannot write"),

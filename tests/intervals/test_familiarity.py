@@ -39,5 +39,7 @@ def test_an_error_counts_for_less_there_and_the_sentence_says_so():
     (familiar,) = sentences(0, 0.15)
     assert "unfamiliar" not in familiar
     assert sentences(0.3, 0.15) == []
-    (unfamiliar,) = sentences(0.3, 5)
+    (unfamiliar,) = sentences(0.3, 3)
     assert "too high" in unfamiliar and "rests on unfamiliar conditions" in unfamiliar
+    (plain,) = sentences(0.3, 5)  # the reading has left its usual range, which takes no model to see
+    assert "too high" in plain and "unfamiliar" not in plain

@@ -102,12 +102,17 @@ def test_state_goes_with_the_units_to_new_partitions(site, model):
     wait_for(lambda: len(diagnosed(*both)) == 6, "the acceptances")
     before = site.story()
 
-    site.send(backlog := records(0.3, 0.4, **faults))
-    site.sent += len(backlog)
+    assert [daemon.stop() for daemon in both] == [0, 0]
+    # Names that are simply new, in a backlog from before the change, must not pass for the change itself.
+    for backlog in (strays(20), records(0.3, 0.4, **faults)):
+        site.send(backlog)
+        site.sent += len(backlog)
     site.admin(lambda admin: admin.create_partitions({site.topics.input: NewPartitions(3)}))
     wait_for(lambda: site.partitions() == 3, "the new partition")
+    both = [site.start("--model", model, "--pin") for _ in range(2)]
     site.feed(records(0.4, 0.8, **faults))
-    wait_for(lambda: scored(*both) == [(name, 1152) for name in NAMES], "each unit in one place, with all its counts")
+    whole = [(name, 1152) for name in NAMES]
+    wait_for(lambda: scored(*both)[:-20] == whole, "each unit in one place, with all its counts", 30)
     assert site.story() == before and [unit for unit, *_ in diagnosed(*both)] == NAMES[2:8]
     assert "units have come from partition" in both[0].log + both[1].log
     assert sum(daemon.total("monitor_expired_units_total") for daemon in both) == 0

@@ -139,6 +139,8 @@ def measure_norms(summaries: np.ndarray, unit: np.ndarray, optimism: np.ndarray,
     normals[runs.keys] = np.column_stack([runs.sizes, np.add.reduceat(weight, runs.first), served])
     if not whole_periods:
         normals[runs.keys, :2] = 1
+    # Levels that rest on a flight or two are mostly those flights' own, and say little about the next one's.
+    is_glimpse = freedom >= _FEWEST_VALUES and np.median(runs.sizes) < _FEWEST_VALUES
     return Norms(
         period_sd=np.array(period_sd),
         usual_blocks=np.array(usual_blocks),
@@ -146,7 +148,7 @@ def measure_norms(summaries: np.ndarray, unit: np.ndarray, optimism: np.ndarray,
         mean_blocks=blocks.mean(),
         fleet_centre=np.median(served),
         unit_sd=max(unit_sd, period_sd * (len(levels) < 3)) * student_factor(max(len(levels) - 1 - bool(freedom), 2)),
-        known_weight=np.median(normals[runs.keys, 1]),
+        known_weight=np.array(np.inf if is_glimpse else np.median(normals[runs.keys, 1])),
         typical=typical,
         average_limits=average_limits,
         window_spreads=spreads,
