@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,6 +15,9 @@ from monitor.ingest.batch import Batch
 from monitor.offline.replay import Replay
 from monitor.service.unit_metrics import unit_metrics
 from monitor.state import Key
+from monitor.store.frames import decode_key
+from monitor.store.journal import Journal
+from monitor.store.restore import compact, restore
 
 IN_2099 = 4.08e9
 PINNED = SITE.without_training()
@@ -129,3 +133,27 @@ def test_stray_names_make_room_for_a_real_unit(models):
 def test_a_fleet_beyond_the_limit_keeps_the_units_that_it_has(models):
     replay = replayed(models, records(0, 0.1), settings=changed(PINNED, limits={"units": 20}), size=7)
     assert replay.engine.groups[""].names == [f"M{number:02}" for number in range(20)]
+
+
+def restarted(settings, latest, now, batch=None, model=None):
+    """Restores from ``latest``, scores, and commits there."""
+    state = restore(settings, latest, now)
+    journal = Journal(state)
+    if batch is not None:
+        state.engine.step(batch, lambda key: Context(model), now)
+    for messages in journal.checkpoint([]).messages({}, b""):
+        compact(latest, (SimpleNamespace(key=key, value=value) for key, value in messages))
+    return state
+
+
+@pytest.mark.parametrize("days", [6, 8])
+@pytest.mark.parametrize(
+    "change", [{"records": {"group": "type"}}, {"records": {"active_when": {"x": {"above": 0}}}}], ids=["group", "idle"]
+)
+def test_state_that_was_set_aside_comes_back_for_a_week(models, change, days):
+    latest = {}
+    restarted(SITE, latest, 0, records(0, 0.3, M01=(0.1, 9)), models[0])
+    assert [own.unit for own in restarted(changed(SITE, **change), latest, 0).stale_verdicts] == ["M01"]
+    back = restarted(SITE, latest, days * DAY)
+    assert [own.unit for own in back.revived_verdicts] == ["M01"] * (days < 7)
+    assert len({decode_key(key)[0] for key in latest}) <= 3 - (days > 7)

@@ -89,13 +89,14 @@ def _follow_settings(
     kept = {owner: deadlines[owner.generation] for owner in journals if deadlines.get(owner.generation, -1) > now}
     stored = meanings_in(unpack(journals[newest][LAYOUT], Layout))
     is_regrouped = any(bool(group) != bool(settings.records.group) for group in groups)
-    lacking = {place for place in wanted if is_regrouped or stored.get(place) != wanted[place]}
+    has_no_unit = is_regrouped or not groups
+    lacking = {place for place in wanted if has_no_unit or stored.get(place) != wanted[place]}
     for owner in kept if lacking else ():
         meanings = meanings_in(unpack(journals[owner][LAYOUT], Layout))
         useful = {place for place in lacking if meanings.get(place) == wanted[place]}
         for group, found in _read_journal(journals[owner])[1].items() if useful else ():
             if bool(group) == bool(settings.records.group):
-                _revive(restored, group, found, useful, is_regrouped)
+                _revive(restored, group, found, useful, has_no_unit)
                 lacking -= useful
     if is_regrouped or loses_some(stored, wanted):
         kept = {newest: now + KEPT_SECONDS} | kept
