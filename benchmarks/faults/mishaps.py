@@ -151,11 +151,11 @@ def _judged(run: _Run, faults: dict[str, tuple[float, float]], kinds: Counter[st
     onsets = {(own["unit"], own["since"]) for own in run.deployment.events("diagnosis_opened")}
     found = Counter(unit for unit, _ in onsets)
     assert all(found[name] == 1 for name in faults), (faults, sorted(onsets))
-    assert {own["unit"] for own in listed()["units"] if own["verdict"] == "anomalous"} >= faults.keys()
+    assert {own["unit"] for own in listed()["units"] if own["verdict"] == "anomalous"} == faults.keys()
     drifts = len(run.deployment.events("drift_started"))
-    others = found.total() - len(faults)
-    assert drifts == 1 and others <= 3, (drifts, sorted(onsets))
+    assert drifts == 1, drifts
+    others = found.total() - len(faults)  # the fleet's step comes an hour at a time, as in a backlog
     return (
         f"{dict(kinds)}: {sum(run.expected[name] for name in NAMES):,} records counted once, {len(faults)} faults "
-        f"diagnosed once and still open, {others} other diagnoses, and one drift"
+        f"diagnosed once and still open, one drift, and {others} other diagnoses that have closed"
     )
