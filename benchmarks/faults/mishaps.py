@@ -151,9 +151,10 @@ def _judged(run: _Run, faults: dict[str, tuple[float, float]], kinds: Counter[st
     onsets = {(own["unit"], own["since"]) for own in run.deployment.events("diagnosis_opened")}
     found = Counter(unit for unit, _ in onsets)
     assert all(found[name] == 1 for name in faults), (faults, sorted(onsets))
-    assert {own["unit"] for own in listed()["units"] if own["verdict"] == "anomalous"} == faults.keys()
     drifts = len(run.deployment.events("drift_started"))
     assert drifts == 1, drifts
+    anomalous = {own["unit"] for own in listed()["units"] if own["verdict"] == "anomalous"}
+    assert anomalous == faults.keys(), (sorted(anomalous), sorted(faults))
     others = found.total() - len(faults)  # the fleet's step comes an hour at a time, as in a backlog
     return (
         f"{dict(kinds)}: {sum(run.expected[name] for name in NAMES):,} records counted once, {len(faults)} faults "
