@@ -199,6 +199,11 @@ class Units:
     def roster(self) -> np.ndarray:
         return self.table(ROSTER).rows
 
+    @property
+    def proven(self) -> np.ndarray:
+        """A mask of the slots whose names have come often enough to be real units."""
+        return self.roster["records"][: len(self)] >= PROVEN_RECORDS
+
     def find(self, names: np.ndarray) -> np.ndarray:
         """Slots, or -1."""
         return np.fromiter(map(self.slots.get, names, repeat(-1)), np.int32, len(names))

@@ -5,6 +5,8 @@ exception is a record from before the unit's last *turn*: the onset of a verdict
 which is no longer there. It is scored, counted and entered in the ledger, but it is no evidence.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from monitor.detect.blocks import BLOCK_RECORDS
@@ -30,7 +32,7 @@ def is_outdated(units: Units, target: str, slot: np.ndarray, time: np.ndarray, s
     return (age > slack) & (age < LONGEST_DELAY) & (time > A_YEAR)
 
 
-def rounds(slot: np.ndarray, time: np.ndarray, slack: float) -> list[np.ndarray]:
+def rounds(slot: np.ndarray, time: np.ndarray, slack: float) -> Sequence[np.ndarray | slice]:
     """Shares out records, in their order of arrival, so that none is outdated by a turn within its own round.
 
     Only so does the result not depend on where batches end. Records that are in order make one round.
@@ -38,7 +40,7 @@ def rounds(slot: np.ndarray, time: np.ndarray, slack: float) -> list[np.ndarray]
     number = np.zeros(len(slot), np.int64)
     _number_rounds(slot, time, slack, number)
     if not number.any():
-        return [np.arange(len(slot))]
+        return [slice(None)]
     return np.split(np.argsort(number, kind="stable"), np.cumsum(np.bincount(number))[:-1])
 
 

@@ -18,7 +18,7 @@ from monitor.detect.evidence.protocol import OWN, Tolerance
 from monitor.detect.peers import PARTLY_OUTSIDE, PEER_REACH, common_level
 from monitor.detect.recent import RECENT
 from monitor.settings import Settings
-from monitor.state import PROVEN_RECORDS, Key, Units
+from monitor.state import Key, Units
 
 _QUORUM = 16  # units whose word is taken for a larger fleet, when no more are sending
 _MOST_READINGS = 200  # from one partition
@@ -89,23 +89,18 @@ def tolerance_of(settings: Settings, baseline: Baseline) -> Tolerance:
 
 def recently_heard(units: Units) -> tuple[np.ndarray, np.ndarray]:
     """Slots, newest first: all that are sending now, topped up to a quorum. Also which of them are sending."""
-    slots = _proven(units)
+    slots = np.flatnonzero(units.proven)  # only those speak for the fleet
     age = units.records - units.roster["heard"][slots]
     active = age < _ACTIVE_RECORDS_PER_UNIT * max(len(units), 100)
     order = np.argsort(age, kind="stable")[: max(_QUORUM, int(active.sum()))]
     return slots[order], active[order]
 
 
-def _proven(units: Units) -> np.ndarray:
-    """The slots of those that may speak for the fleet."""
-    return np.flatnonzero(units.roster["records"][: len(units)] >= PROVEN_RECORDS)
-
-
 def summarise(units: Units, group: str) -> list[Summary]:
     slots, active = recently_heard(units)
     step = -(-len(slots) // _MOST_READINGS) or 1
     slots = slots[::step]
-    count = len(_proven(units))
+    count = int(units.proven.sum())
     summaries = []
     for target in units.targets:
         rows = units.table(RECENT, target).rows[slots]

@@ -6,7 +6,7 @@ import numpy as np
 
 from monitor.ingest.batch import Batch, Refusal
 from monitor.settings import Settings
-from monitor.state import PROVEN_RECORDS, Units
+from monitor.state import Units
 
 _SILENT_SECONDS = 3600
 _SHARE_AT_ONCE = 0.1  # of the units, since removing any copies all the others
@@ -49,7 +49,7 @@ def dispensable(units: Units, batch: Batch, wanted: int, now: float) -> np.ndarr
     """
     roster = units.roster[: len(units)]
     has_missed = (units.records - roster["heard"] > len(units)) | (now - roster["heard_at"] > _SILENT_SECONDS)
-    slots = np.setdiff1d(np.flatnonzero(has_missed & (roster["records"] < PROVEN_RECORDS)), units.find(batch.unit))
+    slots = np.setdiff1d(np.flatnonzero(has_missed & ~units.proven), units.find(batch.unit))
     return slots[np.argsort(roster["heard"][slots], kind="stable")][: max(wanted, int(_SHARE_AT_ONCE * len(units)))]
 
 

@@ -125,7 +125,7 @@ class Engine:
     def _make_room(self, step: Step, now: float) -> None:
         """Names that came a few times and never again must not keep a real unit out."""
         batch = step.readings
-        if self._room() >= len(batch):
+        if self._room() >= len(batch) or all(units.proven.all() for units in self.groups.values()):
             return
         needed = len(unknown_units(self.groups, batch))
         for group, units in self.groups.items() if needed else ():
@@ -257,18 +257,18 @@ class Engine:
         status[view.idle] = Status.IDLE
         if ordered.in_work is not None:
             status[ordered.in_work[own]] = Status.MAINTENANCE
+        units = self.groups[key.group]
         is_eligible = status == Status.NO_MODEL
         encoding = context.model.encoding if context.model else None
         if encoding and (encoding.unlike or encoding.with_dead_field):
             at = np.flatnonzero(is_eligible)
-            framed = frame_records(self.groups[key.group], key.target, encoding, slot[at], view.values[at])
+            framed = frame_records(units, key.target, encoding, slot[at], view.values[at])
             status[at[framed.dead]] = Status.INCOMPLETE
             is_eligible[at[framed.dead | framed.learning]] = False
             if framed.frames is not None:
                 frames = np.empty((len(rows), *encoding.typical.shape))
                 frames[at] = framed.frames
                 records = replace(records, frames=frames)
-        units = self.groups[key.group]
         outdated = np.flatnonzero(
             is_eligible & is_outdated(units, key.target, slot, time, self.settings.records.cycle_gap)
         )

@@ -6,7 +6,6 @@ import json
 import re
 import ssl
 import time
-import urllib.error
 import urllib.request
 from contextlib import suppress
 from http.client import HTTPException
@@ -18,6 +17,7 @@ from aiokafka.errors import KafkaError
 from monitor.settings import Kafka
 from monitor.text import read_secret
 from monitor.tls import trusting
+from monitor.web import ask
 
 _PATIENCE_SECONDS = 10
 _LIFETIME_SHARE = 0.5  # a broker ends the connection when its token expires, so a new one should have time left
@@ -82,7 +82,7 @@ async def _ask_endpoint(kafka: Kafka) -> tuple[str, float | None]:
         form["scope"] = kafka.oauth_scope
     request = urllib.request.Request(kafka.oauth_token_url, urlencode(form).encode())
     request.add_unredirected_header("Authorization", f"Basic {credentials}")
-    status, body = await asyncio.to_thread(_post, request, _endpoint_context(kafka))
+    status, body = await asyncio.to_thread(ask, request, _endpoint_context(kafka), _PATIENCE_SECONDS)
     try:
         answer = dict(json.loads(body))
     except (ValueError, TypeError):
@@ -103,17 +103,6 @@ def _endpoint_context(kafka: Kafka) -> ssl.SSLContext:
     context = trusting(kafka.ca_file, "kafka.ca_file")
     context.load_default_certs()
     return context
-
-
-def _post(request: urllib.request.Request, context: ssl.SSLContext) -> tuple[int, bytes]:
-    """It follows the proxy variables, as the client of the schema registry does."""
-    opener = urllib.request.build_opener(urllib.request.HTTPSHandler(context=context))
-    try:
-        response = opener.open(request, timeout=_PATIENCE_SECONDS)
-    except urllib.error.HTTPError as error:
-        response = error
-    with response:
-        return response.status, response.read()
 
 
 async def _run_command(command: list[str]) -> str:

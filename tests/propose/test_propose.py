@@ -127,7 +127,7 @@ def test_a_light_aircraft(shared_data):
 def test_an_airliner(shared_data):
     settings = real("airline-flights/*.parquet")
     sensors = {f"{kind}_{engine}" for kind in ("FF", "EGT", "N1", "N2", "OIT", "OIP") for engine in range(1, 5)}
-    assert features(settings).keys() >= sensors
+    assert features(settings).keys() == sensors | {"VIB_1", "VIB_2"}
     assert (settings.records.time, settings.records.hold, settings.field("OIT_3").missing) == (["time"], 2, [-390])
     assert not {"N1C", "N1T", "ALTS", "FRMC", "LATP", "GMT_SEC", "MH", "FQTY_1"} & set(settings.fields)
 

@@ -157,7 +157,7 @@ def test_a_large_faulty_minority_is_no_drift(model):
     batch, replay = fly(70_000, faulty=()), Replay(QUICK.without_training(), [model])
     batch.values[batch.unit < "SIM016", -1] *= 1.1
     assert not any(own.drifting for _ in replay.run([batch]) for own in replay.outlooks.values())
-    assert len(replay.findings) >= 12
+    assert len(replay.findings) >= 13
 
 
 @pytest.mark.parametrize(("witnesses", "lingers"), [(16, False), (40, True)])

@@ -15,6 +15,7 @@ from monitor.ingest.messages.formats.base import BadSchema, Schema
 from monitor.settings import Messages
 from monitor.text import read_secret
 from monitor.tls import trusting, with_certificate
+from monitor.web import ask
 
 _PATIENCE = 30.0  # seconds for one answer
 _LARGEST_ANSWER = 16_000_000
@@ -40,8 +41,7 @@ class RegistryClient:
         )
         context = trusting(settings.registry_ca_file, "messages.registry_ca_file")
         keys = "messages.registry_cert_file or registry_key_file"
-        with_certificate(context, settings.registry_cert_file, settings.registry_key_file, keys)
-        self._opener = urllib.request.build_opener(urllib.request.HTTPSHandler(context=context))
+        self._context = with_certificate(context, settings.registry_cert_file, settings.registry_key_file, keys)
         self._authorization()
 
     def schema(self, schema_id: int) -> Schema | None:
@@ -110,20 +110,15 @@ class RegistryClient:
         try:
             if authorization := self._authorization():
                 request.add_unredirected_header("Authorization", authorization)
-            try:
-                response = self._opener.open(request, timeout=_PATIENCE)
-            except urllib.error.HTTPError as error:
-                response = error
-            with response:
-                body = response.read(_LARGEST_ANSWER)
+            status, body = ask(request, self._context, _PATIENCE, _LARGEST_ANSWER)
         except (OSError, http.client.HTTPException, ValueError) as error:
             cause = error.reason if isinstance(error, urllib.error.URLError) else error
             advice = ": check messages.registry_ca_file" if isinstance(cause, ssl.SSLCertVerificationError) else ""
             raise RegistryAway(f"{str(cause) or type(cause).__name__}{advice}") from None
         try:
-            return response.status, json.loads(body)
+            return status, json.loads(body)
         except (ValueError, RecursionError):
-            return response.status, None
+            return status, None
 
     def _authorization(self) -> str | None:
         settings = self._settings
