@@ -4,7 +4,7 @@ Each partition sums up its most recently heard units. Every instance combines th
 how units are spread.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -61,6 +61,7 @@ class Summary:
     units: int
     eligible: int
     readings: np.ndarray
+    calm_at: float | None = None  # as in Outlook, for an instance that starts in the middle of a drift
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class Outlook:
     moving: str | None = None  # the way in which most units differ from the model
     shift: float = 0.0  # how far most units have moved, in noise scales
     drifting: bool = False
-    calm_at: float | None = None  # the clock when most units were last seen where the model has them
+    calm_at: float | None = None  # the records' time until which most units read as the model has them
     witnesses: float = 0.0  # the units that were judged when most were last seen to move
     peers: int = 0  # the units that were running at common_level_time
     peers_outside: bool = False  # most of them were far from the training data
@@ -130,9 +131,17 @@ def update_outlooks(
     return {key: _combine(own, models.get(key), previous.get(key, Outlook())) for key, own in by_key.items()}
 
 
+def last_calm(summaries: Iterable[Summary]) -> float | None:
+    return max((own.calm_at for own in summaries if own.calm_at is not None), default=None)
+
+
 def _combine(summaries: Sequence[Summary], model: Serving | None, previous: Outlook) -> Outlook:
     readings = np.concatenate([summary.readings for summary in summaries])
-    outlook = Outlook(sum(summary.units for summary in summaries), sum(summary.eligible for summary in summaries))
+    outlook = Outlook(
+        units=sum(summary.units for summary in summaries),
+        eligible=sum(summary.eligible for summary in summaries),
+        calm_at=previous.calm_at or last_calm(summaries),
+    )
     if not len(readings):
         return outlook
     readings = readings[np.argsort(-readings["heard_at"], kind="stable")]
@@ -194,11 +203,13 @@ def _with_drift(
         shift = float(np.median(readings["quick_level"]))
     else:
         shift = float(np.median(running[:, recent.LEVEL])) if moving in ("high", "low") else 0.0
+    # Some partitions may be hours behind. That their units have not moved yet vouches only for their own time.
+    calm_at = outlook.calm_at if moving or shift else float(np.quantile(readings["time"], 0.25, method="lower"))
     return replace(
         outlook,
         moving=moving,
         shift=shift,
-        calm_at=previous.calm_at if moving or shift else outlook.clock,
+        calm_at=calm_at,
         drifting=bool(lingers or (most and (way == "outside" or past_bound))),
         witnesses=voters if most else previous.witnesses,
     )

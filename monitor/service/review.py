@@ -2,11 +2,12 @@
 
 import logging
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from monitor.detect.outlook import Outlook, Summary, update_outlooks
+from monitor.detect.outlook import Outlook, Summary, last_calm, update_outlooks
 from monitor.engine.step import Context
 from monitor.kafka.connection import quietly
 from monitor.kafka.partition import Partition
@@ -61,7 +62,7 @@ class FleetReview:
             return
         self.unreviewed_records = 0
         self._review_due = time.monotonic() + _REVIEW_SECONDS
-        summaries = {partition.number: partition.engine.summaries() for partition in partitions}
+        summaries = {own.number: list(map(self._with_last_calm, own.engine.summaries())) for own in partitions}
         self._update_outlooks(summaries)
         self._announced = {number: own for number, own in self._announced.items() if number in summaries}
         for partition in partitions:
@@ -70,6 +71,14 @@ class FleetReview:
         if time.monotonic() >= self._sightings_due:
             self._sightings_due = time.monotonic() + _SIGHTINGS_SECONDS
             await self._find_split_units(partitions)
+
+    def _with_last_calm(self, summary: Summary) -> Summary:
+        """Passes it on from this instance's outlook, or after a start from what was announced before."""
+        key = Key(summary.target, summary.group)
+        if key in self._status.outlooks:
+            return replace(summary, calm_at=self._status.outlooks[key].calm_at)
+        announced = (known[key] for known in self._shared.summaries.values() if key in known)
+        return replace(summary, calm_at=last_calm(announced))
 
     def _update_outlooks(self, own: dict[int, list[Summary]]) -> None:
         status = self._status

@@ -1,6 +1,7 @@
 """tests/test_mishaps.py has the variations. Here the same befalls a daemon on a real broker."""
 
 import json
+import time
 from itertools import pairwise
 
 import pytest
@@ -91,6 +92,26 @@ def test_a_step_of_every_unit(site, model, in_a_backlog):
     daemon.wait(lambda: daemon.total("monitor_model_version") > 1, "a new model", 40)
     assert len(site.events("drift_started")) == 1 and diagnosed(daemon) == []
     assert len(site.events("diagnosis_opened")) <= (24 if in_a_backlog else 3)
+
+
+def test_a_step_of_every_unit_while_the_daemon_is_down(site, model):
+    """Some units are a day further when the others' records come. The one real fault must stay."""
+    first = site.start("--model", model, "--pin")
+    site.feed(records(0, 0.5, M01=(0.1, 9)))
+    first.wait(lambda: first.samples("monitor_model_live_error"), "a look at the fleet")
+    site.feed(records(0.5, 0.51, M01=(0, 9)))
+    assert first.stop() == 0
+    stepped = records(0.51, 1.5, M01=(0, 9))
+    stepped.values[:, -1] += 4
+    is_ahead = stepped.unit < "M09"
+    second = site.start("--model", model, "--pin").ready()
+    site.feed(stepped[is_ahead])
+    second.wait(lambda: len(diagnosed(second)) == 9, "the first units' verdicts", 20)
+    time.sleep(1)  # for a review of the fleet
+    assert second.stop() == 0
+    site.send(stepped[~is_ahead])
+    last = site.start("--model", model, "--pin").ready()
+    last.wait(lambda: [unit for unit, *_ in diagnosed(last)] == ["M01"], "the drift to excuse all others", 20)
 
 
 def test_state_goes_with_the_units_to_new_partitions(site, model):
