@@ -2,8 +2,7 @@
 
 A fit trains dozens of tiny networks. At that size an interpreted step is mostly overhead, so the loop is compiled.
 
-All of a network's parameters lie in one flat array. A layer there has shape (outputs, inputs + 1): its last column is
-the bias, which meets a row of ones below the layer's inputs. Within a batch, records are columns.
+A batch has one record in each lane: see lanes.py.
 """
 
 from enum import IntEnum
@@ -11,9 +10,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from monitor.intervals.lanes import LANES, load, repeated, store, summed, table, where_positive
+from monitor.intervals.network import Layers, flattened, forward
 from monitor.stats.compiled import array, compiled, inlined, scalar
-
-Layers = tuple[list[np.ndarray], list[np.ndarray]]  # each layer's weights (inputs, outputs) and biases (outputs,)
 
 # Adam's usual constants.
 _MOMENTUM = 0.9
@@ -47,61 +46,58 @@ def train(
 ) -> tuple[Layers, float]:
     """The layers after one step for each batch, and the mean squared error of the last few batches.
 
-    ``x`` (record, input) and ``y`` (record, output) are float32, and ``batches`` (step, place) holds row numbers.
+    ``x`` (record, input) and ``y`` (record, output) are float32, and ``batches`` (step, lane) holds row numbers.
     ``penalty`` weighs the squared weights against the summed loss of one batch.
     """
-    layers = [np.column_stack([weight.T, bias]) for weight, bias in zip(*start, strict=True)]
-    sizes = np.array([x.shape[1], *(len(layer) for layer in layers)], np.int64)
-    flat = np.concatenate([layer.ravel() for layer in layers], dtype=np.float32)
+    if batches.shape[1] != LANES:
+        raise ValueError(f"a batch must have {LANES} records")
+    flat, sizes = flattened(start)
     error = _descend(flat, sizes, x, y, batches, rate, penalty, int(loss))
     weights = []
     biases = []
-    for depth in range(len(layers)):
-        layer = _layer(flat, sizes, depth)
+    for inputs, outputs in pairwise(sizes):
+        own, flat = np.split(flat, [outputs * (inputs + 1)])
+        layer = own.reshape(outputs, inputs + 1)
         weights.append(layer[:, :-1].T.copy())
         biases.append(layer[:, -1].copy())
     return (weights, biases), error
 
 
 @inlined
-def _layer(flat: np.ndarray, sizes: np.ndarray, depth: int) -> np.ndarray:
-    """One layer's part of the parameters, or of an array that is laid out like them."""
-    start = 0
-    for below in range(depth):
-        start += sizes[below + 1] * (sizes[below] + 1)
-    outputs = sizes[depth + 1]
-    inputs = sizes[depth] + 1
-    return flat[start : start + outputs * inputs].reshape((outputs, inputs))
-
-
-@inlined
-def _forward(parameters: np.ndarray, sizes: np.ndarray, activations: np.ndarray) -> None:
-    """Fills ``activations`` (depth, unit, place) upward from the inputs at depth 0."""
-    for depth in range(len(sizes) - 1):
-        above = activations[depth + 1, : sizes[depth + 1]]
-        np.dot(_layer(parameters, sizes, depth), activations[depth, : sizes[depth] + 1], above)
-        if depth < len(sizes) - 2:
-            values = above.reshape(-1)
-            for at in range(len(values)):
-                values[at] = max(values[at], np.float32(0))
-
-
-@inlined
 def _backward(
-    parameters: np.ndarray, sizes: np.ndarray, activations: np.ndarray, deltas: np.ndarray, gradient: np.ndarray
+    parameters: np.ndarray,
+    sizes: np.ndarray,
+    values: np.ndarray,
+    slopes: np.ndarray,
+    penalty: np.float32,
+    gradient: np.ndarray,
 ) -> None:
-    """Fills in the gradient of the batch's summed loss, from the output's errors at the last depth of ``deltas``."""
-    for depth in range(len(sizes) - 2, -1, -1):
-        above = deltas[depth + 1, : sizes[depth + 1]]
-        inputs = activations[depth, : sizes[depth] + 1]
-        np.dot(above, inputs.T, _layer(gradient, sizes, depth))
-        if depth > 0:
-            below = deltas[depth, : sizes[depth] + 1]
-            np.dot(_layer(parameters, sizes, depth).T, above, below)
-            slopes = below.reshape(-1)
-            values = inputs.reshape(-1)
-            for at in range(len(slopes)):
-                slopes[at] *= np.float32(values[at] > 0)
+    """Fills in the ``gradient`` of the batch's summed loss and of the penalty.
+
+    ``slopes`` is laid out like ``values``. It holds how the loss changes with each neuron's sum, at first for the
+    outputs only.
+    """
+    start = len(parameters)
+    above = len(values) - sizes[-1]
+    for depth in range(len(sizes) - 1, 0, -1):
+        inputs = sizes[depth - 1]
+        below = above - inputs
+        start -= sizes[depth] * (inputs + 1)
+        for neuron in range(sizes[depth]):
+            at = start + neuron * (inputs + 1)
+            weights = parameters[at : at + inputs]
+            own = gradient[at : at + inputs + 1]
+            slope = load(slopes, above + neuron)
+            for place in range(inputs):
+                own[place] = summed(slope * load(values, below + place)) + penalty * weights[place]
+            own[inputs] = summed(slope)
+        for place in range(inputs if depth > 1 else 0):
+            weights = parameters[start + place :]
+            total = repeated(0)
+            for neuron in range(sizes[depth]):
+                total += repeated(weights[neuron * (inputs + 1)]) * load(slopes, above + neuron)
+            store(slopes, below + place, where_positive(load(values, below + place), total))
+        above = below
 
 
 @inlined
@@ -130,44 +126,41 @@ def _descend(
     loss: int,
 ) -> float:
     """Updates the parameters in ``flat``."""
-    steps, batch = batches.shape
-    top = len(sizes) - 1
-    parameters = flat.copy()  # known to be contiguous, which matrix products need
+    steps = len(batches)
+    parameters = flat.copy()  # known to be contiguous, so that the loop over them is vectorised
     gradient = np.zeros_like(parameters)
     mean = np.zeros_like(parameters)
     square = np.zeros_like(parameters)
-    decay = np.zeros_like(parameters)
-    for depth in range(top):
-        _layer(decay, sizes, depth)[:, :-1] = penalty
-    activations = np.ones((len(sizes), sizes.max() + 1, batch), np.float32)
-    deltas = np.zeros_like(activations)
-    epsilon = np.float32(batch * _EPSILON)
+    values = table(sizes.sum())
+    slopes = table(sizes.sum())
+    first_output = len(values) - sizes[-1]
+    epsilon = np.float32(LANES * _EPSILON)
     squared_error = 0.0
 
     for step in range(steps):
-        for place in range(batch):
-            row = batches[step, place]
-            for field in range(sizes[0]):
-                activations[0, field, place] = x[row, field]
-        _forward(parameters, sizes, activations)
-        for output in range(sizes[top]):
-            for place in range(batch):
-                predicted = activations[top, output, place]
+        for lane in range(LANES):
+            record = x[batches[step, lane]]
+            for field in range(len(record)):
+                values[field, lane] = record[field]
+        forward(parameters, sizes, values)
+        for output in range(sizes[-1]):
+            for lane in range(LANES):
+                predicted = values[first_output + output, lane]
                 if loss == Loss.POISSON:
                     predicted = np.exp(min(predicted, np.float32(_LARGEST_LOG)))
-                error = predicted - y[batches[step, place], output]
-                deltas[top, output, place] = np.sign(error) if loss == Loss.ABSOLUTE else error
+                error = predicted - y[batches[step, lane], output]
+                slopes[first_output + output, lane] = np.sign(error) if loss == Loss.ABSOLUTE else error
                 if step >= steps - _LAST_STEPS:
                     squared_error += error * error
-        _backward(parameters, sizes, activations, deltas, gradient)
+        _backward(parameters, sizes, values, slopes, np.float32(penalty), gradient)
 
         size = np.float32(rate * np.sqrt(1 - _MEMORY ** (step + 1)) / (1 - _MOMENTUM ** (step + 1)))
         for at in range(len(parameters)):
-            slope = gradient[at] + decay[at] * parameters[at]
+            slope = gradient[at]
             mean[at] = _flushed(mean[at] + np.float32(1 - _MOMENTUM) * (slope - mean[at]))
             square[at] = _flushed(square[at] + np.float32(1 - _MEMORY) * (slope * slope - square[at]))
             parameters[at] = _flushed(parameters[at] - size * mean[at] / (np.sqrt(square[at]) + epsilon))
 
     for at in range(len(flat)):
         flat[at] = parameters[at]
-    return squared_error / (min(steps, _LAST_STEPS) * batch * sizes[top])
+    return squared_error / (min(steps, _LAST_STEPS) * LANES * sizes[-1])

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from monitor.intervals.lanes import LANES, load, repeated, store, table
 from monitor.stats.compiled import array, compiled
 
 MOST_WIDENING = 8.0  # a wrong feature makes records unfamiliar too, and must still be found
@@ -21,7 +22,6 @@ _ROWS_PER_CLUSTER = 30
 _MOST_ROWS = 4000
 _FAMILIAR_SHARE = 0.95
 _RIDGE = 0.01  # of each input's variance: nearly equal inputs may differ by a tenth of their spread
-_TILE = 128  # records at a time, as in network.py
 
 
 @dataclass(frozen=True)
@@ -68,32 +68,29 @@ def _widening(
     x: np.ndarray, mean: np.ndarray, whitening: np.ndarray, centres: np.ndarray, radii: np.ndarray, result: np.ndarray
 ) -> None:
     inputs = len(mean)
-    centred = np.zeros((inputs, _TILE), np.float32)
-    points = np.zeros((inputs, _TILE), np.float32)
-    squares = np.zeros(_TILE, np.float32)
-    nearest = np.zeros(_TILE, np.float32)
-    for start in range(0, len(x), _TILE):
-        records = min(_TILE, len(x) - start)
+    centred = table(inputs)
+    points = table(inputs)
+    squares = table(1)
+    nearest = np.empty(LANES, np.float32)
+    for start in range(0, len(x), LANES):
+        records = x[start : start + LANES]
         for row in range(inputs):
+            middle = mean[row]
             scale = whitening[row, row]  # keeps every number near 1
-            for record in range(records):
-                centred[row, record] = (x[start + record, row] - mean[row]) * scale
-            points[row] = 0
+            for lane in range(len(records)):
+                centred[row, lane] = (records[lane, row] - middle) * scale
+            point = repeated(0)
             for column in range(row + 1):
-                weight = np.float32(whitening[row, column] / whitening[column, column])
-                for record in range(_TILE):
-                    points[row, record] += weight * centred[column, record]
+                point += repeated(whitening[row, column] / whitening[column, column]) * load(centred, column)
+            store(points, row, point)
         nearest[:] = MOST_WIDENING**2
         for cluster in range(min(len(centres), len(radii))):
-            squares[:] = 0
+            square = repeated(0)
             for row in range(inputs):
-                centre = np.float32(centres[cluster, row])
-                for record in range(_TILE):
-                    step = points[row, record] - centre
-                    squares[record] += step * step
-            factor = np.float32(radii[cluster] ** -2)
-            for record in range(_TILE):
-                square = squares[record] * factor
-                nearest[record] = square if square < nearest[record] else nearest[record]
-        for record in range(records):
-            result[start + record] = np.sqrt(max(nearest[record], 1.0))
+                step = load(points, row) - repeated(centres[cluster, row])
+                square += step * step
+            store(squares, 0, square * repeated(1 / radii[cluster] ** 2))
+            for lane in range(LANES):
+                nearest[lane] = squares[0, lane] if squares[0, lane] < nearest[lane] else nearest[lane]
+        for lane in range(len(records)):
+            result[start + lane] = np.sqrt(max(nearest[lane], 1.0))

@@ -11,11 +11,11 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from monitor.intervals import adam
-from monitor.intervals.adam import Layers, Loss
-from monitor.intervals.network import Network
+from monitor.intervals.adam import Loss
+from monitor.intervals.lanes import LANES
+from monitor.intervals.network import Layers, Network
 
 _RATES = (1e-2, 7e-3, 5e-3, 3e-3, 1e-3, 3e-4)  # each for an equal share of the steps: explore, then settle
-_BATCH = 128  # half the cost of 256, and intervals as good on the reference tasks
 _PENALTY_BATCH = 256  # ``penalty`` weighs the squared weights against the loss of so many records
 _FULL_BATCH_ROWS = 1500  # up to here, minibatches would only repeat the rows, and L-BFGS fits better
 _STEPS_PER_ITERATION = 25  # of Adam, for one of L-BFGS
@@ -84,10 +84,10 @@ def _anneal(
     x = np.ascontiguousarray(x, np.float32)
     y = np.ascontiguousarray(y, np.float32)
     layers = adam.random_layers((x.shape[1], *hidden, y.shape[1]), rng)
-    full_penalty = penalty * _BATCH / _PENALTY_BATCH
+    full_penalty = penalty * LANES / _PENALTY_BATCH
     share = 1.0
     for rate in _RATES:
-        batches = rng.integers(len(x), size=(max(steps // len(_RATES), 1), _BATCH))
+        batches = rng.integers(len(x), size=(max(steps // len(_RATES), 1), LANES))
         layers, error = adam.train(layers, x, y, batches, rate, share * full_penalty, loss)
         if loss == Loss.SQUARED:
             # The best penalty is proportional to the noise variance. A fixed one would underfit clean data.

@@ -6,64 +6,72 @@ from itertools import pairwise
 
 import numpy as np
 
+from monitor.intervals.lanes import LANES, load, repeated, store, table, where_positive
 from monitor.stats.compiled import array, compiled, inlined
 
-_TILE = 128  # records at a time: their activations fit the processor's first-level cache
-_AT_ONCE = 4  # inputs of a neuron that are added up before its sum is stored again
+Layers = tuple[list[np.ndarray], list[np.ndarray]]  # each layer's weights (inputs, outputs) and biases (outputs,)
+
 _INPUT_LIMIT = 1e6  # standard deviations; it keeps float32 finite
 
 
+def flattened(layers: Layers) -> tuple[np.ndarray, np.ndarray]:
+    """All parameters in one array, and the sizes of the input and of each layer.
+
+    The array goes neuron by neuron: its weights, and then its bias.
+    """
+    weights, biases = layers
+    rows = [np.column_stack([weight.T, bias]).ravel() for weight, bias in zip(weights, biases, strict=True)]
+    return np.concatenate(rows, dtype=np.float32), np.array([len(weights[0]), *map(len, biases)], np.int64)
+
+
 @inlined
-def _neuron(inputs: np.ndarray, count: int, weights: np.ndarray, bias: float, sums: np.ndarray) -> None:
-    """One neuron's ``sums`` (record,) over the first ``count`` rows of ``inputs`` (neuron, record)."""
-    for record in range(_TILE):
-        sums[record] = bias
-    for at in range(0, count, _AT_ONCE):
-        first = weights[at]
-        second = weights[at + 1]
-        third = weights[at + 2]
-        fourth = weights[at + 3]
-        for record in range(_TILE):
-            pair = first * inputs[at, record] + second * inputs[at + 1, record]
-            sums[record] += pair + (third * inputs[at + 2, record] + fourth * inputs[at + 3, record])
+def forward(parameters: np.ndarray, sizes: np.ndarray, values: np.ndarray) -> None:
+    """Fills in ``values``, a table with a row for each input and then for each neuron, from the inputs' rows.
+
+    The other arguments are from ``flattened``.
+    """
+    at = 0
+    below = 0
+    for depth in range(1, len(sizes)):
+        inputs = sizes[depth - 1]
+        for neuron in range(below + inputs, below + inputs + sizes[depth]):
+            weights = parameters[at : at + inputs + 1]
+            total = repeated(weights[inputs])
+            for place in range(inputs):
+                total += repeated(weights[place]) * load(values, below + place)
+            store(values, neuron, total if depth == len(sizes) - 1 else where_positive(total, total))
+            at += inputs + 1
+        below += inputs
 
 
-@compiled(array("f8", 2), array("f8"), array("f8"), array("f4", 3), array("f4", 2), array("i8"), array("f8", 2))
-def _forward(
+@compiled(array("f8", 2), array("f8", 2), array("f8", 2), array("f4"), array("i8"), array("f8", 2))
+def _outputs(
     x: np.ndarray,
-    mean: np.ndarray,
-    scale: np.ndarray,
-    weights: np.ndarray,
-    biases: np.ndarray,
+    input_scaling: np.ndarray,
+    output_scaling: np.ndarray,
+    parameters: np.ndarray,
     sizes: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    """The arguments are as in ``Network._packed``. ``result`` is (output, record).
+    """Each scaling holds the means, and then the scales. ``result`` is (output, record).
 
     Every record goes through the same additions in the same order, so its result does not depend on its batch. BLAS
     would round differently for each shape of matrix.
     """
-    below = np.zeros((weights.shape[2], _TILE), np.float32)
-    above = np.zeros((weights.shape[2], _TILE), np.float32)
-    sums = np.zeros(_TILE, np.float32)
-    for start in range(0, len(x), _TILE):
-        records = min(_TILE, len(x) - start)
-        below[: sizes[0]] = 0
+    values = table(sizes.sum())
+    first_output = len(values) - len(result)
+    for start in range(0, len(x), LANES):
+        records = x[start : start + LANES]
         for column in range(x.shape[1]):
-            factor = 1 / scale[column]
-            for record in range(records):
-                standard = (x[start + record, column] - mean[column]) * factor
-                below[column, record] = min(max(standard, -_INPUT_LIMIT), _INPUT_LIMIT)
-        for depth in range(len(weights) - 1):
-            for neuron in range(sizes[depth + 1]):
-                _neuron(below, sizes[depth], weights[depth, neuron], biases[depth, neuron], sums)
-                for record in range(_TILE):
-                    above[neuron, record] = np.float32(0) if sums[record] < 0 else sums[record]
-            below, above = above, below
+            mean = input_scaling[0, column]
+            factor = 1 / input_scaling[1, column]
+            for lane in range(len(records)):
+                values[column, lane] = min(max((records[lane, column] - mean) * factor, -_INPUT_LIMIT), _INPUT_LIMIT)
+        forward(parameters, sizes, values)
         for output in range(len(result)):
-            _neuron(below, sizes[-2], weights[-1, output], biases[-1, output], sums)
-            for record in range(records):
-                result[output, start + record] = sums[record]
+            mean, scale = output_scaling[:, output]
+            for lane in range(len(records)):
+                result[output, start + lane] = values[first_output + output, lane] * scale + mean
 
 
 @dataclass(frozen=True)
@@ -79,22 +87,15 @@ class Network:
 
     @cached_property
     def _packed(self) -> tuple[np.ndarray, ...]:
-        """The inputs' means and scales, weights (layer, output, input), biases (layer, output), and each layer's size.
-
-        The layers are padded with zeros.
-        """
+        """The arguments of ``_outputs``."""
         sizes = np.array([len(self.input_mean), *map(len, self.biases)])
         if [weight.shape for weight in self.weights] != list(pairwise(sizes)) or not self.weights:
             raise ValueError("the layers of the network do not fit together")
         if (len(self.input_scale), len(self.output_mean)) != (sizes[0], sizes[-1]):
             raise ValueError("the scales of the network do not fit its layers")
-        sizes += -sizes % _AT_ONCE
-        weights = np.zeros((len(self.weights), sizes.max(), sizes.max()), np.float32)
-        biases = np.zeros(weights.shape[:2], np.float32)
-        for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            weights[depth, : weight.shape[1], : weight.shape[0]] = weight.T
-            biases[depth, : len(bias)] = bias
-        return np.array(self.input_mean, float), np.array(self.input_scale, float), weights, biases, sizes
+        input_scaling = np.array([self.input_mean, self.input_scale], float)
+        output_scaling = np.array([self.output_mean, self.output_scale], float)
+        return input_scaling, output_scaling, *flattened((self.weights, self.biases))
 
     def __getstate__(self) -> dict[str, object]:
         """Without the packed copy: joblib may load arrays as read-only, which compiled code refuses."""
@@ -107,9 +108,7 @@ class Network:
         result = np.empty((len(self.output_mean), len(x)))
         if x.dtype != float or not x.flags.behaved:  # compiled code wants it writeable and aligned
             x = x.astype(float)
-        _forward(x, *self._packed, result)
-        result *= self.output_scale[:, None]
-        result += self.output_mean[:, None]
+        _outputs(x, *self._packed, result)
         return result.T
 
     def predict(self, x: np.ndarray) -> np.ndarray:

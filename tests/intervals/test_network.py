@@ -7,7 +7,7 @@ from sklearn.neural_network import MLPRegressor
 from monitor.intervals import adam
 from monitor.intervals.network import Network
 
-BATCH = 256
+BATCH = 128
 
 
 @pytest.mark.parametrize("sizes", [(1, 8, 1), (6, 32, 32, 1), (11, 16, 16, 2), (10, 24, 1), (40, 100, 1)])
