@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
@@ -25,11 +25,15 @@ _OTHERS = "AltAGL AltB AltGPS BaroA FQtyL FQtyR GndSpd LatAc NormAc Roll TAS VSp
 ELEVEN_TARGETS = Settings(
     **ONE_TARGET.model_dump()
     | {
+        "model": {"learner": "mlp"},
         "targets": [
             {"name": name, "features": _CONDITIONS + (_ENGINE * 2)[at + 1 : at + 5]} for at, name in enumerate(_ENGINE)
-        ]
+        ],
     }
 )
+
+_FAULTY = [f"E1_{kind}{n}" for kind in ("CHT", "EGT") for n in (2, 3, 4)]  # faults that show within a minute
+_ERROR = 2.0  # of a faulty sensor, in standard deviations of its readings
 
 Writer = Callable[[dict], list[bytes]]  # the messages of one record
 _json = msgspec.json.Encoder().encode
@@ -43,14 +47,19 @@ def _airborne(fields: tuple[str, ...]) -> np.ndarray:
     return values[:, [settings.fields.index(name) for name in fields]]
 
 
-def records(fields: list[str], units: int, count: int) -> Iterator[dict]:
-    """At 1 Hz, with the units interleaved."""
+def records(fields: list[str], units: int, count: int, faulty: float = 0.0) -> Iterator[dict]:
+    """At 1 Hz, with the units interleaved. In the ``faulty`` share of them, one engine sensor goes wrong half-way."""
     values = _airborne(tuple(fields))
     origin = np.random.default_rng(0).integers(len(values), size=units)
     names = [f"N{number:05d}" for number in range(units)]
     keys = ["unit", "time", *fields]
+    errors = np.zeros((units, len(fields)))
+    for unit in range(round(faulty * units)):
+        place = fields.index(_FAULTY[unit % len(_FAULTY)])
+        errors[unit, place] = round(_ERROR * values[:, place].std(), 2)
     for second in range(count // units):
-        for name, row in zip(names, values[(origin + second) % len(values)].tolist(), strict=True):
+        rows = values[(origin + second) % len(values)] + errors * (second >= count // units // 2)
+        for name, row in zip(names, rows.round(6).tolist(), strict=True):
             yield dict(zip(keys, (name, 1.7e9 + second, *row), strict=True))
 
 
@@ -98,13 +107,15 @@ class Shape:
     title: str
     writer: Callable[[Path], Writer]  # it may leave the ``schema_file`` in that directory
     target: float  # for the ratio
-    bare: list[str] | None  # the fields as benchmarks/speed/bare.py takes them. None compares with flat JSON.
+    bare: list[str] | None  # the fields as benchmarks/speed/bare.py takes them. None compares with ``beside``.
     model: Settings = field(default_factory=lambda: ONE_TARGET)
     unused: list[str] = field(default_factory=list)  # fields that the messages have besides the model's
     records: dict = field(default_factory=dict)  # keys of [records]
     schema_file: str | None = None
     training: bool = False
     share: float = 1.0  # of the usual number of records, so that each takes about as long
+    faulty: float = 0.0  # as in ``records``
+    beside: str = "flat"  # the shape that it is compared with, if not with the bare loop
 
     def settings(self, directory: Path) -> Settings:
         return changed(
@@ -116,13 +127,23 @@ class Shape:
 
     def messages(self, directory: Path, units: int, count: int) -> Iterator[tuple[bytes, bytes]]:
         write = self.writer(directory)
-        for record in records([*self.model.fields, *self.unused], units, int(count * self.share)):
+        for record in records([*self.model.fields, *self.unused], units, int(count * self.share), self.faulty):
             key = record["unit"].encode()
             for value in write(record):
                 yield key, value
 
 
 _FLAT_FIELDS = ["time", *ONE_TARGET.fields]
+_WIDE = Shape(
+    "31 fields, 11 networks, 5% of the units faulty",
+    _flat,
+    0.4,
+    ["time", *ELEVEN_TARGETS.fields, *_OTHERS],
+    model=ELEVEN_TARGETS,
+    unused=_OTHERS,
+    share=0.4,
+    faulty=0.05,
+)
 SHAPES = {
     "flat": Shape("Flat JSON, epoch times, one target", _flat, 0.7, _FLAT_FIELDS),
     "training": Shape("The same with training on", _flat, 0.6, _FLAT_FIELDS, training=True),
@@ -132,15 +153,8 @@ SHAPES = {
         0.55,
         ["time:text", *ONE_TARGET.fields],
     ),
-    "wide": Shape(
-        "31 fields, 11 targets",
-        _flat,
-        0.4,
-        ["time", *ELEVEN_TARGETS.fields, *_OTHERS],
-        model=ELEVEN_TARGETS,
-        unused=_OTHERS,
-        share=0.4,
-    ),
+    "wide": _WIDE,
+    "storm": replace(_WIDE, title="The same, with half faulty", target=0.7, bare=None, faulty=0.5, beside="wide"),
     "avro": Shape("Avro", _avro, 0.7, None, schema_file="record.avsc"),
     "protobuf": Shape("Protobuf", _protobuf, 0.7, None, schema_file="record.desc"),
     "narrow": Shape(

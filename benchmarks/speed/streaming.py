@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 
 from benchmarks.common import CORES, changed, flight_fold, print_table, read
-from benchmarks.speed.shapes import SHAPES, Shape
+from benchmarks.speed.shapes import ONE_TARGET, SHAPES, Shape
 from monitor.offline.history import fit_on_history
 from monitor.store.models import save_models
 from tools.daemon import Deployment, wait_for
@@ -33,6 +33,7 @@ class Drained:
     rate: float  # messages per CPU second of the scoring processes
     wall_rate: float
     longest_stall: float
+    diagnosed: int  # units
 
 
 class Bench:
@@ -86,32 +87,42 @@ class Bench:
             scored = sum(own.total("monitor_records_total", status="normal") for own in daemons)
             assert scored and not any(own.total("monitor_dead_letters_total") for own in daemons)
             stall = daemons[0].total("monitor_event_loop_longest_stall_seconds")
-            return Drained(backlog.messages / cpu, backlog.messages / wall, stall)
+            diagnosed = {own["unit"] for own in deployment.events("diagnosis_opened") if own["summary"]}
+            return Drained(backlog.messages / cpu, backlog.messages / wall, stall, len(diagnosed))
 
 
 def compare_shapes(bench: Bench, names: list[str], repeats: int, records: int) -> None:
-    if any(SHAPES[name].bare is None for name in names):
-        names = list(dict.fromkeys(["flat", *names]))
+    needed = {*names, *(SHAPES[name].beside for name in names if SHAPES[name].bare is None)}
+    names = [name for name in SHAPES if name in needed]
     backlogs: dict[tuple, Backlog] = {}  # shapes that differ only in their settings share one
-    ours: dict[str, list[float]] = {name: [] for name in names}
+    sizes: dict[str, int] = {}
+    ours: dict[str, list[Drained]] = {name: [] for name in names}
     beside: dict[str, list[float]] = {name: [] for name in names}
     for _ in range(repeats):
         for name in names:
             shape = SHAPES[name]
-            key = (shape.writer, shape.share)
+            key = (shape.writer, shape.model is ONE_TARGET, shape.faulty)
             if key not in backlogs:
                 backlogs[key] = bench.backlog(shape, records)
-            ours[name].append(bench.drain(shape, backlogs[key]).rate)
-            beside[name].append(bench.bare(shape, backlogs[key]) if shape.bare else ours["flat"][-1])
-            print(f"{name}: {ours[name][-1]:,.0f} beside {beside[name][-1]:,.0f}", file=sys.stderr, flush=True)
+            sizes[name] = backlogs[key].messages
+            ours[name].append(bench.drain(shape, backlogs[key]))
+            beside[name].append(bench.bare(shape, backlogs[key]) if shape.bare else ours[shape.beside][-1].rate)
+            print(f"{name}: {ours[name][-1].rate:,.0f} beside {beside[name][-1]:,.0f}", file=sys.stderr, flush=True)
     rows = []
     for name in names:
         shape = SHAPES[name]
-        ratios = np.divide(ours[name], beside[name])
-        rates = [f"{np.median(own[name]):,.0f}" for own in (ours, beside)]
-        ratio = f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
+        rates = [own.rate for own in ours[name]]
+        ratios = np.divide(rates, beside[name])
         rows.append(
-            [shape.title, rates[0], "the bare loop" if shape.bare else "flat JSON", rates[1], ratio, shape.target]
+            {
+                "Shape": shape.title,
+                "The daemon": f"{np.median(rates):,.0f}",
+                "Beside": "the bare loop" if shape.bare else shape.beside,
+                "Its rate": f"{np.median(beside[name]):,.0f}",
+                "Ratio": f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
+                "Target": shape.target,
+                "Units diagnosed": ours[name][-1].diagnosed,
+                "Slowest drain, seconds": max(sizes[name] / own.wall_rate for own in ours[name]),
+            }
         )
-    title = f"Messages per CPU second, as medians of {repeats}"
-    print_table(title, ["Shape", "The daemon", "Beside", "Its rate", "Ratio", "Target"], rows)
+    print_table(f"Messages per CPU second, as medians of {repeats}", list(rows[0]), map(dict.values, rows))

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from monitor.intervals.mutual import MutualNetworks
 from monitor.intervals.network import Network
 
 # Residuals count in full up to about this many times their usual size, and logarithmically beyond, so that a few wild
@@ -47,36 +48,45 @@ class CrossCheck:
         target = len(self.scale) - 1
         return float(np.sqrt(covariance[target, target]) * self.scale[target])
 
+    @cached_property
+    def _mutual(self) -> MutualNetworks:
+        return MutualNetworks(self.networks)
+
     def expected(self, readings: np.ndarray, place: int) -> np.ndarray:
         """What the field at ``place`` should read, going by the others. ``readings`` is (record, field)."""
         return self.networks[place].predict(np.concatenate([readings[:, :place], readings[:, place + 1 :]], axis=1))
 
-    def load(self, observed: np.ndarray) -> np.ndarray:
-        """How hard the machine works, going by the target's readings."""
-        return (observed - self.usual_load) / self.sd[-1]
-
-    def signatures(self, readings: np.ndarray, target_residual: np.ndarray, load: np.ndarray) -> np.ndarray:
+    def signatures(self, readings: np.ndarray, target_residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Whitened signatures, (version, term), of several versions of the same records.
 
-        ``readings`` is (version, record, field), ``target_residual`` (version, record), and ``load`` (record,).
+        ``readings`` is (version, record, field), ``target_residual`` (version, record), and ``weights`` are from
+        ``term_weights``.
         """
-        flat = readings.reshape(-1, readings.shape[-1])
-        residuals = np.empty(flat.shape)
-        residuals[:, -1] = target_residual.ravel()
-        for place in range(len(self.networks)):
-            residuals[:, place] = flat[:, place] - self.expected(flat, place)
-        scaled = (residuals / self.scale).reshape(readings.shape)
-        return terms(scaled, load).mean(axis=1) @ self.whitening
+        versions, records, fields = readings.shape
+        residuals = np.empty((fields, versions * records), np.float32)
+        residuals[-1] = target_residual.ravel()
+        self._mutual.subtract_predictions(readings.reshape(-1, fields), residuals)
+        sums = tamed(residuals, self.scale).reshape(fields, versions, records) @ weights
+        return np.asarray(sums.transpose(1, 2, 0).reshape(versions, -1) @ self.whitening / records)
 
 
-def terms(scaled_residuals: np.ndarray, load: np.ndarray) -> np.ndarray:
-    """(..., record, field) to (..., record, term): each field's residual, and then its product with the load.
+def tamed(residuals: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """In usual sizes. ``residuals`` is (field, record), and is overwritten."""
+    residuals *= (1 / _TAME_BEYOND / scale).astype(residuals.dtype)[:, None]
+    np.arcsinh(residuals, out=residuals)
+    residuals *= _TAME_BEYOND
+    return residuals
 
+
+def term_weights(observed: np.ndarray, usual_load: float, sd: float) -> np.ndarray:
+    """(record, 2): 1, and the *load*, which is how hard the machine works, going by the target's readings.
+
+    A signature has a term for each of the two and each field: the mean of that weight times the field's residual.
     Faults that look alike on average, such as more fuel and fewer revolutions, often differ in how they go with load.
     """
-    tamed = _TAME_BEYOND * np.arcsinh(scaled_residuals / _TAME_BEYOND)
-    weight = np.clip(load, -_MOST_LOAD, _MOST_LOAD)[:, None]
-    return np.concatenate([tamed, tamed * weight], axis=-1)
+    weights = np.ones((len(observed), 2), np.float32)
+    weights[:, 1] = ((observed - usual_load) / sd).clip(-_MOST_LOAD, _MOST_LOAD)
+    return weights
 
 
 def usual_step(steps: np.ndarray) -> np.ndarray:

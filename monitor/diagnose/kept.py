@@ -12,7 +12,7 @@ import numpy as np
 from monitor.detect.frames import own_frame
 from monitor.detect.ledger import DAY
 from monitor.detect.verdicts import Change
-from monitor.diagnose.search import Predictor
+from monitor.diagnose.check import Predictor
 from monitor.ingest.records.memory import average_names
 from monitor.settings import Settings, Target
 from monitor.state import Column, DocumentSchema, TableSchema, Units, row_type

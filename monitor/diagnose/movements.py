@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from monitor.diagnose.check import Check
 from monitor.diagnose.diagnosis import Movement, Suspect
-from monitor.diagnose.search import Check
 from monitor.encoding import CENTRE
+from monitor.stats.spread import median
 
 
 def measure_movements(checks: Mapping[str, Check]) -> list[Movement]:
@@ -16,8 +17,8 @@ def measure_movements(checks: Mapping[str, Check]) -> list[Movement]:
         encoding = check.model.encoding
         if not len(encoding.width):
             continue
-        latest = encoding.readings(check.values[check.time >= np.median(check.time)])
-        changes = np.median(latest, axis=0) - check.frame[CENTRE]
+        latest = encoding.readings(check.values[check.time >= median(check.time)])
+        changes = median(latest) - check.frame[CENTRE]
         widths = encoding.width * check.stretch
         for name, change, width in zip(check.target.fields, changes.tolist(), widths.tolist(), strict=True):
             if 0 < width < np.inf and name not in check.model.cross_check.shared:

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from monitor.diagnose.case import Finding
+from monitor.diagnose.check import BEYOND_CHANCE, Check
 from monitor.diagnose.kept import Look, column_names
-from monitor.diagnose.search import BEYOND_CHANCE, Check
+from monitor.stats.spread import median
 
 _FEW_RECORDS = 16  # up to so many, every record is worth its time
 _FEWEST_OF_FAULT = 4
@@ -62,7 +63,7 @@ def _checks(look: Look, recent: np.ndarray, basis: str) -> dict[str, Check]:
         known = normals[rows & np.isfinite(normals[:, place]), place]
         if rows.any():
             frame = model.encoding.without_dead(frame)
-            normal = float(np.median(known)) if len(known) else 0.0
+            normal = float(median(known)) if len(known) else 0.0
             checks[target.name] = Check(target, model, kept.time[rows], values[rows], normal, frame)
     return checks
 
@@ -70,7 +71,7 @@ def _checks(look: Look, recent: np.ndarray, basis: str) -> dict[str, Check]:
 def _end_of_fault(check: Check) -> float:
     """The time from which its target has read all but normal again, or infinity. Suspicion outlasts a short fault."""
     order = np.argsort(check.time, kind="stable")
-    totals = np.cumsum(check.residuals(check.values[None])[0, order])
+    totals = np.cumsum(check.errors[order])
     counts = np.arange(1, len(order) + 1)
     last = int(np.argmax(np.abs(totals) / np.sqrt(counts)))
     if last + 1 < _FEWEST_OF_FAULT or last + 1 == len(order):

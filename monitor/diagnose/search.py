@@ -4,128 +4,25 @@ Each target is weighed by its own model's CrossCheck, and the targets' misfits a
 different times, on different records, work together.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from monitor.detect.baseline import Baseline
-from monitor.diagnose.cross_check import CrossCheck
+from monitor.diagnose.check import Check
 from monitor.diagnose.diagnosis import Suspect
-from monitor.encoding import Encoding
-from monitor.settings import Target
+from monitor.stats.compiled import array, compiled
 
-BEYOND_CHANCE = 4.0  # healthy spreads
 _PROBE = 0.25  # standard deviations of a field: wide enough to step over a learner's small bumps
 _MOST_FEATURE_ERROR = 6.0  # standard deviations; a feature that is further off is outside the training range
 _SHORTLIST = 4  # fields whose sizes are refined, which is most of the work; one more than can be named
-_REFINEMENTS = 3  # of each size, by the secant method
+_REFINEMENTS = 3  # of each size
 _GAIN_HANDICAP = 2.0  # misfit; an offset is the plainer account, so a gain must fit better
 # A target is off when its sensor is and when the machine is, and a feature only when its sensor is. So a target that
 # has moved starts with odds of about five to three, which is this much misfit.
 _FEATURE_HANDICAP = 1.0
 _LEAST_FACTOR = 0.05  # no gain turns a reading to nothing, or turns it over
-
-
-class Predictor(Protocol):
-    """What a diagnosis needs of a model. Inputs are (record, input): ``Target.inputs``, encoded."""
-
-    @property
-    def cross_check(self) -> CrossCheck: ...
-
-    @property
-    def input_low(self) -> np.ndarray: ...
-
-    @property
-    def input_high(self) -> np.ndarray: ...
-
-    @property
-    def baseline(self) -> Baseline | None: ...
-
-    @property
-    def encoding(self) -> Encoding: ...
-
-    def predict(self, features: np.ndarray) -> np.ndarray:
-        """What the fleet's median unit would read."""
-
-
-@dataclass(frozen=True)
-class Check:
-    """One target's model, with some complete records of one unit."""
-
-    target: Target
-    model: Predictor
-    time: np.ndarray  # (record,)
-    values: np.ndarray  # (record, column): Target.inputs, then the target
-    normal: float  # how far above the fleet's prediction this unit's target lies when all is well
-    frame: np.ndarray  # the unit's, as in encoding.py
-
-    @cached_property
-    def column_fields(self) -> np.ndarray:
-        """The real field behind each column."""
-        return np.array([*self.target.input_fields, self.target.name])
-
-    @cached_property
-    def stretch(self) -> np.ndarray:
-        """(field,): from encoded sizes to the unit's own."""
-        encoding = self.model.encoding
-        return encoding.stretch(self.frame) if encoding.unlike else np.ones(len(self.target.fields))
-
-    @cached_property
-    def spread(self) -> float:
-        """Of ``residual``, in healthy stretches."""
-        return float(self.model.cross_check.healthy_spread * self.stretch[-1])
-
-    @cached_property
-    def encoded(self) -> np.ndarray:
-        return self.model.encoding.encode(self.values, self.frame)
-
-    def sd(self, field: str) -> float:
-        """The size of an error in this field that would be no surprise. It is the same for all angles."""
-        place = self.target.fields.index(field)
-        if field in self.target.turns:
-            return self.target.turns[field] / 12
-        return float(self.model.cross_check.sd[place] * self.stretch[place])
-
-    @cached_property
-    def residual(self) -> float:
-        """The mean, in the target's units."""
-        return float(self.residuals(self.values[None]).mean())
-
-    @cached_property
-    def signature(self) -> np.ndarray:
-        """(1, term): of the records as they are."""
-        return self.signatures(self.values[None], self.residuals(self.values[None]))
-
-    def reading(self, field: str) -> np.ndarray:
-        return self.values[:, self.column_fields.tolist().index(field)]
-
-    def _readings(self, encoded: np.ndarray) -> np.ndarray:
-        """(..., column) to (..., field), as the CrossCheck takes them: no averages, and the target of a median unit."""
-        features = encoded[..., : len(self.target.features)]
-        return np.concatenate([features, encoded[..., -1:] - self.normal / self.stretch[-1]], axis=-1)
-
-    def residuals(self, versions: np.ndarray) -> np.ndarray:
-        """The target's residuals, (version, record), in (version, record, column) versions of the records."""
-        encoded = self.model.encoding.encode(versions, self.frame)
-        inputs = np.clip(encoded[..., :-1], self.model.input_low, self.model.input_high)
-        predicted = self.model.predict(inputs.reshape(-1, inputs.shape[-1])).reshape(inputs.shape[:-1])
-        return (encoded[..., -1] - predicted) * self.stretch[-1] - self.normal
-
-    def signatures(self, versions: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-        cross_check = self.model.cross_check
-        readings = self._readings(self.model.encoding.encode(versions, self.frame))
-        return cross_check.signatures(readings, residuals / self.stretch[-1], cross_check.load(self.encoded[:, -1]))
-
-    def should_read(self, field: str) -> np.ndarray:
-        """What a field should have read in each record, going by the others."""
-        if field == self.target.name:
-            return self.values[:, -1] - self.residuals(self.values[None])[0]
-        place = self.target.features.index(field)
-        expected = self.model.cross_check.expected(self._readings(self.encoded), place)
-        return self.values[:, place] + (expected - self.encoded[:, place]) * self.stretch[place]
 
 
 @dataclass(frozen=True)
@@ -143,11 +40,13 @@ class Correction:
 
 def best_corrections(checks: Sequence[Check], moved: set[str], features: set[str]) -> list[Correction]:
     """One correction for each of the likeliest among the ``moved`` targets and the ``features``, the best first."""
-    fields = sorted(moved | features)
+    fields = moved | features
+    trials = _Trials(checks, sorted(fields))
+    outcome = trials.evaluate(trials.first_guess(), trials.of_fields(fields))
     if len(fields) > 2 * _SHORTLIST:
-        rough = _corrections(checks, fields, moved, refinements=0)
-        fields = [correction.suspect.field for correction in rough[:_SHORTLIST]]
-    return _corrections(checks, fields, moved, _REFINEMENTS)
+        fields = {own.suspect.field for own in trials.corrections(outcome, moved)[:_SHORTLIST]}
+    outcome = trials.refine(outcome, trials.of_fields(fields))
+    return [own for own in trials.corrections(outcome, moved) if own.suspect.field in fields]
 
 
 def real_change(checks: Sequence[Check], target: str) -> Correction:
@@ -155,7 +54,7 @@ def real_change(checks: Sequence[Check], target: str) -> Correction:
 
     A weak turbine has cooler oil too, and would otherwise pass for one whose anemometer reads high.
     """
-    (alone,) = _corrections([own for own in checks if own.target.name == target], [target], {target}, _REFINEMENTS)
+    (alone,) = best_corrections([own for own in checks if own.target.name == target], {target}, set())
     others = [own for own in checks if own.target.name != target]
     return replace(
         alone,
@@ -164,27 +63,16 @@ def real_change(checks: Sequence[Check], target: str) -> Correction:
     )
 
 
-def _corrections(checks: Sequence[Check], fields: list[str], moved: set[str], refinements: int) -> list[Correction]:
-    trials = _Trials(checks, fields)
-    size, signatures, residuals = trials.refine(trials.first_guess(), refinements)
-    uncorrected = sum((check.signature**2).sum() for check in checks)
-    remaining = (signatures**2).sum(axis=1)
-    # Student's t with four degrees of freedom: errors of several standard deviations are rare, but they happen.
-    misfit = remaining + 5 * np.log1p((size / trials.sd) ** 2 / 4)
-    misfit += _FEATURE_HANDICAP * ~np.isin(trials.fields, list(moved))
-    misfit[trials.is_gain & (trials.is_angle | (trials.factor(size) < _LEAST_FACTOR))] = np.inf
-    targets = [check.target.name for check in checks]
-    corrections = []
-    for as_offset, as_gain in zip(np.flatnonzero(~trials.is_gain), np.flatnonzero(trials.is_gain), strict=True):
-        trial = as_gain if misfit[as_gain] + _GAIN_HANDICAP < misfit[as_offset] else as_offset
-        correction = Correction(
-            suspect=trials.suspect(int(trial), size),
-            misfit=float(min(misfit[as_offset], misfit[as_gain])),
-            improvement=float(uncorrected - remaining[trial]),
-            residuals=dict(zip(targets, residuals[trial].tolist(), strict=True)),
-        )
-        corrections.append(correction)
-    return sorted(corrections, key=lambda correction: correction.misfit)
+class _Outcome(NamedTuple):
+    """Of trying a size in each trial."""
+
+    size: np.ndarray  # (trial,)
+    signatures: np.ndarray  # (trial, term): those of all checks, after the correction
+    residuals: np.ndarray  # (trial, check): the means, likewise
+
+    @property
+    def remaining(self) -> np.ndarray:
+        return np.asarray((self.signatures**2).sum(axis=1))
 
 
 class _Trials:
@@ -195,77 +83,117 @@ class _Trials:
 
     def __init__(self, checks: Sequence[Check], fields: list[str]) -> None:
         self._checks = checks
-        self.fields = fields * 2
-        self.is_gain = np.repeat([False, True], len(fields))
+        self._fields = fields * 2
+        self._is_gain = np.repeat([False, True], len(fields))
         # Of the checks that have a field, the one with the most records describes it.
         fullest_last = sorted(checks, key=lambda check: len(check.values))
         source = {field: check for check in fullest_last for field in check.target.fields}
-        readings = [source[field].reading(field) for field in self.fields]
-        self._mean = np.array([reading.mean() for reading in readings])
-        self._magnitude = np.array([np.sqrt(np.mean(reading**2)) or 1.0 for reading in readings])
-        self.sd = np.array([source[field].sd(field) for field in self.fields])
-        self.is_angle = np.array([field in source[field].target.turns for field in self.fields])
-        self._is_target = np.isin(self.fields, [check.target.name for check in checks])
-        self._touched = [np.flatnonzero(np.isin(self.fields, check.target.fields)) for check in checks]
-        self._errors = [self._unit_errors(check, own) for check, own in zip(checks, self._touched, strict=True)]
+        readings = [source[field].reading(field) for field in fields]
+        self._mean = np.array([own.sum() / len(own) for own in readings] * 2)
+        self._magnitude = np.array([np.sqrt(own @ own / len(own)) or 1.0 for own in readings] * 2)
+        self._sd = np.array([source[field].sd(field) for field in fields] * 2)
+        self._is_angle = np.array([field in source[field].target.turns for field in self._fields])
+        # For each check, (column, trial): whether the trial changes it. A field's averages are off as the field is.
+        self._changes = [np.array(check.column_fields)[:, None] == np.array(self._fields) for check in checks]
+        self._touches = [own.any(axis=0) for own in self._changes]
+        self._signature = np.hstack([check.signature for check in checks])
+        self._residuals = np.array([check.residual for check in checks])
 
-    def _unit_errors(self, check: Check, trials: np.ndarray) -> np.ndarray:
-        """(trial, record, column): the error of size 1. A field's averages are off in the same way as the field."""
-        affected = np.array(self.fields)[trials, None] == check.column_fields
-        relative = check.values / self._magnitude[trials, None, None]
-        return np.where(self.is_gain[trials, None, None], relative, 1.0) * affected[:, None, :]
+    def of_fields(self, fields: Collection[str]) -> np.ndarray:
+        """A mask of their trials."""
+        return np.array([field in fields for field in self._fields])
 
-    def factor(self, size: np.ndarray) -> np.ndarray:
-        """What a gain's correction multiplies the readings by."""
-        return 1 - size / self._magnitude
-
-    def suspect(self, trial: int, size: np.ndarray) -> Suspect:
-        if not self.is_gain[trial]:
-            return Suspect(self.fields[trial], "offset", float(size[trial]))
-        factor = self.factor(size)[trial]
-        return Suspect(self.fields[trial], "gain", float(self._mean[trial] * (1 - factor)), float(1 / factor - 1))
+    def _corrected(self, place: int, trials: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """(trial, record, column): the records of the check at ``place``, without the error of each of ``trials``."""
+        values = self._checks[place].values
+        corrected = np.empty((values.shape[1], len(trials), len(values)))  # networks read column by column
+        _correct(values, self._changes[place], trials, size, self._is_gain, self._magnitude, corrected)
+        return corrected.transpose(1, 2, 0)
 
     def first_guess(self) -> np.ndarray:
         """The sizes that would best cancel the targets' mean residuals, if the models were linear."""
-        probe = _PROBE * self.sd
-        slopes = np.zeros((len(self.fields), len(self._checks)))
-        for place, (check, trials, errors) in enumerate(zip(self._checks, self._touched, self._errors, strict=True)):
-            if len(trials):
-                probed = check.residuals(check.values - probe[trials, None, None] * errors).mean(axis=1)
+        probe = _PROBE * self._sd
+        slopes = np.zeros((len(self._fields), len(self._checks)))
+        for place, check in enumerate(self._checks):
+            if len(trials := self._touches[place].nonzero()[0]):
+                probed = check.residuals(self._corrected(place, trials, probe)).mean(axis=1)
                 slopes[trials, place] = (check.residual - probed) / probe[trials]
         spreads = np.array([check.spread for check in self._checks])
-        residuals = np.array([check.residual for check in self._checks])
-        size = _least_squares(slopes / spreads, residuals / spreads)
-        most = np.where(self._is_target, np.inf, _MOST_FEATURE_ERROR * self.sd)
+        size = _least_squares(slopes / spreads, self._residuals / spreads)
+        is_target = self.of_fields({check.target.name for check in self._checks})
+        most = np.where(is_target, np.inf, _MOST_FEATURE_ERROR * self._sd)
         return np.clip(size, -most, most)
 
-    def refine(self, size: np.ndarray, times: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The best sizes near the given ones, with what ``_evaluate`` gives for them."""
-        signatures, residuals = self._evaluate(size)
-        step = -0.25 * size
-        for _ in range(times):
-            tried_signatures, tried_residuals = self._evaluate(size + step)
-            change = tried_signatures - signatures
-            better = (tried_signatures**2).sum(axis=1) < (signatures**2).sum(axis=1)
-            size = np.where(better, size + step, size)
-            signatures[better] = tried_signatures[better]
-            residuals[better] = tried_residuals[better]
-            # Signatures flatten far from the best size, where a full step would overshoot.
-            most = 0.75 * np.abs(size)
-            step = np.clip(-step * _least_squares(change, signatures), -most, most)
-        return size, signatures, residuals
+    def evaluate(self, size: np.ndarray, chosen: np.ndarray) -> _Outcome:
+        """Only the ``chosen`` trials, a mask, are made. The others leave the records as they are."""
+        signatures = self._signature.repeat(len(size), axis=0)
+        means = self._residuals[None].repeat(len(size), axis=0)
+        start = 0
+        for place, check in enumerate(self._checks):
+            terms = slice(start, start + check.signature.size)
+            start = terms.stop
+            if len(trials := (self._touches[place] & chosen).nonzero()[0]):
+                signatures[trials, terms], means[trials, place] = check.signatures(self._corrected(place, trials, size))
+        return _Outcome(size, signatures, means)
 
-    def _evaluate(self, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """After each correction: all checks' signatures (trial, term), and their mean residuals (trial, check)."""
-        signatures = [np.repeat(check.signature, len(size), axis=0) for check in self._checks]
-        means = np.tile([check.residual for check in self._checks], (len(size), 1))
-        for place, (check, trials, errors) in enumerate(zip(self._checks, self._touched, self._errors, strict=True)):
-            if len(trials):
-                corrected = check.values - size[trials, None, None] * errors
-                residuals = check.residuals(corrected)
-                signatures[place][trials] = check.signatures(corrected, residuals)
-                means[trials, place] = residuals.mean(axis=1)
-        return np.hstack(signatures), means
+    def refine(self, best: _Outcome, chosen: np.ndarray) -> _Outcome:
+        """With better sizes for the ``chosen`` trials, by the secant method."""
+        step = -0.25 * best.size
+        for _ in range(_REFINEMENTS):
+            tried = self.evaluate(best.size + step, chosen)
+            change = tried.signatures - best.signatures
+            better = chosen & (tried.remaining < best.remaining)
+            best = _Outcome(*(np.where(better, new.T, old.T).T for new, old in zip(tried, best, strict=True)))
+            # Signatures flatten far from the best size, where a full step would overshoot.
+            most = 0.75 * np.abs(best.size)
+            step = np.clip(-step * _least_squares(change, best.signatures), -most, most)
+        return best
+
+    def corrections(self, outcome: _Outcome, moved: set[str]) -> list[Correction]:
+        """For each field its offset or its gain, the best field first."""
+        remaining = outcome.remaining
+        uncorrected = (self._signature**2).sum()
+        factor = 1 - outcome.size / self._magnitude  # what a gain's correction multiplies the readings by
+        # Student's t with four degrees of freedom: errors of several standard deviations are rare, but they happen.
+        misfit = remaining + 5 * np.log1p((outcome.size / self._sd) ** 2 / 4)
+        misfit += _FEATURE_HANDICAP * ~self.of_fields(moved)
+        misfit[self._is_gain & (self._is_angle | (factor < _LEAST_FACTOR))] = np.inf
+        targets = [check.target.name for check in self._checks]
+        corrections = []
+        for as_offset, as_gain in np.arange(len(misfit)).reshape(2, -1).T.tolist():
+            trial = as_gain if misfit[as_gain] + _GAIN_HANDICAP < misfit[as_offset] else as_offset
+            suspect = Suspect(self._fields[trial], "offset", float(outcome.size[trial]))
+            if trial == as_gain:
+                offset = self._mean[trial] * (1 - factor[trial])
+                suspect = Suspect(suspect.field, "gain", float(offset), float(1 / factor[trial] - 1))
+            correction = Correction(
+                suspect=suspect,
+                misfit=float(min(misfit[as_offset], misfit[as_gain])),
+                improvement=float(uncorrected - remaining[trial]),
+                residuals=dict(zip(targets, outcome.residuals[trial].tolist(), strict=True)),
+            )
+            corrections.append(correction)
+        return sorted(corrections, key=lambda correction: correction.misfit)
+
+
+@compiled(array("f8", 2), array("?", 2), array("i8"), array("f8"), array("?"), array("f8"), array("f8", 3))
+def _correct(
+    values: np.ndarray,
+    changes: np.ndarray,
+    trials: np.ndarray,
+    size: np.ndarray,
+    is_gain: np.ndarray,
+    magnitude: np.ndarray,
+    corrected: np.ndarray,
+) -> None:
+    """Fills ``corrected`` (column, trial, record) for ``_Trials._corrected``."""
+    for column in range(values.shape[1]):
+        for at, trial in enumerate(trials):
+            error = size[trial] if changes[column, trial] else 0.0
+            factor = 1 - error / magnitude[trial] if is_gain[trial] else 1.0
+            offset = 0.0 if is_gain[trial] else error
+            for record in range(len(values)):
+                corrected[column, at, record] = values[record, column] * factor - offset
 
 
 def _least_squares(directions: np.ndarray, goals: np.ndarray) -> np.ndarray:

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from monitor.diagnose.check import BEYOND_CHANCE, Check
 from monitor.diagnose.diagnosis import Suspect
-from monitor.diagnose.search import BEYOND_CHANCE, Check
 from monitor.encoding import CENTRE, UNKNOWN_MODE
 from monitor.ingest.modes import shown_mode
+from monitor.stats.spread import median
 
 _FEWEST_ALIKE = 4  # readings that make a constant
 _FEWEST_FOR_GROWTH = 18  # records
@@ -70,8 +71,8 @@ def with_growth(suspect: Suspect, checks: Mapping[str, Check], shifts: Mapping[s
         return suspect
     order = np.argsort(check.time, kind="stable")
     time = check.time[order]
-    shares = check.residuals(check.values[None])[0, order] / check.residual  # 1 is the mean
-    times, thirds = ([np.median(third) for third in np.array_split(column, 3)] for column in (time, shares))
+    shares = check.errors[order] / check.residual  # 1 is the mean
+    times, thirds = ([median(third) for third in np.array_split(column, 3)] for column in (time, shares))
     growth = thirds[2] - thirds[0]
     if times[2] == times[0] or growth < max(_LEAST_GROWTH, BEYOND_CHANCE * check.spread / abs(check.residual)):
         return suspect

@@ -9,12 +9,13 @@ from math import fsum
 import numpy as np
 
 from monitor.diagnose.case import Finding
+from monitor.diagnose.check import Check
 from monitor.diagnose.cross_check import usual_step
 from monitor.diagnose.diagnosis import Comparison, Movement, Suspect
 from monitor.diagnose.kept import Look
 from monitor.diagnose.movements import contradicts, measure_movements
 from monitor.diagnose.records import checks_of_fault
-from monitor.diagnose.search import Check, Correction, best_corrections, real_change
+from monitor.diagnose.search import Correction, best_corrections, real_change
 from monitor.diagnose.sizes import described, with_growth
 
 _MOST_SUSPECTS = 3
@@ -149,7 +150,9 @@ def _inside_range(checks: dict[str, Check]) -> dict[str, Check]:
     inside = {}
     for name, check in checks.items():
         rows = ~_outside_range(check).any(axis=1)
-        if rows.any():
+        if rows.all():
+            inside[name] = check  # with all that it has worked out
+        elif rows.any():
             inside[name] = replace(check, time=check.time[rows], values=check.values[rows])
     return inside
 

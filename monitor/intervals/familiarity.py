@@ -13,7 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from monitor.intervals.lanes import LANES, load, repeated, store, table
-from monitor.stats.compiled import array, compiled
+from monitor.intervals.network import by_column
+from monitor.stats.compiled import array, compiled, rows_of
 
 MOST_WIDENING = 8.0  # a wrong feature makes records unfamiliar too, and must still be found
 
@@ -59,26 +60,27 @@ class Familiarity:
             raise ValueError("the clusters do not fit the inputs")
         result = np.empty(len(x))
         arrays = (np.array(own, float) for own in (self.mean, self.whitening, self.centres, self.radii))
-        _widening(np.require(x, float, ["WRITEABLE", "ALIGNED"]), *arrays, result)
+        _widening(by_column(x), *arrays, result)
         return result
 
 
-@compiled(array("f8", 2), array("f8"), array("f8", 2), array("f8", 2), array("f8"), array("f8"))
+@compiled(rows_of("f8"), array("f8"), array("f8", 2), array("f8", 2), array("f8"), array("f8"))
 def _widening(
     x: np.ndarray, mean: np.ndarray, whitening: np.ndarray, centres: np.ndarray, radii: np.ndarray, result: np.ndarray
 ) -> None:
+    """``x`` is (input, record)."""
     inputs = len(mean)
     centred = table(inputs)
     points = table(inputs)
     squares = table(1)
     nearest = np.empty(LANES, np.float32)
-    for start in range(0, len(x), LANES):
-        records = x[start : start + LANES]
+    for start in range(0, len(result), LANES):
         for row in range(inputs):
+            readings = x[row, start : start + LANES]
             middle = mean[row]
             scale = whitening[row, row]  # keeps every number near 1
-            for lane in range(len(records)):
-                centred[row, lane] = (records[lane, row] - middle) * scale
+            for lane in range(len(readings)):
+                centred[row, lane] = (readings[lane] - middle) * scale
             point = repeated(0)
             for column in range(row + 1):
                 point += repeated(whitening[row, column] / whitening[column, column]) * load(centred, column)
@@ -92,5 +94,5 @@ def _widening(
             store(squares, 0, square * repeated(1 / radii[cluster] ** 2))
             for lane in range(LANES):
                 nearest[lane] = squares[0, lane] if squares[0, lane] < nearest[lane] else nearest[lane]
-        for lane in range(len(records)):
+        for lane in range(min(LANES, len(result) - start)):
             result[start + lane] = np.sqrt(max(nearest[lane], 1.0))

@@ -26,7 +26,7 @@ class Regions:
 
     def locate(self, x: np.ndarray, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's noise scale and region."""
-        log_scale, log_spread = self.network.outputs(np.column_stack([x, predicted])).T
+        log_scale, log_spread = self.network.outputs(np.vstack([x.T, predicted]).T).T
         log_scale = np.clip(log_scale, *self.log_scale_range)
         low, high = self.log_ratio_range
         position = (log_spread - log_scale - low) * ((self.count - 1) / max(high - low, 1e-9))

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from monitor.intervals.lanes import LANES, load, repeated, store, table, where_positive
-from monitor.stats.compiled import array, compiled, inlined
+from monitor.stats.compiled import array, compiled, inlined, rows_of
 
 Layers = tuple[list[np.ndarray], list[np.ndarray]]  # each layer's weights (inputs, outputs) and biases (outputs,)
 
@@ -22,6 +22,19 @@ def flattened(layers: Layers) -> tuple[np.ndarray, np.ndarray]:
     weights, biases = layers
     rows = [np.column_stack([weight.T, bias]).ravel() for weight, bias in zip(weights, biases, strict=True)]
     return np.concatenate(rows, dtype=np.float32), np.array([len(weights[0]), *map(len, biases)], np.int64)
+
+
+def by_column(x: np.ndarray) -> np.ndarray:
+    """From (record, input) to (input, record), for compiled code. It costs no copy if ``x`` is in Fortran's order."""
+    columns = x.T
+    return columns if columns.flags.carray and x.dtype == float else np.array(columns, float, order="C")
+
+
+@inlined
+def load_input(readings: np.ndarray, mean: float, scale: float, lanes: np.ndarray) -> None:
+    factor = 1 / scale
+    for lane in range(len(readings)):
+        lanes[lane] = min(max((readings[lane] - mean) * factor, -_INPUT_LIMIT), _INPUT_LIMIT)
 
 
 @inlined
@@ -44,34 +57,32 @@ def forward(parameters: np.ndarray, sizes: np.ndarray, values: np.ndarray) -> No
         below += inputs
 
 
-@compiled(array("f8", 2), array("f8", 2), array("f8", 2), array("f4"), array("i8"), array("f8", 2))
+@compiled(rows_of("f8"), array("f8", 2), array("f8", 2), array("f4"), array("i8"), rows_of("f8"))
 def _outputs(
-    x: np.ndarray,
+    inputs: np.ndarray,
     input_scaling: np.ndarray,
     output_scaling: np.ndarray,
     parameters: np.ndarray,
     sizes: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    """Each scaling holds the means, and then the scales. ``result`` is (output, record).
+    """From ``inputs`` (input, record) to ``result`` (output, record). The other arguments are ``Network.packed``.
 
     Every record goes through the same additions in the same order, so its result does not depend on its batch. BLAS
     would round differently for each shape of matrix.
     """
     values = table(sizes.sum())
     first_output = len(values) - len(result)
-    for start in range(0, len(x), LANES):
-        records = x[start : start + LANES]
-        for column in range(x.shape[1]):
-            mean = input_scaling[0, column]
-            factor = 1 / input_scaling[1, column]
-            for lane in range(len(records)):
-                values[column, lane] = min(max((records[lane, column] - mean) * factor, -_INPUT_LIMIT), _INPUT_LIMIT)
+    for start in range(0, inputs.shape[1], LANES):
+        for place in range(len(inputs)):
+            mean, scale = input_scaling[:, place]
+            load_input(inputs[place, start : start + LANES], mean, scale, values[place])
         forward(parameters, sizes, values)
         for output in range(len(result)):
             mean, scale = output_scaling[:, output]
-            for lane in range(len(records)):
-                result[output, start + lane] = values[first_output + output, lane] * scale + mean
+            own = result[output, start : start + LANES]
+            for lane in range(len(own)):
+                own[lane] = values[first_output + output, lane] * scale + mean
 
 
 @dataclass(frozen=True)
@@ -86,8 +97,8 @@ class Network:
     output_scale: np.ndarray
 
     @cached_property
-    def _packed(self) -> tuple[np.ndarray, ...]:
-        """The arguments of ``_outputs``."""
+    def packed(self) -> tuple[np.ndarray, ...]:
+        """The inputs' means and scales, the outputs' means and scales, and what ``flattened`` gives."""
         sizes = np.array([len(self.input_mean), *map(len, self.biases)])
         if [weight.shape for weight in self.weights] != list(pairwise(sizes)) or not self.weights:
             raise ValueError("the layers of the network do not fit together")
@@ -99,16 +110,14 @@ class Network:
 
     def __getstate__(self) -> dict[str, object]:
         """Without the packed copy: joblib may load arrays as read-only, which compiled code refuses."""
-        return {name: value for name, value in vars(self).items() if name != "_packed"}
+        return {name: value for name, value in vars(self).items() if name != "packed"}
 
     def outputs(self, x: np.ndarray) -> np.ndarray:
         """From (record, input) to (record, output). A record's result does not depend on the others."""
         if x.shape[1:] != self.input_mean.shape:
             raise ValueError(f"the network takes {len(self.input_mean)} inputs, and not {x.shape[1:]}")
         result = np.empty((len(self.output_mean), len(x)))
-        if x.dtype != float or not x.flags.behaved:  # compiled code wants it writeable and aligned
-            x = x.astype(float)
-        _outputs(x, *self._packed, result)
+        _outputs(by_column(x), *self.packed, result)
         return result.T
 
     def predict(self, x: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
 import msgspec
@@ -39,6 +38,7 @@ from monitor.training.controls import Command, Controls
 log = logging.getLogger(__name__)
 
 _COMMAND_BYTES = 300_000
+_LOOKS_IN_A_TURN = 16  # about a tenth of a second, with a dozen targets
 
 
 class Partition:
@@ -267,13 +267,18 @@ class Partition:
         has_output = outbox.records or outbox.changes or outbox.gone or outbox.commands
         return not self._revived and bool(self.position != self.committed or has_output)
 
-    async def commit(self) -> Outbox:
-        """Returns what was committed. ``process`` may go on meanwhile, but commits must not overlap."""
+    async def commit(self, turn: asyncio.Lock) -> Outbox:
+        """Returns what was committed. ``process`` may go on meanwhile, but commits must not overlap.
+
+        It holds ``turn`` while it searches for suspects.
+        """
         outbox = self.outbox
         position = self.position
         checkpoint = self._journal.checkpoint(outbox.gone)
         self.outbox = Outbox()
-        findings, parcels = await asyncio.to_thread(self._prepare, outbox, checkpoint, position)
+        findings = await self._investigate(outbox, turn)
+        findings = without_units(findings, checkpoint.gone)
+        parcels = await asyncio.to_thread(self._parcels, outbox, checkpoint, findings, position)
         # The broker refuses the offset of a topic that has been deleted, and then the whole transaction.
         moved = dict(self.offsets(position).items() - self.offsets(self.committed).items())
         await self._writer.write(parcels, moved)
@@ -282,16 +287,22 @@ class Partition:
         self.view = View(self._journal.committed, findings)
         return outbox
 
-    def _prepare(self, outbox: Outbox, checkpoint: Checkpoint, position: Position) -> tuple[Findings, list[Parcel]]:
+    async def _investigate(self, outbox: Outbox, turn: asyncio.Lock) -> Findings:
+        """Adds the events of verdicts and diagnoses to the outbox."""
+        findings = self.view.findings | outbox.arrived if outbox.arrived else self.view.findings
+        for start in range(0, len(outbox.changes), _LOOKS_IN_A_TURN):
+            news = outbox.changes[start : start + _LOOKS_IN_A_TURN]
+            async with turn:
+                findings, events = await asyncio.to_thread(investigate, news, findings)
+            outbox.events += map(event_message, events)
+        return findings
+
+    def _parcels(self, outbox: Outbox, checkpoint: Checkpoint, findings: Findings, position: Position) -> list[Parcel]:
         """The slow part of a commit, for another thread. The state vouches for what comes before it."""
         topics = self._topics
         parcel = self._writer.parcel
-        known = self.view.findings | outbox.arrived if outbox.arrived else self.view.findings
-        findings, events = investigate(outbox.changes, known)
-        findings = without_units(findings, checkpoint.gone)
-        event_messages = chain(outbox.events, map(event_message, events))
-        return findings, [
-            parcel(topics.events, self.number % self._counts[topics.events], event_messages),
+        return [
+            parcel(topics.events, self.number % self._counts[topics.events], outbox.events),
             parcel(topics.dead_letters, self.number % self._counts[topics.dead_letters], outbox.dead_letters),
             parcel(topics.samples, 0, outbox.sample_messages()),
             *(parcel(topics.state, self.number, own) for own in checkpoint.messages(findings, pack(position))),

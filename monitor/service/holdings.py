@@ -26,6 +26,8 @@ class Holdings:
     ) -> None:
         self.width = Topics(status.settings).width(counts)
         self.numbers: list[int] | None = None  # until the first rebalance
+        # Scoring and searches for suspects take turns. Side by side, they would mostly pass the interpreter's lock.
+        self.turn = asyncio.Lock()
         self._status = status
         self._kafka = status.settings.kafka
         self._counts = counts
@@ -130,7 +132,7 @@ class Holdings:
             self._commits[partition.number] = spawn(self._tasks, self._commit(partition))
 
     async def _commit(self, partition: Partition) -> None:
-        outbox = await partition.commit()
+        outbox = await partition.commit(self.turn)
         self._status.views[partition.number] = partition.view
         self._status.count(outbox)
         if self._kafka.guarantee == "at_least_once":

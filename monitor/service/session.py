@@ -170,7 +170,8 @@ class Session:
         for batch in self._pacer.batches(fetched.messages):
             await give_way()
             try:
-                self._process(partition, fetched.topic, batch)
+                async with self._holdings.turn:
+                    self._process(partition, fetched.topic, batch)
             except SchemaPending:
                 return
             except UnitsPending as pending:

@@ -25,6 +25,11 @@ def array(dtype: Any, dimensions: int = 1) -> Any:
     return numba.types.Array(numba.from_dtype(np.dtype(dtype)), dimensions, "A")
 
 
+def rows_of(dtype: Any) -> Any:
+    """The type of a writable matrix without gaps in its rows, so that a loop along one can use vector instructions."""
+    return numba.types.Array(numba.from_dtype(np.dtype(dtype)), 2, "C")
+
+
 def scalar(dtype: Any) -> Any:
     return numba.from_dtype(np.dtype(dtype))
 
@@ -56,7 +61,7 @@ class Compiled:
 
 
 def compiled(*argument_types: Any) -> Callable[[Callable[..., Any]], Compiled]:
-    """Decorates a function. Each type comes from ``array`` or ``scalar``."""
+    """Decorates a function. Each type comes from ``array``, ``rows_of`` or ``scalar``."""
 
     def decorate(function: Callable[..., Any]) -> Compiled:
         _ALL.append(Compiled(function, argument_types))
