@@ -26,11 +26,13 @@ $(BENCHMARKS:%=benchmark-%): benchmark-%: .venv/.installed-benchmarks
 
 .venv/bin/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: try make PYTHON=python3.12")'
-	$(PYTHON) -m venv .venv
+	@echo "Making a virtual environment in .venv"
+	@$(PYTHON) -m venv .venv
 
 .venv/.installed: pyproject.toml | .venv/bin/pip
-	.venv/bin/pip install --quiet --editable .
-	touch $@
+	@echo "Installing fleet-monitor and its libraries into .venv. This takes about a minute, the first time only."
+	@.venv/bin/pip install --quiet --editable .
+	@touch $@
 
 .venv/.installed-%: pyproject.toml | .venv/bin/pip
 	.venv/bin/pip install --quiet --editable '.[$*]'

@@ -2,12 +2,11 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from monitor.detect.frames import frame_records
-from monitor.detect.late import is_outdated, rounds
+from monitor.detect.late import rounds
 from monitor.detect.outlook import Summary, summarise
 from monitor.detect.restart import excuse_drift, start_afresh
 from monitor.detect.traces import TraceSize
@@ -16,32 +15,18 @@ from monitor.diagnose.kept import KEPT, Look, StepRecords, Suspicion, frames_of,
 from monitor.engine.admission import dispensable, find_slots, refusals, unknown_units
 from monitor.engine.schemas import UNIT_STATE
 from monitor.engine.servicing import Servicing
+from monitor.engine.target_step import Ordered, Scored, TargetResult, TargetStep
 from monitor.engine.threads import ONE_THREAD, Threads
-from monitor.engine.watch import Context, TargetRecords, rows_where, watch, watch_outdated
+from monitor.engine.watch import Context
 from monitor.ingest.batch import Batch, Refusal
 from monitor.ingest.records.assembly import Assembled, assemble, close_open_records
-from monitor.ingest.records.preparation import Prepared, Preparer
-from monitor.intervals.scores import STATUS_NAMES, Scores, Status
+from monitor.ingest.records.preparation import Preparer
+from monitor.intervals.scores import STATUS_NAMES, Status
 from monitor.maintenance import Log
-from monitor.model import Model
 from monitor.settings import Settings
 from monitor.state import Key, Snapshot, Units
 from monitor.stats.runs import Runs
 from monitor.training.sample import Contribution
-
-
-@dataclass(frozen=True)
-class Scored:
-    """One target's results for some records of the step."""
-
-    key: Key
-    model: Model | None
-    rows: np.ndarray  # of Step.batch
-    cycle: np.ndarray  # the unit's count of cycles
-    inputs: np.ndarray  # (record, column in Target.inputs)
-    observed: np.ndarray
-    scores: Scores
-    frames: np.ndarray | None = None  # as in Framed
 
 
 @dataclass
@@ -222,13 +207,16 @@ class Engine:
 
         time = batch.time[rows]
         prepared = self._preparer.prepare(units, slot, time, batch.cycle[rows], batch.values.take(rows, axis=0))
-        ordered = _Ordered(rows, slot, time, in_work, prepared)
+        ordered = Ordered(rows, slot, time, in_work, prepared)
         contexts = {name: context(Key(name, group)) for name in self.targets}
         threads = self._threads.for_records(len(rows))
         for_each = threads if len(contexts) == 1 else ONE_THREAD
-        results = threads.map(
-            lambda name: self._step_target(Key(name, group), ordered, contexts[name], for_each), self.targets
-        )
+
+        def step_target(name: str) -> TargetResult:
+            own = TargetStep(units, Key(name, group), contexts[name], self.settings, for_each)
+            return own.run(ordered, self._preparer.view(prepared, name), self._trace)
+
+        results = threads.map(step_target, self.targets)
         suspicions: dict[str, Suspicion | None] = dict.fromkeys(units.targets)
         is_lost = np.ones(len(batch), bool)
         for scored, suspicion, contribution in results:
@@ -241,59 +229,6 @@ class Engine:
         models = [contexts[name].model if name in contexts else None for name in units.targets]
         judged = StepRecords(group, slot, time, prepared.values, list(suspicions.values()), models)
         step.looks += keep_records(units, judged, self.settings)
-
-    def _step_target(
-        self, key: Key, ordered: "_Ordered", context: Context, threads: Threads
-    ) -> tuple[Scored, Suspicion | None, Contribution | None]:
-        """It changes only that target's state, so targets can be stepped side by side."""
-        prepared = ordered.prepared
-        view = self._preparer.view(prepared, key.target)
-        own = view.rows
-        columns = (ordered.slot, ordered.time, prepared.cycle, prepared.operating, ordered.rows)
-        slot, time, cycle, operating, rows = (column[own] for column in columns)
-        records = TargetRecords(slot, time, cycle, operating, view.values, rows)
-        status = np.full(len(rows), Status.NO_MODEL, np.int8)
-        status[view.incomplete] = Status.INCOMPLETE
-        status[view.idle] = Status.IDLE
-        if ordered.in_work is not None:
-            status[ordered.in_work[own]] = Status.MAINTENANCE
-        units = self.groups[key.group]
-        is_eligible = status == Status.NO_MODEL
-        encoding = context.model.encoding if context.model else None
-        if encoding and (encoding.unlike or encoding.with_dead_field):
-            at = np.flatnonzero(is_eligible)
-            framed = frame_records(units, key.target, encoding, slot[at], view.values[at])
-            status[at[framed.dead]] = Status.INCOMPLETE
-            is_eligible[at[framed.dead | framed.learning]] = False
-            if framed.frames is not None:
-                frames = np.empty((len(rows), *encoding.typical.shape))
-                frames[at] = framed.frames
-                records = replace(records, frames=frames)
-        outdated = np.flatnonzero(
-            is_eligible & is_outdated(units, key.target, slot, time, self.settings.records.cycle_gap)
-        )
-        is_eligible[outdated] = False
-        eligible = rows_where(is_eligible)
-
-        def scored(scores: Scores) -> Scored:
-            if len(outdated):
-                late = watch_outdated(units, key, records[outdated], context.model, self.settings, threads)
-                for column, own in zip(scores, late, strict=True):
-                    column[outdated] = own
-            return Scored(key, context.model, rows, cycle, records.inputs, records.observed, scores, records.frames)
-
-        if not len(rows[eligible]):
-            return scored(Scores.unscored(status)), None, None
-        watched = watch(units, key, records[eligible], context, self.settings, self._trace, threads)
-        suspicion = Suspicion(
-            rows=np.arange(len(ordered.rows))[own][eligible],
-            suspected=watched.suspected,
-            anomalous=watched.anomalous,
-            fleet_normal=watched.fleet_normal,
-            own_normal=watched.own_normal,
-            changes=watched.changes,
-        )
-        return scored(_among_unscored(watched.scores, eligible, status)), suspicion, watched.contribution
 
     def catch_up_with_log(self, clock: float, unit: str | None = None) -> list[Change]:
         """Applies new entries to all units or to one, without waiting for records. See ``Servicing.catch_up``."""
@@ -374,27 +309,6 @@ class Engine:
             if not len(units):
                 del self.groups[group]
         return changes, gone
-
-
-@dataclass(frozen=True)
-class _Ordered:
-    """Some records of a step, by unit, and each unit's in the order of arrival."""
-
-    rows: np.ndarray  # of Step.batch
-    slot: np.ndarray
-    time: np.ndarray
-    in_work: np.ndarray | None  # made during maintenance; None if there is no log
-    prepared: Prepared
-
-
-def _among_unscored(part: Scores, eligible: np.ndarray | slice, status: np.ndarray) -> Scores:
-    """The scores of all records, from those of the ``eligible`` ones and the ``status`` of the others."""
-    if isinstance(eligible, slice):
-        return part
-    scores = Scores.unscored(status)
-    for column, own in zip(scores, part, strict=True):
-        column[eligible] = own
-    return scores
 
 
 def _remove(units: Units, group: str, slots: np.ndarray) -> list[tuple[str, str]]:

@@ -8,7 +8,7 @@ from monitor.diagnose.listing import View
 from monitor.errors import InputError
 from monitor.kafka.cluster import partition_counts
 from monitor.kafka.connection import PATIENCE, admin_client, new_consumer, new_producer, started
-from monitor.kafka.message_check import all_idle, check_messages
+from monitor.kafka.message_check import DryRun, check_messages
 from monitor.kafka.reading_state import read_state
 from monitor.kafka.sampling import blocked_messages, latest_messages
 from monitor.kafka.shared import Shared
@@ -105,11 +105,11 @@ async def check(settings: Settings) -> tuple[list[str], list[str]]:
             "transaction. The daemon can't read them until it ends."
         )
     messages = await latest_messages(kafka, _SAMPLED_MESSAGES)
-    if messages and all_idle(settings, messages):
+    if not messages:
+        return [*notes, f"{', '.join(topics.inputs)} has no messages to check yet."], problems
+    run = DryRun(settings, messages)
+    if run.all_idle:
         partitions = len({(message.topic, message.partition) for message in messages})
-        messages = await latest_messages(kafka, max(_SAMPLED_MESSAGES, _MESSAGES_IF_IDLE // partitions))
-    if messages:
-        check_messages(settings, messages, topics.width(counts), notes, problems)
-    else:
-        notes.append(f"{', '.join(topics.inputs)} has no messages to check yet.")
+        run = DryRun(settings, await latest_messages(kafka, max(_SAMPLED_MESSAGES, _MESSAGES_IF_IDLE // partitions)))
+    check_messages(settings, run, topics.width(counts), notes, problems)
     return notes, problems

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from monitor.engine.step import Engine, Step
+from monitor.engine.step import Engine
 from monitor.engine.watch import Context
 from monitor.errors import did_you_mean
 from monitor.ingest.batch import Batch
@@ -27,38 +27,42 @@ from monitor.text import counted
 _STATUS_WORDS = {"no_model": "can be scored", "idle": "are idle", "incomplete": "are incomplete"}
 
 
-def all_idle(settings: Settings, messages: list[Any]) -> bool:
-    """Whether these messages have idle records and none to score, as those of a fleet that has parked do."""
-    batch = MessageDecoder(settings).decode_waiting(messages, np.arange(len(messages))).batch
-    counts: Counter[tuple[str, str]] = Counter()
-    for step in _steps(settings, batch):
-        step.count_statuses(counts)
-    statuses = {status for _, status in +counts}
-    return "idle" in statuses and "no_model" not in statuses
+class DryRun:
+    """What becomes of some messages in an engine without models. It waits for the schema registry, if there is one."""
+
+    def __init__(self, settings: Settings, messages: list[Any]) -> None:
+        self.messages = messages
+        self.decoder = MessageDecoder(settings)
+        self.decoded = self.decoder.decode_waiting(messages, np.arange(len(messages)))
+        engine = Engine(settings)
+        self.steps = [
+            engine.step(self.decoded.batch, lambda key: Context(), 0),
+            engine.close_records(lambda key: Context()),
+        ]
+        self.counts: Counter[tuple[str, str]] = Counter()  # by target and status
+        for step in self.steps:
+            step.count_statuses(self.counts)
+
+    @property
+    def all_idle(self) -> bool:
+        """Whether there are idle records and none to score, as when the fleet has parked."""
+        statuses = {status for _, status in +self.counts}
+        return "idle" in statuses and "no_model" not in statuses
 
 
-def _steps(settings: Settings, batch: Batch) -> list[Step]:
-    engine = Engine(settings)
-    return [engine.step(batch, lambda key: Context(), 0), engine.close_records(lambda key: Context())]
-
-
-def check_messages(
-    settings: Settings, messages: list[Any], partitions: int, notes: list[str], problems: list[str]
-) -> None:
-    """Adds to ``notes`` and ``problems``. It waits for the schema registry, if there is one."""
-    decoder = MessageDecoder(settings)
-    decoded = decoder.decode_waiting(messages, np.arange(len(messages)))
+def check_messages(settings: Settings, run: DryRun, partitions: int, notes: list[str], problems: list[str]) -> None:
+    """Adds to ``notes`` and ``problems``."""
+    messages = run.messages
+    decoded = run.decoded
+    counts = run.counts
     health = InputHealth(settings)
     health.add_decoded(decoded)
-    steps = _steps(settings, decoded.batch)
-    counts: Counter[tuple[str, str]] = Counter()
     skipped = Counter(decoded.skipped)
-    for step in steps:
-        step.count_statuses(counts)
+    for step in run.steps:
         skipped += step.skipped
         health.add_step(step)
 
-    records = sum(len(step.batch) for step in steps)
+    records = sum(len(step.batch) for step in run.steps)
     units = counted(len(set(decoded.batch.unit)), "unit")
     notes.append(f"The last {len(messages)} messages hold {records} records of {units}.")
     notes += [f"{count} are skipped ({reason})." for reason, count in skipped.items()]
@@ -72,7 +76,7 @@ def check_messages(
         if any(counts[name, "idle"] and not counts[name, "incomplete"] for name in unscored):
             found.append("All are idle: unless the whole fleet is at rest, check records.active_when.")
     if found or warnings:
-        documents = decoder.documents(messages)
+        documents = run.decoder.documents(messages)
         advice = list(_advice(settings, decoded, find_shape(messages, documents, settings.limits.nesting)))
         if found:
             problems += [*found, *warnings, *advice]

@@ -5,6 +5,7 @@ Numba's cache notices changes to one file only, so its entries are named after a
 compiled function and its ``inlined`` helpers therefore share a folder.
 """
 
+import logging
 from collections.abc import Callable
 from functools import cache, cached_property
 from hashlib import blake2b
@@ -14,6 +15,8 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba.extending import register_jitable
+
+log = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -48,7 +51,7 @@ class Compiled:
         self.__doc__ = function.__doc__
 
     @cached_property
-    def machine_code(self) -> Callable[..., Any]:
+    def machine_code(self) -> Any:
         self._function.__qualname__ += f"_{_digest(Path(self._function.__code__.co_filename).parent)}"
         compile_with = {"nogil": True, "error_model": "numpy"}
         try:
@@ -77,5 +80,8 @@ def inlined(function: Function) -> Function:
 
 def compile_all() -> None:
     """Compiles what has been imported, or loads it from the cache. Left to its first use, that would stall scoring."""
+    said = False
     for function in _ALL:
-        _ = function.machine_code
+        if function.machine_code.stats.cache_misses and not said:
+            log.info("Compiling for this processor, which takes about half a minute. Later starts skip this.")
+            said = True
