@@ -14,7 +14,7 @@ _COLUMNS = [
     Column("accepted", "u1"),
     Column("offset", "f8"),  # an accepted unit is expected to read the fleet's value, plus this,
     Column("gain", "f8"),  # plus this share of that value
-    # Running moments of its blocks since its last verdict opened, from which the next acceptance is worked out.
+    # Running moments of its blocks since a verdict last opened or closed. An acceptance is worked out from them.
     Column("samples", "i4"),
     Column("skip", "i1"),
     Column("was_anomalous", "u1"),

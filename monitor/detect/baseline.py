@@ -21,7 +21,7 @@ _FEWEST_RECORDS = 512  # fewer say too little about how a healthy unit wanders
 _LONGEST_GAP = 128  # records that screening may take out of a unit's run without breaking it
 # The most that peers can excuse, in standard deviations of the common level. More is a fault that they share.
 _COMMON_REACH = 5.0
-# Limits are set for a rate at most so many times below the one that the history can vouch for.
+# Limits may aim below the rate that the history can vouch for, by the larger of these two factors.
 _FEWEST_TIMES_RARER = 3
 _TIMES_RARER_PER_PERIOD = 0.2  # more periods show the tail better, so it can be followed further
 _APART = 2.0  # times what healthy units commonly reach, which is about where a verdict opens

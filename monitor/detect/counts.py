@@ -8,7 +8,7 @@ from monitor.settings import Settings
 from monitor.state import Column, TableSchema, row_type
 from monitor.stats.compiled import array, compiled, inlined, scalar
 
-RECENT_BUCKETS = 8  # verdicts.recent is a ring of this many spans of operating time
+RECENT_BUCKETS = 8  # the operating time of the setting `verdicts.recent` is counted in so many parts
 
 _COLUMNS = [
     Column("eligible", "i8"),  # active, complete records

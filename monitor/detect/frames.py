@@ -1,4 +1,7 @@
-"""Finds each unit's frame (see encoding.py). Among unlike units, a new one's is learned from its first records."""
+"""Finds each unit's *frame*: the centre and the spread of each of its fields in health. See encoding.py.
+
+Among unlike units, a new one's is learned from its first records.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -66,7 +69,7 @@ def own_frame(units: Units, target: str, encoding: Encoding, slot: int) -> np.nd
 
 
 def _known_frame(units: Units, target: str, encoding: Encoding, slot: int) -> np.ndarray | None:
-    """The model's is of no use for a unit whose dead field has come to life."""
+    """The model's frame, unless a field was dead in it. Otherwise the one learned from the unit's first records."""
     frame = encoding.frame_of.get(units.names[slot])
     if frame is not None and frame[SPREAD].all():
         return frame

@@ -47,7 +47,7 @@ DETECTOR_STATE = [
 _LEVEL = [kind.schema for kind in KINDS].index(Level.schema)
 _RECORDS_TO_JUDGE = 256  # before which a unit without a verdict is unknown, and not healthy
 _LEAST_CALM_BLOCKS = 32  # whatever verdicts.clear_after is: a fault of a turbine may hide for a calm day
-_STILL_FAULTY = 2 / 3  # of the level before a logged repair
+_STILL_FAULTY = 2 / 3  # a unit that keeps this share of its fault's level has not been mended by a logged repair
 
 
 @dataclass(frozen=True)

@@ -33,9 +33,10 @@ def is_outdated(units: Units, target: str, slot: np.ndarray, time: np.ndarray, s
 
 
 def rounds(slot: np.ndarray, time: np.ndarray, slack: float) -> Sequence[np.ndarray | slice]:
-    """Shares out records, in their order of arrival, so that none is outdated by a turn within its own round.
+    """Splits a batch into rounds, wherever a unit's time jumps back by more than ``slack``.
 
-    Only so does the result not depend on where batches end. Records that are in order make one round.
+    A verdict that opens in one round can make the next one's records outdated, just as if they came in a later batch.
+    Records that are in order make one round.
     """
     number = np.zeros(len(slot), np.int64)
     _number_rounds(slot, time, slack, number)

@@ -67,7 +67,7 @@ LEDGER = DocumentSchema(name="ledger", per_target=True, type=Ledger, meaning=res
 
 
 def cut_periods(rows: np.ndarray, blocks: np.ndarray, most_blocks: float = np.inf) -> np.ndarray:
-    """Sets ``begins`` in the BLOCKs. Returns a PERIOD for each of those that do: the one before it, without summaries.
+    """Sets ``begins`` in the BLOCKs that begin a period. Returns the PERIOD that each one closes, without summaries.
 
     ``rows`` are those of OPEN_PERIOD. A unit's first period has an empty one before it.
     """

@@ -25,7 +25,7 @@ _MOST_READINGS = 200  # from one partition
 _ACTIVE_RECORDS_PER_UNIT = 20  # a unit that missed so many of its turns has stopped sending
 _ACTIVE_SECONDS = 60
 _BLOCKS_TO_VOTE = 16  # under the serving model
-_MOVED = 0.35  # of the level that gives one unit a verdict
+_MOVED = 0.35  # of the level that healthy units commonly reach
 _NOISIER = np.log(1.5)
 
 READING = np.dtype(
@@ -115,7 +115,7 @@ def summarise(units: Units, group: str) -> list[Summary]:
         readings["model"] = np.where(rows["blocks"] >= _BLOCKS_TO_VOTE, rows["model"], 0)
         readings["level"] = np.where(level["side"][slots, OWN], np.nan, rows["quick_level"] - level["normal"][slots])
         readings["quick_level"] = rows["quick_level"]
-        # A parked unit's last blocks are all landing, which says little about the model as a whole.
+        # A parked unit's last blocks are all of its landing, so it votes with its means over a whole flight.
         readings["running"] = np.where(readings["active"][:, None], rows["running"], rows["slow_running"])
         eligible = int(units.table(COUNTS, target).rows["eligible"].sum())
         summaries.append(Summary(target, group, count, eligible, readings))
@@ -177,7 +177,7 @@ def _with_peers(outlook: Outlook, readings: np.ndarray, baseline: Baseline) -> O
 def _with_drift(
     outlook: Outlook, readings: np.ndarray, previous: Outlook, baseline: Baseline, limit: float, past_bound: bool
 ) -> Outlook:
-    """``limit`` is the level that gives one unit a verdict. ``past_bound`` is about the live error."""
+    """``limit`` is a level that healthy units commonly reach. ``past_bound``: the live error exceeds the risk bound."""
     running = readings["running"].astype(float)
     weight = readings["weight"]
     rising = _net_share_rising(running[:, recent.LEVEL], weight, limit)
@@ -192,7 +192,7 @@ def _with_drift(
     # The fewer the units, the more of them must agree: all of 3 or 4, 7 of 9, 11 of 16.
     majority = 0.5 + 0.75 / np.sqrt(voters) if voters >= np.clip(baseline.fleet_size, 3, _QUORUM) else np.inf
     most = shares[way] >= majority
-    # A drift ends less readily than it begins, unless it was seen in only the part of the fleet that reported first.
+    # A drift lasts while a third of the units agree. It takes half if many more have reported since it began.
     enough = 1 / 3 if voters <= 1.5 * previous.witnesses else 0.5
     lingers = previous.model == outlook.model and previous.drifting and shares[previous.moving or way] > enough
     moving = way if most else None

@@ -17,7 +17,7 @@ from monitor.stats.tails import robust_rms
 from monitor.text import A_YEAR
 
 PEER_REACH = 96  # in usual times between records: within it, two units count as running at the same time
-TICK_RECORDS = 2 * BLOCK_RECORDS  # likewise
+TICK_RECORDS = 2 * BLOCK_RECORDS  # the length of a tick, in usual times between records
 QUICK_WEIGHT = 0.25  # of a block in a unit's latest level
 PARTLY_OUTSIDE = 0.25  # of a unit's latest records: well before it would get a verdict for that
 LEARNING_BLOCKS = 64  # from which the normal of a unit is learned, if the model does not know it
@@ -185,7 +185,7 @@ def peer_rows(normals: np.ndarray) -> np.ndarray:
 
 
 def worth_of_peers(blocks: np.ndarray, cadence: float) -> tuple[float, float]:
-    """For a fit's BLOCKs: the size of the common level, and how many times further a unit wanders with it than without.
+    """For a fit's BLOCKs: the size of the common level, and how many times less a unit wanders once that is taken off.
 
     They are 0 and 1 if the peers are of no use.
     """

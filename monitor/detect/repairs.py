@@ -55,7 +55,7 @@ def _fault_level(verdicts: np.void, latest: np.void, entry: Entry) -> float:
 
 
 def meet_repaired(units: Units, key: Key, slot: int, model_knows_it: bool) -> None:
-    """For a unit that is first heard after a repair. ``model_knows_it`` as it has been since then, or does not."""
+    """For a unit that is first heard after a repair. Its normal is learned anew, unless the model's is that recent."""
     row = units.table(VERDICTS, key.target).rows[slot]
     row["fault_level"] = 0.0
     row["learns_anew"] = not model_knows_it

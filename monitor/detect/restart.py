@@ -27,7 +27,7 @@ def start_afresh(
 ) -> list[Change]:
     """Closes some units' verdicts and forgets the evidence about them. Their counts stay.
 
-    With the cause "accepted", what they read now becomes their normal. With "repaired", nothing of the past is.
+    With the cause "accepted", what they read now becomes their normal. With "repaired", the normal is learned anew.
     They close at ``time``, or else at the unit's last record.
     """
     slots = np.asarray(slots, int)

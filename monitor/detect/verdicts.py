@@ -15,7 +15,7 @@ from monitor.detect.meaning import residual_meaning
 from monitor.state import Column, Key, TableSchema
 
 _KIND_NAMES = [kind.schema.name for kind in KINDS]
-LONGEST_DELAY = 45 * 86_400  # of a record. One that seems older still has a wrong clock, or the others had.
+LONGEST_DELAY = 45 * 86_400  # a record that seems to come later than this is put down to a wrong clock
 
 VERDICTS = TableSchema(
     name="verdicts",

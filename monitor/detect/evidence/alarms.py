@@ -1,8 +1,8 @@
 """The course of an alarm about a shift: its size while it lasts, and its end.
 
-An alarm ends by a cumulative sum that weighs "back to normal" against "as during the fault". No limit enters into
-that, so a laxer model is no repair. One such sum counts blocks, and soon ends a gross fault. The other counts periods,
-and ends any alarm that later periods contradict.
+An alarm ends by a cumulative sum that weighs "back to normal" against "as during the fault". The limits play no
+part, so a new model with wider ones ends no alarm. One such sum counts blocks, and soon ends a gross fault. The other
+counts periods, and ends any alarm that later periods contradict.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ ALARM_COLUMNS = [
     Column("calm_needed", "f4", (2,)),
     Column("contradiction", "f4", (2,)),  # the same in periods
     Column("contradiction_needed", "f4", (2,)),
-    Column("periods_since", "i2", (2,), default=-1),  # the last alarm ended; -1 if that was long ago
+    Column("periods_since", "i2", (2,), default=-1),  # since the last alarm ended; -1 if long ago, or never
     Column("relapses", "i1", (2,)),
 ]
 
@@ -44,7 +44,7 @@ def follow_size(row: np.void, basis: int, size: float, to_target: float, unfamil
 
 @inlined
 def begin_alarm(row: np.void, basis: int, side: float, calm_blocks: float, periods: float) -> None:
-    """It will take ``calm_blocks`` to end it, or as many ``periods``."""
+    """It ends after ``calm_blocks`` of normal blocks, or after ``periods`` normal periods. A relapse needs more."""
     is_relapse = row["periods_since"][basis] >= 0
     row["relapses"][basis] = min(row["relapses"][basis] + 1, _MOST_RELAPSES) if is_relapse else 0
     # A fault that shows only in some phases then stops flapping.

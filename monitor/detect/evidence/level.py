@@ -54,7 +54,8 @@ class Level:
         level = blocks["level"] - healthy["centre"]
         with_peers = ~np.isnan(situation.common)
         common = np.where(with_peers, situation.common, situation.fleet_shift)
-        # Ordinary weather is taken off. Beyond that, moving with the others is no evidence, nor is staying behind.
+        # The peers' common level is taken off, up to its largest in the history. If it is larger still, a unit may have
+        # followed the rest of it or not, so any level in between counts as normal.
         ordinary = with_peers * np.clip(common, -situation.largest_common, situation.largest_common)
         beyond = common - ordinary
         excused = ordinary + np.clip(level - ordinary, np.minimum(beyond, 0), np.maximum(beyond, 0))

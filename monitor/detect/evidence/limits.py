@@ -21,7 +21,7 @@ from monitor.stats.spread import fleet_sd
 from monitor.stats.tails import CHANCES, limit_at, robust_rms, student_factor, student_limits, tail_limits
 
 _SHARE_ACROSS = 0.7  # of the tolerated false alarms; the short averages share the rest
-# A lasting offset does not change with the hours, so this is the chance that a fleet has a sound unit called odd.
+# The chance that some sound unit of a fleet is called odd. It is no hourly rate, since a unit's offset is drawn once.
 _ODD_FLEET_CHANCE = 0.05
 _FEWEST_UNITS = 20  # that a fleet is taken to have, since more may come
 _FEWEST_VALUES = 4  # for a spread or a tail
@@ -139,7 +139,7 @@ def measure_norms(summaries: np.ndarray, unit: np.ndarray, optimism: np.ndarray,
     normals[runs.keys] = np.column_stack([runs.sizes, np.add.reduceat(weight, runs.first), served])
     if not whole_periods:
         normals[runs.keys, :2] = 1
-    # Levels that rest on a flight or two are mostly those flights' own, and say little about the next one's.
+    # If most units have only a flight or two, their levels are not known, and all get the margin for a new unit.
     is_glimpse = freedom >= _FEWEST_VALUES and np.median(runs.sizes) < _FEWEST_VALUES
     return Norms(
         period_sd=np.array(period_sd),

@@ -50,9 +50,9 @@ SUMMARY = np.dtype(
         ("mean", "<f4"),
         ("blocks", "<f4"),  # that had a value
         ("counted", "<f4"),  # the same, with a block in unfamiliar conditions as less than one
-        ("normal", "<f4"),  # the unit's own before this period, or NaN; the fleet's if it differs from that
+        ("normal", "<f4"),  # the unit's before this period, or NaN; the fleet's during an alarm against the fleet
         ("reach", "<f4"),  # how far from that a healthy period of this length gets
-        ("healthy", "<f4"),  # 1 if it had no alarm
+        ("healthy", "<f4"),  # 1 if it had no alarm, and no drift
         ("extremes", "<f4", (3, 4)),  # of the averages in averages.py; NaN where one was not measured
     ]
 )
@@ -95,11 +95,11 @@ class Situation:
     largest_common: float  # that ordinary weather gives
     peers_outside: np.ndarray  # (block,): most units at that time were far from the training data
     fleet_shift: float  # how far most of the fleet has moved from the model, in noise scales
-    drifting: bool  # the model no longer fits the fleet, so it is no ground for a new alarm
+    drifting: bool  # the model no longer fits the fleet, so evidence that rests on it alone starts no alarm
     known_as: Callable[[np.ndarray], np.ndarray]  # gives each slot's index in History.units, or -1
     accepted: np.ndarray  # (block,): its unit may differ from the fleet, since it was accepted or repaired
     explained: np.ndarray  # (block,): a kind that comes earlier in the register already suspects it
-    changing: np.ndarray  # (block,): the same, unless that is only for a settled difference from the fleet
+    changing: np.ndarray  # (block,): an earlier kind suspects it of more than an old difference from the fleet
 
     def remembered(self, limits: Callable[[Healthy, Tolerance], np.ndarray], healthy: Healthy) -> np.ndarray:
         key = (limits.__qualname__, self.tolerance)
@@ -111,9 +111,10 @@ class Situation:
 class Update(NamedTuple):
     alarms: np.ndarray  # the ALARMs that began or ended, in the order of their blocks
     suspicious: np.ndarray  # (block,): the evidence is well on its way to an alarm, or still bears one out
-    own_normal: np.ndarray | None = None  # (block,): where a kind learns what is normal for each unit
-    settled: np.ndarray | None = None  # (block,), likewise: the unit differs from the fleet, but not from its own past
-    summaries: np.ndarray | None = None  # likewise: for each block that begins a period, a SUMMARY of the one before
+    # Only a kind that learns what is normal for each unit gives the rest.
+    own_normal: np.ndarray | None = None  # (block,)
+    settled: np.ndarray | None = None  # (block,): the unit differs from the fleet, but not from its own past
+    summaries: np.ndarray | None = None  # for each block that begins a period, a SUMMARY of the one before
 
     @property
     def changing(self) -> np.ndarray:
@@ -143,9 +144,9 @@ class Evidence(Protocol):
 
 
 def patience(cadence: float, records: int) -> float:
-    """The blocks to wait where healthy data shows nothing to measure a limit by: ``records``, and as many seconds.
+    """A fixed wait in blocks, for faults that healthy data can give no limit for.
 
-    Where records are seldom, a day is enough, if that has at least four blocks.
+    It is the longer of so many ``records`` and so many seconds, but at most a day, and at least four blocks.
     """
     seconds = min(records * max(cadence, 1.0), 86400)
     return max(seconds / cadence / BLOCK_RECORDS, 4)

@@ -15,7 +15,9 @@ _UNITS = 1500
 _BLOCK = 4  # periods
 _MOST_KNOWN = 48  # periods before the watch; more hardly change the result
 _FEWEST_WINDOWS = 8  # that do not overlap, to measure a spread on
-_UNMEASURED_GROWTH = 0.25  # of a spread, as a power of the length: halfway between independent periods and equal ones
+# The spread of a window that is too long to measure grows as this power of its length. It would be 0 for independent
+# periods, and 0.5 for periods that all err alike.
+_UNMEASURED_GROWTH = 0.25
 _SMOOTHING_PERIODS = 10  # a pool of few periods has no tails, so this many periods' worth of Gaussian noise is mixed in
 
 
@@ -63,7 +65,7 @@ def resampled_peaks(standardised: np.ndarray, weight: np.ndarray, known_periods:
 
 
 def overlap(standardised: np.ndarray, known_periods: int) -> float:
-    """Of the false alarms of all targets, the share that are their unit's only one, or its first.
+    """False diagnoses for each false alarm: 1 if the targets' alarms never come together, and less if they do.
 
     ``standardised`` is (period, target). A period that is odd for one target often is for others, and then the unit
     gets one diagnosis and not several.

@@ -6,7 +6,7 @@ from monitor.detect.evidence import shifts
 from monitor.detect.evidence.protocol import ALARM, OWN, SUMMARY, Healthy, Reason, Situation, Update
 from monitor.detect.evidence.windows import FEWEST_PERIODS, MOST_SETTLED, enter, sum_up
 
-FAR_WORSE = 1.4  # times the next model's error, as a model from a warm-up often is
+FAR_WORSE = 1.4  # what a model said of the units is dropped if its error is so many times its successor's
 
 _OWN_LEVELS = ("means", "settled_mean", "mean", "calm_mean", "previous", "old_normal")  # the columns that hold levels
 _DIFFERENCES = ("running", "size", "reference", "roughness", "away", "swing")  # and differences between them

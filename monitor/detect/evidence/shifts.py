@@ -97,10 +97,10 @@ LIMITS = np.dtype(
         ("least", "f8", (2,)),  # the smallest rise and fall that matter, in the target's units
         ("period_sd", "f8"),  # of a healthy period of the usual length, around its unit's normal
         ("usual_blocks", "f8"),
-        ("half_blocks", "f8"),  # of a period in which noise adds as much variance as the period's own offset does
+        ("half_blocks", "f8"),  # the length at which a period's mean varies as much by noise as by its own offset
         ("fleet_centre", "f8"),
         ("fleet_limit", "f8"),  # for a unit's lasting offset
-        ("known_weight", "f8"),  # of the units that it was measured on; it allows for the error of so much
+        ("known_weight", "f8"),  # the history of the units behind that limit; one with less gets a wider margin
         ("rare_jump", "f8"),  # of the second shortest average; few healthy periods reach it
         ("usual_roughness", "f8"),  # the running roughness that healthy units reach
         ("calm_blocks", "f8"),
@@ -112,7 +112,7 @@ SUSPICIOUS = 0.7  # of a limit
 _CONFIRMING_BLOCKS = 3  # that are suspicious before an alarm begins, so that its size is known
 _LOOKS = 8  # at the windows during a period of the usual length
 _FIRST_NORMAL_BLOCKS = 32  # of its first period, which stand in for a unit's normal
-_DRAGGED = 0.5  # of a shift: about how much a day's clouds or gusts vary what a stopped unit misses by
+_DRAGGED = 0.5  # the roughness that a shift itself may cause, as a share of it: see _widening
 
 
 @inlined
@@ -128,7 +128,10 @@ def _weight(row: np.void, limits: np.void) -> float:
 
 @inlined
 def _least(row: np.void, to_target: float, limits: np.void, widening: float) -> tuple[float, float]:
-    """The smallest rise and fall that matter, as values. Where the noise is finer than usual, they are larger."""
+    """The smallest rise and fall that matter, in the terms of the averages: noise scales, over the ``widening``.
+
+    Where the noise is finer than usual, the same shift is more noise scales.
+    """
     size = min(to_target, row["noise_scale"]) * widening
     return limits["least"][0] / size, limits["least"][1] / size
 
@@ -140,7 +143,7 @@ def _beyond(difference: float, slack: float) -> float:
 
 @inlined
 def _without_swing(row: np.void) -> float:
-    """The open period's mean."""
+    """The open period's mean, moved toward the normal by what a repair allows: see swings.py."""
     slack = allowed_swing(row)
     return row["normal"] + _beyond(row["mean"] - row["normal"], slack) if slack else float(row["mean"])
 
@@ -310,7 +313,7 @@ def _add_to_period(row: np.void, block: np.void, value: float, counts: float) ->
 
 @inlined
 def _follow_alarm(row: np.void, block: np.void, basis: int, value: float, strain: float, length: int) -> None:
-    # Only the shortest average is sure to have forgotten the fault's beginning.
+    # Longer averages stay high after a recovery, so only the shortest shows that the fault is still there.
     if strain * row["side"][basis] >= 1 and length == 0:
         row["strained"][basis] = 1
         row["calm"][basis] = 0
@@ -345,7 +348,10 @@ def _from_period(row: np.void, value: float, limits: np.void) -> float:
 
 @inlined
 def _is_jumping(row: np.void, strain: float, limits: np.void) -> bool:
-    """The period's reference then stands still. That must be rare in health: the limits were measured without it."""
+    """Whether the level is leaving that of the period so far, whose mean must then not follow it.
+
+    The limits were measured with a mean that always follows, so this must seldom be true of a healthy unit.
+    """
     return bool(abs(strain) >= 1 or abs(row["running"][TO_PERIOD, 1]) > limits["rare_jump"])
 
 

@@ -13,7 +13,7 @@ from monitor.stats.runs import Runs
 _LEAST_RECORDS = 256  # loggers and gateways repeat a stale value now and then
 _PAUSE_BLOCKS = 8  # a value that is kept for less is no sign that the field can stand still
 _OFTEN_STILL = 0.05  # a field that stands still for this share of the time, such as a blade's pitch, is never stuck
-_LAST_DIGIT = 2e-6  # of a reading: a historian that interpolates a flat stretch moves it by so much
+_LAST_DIGIT = 2e-6  # a smaller relative change in the history is a pause too, since historians interpolate
 _SUSPICIOUS = 0.5  # of the limit
 
 

@@ -28,7 +28,7 @@ def allowed_swing(row: np.void) -> float:
 
 @inlined
 def follow_swing(row: np.void, mean: float, reach: float) -> None:
-    """Takes in a period without an alarm. ``reach`` is how far from the normal a healthy one gets."""
+    """Takes in a period with no alarm about the own past. A healthy one gets ``reach`` from the normal."""
     if np.isnan(row["old_normal"]) or not has_normal(row):
         return
     distance = abs(mean - row["normal"])

@@ -4,8 +4,8 @@ This is Hawkins's self-starting change-point test. For each *window* of the late
 mean with the mean of all earlier ones. The window that differs most gives the onset and the size. Each period counts
 once, by its weight, and is clipped first, so that one odd flight is never enough.
 
-All that came before the windows is *settled*. That is the unit's normal. It stops taking in periods at some point, so
-that it cannot follow a slow fault.
+The latest periods are *listed* one by one, and all before them are *settled* into one mean. The unit's normal is the
+mean of both. The settled part stops taking in periods at some point, so that it cannot follow a slow fault.
 """
 
 import numpy as np
