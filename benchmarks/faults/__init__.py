@@ -14,12 +14,15 @@ from benchmarks.common import changed
 from monitor.ingest.batch import Batch
 from monitor.offline.history import fit_on_history
 from monitor.settings import Settings, load_settings
-from monitor.simulate.airline import Airline, low_accelerometer
+from monitor.simulate.airline import ACCELEROMETER_ERROR, Airline, sensor_errors
 from monitor.store.models import save_models
 from tools.daemon import Daemon, Deployment, as_messages, wait_for
 
 QUICK = load_settings(Path(__file__).parent.with_name("quick.toml"))
 AIRCRAFT = 40
+
+# The quick model knows one flight of each aircraft, and whether it sees the usual error depends on its seed.
+_PLAIN_FAULT = ("longitudinal_accel", 2 * ACCELEROMETER_ERROR)
 
 _MALFORMED = [
     b"{not json",
@@ -40,7 +43,7 @@ def fit_quickly(directory: Path, settings: Settings = QUICK) -> Path:
 
 
 def fly(records: int, seed: int = 1, faulty: tuple[int, ...] = (3, 7), aircraft: int = AIRCRAFT) -> Batch:
-    airline = Airline(QUICK, aircraft, seed, low_accelerometer(*faulty))
+    airline = Airline(QUICK, aircraft, seed, sensor_errors(dict.fromkeys(faulty, _PLAIN_FAULT)))
     batches = []
     while sum(map(len, batches)) < records:
         batches.append(airline.advance(300))

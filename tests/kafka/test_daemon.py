@@ -130,14 +130,14 @@ def test_drift_is_judged_across_instances(deployment, model_directory):
     both = [deployment.start("--model", model_directory).ready() for _ in range(2)]
     batch = fly(100_000, faulty=())
     few = batch.unit < "SIM016"
-    batch.values[few, -1] *= 1.1
-    batch.values[~few & (np.arange(len(batch)) >= 70_000), -1] *= 1.1
+    batch.values[few, -1] *= 1.2
+    batch.values[~few & (np.arange(len(batch)) >= 70_000), -1] *= 1.2
     messages = [(*message, int(own)) for message, own in zip(as_messages(batch, QUICK), few, strict=True)]
     for start in range(0, 70_000, 10_000):
         deployment.produce(messages[start : start + 10_000])
         drain(deployment, start + 10_000)
     # Every unit of one instance has moved, but that is not most of the fleet.
-    assert len(set.union(*map(anomalous, both))) >= 12
+    assert len(set.union(*map(anomalous, both))) >= 14
     assert deployment.events("drift_started") == []
     deployment.produce(messages[70_000:86_000])
     for daemon in both:

@@ -8,7 +8,7 @@ from collections import namedtuple
 import pytest
 
 from monitor.ingest.messages.decoder import Message
-from monitor.kafka.message_check import check_messages
+from monitor.kafka.message_check import DryRun, check_messages
 from tests.ingest.shapes import Shapes
 from tests.ingest.test_shapes import RECORDS
 from tests.support import small
@@ -22,7 +22,8 @@ def check(messages, /, **sections):
     notes = []
     problems = []
     fetched = [Fetched(*message, "input", 0, offset) for offset, message in enumerate(messages)]
-    check_messages(small(**sections), fetched, 1, notes, problems)
+    settings = small(**sections)
+    check_messages(settings, DryRun(settings, fetched), 1, notes, problems)
     return "\n".join(notes), "\n".join(problems)
 
 

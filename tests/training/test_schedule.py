@@ -155,9 +155,9 @@ def test_drift_is_the_same_however_units_are_spread(model, shifted, drifting):
 
 def test_a_large_faulty_minority_is_no_drift(model):
     batch, replay = fly(70_000, faulty=()), Replay(QUICK.without_training(), [model])
-    batch.values[batch.unit < "SIM016", -1] *= 1.1
+    batch.values[batch.unit < "SIM016", -1] *= 1.2
     assert not any(own.drifting for _ in replay.run([batch]) for own in replay.outlooks.values())
-    assert len(replay.findings) >= 13
+    assert len(replay.findings) == 16
 
 
 @pytest.mark.parametrize(("witnesses", "lingers"), [(16, False), (40, True)])
