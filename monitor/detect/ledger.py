@@ -19,7 +19,7 @@ from monitor.stats.runs import Runs
 from monitor.text import A_YEAR
 
 DAY = 86_400
-MOST_ROWS = 64  # of a unit's ledger; when it is full, the older half is merged in pairs
+MOST_ROWS = 64  # of a unit's ledger; when it is full, older rows are merged
 
 OPEN_PERIOD_COLUMNS = [
     Column("cycle", "i8"),
@@ -154,18 +154,21 @@ def extended(rows: np.ndarray, new: np.ndarray) -> np.ndarray:
     """At most MOST_ROWS ROWs, which are the same however the new ones are shared among calls."""
     while len(new):
         if len(rows) == MOST_ROWS:
-            rows = np.concatenate([_merged_pairs(rows[: MOST_ROWS // 2]), rows[MOST_ROWS // 2 :]])
+            rows = _with_two_merged(rows)
         room = MOST_ROWS - len(rows)
         rows = np.concatenate([rows, new[:room]], dtype=ROW)
         new = new[room:]
     return rows
 
 
-def _merged_pairs(rows: np.ndarray) -> np.ndarray:
-    first = rows[::2]
-    second = rows[1::2]
-    merged = first.copy()
+def _with_two_merged(rows: np.ndarray) -> np.ndarray:
+    """They are the shortest two neighbours in the older half, so that all of the past keeps about the same detail."""
+    older = rows["blocks"][: MOST_ROWS // 2]
+    at = int(np.argmin(older[:-1] + older[1:]))
+    second = rows[at + 1]
+    rows = np.delete(rows, at + 1)
+    merged = rows[at]
     merged["blocks"] += second["blocks"]
     for name in (ROW.names or ())[2:]:
-        merged[name] += (second[name] - first[name]) * second["blocks"] / merged["blocks"]
-    return merged
+        merged[name] += (second[name] - merged[name]) * second["blocks"] / merged["blocks"]
+    return rows

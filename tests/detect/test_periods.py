@@ -148,6 +148,7 @@ def test_the_ledger_is_bounded_and_keeps_all_of_the_past_however_rows_come(cuts)
         rows = extended(rows, new[start:stop])
     assert rows.tobytes() == extended(new[:0], new).tobytes()
     assert len(rows) <= MOST_ROWS and rows["time"][0] == 0 and rows["blocks"].sum() == 500
+    assert rows["blocks"].max() <= 2 * 500 / (MOST_ROWS // 2)  # no row swallows the past
     assert np.average(rows["error"], weights=rows["blocks"]) == pytest.approx(new["error"].mean(), abs=1e-5)
     assert rows[-MOST_ROWS // 2 :].tobytes() == new[-MOST_ROWS // 2 :].tobytes()
 
