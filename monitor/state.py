@@ -1,7 +1,7 @@
 """What the monitor remembers about each unit: tables of named columns, and small documents.
 
 A stage declares a ``TableSchema`` or a ``DocumentSchema`` in its own file and lists it in engine/schemas.py. The
-store then commits and restores it by name. docs/storage.md says when a change needs a migration.
+store then commits and restores it by name. docs/architecture.md says when a change needs a migration.
 """
 
 from collections.abc import Callable, Collection, Iterable, Sequence

@@ -110,6 +110,11 @@ def read_secret(value: SecretStr | None, file: Path | None) -> str | None:
     return value.get_secret_value() if value else None
 
 
+def signed(number: float) -> str:
+    """To three digits, such as +12.3 or -4420."""
+    return f"{float(f'{number:.3g}'):+g}"
+
+
 def rounded(size: float) -> str:
     """Two significant digits, which is all that an estimate from a few hundred records supports."""
     short = float(f"{size:.2g}")

@@ -1,4 +1,4 @@
-"""Two instances of an earlier release are replaced, by the steps in docs/operations.md. It needs the git history."""
+"""Two instances of an earlier release are replaced, by the steps in docs/runbook.md. It needs the git history."""
 
 import json
 from pathlib import Path

@@ -21,7 +21,7 @@ metadata:
   name: fleet-monitor
 spec:
   replicas: 2
-  # Instances with other settings, or of another release, must not run side by side. See docs/operations.md.
+  # Instances with other settings, or of another release, must not run side by side. See docs/runbook.md.
   strategy: {type: Recreate}
   selector:
     matchLabels: {app: fleet-monitor}
@@ -57,7 +57,7 @@ spec:
             timeoutSeconds: 5
           resources:
             # Any replica may become the trainer, whose fits take a second core.
-            # The daemon reads this memory limit, and refuses the units that would not fit. See docs/sizing.md.
+            # The daemon reads this memory limit, and refuses the units that would not fit. See docs/operations.md.
             requests: {cpu: 500m, memory: 1Gi}
             limits: {cpu: "2", memory: 2Gi}
           securityContext:

@@ -1,4 +1,4 @@
-"""From a unit's verdicts to a sensor and the size of its error. docs/diagnosis.md explains the method.
+"""From a unit's verdicts to a sensor and the size of its error. docs/method.md explains the method.
 
 When a model is fitted, fit.py measures a CrossCheck (cross_check.py). While scoring, kept.py samples the records of
 suspected units and hands out Looks. Apart from scoring, findings.py follows each unit's case from look to look:

@@ -11,7 +11,7 @@ from monitor.state import Units
 _SILENT_SECONDS = 3600
 _SHARE_AT_ONCE = 0.1  # of the units, since removing any copies all the others
 
-# As docs/sizing.md measures them.
+# As benchmarks/sizing.py measures them.
 _UNIT_BYTES = 2000
 _PAIR_BYTES = 10_000  # of a unit and a target
 _RESERVE_BYTES = 900e6  # the program, its buffers, a scrape and a fit

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from monitor.detect.counts import COUNTS
+from monitor.detect.ledger import DAY
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import list_diagnoses
 from monitor.maintenance import Entry
@@ -20,6 +21,7 @@ CONFIDENCE = 0.95
 class Outcome:
     entry: Entry  # with the unit's name as the records have it
     diagnosis: Diagnosis | None  # the first that foretold it
+    after_records: bool = False  # the unit's records end before it, so only an early warning could have found it
 
     @property
     def lead_hours(self) -> float | None:
@@ -74,7 +76,8 @@ def assess(replay: Replay, start: float = -np.inf) -> Assessment:
             if start <= entry.time <= last_time + before:
                 foretelling = [own for own in by_unit[unit] if entry.time - before <= own.opened <= entry.time]
                 explained.update(map(id, foretelling))
-                outcomes.append(Outcome(replace(entry, unit=unit), next(iter(foretelling), None)))
+                first = next(iter(foretelling), None)
+                outcomes.append(Outcome(replace(entry, unit=unit), first, entry.time > last_time + DAY))
     targets = [target.name for target in replay.settings.targets]
     return Assessment(
         outcomes=sorted(outcomes, key=lambda own: (own.entry.time, own.entry.unit)),

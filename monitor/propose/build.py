@@ -1,4 +1,4 @@
-"""init: proposes a configuration from data. docs/init.md says how, for users."""
+"""init: proposes a configuration from data. docs/method.md says how, for users."""
 
 import logging
 from collections.abc import Callable, Sequence

@@ -2,6 +2,9 @@
 
 import logging
 
+import numpy as np
+
+from monitor.intervals.plan import CYCLES_TO_RESAMPLE
 from monitor.propose import naming
 from monitor.propose.reading import Reading
 from monitor.propose.survey import Survey
@@ -39,6 +42,8 @@ class Notes:
             self.remarks.append(f"The readings of {listed([own.name for own in reading.shared])} serve every unit.")
         if surveyed < len(reading.sources):
             self.remarks.append(f"This rests on {surveyed} of the {len(reading.sources)} files.")
+        if (cycles := len(np.unique(survey.cycle))) < CYCLES_TO_RESAMPLE:
+            self.remarks.append(f"With only {counted(cycles, 'cycle')} in view, some features may be there by chance.")
         if survey.cut_short:
             self.remarks.append("Of the longest files, only the start was read.")
         for name in layout.unnamed:
@@ -67,7 +72,10 @@ class Notes:
             )
         pairs = {frozenset((name, copy)): (name, copy) for name in chosen for copy in sorted(targets.copies[name])}
         for name, copy in pairs.values():
-            self.remarks.append(f"{copy} is just a copy of {name}. As its feature it would hide every fault.")
+            both = " With only one of them as a target, a fault of the machine gets a sentence with its size."
+            self.remarks.append(
+                f"{copy} is just a copy of {name}. As its feature it would hide every fault.{both * (copy in chosen)}"
+            )
 
     def sentences(self) -> list[str]:
         about_columns = [

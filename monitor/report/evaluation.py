@@ -32,7 +32,7 @@ def _rounded_up(size: float | None) -> float | None:
 def lead(outcome: Outcome) -> str:
     hours = outcome.lead_hours
     if hours is None:
-        return "missed"
+        return "missed, but the unit's records end earlier" if outcome.after_records else "missed"
     if hours < 1:
         return f"{rounded(60 * hours)} min ahead"
     return f"{rounded(hours)} h ahead" if hours < 48 else f"{rounded(hours / 24)} days ahead"

@@ -15,7 +15,7 @@ from monitor.report.flag_rates import ALPHAS, FlagRates
 from monitor.report.lanes import lanes
 from monitor.report.overview import MAP_KEY, SYMBOLS, overview
 from monitor.report.stories import Traces, stories, unit_traces
-from monitor.text import when
+from monitor.text import signed, when
 
 _BASES = {"own": "It has changed from its own past", "fleet": "It differs from the rest of the fleet"}
 
@@ -28,7 +28,7 @@ _TEMPLATES = Environment(
     loader=PackageLoader("monitor.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
 )
 _TEMPLATES.globals.update(sentence=sentence, BASES=_BASES, MAP_KEY=MAP_KEY, SYMBOLS=SYMBOLS)
-_TEMPLATES.filters.update(when=when, count_of="{:,}".format, percent="{:.1%}".format)
+_TEMPLATES.filters.update(when=when, signed=signed, count_of="{:,}".format, percent="{:.1%}".format)
 
 
 def status_page(fleet: Fleet) -> str:

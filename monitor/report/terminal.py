@@ -12,7 +12,7 @@ from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import Verdict, View, list_verdicts
 from monitor.report.standings import Standing, standings
 from monitor.report.watch_list import watch_list
-from monitor.text import when
+from monitor.text import signed, when
 
 
 def printable(text: str) -> str:
@@ -47,8 +47,7 @@ def ranking(entries: Sequence[Standing]) -> Table:
 
 def verdict_table(verdicts: Sequence[Verdict]) -> Table:
     def row(verdict: Verdict) -> list[object]:
-        rounded = float(f"{verdict.deviation:.3g}")
-        deviation = f"{rounded:+g}" if verdict.reason in ("high", "low") else ""
+        deviation = signed(verdict.deviation) if verdict.reason in ("high", "low") else ""
         closed = "still open" if verdict.closed is None else when(verdict.closed)
         what = [verdict.reason, verdict.basis, deviation]
         return [verdict.unit, verdict.target, *what, when(verdict.since), closed, ", ".join(verdict.suspects)]
@@ -65,7 +64,7 @@ def diagnosis_lines(diagnoses: Sequence[Diagnosis]) -> Text:
         if diagnosis.closed is None:
             lines.append(Text(line, "bold"))
         else:
-            lines.append(Text(f"{line} Closed at {when(diagnosis.closed)}."))
+            lines.append(Text(f"{line} Closed at {when(diagnosis.closed)} ({diagnosis.cause})."))
     return Text("\n").join(lines)
 
 

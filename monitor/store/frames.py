@@ -1,4 +1,4 @@
-"""The messages of the state topic in format 2. docs/storage.md explains the design.
+"""The messages of the state topic in format 2. docs/architecture.md explains the design.
 
 Each owner of a partition keeps a journal under keys of its own. A key is the MessagePack array [owner, part]:
 

@@ -1,4 +1,4 @@
-"""Brings what an earlier release stored up to date. docs/storage.md says when a migration is needed.
+"""Brings what an earlier release stored up to date. docs/architecture.md says when a migration is needed.
 
 A new column, or a new field with a default, needs none. A step works on plain dicts, lists and arrays, so that it does
 not depend on the classes of any one release.

@@ -77,6 +77,11 @@ def test_forms_of_times(value):
     assert decode(small(), [message(time=value)]).batch.time.tolist() == [MOMENT]
 
 
+@pytest.mark.parametrize("value", ["13/04/2017 2pm", "13.04.2017 2 p.m.", "13 Apr 2017 2 PM"])
+def test_a_whole_hour_needs_no_minutes(value):
+    assert decode(small(), [message(time=value)]).batch.time.tolist() == [MOMENT - 306]
+
+
 def test_settings_decide_the_zone_and_the_order():
     own = small(records={"timezone": "Europe/Paris", "date_order": "month_first"})
     assert decode(own, [message(time="04/03/2017 02:00")]).batch.time[0] == datetime(2017, 4, 3, tzinfo=UTC).timestamp()

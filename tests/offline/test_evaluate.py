@@ -56,6 +56,16 @@ def test_the_terminal_gives_the_answer_and_keeps_notes_as_text(logged):
     assert "\x1b" not in text and "<script>" in text
 
 
+def test_an_entry_from_after_the_records_is_told_apart(tmp_path):
+    log = write_log(tmp_path / "log.csv", [("T0", 25, "Later")])
+    config = write_config(tmp_path / "monitor.toml", SETTINGS, maintenance=log | {"before": "10d"})
+    frame = logged_site()
+    text = monitor(
+        "evaluate", "-c", config, saved(frame[frame["time"] < START + 20 * DAY], tmp_path / "a.parquet")
+    ).stdout
+    assert "(Later): missed, but the unit's records end earlier." in text
+
+
 def test_without_a_log_every_diagnosis_is_unexplained(logged, tmp_path):
     text = monitor("evaluate", "-c", write_config(tmp_path / "plain.toml", SETTINGS), logged[-1]).stdout
     assert "Unexplained diagnoses" in text and "  T2, 2024-04-0" in text and "  T3, 2024-04-2" in text

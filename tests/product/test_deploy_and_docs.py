@@ -33,7 +33,7 @@ def test_kubernetes_manifests(tmp_path):
     (tmp_path / "monitor.toml").write_text(config["data"]["monitor.toml"])
     (container,) = deployment["spec"]["template"]["spec"]["containers"]
     assert container["ports"][0]["containerPort"] == load_settings(tmp_path / "monitor.toml").http.port
-    assert deployment["spec"]["strategy"] == {"type": "Recreate"}  # as the steps in docs/operations.md say
+    assert deployment["spec"]["strategy"] == {"type": "Recreate"}  # as the steps in docs/runbook.md say
     (cache,) = re.findall(r"NUMBA_CACHE_DIR=(\S+)", (DEPLOY / "Dockerfile").read_text())
     assert cache in [mount["mountPath"] for mount in container["volumeMounts"] if not mount.get("readOnly")]
 
@@ -98,5 +98,9 @@ def test_the_events_reference_is_complete():
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(DOCS.glob("*.md"))], ids=lambda path: path.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", own).lower().replace(" ", "-") for own in headings], (name, anchor)

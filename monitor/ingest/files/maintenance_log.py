@@ -48,7 +48,8 @@ def read_log(settings: Settings, path: Path) -> Log:
             try:
                 entries.append(_entry(dates, *cells))
             except ValueError as error:
-                problems.append(f"{source}, line {line}: {error}")
+                example = " such as 2020-05-29 14:00" * str(error).endswith("is not a time")
+                problems.append(f"{source}, line {line}: {error}{example}")
     if problems and not entries:
         raise InputError(f"No entry of the maintenance log could be read. {problems[0]}.")
     for problem in problems[:_MOST_WARNINGS]:

@@ -1,7 +1,7 @@
 """Puts the readings that a unit made at one time together into one record.
 
 A unit has at most one open record, so the memory is fixed. The record closes when every field has come, when the
-unit's time moves on, or when the driver says that nothing more will come. docs/records.md has the rules for users.
+unit's time moves on, or when the driver says that nothing more will come. docs/input.md has the rules for users.
 """
 
 from collections import Counter
