@@ -68,6 +68,7 @@ def _backward(
     parameters: np.ndarray,
     sizes: np.ndarray,
     values: np.ndarray,
+    fires: np.ndarray,
     slopes: np.ndarray,
     penalty: np.float32,
     gradient: np.ndarray,
@@ -75,7 +76,7 @@ def _backward(
     """Fills in the ``gradient`` of the batch's summed loss and of the penalty.
 
     ``slopes`` is laid out like ``values``. It holds how the loss changes with each neuron's sum, at first for the
-    outputs only.
+    outputs only. It is not filled in for a neuron that does not fire, whose slope is zero.
     """
     start = len(parameters)
     above = len(values) - sizes[-1]
@@ -87,15 +88,24 @@ def _backward(
             at = start + neuron * (inputs + 1)
             weights = parameters[at : at + inputs]
             own = gradient[at : at + inputs + 1]
-            slope = load(slopes, above + neuron)
             for place in range(inputs):
-                own[place] = summed(slope * load(values, below + place)) + penalty * weights[place]
+                own[place] = penalty * weights[place]
+            own[inputs] = 0
+            if not fires[above + neuron]:
+                continue
+            slope = load(slopes, above + neuron)
             own[inputs] = summed(slope)
+            for place in range(inputs):
+                if fires[below + place]:
+                    own[place] += summed(slope * load(values, below + place))
         for place in range(inputs if depth > 1 else 0):
+            if not fires[below + place]:
+                continue
             weights = parameters[start + place :]
             total = repeated(0)
             for neuron in range(sizes[depth]):
-                total += repeated(weights[neuron * (inputs + 1)]) * load(slopes, above + neuron)
+                if fires[above + neuron]:
+                    total += repeated(weights[neuron * (inputs + 1)]) * load(slopes, above + neuron)
             store(slopes, below + place, where_positive(load(values, below + place), total))
         above = below
 
@@ -133,6 +143,7 @@ def _descend(
     square = np.zeros_like(parameters)
     values = table(sizes.sum())
     slopes = table(sizes.sum())
+    fires = np.ones(len(values), np.bool_)
     first_output = len(values) - sizes[-1]
     epsilon = np.float32(LANES * _EPSILON)
     squared_error = 0.0
@@ -142,7 +153,7 @@ def _descend(
             record = x[batches[step, lane]]
             for field in range(len(record)):
                 values[field, lane] = record[field]
-        forward(parameters, sizes, values)
+        forward(parameters, sizes, values, fires)
         for output in range(sizes[-1]):
             for lane in range(LANES):
                 predicted = values[first_output + output, lane]
@@ -152,7 +163,7 @@ def _descend(
                 slopes[first_output + output, lane] = np.sign(error) if loss == Loss.ABSOLUTE else error
                 if step >= steps - _LAST_STEPS:
                     squared_error += error * error
-        _backward(parameters, sizes, values, slopes, np.float32(penalty), gradient)
+        _backward(parameters, sizes, values, fires, slopes, np.float32(penalty), gradient)
 
         size = np.float32(rate * np.sqrt(1 - _MEMORY ** (step + 1)) / (1 - _MOMENTUM ** (step + 1)))
         for at in range(len(parameters)):

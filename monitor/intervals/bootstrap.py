@@ -45,11 +45,6 @@ class Bootstrap(NamedTuple):
     held_out: HeldOut
 
 
-def usual_refits(rows: int) -> int:
-    """Enough for each fold to have a few. More gave no better intervals, and they are most of a fit's time."""
-    return 2 * _FOLDS * _REFITS_PER_FOLD if rows < _SCARCE_ROWS else _FOLDS * (_REFITS_PER_FOLD + 1)
-
-
 def plain(
     x: np.ndarray, y: np.ndarray, fitted: np.ndarray, refit: Refit, n_bootstrap: int, rng: np.random.Generator
 ) -> Bootstrap:

@@ -34,12 +34,13 @@ def _residuals(
 ) -> None:
     """The arguments in the middle are ``Network.packed``, with a first axis for the networks."""
     values = table(sizes.sum(axis=1).max())
+    fires = np.ones(len(values), np.bool_)
     for start in range(0, fields.shape[1], LANES):
         for own in range(len(sizes)):
             for place in range(len(fields) - 1):
                 others = fields[place + (place >= own), start : start + LANES]
                 load_input(others, input_scalings[own, 0, place], input_scalings[own, 1, place], values[place])
-            forward(parameters[own], sizes[own], values)
+            forward(parameters[own], sizes[own], values, fires)
             mean, scale = output_scalings[own, :, 0]
             readings = fields[own, start : start + LANES]
             predicted = values[sizes[own].sum() - 1]

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from monitor.intervals.lanes import LANES, load, repeated, store, table, where_positive
+from monitor.intervals.lanes import LANES, load, repeated, store, summed, table, where_positive
 from monitor.stats.compiled import array, compiled, inlined, rows_of
 
 Layers = tuple[list[np.ndarray], list[np.ndarray]]  # each layer's weights (inputs, outputs) and biases (outputs,)
@@ -38,10 +38,11 @@ def load_input(readings: np.ndarray, mean: float, scale: float, lanes: np.ndarra
 
 
 @inlined
-def forward(parameters: np.ndarray, sizes: np.ndarray, values: np.ndarray) -> None:
+def forward(parameters: np.ndarray, sizes: np.ndarray, values: np.ndarray, fires: np.ndarray) -> None:
     """Fills in ``values``, a table with a row for each input and then for each neuron, from the inputs' rows.
 
-    The other arguments are from ``flattened``.
+    ``fires`` starts as True for each row, and becomes False for a hidden neuron that is zero in every lane. About half
+    of a trained network's are, and skipping them changes no sum. The other arguments are from ``flattened``.
     """
     at = 0
     below = 0
@@ -51,8 +52,12 @@ def forward(parameters: np.ndarray, sizes: np.ndarray, values: np.ndarray) -> No
             weights = parameters[at : at + inputs + 1]
             total = repeated(weights[inputs])
             for place in range(inputs):
-                total += repeated(weights[place]) * load(values, below + place)
-            store(values, neuron, total if depth == len(sizes) - 1 else where_positive(total, total))
+                if fires[below + place]:
+                    total += repeated(weights[place]) * load(values, below + place)
+            if depth < len(sizes) - 1:
+                total = where_positive(total, total)
+                fires[neuron] = summed(total) != 0
+            store(values, neuron, total)
             at += inputs + 1
         below += inputs
 
@@ -72,12 +77,13 @@ def _outputs(
     would round differently for each shape of matrix.
     """
     values = table(sizes.sum())
+    fires = np.ones(len(values), np.bool_)
     first_output = len(values) - len(result)
     for start in range(0, inputs.shape[1], LANES):
         for place in range(len(inputs)):
             mean, scale = input_scaling[:, place]
             load_input(inputs[place, start : start + LANES], mean, scale, values[place])
-        forward(parameters, sizes, values)
+        forward(parameters, sizes, values, fires)
         for output in range(len(result)):
             mean, scale = output_scaling[:, output]
             own = result[output, start : start + LANES]

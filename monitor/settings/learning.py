@@ -71,7 +71,7 @@ class ModelSettings(Section):
     learner: str = "auto"
     parameters: dict[str, Any] = {}
     method: Literal["calibrated", "plain"] = "calibrated"
-    n_bootstrap: int | None = Field(default=None, ge=2, le=1000)
+    n_bootstrap: int = Field(default=30, ge=2, le=1000)
     seed: int = Field(default=0, ge=0, lt=2**32)
 
 

@@ -184,11 +184,10 @@ def _fit_learner(x: np.ndarray, y: np.ndarray, together: np.ndarray, options: Mo
     network = learner.network_ if isinstance(learner, ScaledMLP | ScaledLinear) else None
     skops = None if network else stored(learner, name, x.shape[1])
     predicted = np.ravel(learner.predict(x))
-    count = options.n_bootstrap or bootstrap.usual_refits(len(y))
     if options.method == "plain":
-        result = bootstrap.plain(x, y, predicted, refits, count, rng)
+        result = bootstrap.plain(x, y, predicted, refits, options.n_bootstrap, rng)
     else:
-        result = bootstrap.calibrated(x, y, predicted, together, refits, count, rng)
+        result = bootstrap.calibrated(x, y, predicted, together, refits, options.n_bootstrap, rng)
     return _Fitted(name, network, skops, predicted, result)
 
 
