@@ -74,6 +74,10 @@ class Holdings:
         self._status.forget_partition(number)
         await partition.close()
 
+    def _holds(self, partition: Partition) -> bool:
+        """A task must ask this after each wait, since the Kafka client can swallow its cancellation."""
+        return self._partitions.get(partition.number) is partition
+
     async def _restore(self, partition: Partition) -> None:
         status = self._status
         number = partition.number
@@ -81,6 +85,8 @@ class Holdings:
 
         def show(share: float) -> None:
             nonlocal logged_at
+            if not self._holds(partition):
+                return
             status.restoring[number] = share
             if time.monotonic() > logged_at + _PROGRESS_SECONDS:
                 logged_at = time.monotonic()
@@ -89,6 +95,9 @@ class Holdings:
         async with self._restore_turns:
             began = time.monotonic()
             await partition.open(show)
+        if not self._holds(partition):
+            await partition.close()
+            return
         del self._restores[number]
         del status.restoring[number]
         status.views[number] = partition.view
@@ -133,8 +142,11 @@ class Holdings:
 
     async def _commit(self, partition: Partition) -> None:
         outbox = await partition.commit(self.turn)
-        self._status.views[partition.number] = partition.view
         self._status.count(outbox)
+        if not self._holds(partition):
+            return
+        self._status.views[partition.number] = partition.view
         if self._kafka.guarantee == "at_least_once":
             await self._membership.show_offsets(partition.offsets(partition.committed))
-        del self._commits[partition.number]
+        if self._holds(partition):
+            del self._commits[partition.number]
