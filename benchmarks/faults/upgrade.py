@@ -70,6 +70,7 @@ def upgrade(broker: str, directory: Path, commit: str, records: int, one_by_one:
         drain(deployment, feeder.sent)
         verdicts = _open_verdicts(_units(deployment, release))
         assert verdicts, "the release has no verdict to hand over"
+        assert _open_verdicts(_units(deployment)) == verdicts
 
         new = []
         for daemon in old:
@@ -98,7 +99,8 @@ def upgrade(broker: str, directory: Path, commit: str, records: int, one_by_one:
         units = _units(deployment)
         assert _totals(units) == _totals(_units(never_upgraded, release))
         assert _flagged(deployment) == _flagged(never_upgraded)
-        assert _open_verdicts(units) >= verdicts
+        # The list shows one verdict of each unit, and a later one may have taken that place.
+        assert all(units[name]["verdict"] == "anomalous" for name, *_ in verdicts)
         assert deployment.events("verdict_closed") == []
         return (
             f"totals of {len(units)} units and {len(_flagged(deployment)):,} flagged records equal the release's, "
