@@ -72,6 +72,21 @@ def test_a_released_verdict_stays_open_while_its_fault_lasts(release):
     assert [change for change in changes if change.unit in ("SIM001", "SIM003") and change.kind == "closed"] == []
 
 
+def test_a_verdict_of_release_0_1_outlasts_two_minutes_without_its_fault():
+    (model,) = read_models(FORMAT_1.directory / "models" / "mlp")
+    healthy = Batch.join(list(Airline(SETTINGS, 8, 1).batches(7)))
+    stepped = []
+    for latest in FORMAT_1.state_partitions():
+        engine = restore(SETTINGS, latest).engine
+        units = engine.units("")
+        for name in {"SIM001", "SIM003"} & set(units.names):
+            later = healthy[(healthy.unit == name) & (healthy.time > units.roster["last_time"].max())]
+            spell = later[later.values[:, SETTINGS.fields.index("airspeed")] > 50][:120]
+            spell.values[:, -1] -= 100
+            stepped.append(changes_of(engine.step(spell, lambda key: Context(model), 0)))
+    assert stepped == [[], []]
+
+
 def test_the_cycles_that_release_0_2_charted_are_the_ledgers_first_rows():
     for latest in FORMAT_2.state_partitions():
         units = restore(FORMAT_2.settings, latest).engine.units("")

@@ -67,6 +67,9 @@ def _meet_model(row: np.void, healthy: Healthy, index: int, situation: Situation
         if row["model_error"] > FAR_WORSE * error > 0 and not row["side"][OWN]:
             for name in ("listed", "settled_weight", "running", "blocks", "counted", "calm_counted", "trend_strain"):
                 row[name] = 0
+    elif row["side"][OWN]:
+        # Release 0.1 stored a fault's size only in the target's units. Too small a size would soon end the alarm.
+        row["size"][OWN] = row["side"][OWN] * max(abs(row["deviation"][OWN]) / healthy["noise_scale"], 1.0)
     row["model"] = situation.model
     row["noise_scale"] = healthy["noise_scale"]
     row["model_error"] = error

@@ -136,7 +136,7 @@ def open_verdict_tables(roster: np.ndarray, tally: np.ndarray, evidence: np.ndar
             "judged": evidence["windows"] >= _WINDOWS_TO_JUDGE,
         },
         "level": shift_table("level", Reason.HIGH),
-        "noise": shift_table("noise", Reason.NOISY),
+        "noise": shift_table("noise", Reason.NOISY) | {"noise_scale": np.ones(len(reason))},
         "stuck": {
             "value": tally["last_values"],
             "still_blocks": evidence["frozen_windows"] * (_WINDOW // BLOCK_RECORDS),
