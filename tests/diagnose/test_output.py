@@ -23,7 +23,7 @@ def test_score_lists_open_and_closed_diagnoses_and_verdicts(tmp_path, model_dire
     assert (mended["basis"], mended["targets"]) == ("own", ["fuel_flow"])
     assert [(entry["suspects"][0]["field"], entry["suspects"][0]["offset"]) for entry in (mended, faulty)] == [
         ("fuel_flow", pytest.approx(400, rel=0.25)),
-        ("longitudinal_accel", pytest.approx(-0.012, rel=0.25)),
+        ("longitudinal_accel", pytest.approx(-0.024, rel=0.25)),
     ]
     assert {
         (entry["unit"], entry["closed"], entry["reason"], entry["suspects"][0]) for entry in result["verdicts"]

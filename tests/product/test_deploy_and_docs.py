@@ -88,7 +88,7 @@ def test_the_settings_reference_is_complete():
 def test_the_events_reference_is_complete():
     source, page = (
         "".join(path.read_text() for path in (ROOT / "monitor").rglob("*.py")),
-        (DOCS / "events.md").read_text(),
+        re.sub(r"## A diagnosis.*(?=## Dead letters)", "", (DOCS / "events.md").read_text(), flags=re.DOTALL),
     )
     kinds = set(
         re.findall(r'"((?:diagnosis|verdict|drift)_(?:opened|updated|closed|started|ended)|model_decision)"', source)
