@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 
 from benchmarks.common import CORES, changed, flight_fold, print_table, read
-from benchmarks.speed.shapes import ONE_TARGET, SHAPES, Shape
+from benchmarks.speed.shapes import SHAPES, Shape
 from monitor.offline.history import fit_on_history
 from monitor.store.models import save_models
 from tools.daemon import Deployment, wait_for
@@ -34,6 +34,7 @@ class Drained:
     wall_rate: float
     longest_stall: float
     diagnosed: int  # units
+    seconds: float
 
 
 class Bench:
@@ -88,23 +89,21 @@ class Bench:
             assert scored and not any(own.total("monitor_dead_letters_total") for own in daemons)
             stall = daemons[0].total("monitor_event_loop_longest_stall_seconds")
             diagnosed = {own["unit"] for own in deployment.events("diagnosis_opened") if own["summary"]}
-            return Drained(backlog.messages / cpu, backlog.messages / wall, stall, len(diagnosed))
+            return Drained(backlog.messages / cpu, backlog.messages / wall, stall, len(diagnosed), wall)
 
 
 def compare_shapes(bench: Bench, names: list[str], repeats: int, records: int) -> None:
     needed = {*names, *(SHAPES[name].beside for name in names if SHAPES[name].bare is None)}
     names = [name for name in SHAPES if name in needed]
     backlogs: dict[tuple, Backlog] = {}  # shapes that differ only in their settings share one
-    sizes: dict[str, int] = {}
     ours: dict[str, list[Drained]] = {name: [] for name in names}
     beside: dict[str, list[float]] = {name: [] for name in names}
     for _ in range(repeats):
         for name in names:
             shape = SHAPES[name]
-            key = (shape.writer, shape.model is ONE_TARGET, shape.faulty)
+            key = (shape.writer, shape.share, shape.faulty)
             if key not in backlogs:
                 backlogs[key] = bench.backlog(shape, records)
-            sizes[name] = backlogs[key].messages
             ours[name].append(bench.drain(shape, backlogs[key]))
             beside[name].append(bench.bare(shape, backlogs[key]) if shape.bare else ours[shape.beside][-1].rate)
             print(f"{name}: {ours[name][-1].rate:,.0f} beside {beside[name][-1]:,.0f}", file=sys.stderr, flush=True)
@@ -122,7 +121,7 @@ def compare_shapes(bench: Bench, names: list[str], repeats: int, records: int) -
                 "Ratio": f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
                 "Target": shape.target,
                 "Units diagnosed": ours[name][-1].diagnosed,
-                "Slowest drain, seconds": max(sizes[name] / own.wall_rate for own in ours[name]),
+                "Slowest drain, seconds": max(own.seconds for own in ours[name]),
             }
         )
     print_table(f"Messages per CPU second, as medians of {repeats}", list(rows[0]), map(dict.values, rows))

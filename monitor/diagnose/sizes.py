@@ -24,9 +24,9 @@ def described(suspect: Suspect, checks: Mapping[str, Check]) -> Suspect:
     check = max(having, key=lambda own: len(own.time))
     place = check.target.fields.index(suspect.field)
     encoding = check.model.encoding
-    is_late = check.time >= np.median(check.time)
+    is_late = check.time >= median(check.time)
     latest = check.reading(suspect.field)[is_late]
-    level = float(np.median(latest))
+    level = float(median(latest))
     if place in encoding.modes:
         unknown = check.values[check.encoded[:, place] == UNKNOWN_MODE, place]
         return replace(suspect, mode=shown_mode(unknown[-1])) if len(unknown) else suspect
@@ -52,7 +52,7 @@ def _beyond(check: Check, place: int) -> float | None:
     outside = readings[(readings < low) | (readings > high)]
     if not len(outside):
         return None
-    level = float(np.median(outside))
+    level = float(median(outside))
     margin = (high - low) / 4  # the model scores half of that range beyond it on each side
     return float((level - np.clip(level, low + margin, high - margin)) * check.stretch[place])
 
@@ -78,13 +78,13 @@ def with_growth(suspect: Suspect, checks: Mapping[str, Check], shifts: Mapping[s
         return suspect
     rate = growth / (times[2] - times[0])
     # A step, or the phases of a flight, would not keep so near to a line.
-    scatter = np.median(np.abs(shares - thirds[2] - rate * (time - times[2])))
+    scatter = median(np.abs(shares - thirds[2] - rate * (time - times[2])))
     if np.diff(thirds).min() < growth / 5 or scatter > growth / 2:
         return suspect
     if suspect.fault == "gain":  # its error rises with the reading, which may explain this just as well
         reading = check.reading(suspect.field)[order]
-        if np.median(np.abs(shares - reading / reading.mean())) < 2 * scatter:
+        if median(np.abs(shares - reading / reading.mean())) < 2 * scatter:
             return suspect
-    present = min(thirds[2] + rate * (time[-1] - times[2]), np.median(shares[-3:]) + scatter)
+    present = min(thirds[2] + rate * (time[-1] - times[2]), median(shares[-3:]) + scatter)
     offset, rate = (float(suspect.offset * share) for share in (present, rate))
     return replace(suspect, fault="offset", offset=offset, gain=None, rate=rate) if present > 1 else suspect

@@ -10,7 +10,7 @@ _UNLIKE = 10.0  # times as much as each varies; engines, turbines and pumps of o
 
 
 def median(values: np.ndarray) -> Any:
-    """Along the first axis, of finite values. For a few dozen of them it is five times as fast as NumPy's."""
+    """Along the first axis, of finite values. It spares the overhead of NumPy's, which matters for a few dozen."""
     ordered = np.sort(values, axis=0)
     return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
 
