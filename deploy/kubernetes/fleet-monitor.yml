@@ -38,7 +38,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: monitor
-          image: fleet-monitor:0.3.0  # build deploy/Dockerfile, and push it to your registry
+          image: fleet-monitor:0.4.0  # build deploy/Dockerfile, and push it to your registry
           args: [run, -c, /etc/fleet-monitor/monitor.toml]
           envFrom:
             - secretRef: {name: fleet-monitor, optional: true}  # such as MONITOR_KAFKA__PASSWORD

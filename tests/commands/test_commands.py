@@ -21,7 +21,7 @@ def config(tmp_path):
 
 
 def test_version():
-    assert monitor("--version").stdout == "fleet-monitor 0.3.0\n"
+    assert monitor("--version").stdout == "fleet-monitor 0.4.0\n"
 
 
 def test_from_init_to_a_ranking(tmp_path):

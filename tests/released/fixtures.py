@@ -24,6 +24,7 @@ class Release:
         self.settings = load_settings(self.directory / "monitor.toml")
         self.surface = self.document("surface.json")
         self.listed = self.document("listed.json")
+        self.faulty = {own["unit"] for own in self.listed["units"]["units"] if own["reason"]}  # with open verdicts
 
     def __str__(self):
         return f"format {self.format}"
@@ -50,4 +51,5 @@ class Release:
 
 FORMAT_1 = Release(1)
 FORMAT_2 = Release(2)
-RELEASES = [FORMAT_1, FORMAT_2]
+FORMAT_3 = Release(3)
+RELEASES = [FORMAT_1, FORMAT_2, FORMAT_3]

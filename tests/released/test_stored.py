@@ -29,13 +29,12 @@ from monitor.store.models import model_from_bytes, read_history, read_models
 from monitor.store.restore import restore
 from monitor.training.sample import Contribution
 from monitor.training.schedule import Progress
-from tests.released.fixtures import FORMAT_1, FORMAT_2, RELEASES
+from tests.released.fixtures import FORMAT_1, FORMAT_2, FORMAT_3, RELEASES
 from tests.support import monitor, write_csv
 from tools.daemon import Deployment
 
 LATER_RECORDS = 3000
 TOTALS = ["cycles", "scored", "flagged", "recent_scored", "recent_flagged", "last_time", "expected", "lower", "upper"]
-FAULTY = {"SIM001", "SIM003"}  # with open verdicts
 
 
 @pytest.fixture(scope="module", params=RELEASES, ids=str)
@@ -66,8 +65,9 @@ def test_a_pickled_estimator_gives_the_same_intervals(release):
         np.testing.assert_allclose(estimator.predict_interval(features, 0.1), intervals, atol=1e-4)
 
 
-def test_the_training_records_of_a_released_model_open():
-    directory = FORMAT_2.directory / "models" / "mlp"
+@pytest.mark.parametrize("writer", [FORMAT_2, FORMAT_3], ids=str)
+def test_the_training_records_of_a_released_model_open(writer):
+    directory = writer.directory / "models" / "mlp"
     histories = [read_history(directory, model) for model in read_models(directory)]
     assert [len(own.units) for own in histories] == [40, 40]
 
@@ -114,17 +114,21 @@ def test_released_verdicts_are_closed_when_their_target_has_changed(change):
     settings = with_targets(FORMAT_1, **change)
     states = [restore(settings, latest) for latest in FORMAT_1.state_partitions()]
     closed = [(own.unit, own.kind, own.cause) for state in states for own in state.stale_verdicts]
-    assert sorted(closed) == [(unit, "closed", "reconfigured") for unit in sorted(FAULTY)]
+    assert sorted(closed) == [(unit, "closed", "reconfigured") for unit in sorted(FORMAT_1.faulty)]
     assert {entry["scored"] for entry in listed(settings, FORMAT_1.state_partitions())} == {0}
 
 
-def test_released_diagnoses_stay_as_they_were():
-    states = [restore(FORMAT_2.settings, latest) for latest in FORMAT_2.state_partitions()]
+@pytest.mark.parametrize(
+    ("writer", "superseded"), [(FORMAT_2, {}), (FORMAT_3, {"SIM004": "superseded"})], ids=["2", "3"]
+)
+def test_released_diagnoses_stay_as_they_were(writer, superseded):
+    states = [restore(writer.settings, latest) for latest in writer.state_partitions()]
     diagnoses = [own for state in states for own in View([], state.findings).diagnoses]
-    assert {own.unit: own.cause for own in diagnoses if own.closed} == {"SIM005": "repaired", "SIM006": "accepted"}
+    causes = {own.unit: own.cause for own in diagnoses if own.closed}
+    assert causes == {"SIM005": "repaired", "SIM006": "accepted"} | superseded
     today = {own.unit: own.as_json() for own in diagnoses if not own.closed}
-    assert today.keys() == FAULTY
-    for released in FORMAT_2.listed["diagnoses"]["diagnoses"]:
+    assert today.keys() == writer.faulty
+    for released in writer.listed["diagnoses"]["diagnoses"]:
         own = today[released["unit"]]
         assert all(new | old == new for new, old in zip(own["suspects"], released["suspects"], strict=True))
         assert own | released | {"suspects": own["suspects"]} == own
@@ -138,10 +142,11 @@ def test_released_samples_progress_and_summaries_open(release):
     assert np.array_equal(
         samples[0].data.rows["values"], unpack(release.messages("samples")[0].value, dict)["data"]["rows"]["values"]
     )
-    assert {exclusion.unit for own in samples for exclusion in own.exclusions} >= FAULTY
+    assert {exclusion.unit for own in samples for exclusion in own.exclusions} >= release.faulty
     stored = [own.value for own in release.messages("models") if own.key.startswith(b'progress/["fuel_flow"')]
     progress = unpack(stored[-1], Progress)
-    assert (progress.epoch, progress.last_request, len(progress.seeds)) == {1: (1, 4, 1), 2: (3, 5, 1)}[release.format]
+    expected = {1: (1, 4, 1), 2: (3, 5, 1), 3: (3, 6, 1)}
+    assert (progress.epoch, progress.last_request, len(progress.seeds)) == expected[release.format]
     summaries = {own.key: unpack(own.value, Summary) for own in release.messages("fleet") if b"fuel_flow" in own.key}
     assert sum(summary.units for summary in summaries.values()) == len(
         {own["unit"] for own in release.listed["units"]["units"]}
@@ -214,7 +219,7 @@ def test_the_daemon_goes_on_from_the_released_topics(release, upgraded):
     stored = json.loads(deployment.command("units", "list", "--json").stdout)["units"]
     for units in (daemon.units(), stored):
         assert_same_units(units, release.document("listed-later.json")["units"], TOTALS)
-        assert open_verdicts(own for own in units if own["unit"] in FAULTY) == open_verdicts(before)
+        assert open_verdicts(own for own in units if own["unit"] in release.faulty) == open_verdicts(before)
     assert deployment.dead_letters() == deployment.events("verdict_closed") == []
 
 
@@ -247,6 +252,8 @@ def test_nothing_of_the_released_surface_is_lost(release, upgraded, tmp_path):
     for command in (("units", "repaired", "SIM003"), ("models", "retrain")):
         assert deployment.command(*command).returncode == 0
     fault = Airline(release.settings, 3, 1, low_accelerometer(1, 2)).advance(4800)
+    frozen = (fault.unit == "SIM002") & (fault.time > fault.time[0] + 2400)  # its verdict gets another reason
+    fault.values[frozen, release.settings.fields.index("fuel_flow")] = 3000
     deployment.send(replace(fault, unit="new " + fault.unit))
     daemon.wait(
         lambda: {own["type"] for own in deployment.events()} >= release.surface["event_fields"].keys(), "the events"
@@ -256,7 +263,11 @@ def test_nothing_of_the_released_surface_is_lost(release, upgraded, tmp_path):
     sections |= {"targets": Target(name="y", features=["x"]), "fields": FieldSettings()}
     files = ["--model", release.directory / "models" / "mlp", write_csv(tmp_path / "in.csv", fault, release.settings)]
     printed = json.loads(monitor("score", "-c", deployment.config, "--json", *files).stdout)
+    evaluated = {}
+    if "evaluate_keys" in release.surface:
+        evaluated = json.loads(monitor("evaluate", "-c", deployment.config, "--json", files[-1]).stdout)
     today = {
+        "evaluate_keys": evaluated,
         "commands": flags_of(typer.main.get_command(app), "monitor"),
         "settings": {name: sections[name].model_dump() for name in release.surface["settings"]},
         "routes": [route for route in release.surface["routes"] if daemon.get(route)[0] == 200],
