@@ -83,10 +83,19 @@ def stable_hash(text: str) -> int:
     return int.from_bytes(blake2b(text.encode(errors="replace"), digest_size=8).digest(), "little", signed=True)
 
 
+def on_calendar(seconds: float) -> datetime | None:
+    """Seconds since 1970 as a moment in UTC. None for NaN, and beyond the years 1 to 9999."""
+    try:
+        return datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=float(seconds))
+    except (OverflowError, ValueError):
+        return None
+
+
 def when(seconds: float) -> str:
     if 0 <= seconds < A_YEAR:
         return f"second {seconds:,.0f}"
-    return f"{datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=seconds):%Y-%m-%d %H:%M} UTC"
+    moment = on_calendar(seconds)
+    return f"{moment:%Y-%m-%d %H:%M} UTC" if moment else "an unknown time"
 
 
 def counted(number: int, noun: str) -> str:

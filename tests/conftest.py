@@ -7,6 +7,7 @@ from hypothesis import settings
 
 from benchmarks.common import DATA
 from benchmarks.faults import QUICK, fit_quickly
+from monitor.failures import failure_counts
 from monitor.store.models import read_models
 from tests.support import require
 from tools.daemon import Deployment
@@ -14,6 +15,14 @@ from tools.kafka import Broker, Unavailable, libraries
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def no_guarded_failures():
+    """The guard keeps a bug from users, and must not keep it from the tests."""
+    before = failure_counts()
+    yield
+    assert failure_counts() == before
 
 
 @pytest.fixture(scope="session")

@@ -17,6 +17,7 @@ from monitor.commands.outputs import output_file, writing_to
 from monitor.commands.progress import Stages, stages
 from monitor.diagnose.listing import list_diagnoses
 from monitor.errors import InputError
+from monitor.failures import warn_of_failures
 from monitor.ingest.files.maintenance_log import configured_log
 from monitor.ingest.files.peeking import as_in_files
 from monitor.ingest.files.timeline import Timeline, read_files
@@ -176,6 +177,7 @@ def _replay(replay: Replay, paths: Sequence[Path], outputs: Outputs) -> None:
         sys.stdout.buffer.write(as_json(fleet.entries, verdicts=verdicts, diagnoses=diagnoses, watch=watch) + b"\n")
     else:
         terminal.print_fleet(fleet.views)
+    warn_of_failures()
 
 
 def evaluate(settings: Settings, paths: Sequence[Path], split_text: str | None, outputs: Outputs) -> None:
@@ -210,6 +212,7 @@ def evaluate(settings: Settings, paths: Sequence[Path], split_text: str | None, 
         sys.stdout.buffer.write(msgspec.json.encode(evaluation_json(result, settings)) + b"\n")
     else:
         print_evaluation(result, settings)
+    warn_of_failures()
 
 
 def _sum_up(replay: Replay, timeline: Timeline, input_health: InputHealth, paths: Sequence[Path]) -> Fleet:

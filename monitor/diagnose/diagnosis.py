@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from monitor.failures import guarded
 from monitor.ingest.times import iso
 from monitor.text import listed, rounded, when
 
@@ -138,6 +139,7 @@ class Diagnosis:
         return f"{first.field} {first.describe(self.measures.get(first.field, ''))}"
 
     @property
+    @guarded("sentence", lambda diagnosis: f"Something is wrong with {listed(diagnosis.targets)}")
     def summary(self) -> str:
         """One plain sentence, without a full stop."""
         sentence = f"{self.finding}, since {when(self.since)}"

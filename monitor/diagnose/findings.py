@@ -14,6 +14,7 @@ from monitor.diagnose.explanation import explain, is_new_fault, later_verdicts, 
 from monitor.diagnose.kept import Look
 from monitor.diagnose.publishing import Event, diagnosis_events, verdict_events
 from monitor.diagnose.suspects import Explanation, accounts_for
+from monitor.failures import guarded
 
 PutOff = dict[tuple[str, str], Look]  # by group and unit
 
@@ -117,11 +118,18 @@ def _looked_at(case: Case, look: Look) -> Case:
     only_closes = bool(look.changes) and all(change.kind == "closed" for change in look.changes)
     if before and only_closes and (before.basis == _basis(case.current) or not look.models):
         return case
-    if not look.models:
-        unsearched = _diagnose(case, Explanation(case.current, [], {}), look)
-        diagnosis = replace(before or unsearched, targets=unsearched.targets, reasons=unsearched.reasons)
-        return replace(case, diagnosis=diagnosis)
+    return _searched(case, look) if look.models else _unsearched(case, look)
 
+
+def _unsearched(case: Case, look: Look) -> Case:
+    """An open diagnosis keeps its suspects, and a new one has none."""
+    bare = _diagnose(case, Explanation(case.current, [], {}), look)
+    return replace(case, diagnosis=replace(case.diagnosis or bare, targets=bare.targets, reasons=bare.reasons))
+
+
+@guarded("search", _unsearched)
+def _searched(case: Case, look: Look) -> Case:
+    before = case.diagnosis
     if before and (later := later_verdicts(case.verdicts, before, look)):
         is_new = is_new_fault(later, case.current, before, look)
         if is_new:

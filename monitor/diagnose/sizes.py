@@ -19,6 +19,8 @@ _LEAST_GROWTH = 0.3  # of the error, from the first third of the records to the 
 def described(suspect: Suspect, checks: Mapping[str, Check]) -> Suspect:
     """A sensor that has died is stuck, however its residuals look."""
     having = [check for check in checks.values() if suspect.field in check.target.fields]
+    if suspect.fault == "outside":
+        having = [check for check in having if _beyond(check, suspect.field) is not None]
     if not having:
         return suspect
     check = max(having, key=lambda own: len(own.time))
@@ -40,12 +42,15 @@ def described(suspect: Suspect, checks: Mapping[str, Check]) -> Suspect:
     if is_constant and is_dead:
         return Suspect(suspect.field, "stuck", value=level)
     if suspect.fault == "outside":
-        return replace(suspect, beyond=_beyond(check, place))
+        return replace(suspect, beyond=_beyond(check, suspect.field))
     return replace(suspect, usual_range=width) if width < np.inf else suspect
 
 
-def _beyond(check: Check, place: int) -> float | None:
-    """How far the readings that are not scored lie outside the training range."""
+def _beyond(check: Check, field: str) -> float | None:
+    """How far the readings that are not scored lie outside the training range. Only features have such a range."""
+    if field not in check.target.features:
+        return None
+    place = check.target.features.index(field)
     low = check.model.input_low[place]
     high = check.model.input_high[place]
     readings = check.encoded[:, place]

@@ -11,6 +11,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from monitor.ingest.numbers import AmbiguousValue, parse_number
+from monitor.text import on_calendar
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _EARLIEST = -62135510400.0  # the year 1
@@ -258,8 +259,10 @@ def seconds_of(moments: np.ndarray) -> np.ndarray:
     return np.where((seconds > _EARLIEST) & (seconds < _LATEST), seconds, np.nan)
 
 
-def iso(seconds: float) -> str:
-    return (_EPOCH + timedelta(seconds=float(seconds))).isoformat().replace("+00:00", "Z")
+def iso(seconds: float) -> str | None:
+    """None for a time that no calendar has, such as an infinite one."""
+    moment = on_calendar(seconds)
+    return moment.isoformat().replace("+00:00", "Z") if moment else None
 
 
 def iso_array(seconds: np.ndarray) -> np.ndarray:

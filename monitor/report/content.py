@@ -7,6 +7,7 @@ from functools import cached_property
 from monitor.detect.outlook import Outlook
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import View
+from monitor.failures import guarded
 from monitor.maintenance import Log
 from monitor.model import Model
 from monitor.report.standings import Standing, open_diagnoses, standings
@@ -90,6 +91,7 @@ def _serving_state(model: Model, outlook: Outlook, progress: Progress, pinned: b
     return "serving" + (", pinned" if pinned else "") + (", retraining" if progress.fitting else "")
 
 
+@guarded("sentence", lambda entry: f"{entry.target} is {entry.verdict}.")
 def sentence(entry: Standing) -> str:
     if entry.verdict == "unknown":
         return f"{entry.target} has too few scored records to judge."

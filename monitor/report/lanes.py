@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from monitor.failures import guarded
 from monitor.offline.assessment import Assessment
 from monitor.report.charts import Label
 from monitor.report.evaluation import lead
@@ -28,6 +29,7 @@ class Lanes:
     other_units: int
 
 
+@guarded("chart", lambda *_: Lanes({}, [], 0))
 def lanes(assessment: Assessment, units: Iterable[str], start: float, last_record: float, before: float) -> Lanes:
     end = max([last_record, start + 1, *(outcome.entry.time for outcome in assessment.outcomes)])
 

@@ -62,7 +62,7 @@ def report(fleet: Fleet, engines: Sequence[Engine], rates: FlagRates) -> str:
         closed=closed,
         verdicts=[own for view in fleet.views for own in list_verdicts(view.findings, view.snapshots)],
         stories=stories(fleet, {unit: unit_traces(engines, unit) for unit in told}, plot_every_target=False),
-        rates=[plots.flag_rates(target, ALPHAS, shares) for target, shares in rates.shares().items()],
+        rates=[own for target, shares in rates.shares().items() for own in plots.flag_rates(target, ALPHAS, shares)],
     )
 
 

@@ -1,10 +1,11 @@
-"""The pages' charts."""
+"""The pages' charts. Each function gives a list of them, which is empty if it fails."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from monitor.diagnose.diagnosis import Comparison, Diagnosis
+from monitor.failures import guarded
 from monitor.report.charts import Chart, round_values, span
 from monitor.text import counted, when
 
@@ -13,6 +14,11 @@ _BULK = (0.02, 0.98)  # the quantiles that an axis must hold; a glitch beyond th
 _PEER_BINS = 40
 
 
+def _no_charts(*_: object) -> list[Chart]:
+    return []
+
+
+@guarded("chart", _no_charts)
 def readings(field: str, points: np.ndarray, since: float | None) -> list[Chart]:
     """A target's readings in their intervals, and their errors. ``points`` are POINTs in time order."""
     at = np.arange(len(points))
@@ -32,6 +38,7 @@ def readings(field: str, points: np.ndarray, since: float | None) -> list[Chart]
     return charts
 
 
+@guarded("chart", _no_charts)
 def comparison(field: str, records: Comparison, since: float) -> list[Chart]:
     """The same for a suspect that has no intervals of its own, from the records behind its diagnosis."""
     at = np.arange(len(records.time))
@@ -46,7 +53,8 @@ def comparison(field: str, records: Comparison, since: float) -> list[Chart]:
     return charts
 
 
-def trend(field: str, periods: np.ndarray, diagnoses: Sequence[Diagnosis], serviced: Sequence[float]) -> Chart:
+@guarded("chart", _no_charts)
+def trend(field: str, periods: np.ndarray, diagnoses: Sequence[Diagnosis], serviced: Sequence[float]) -> list[Chart]:
     """Each period's mean error, from a ledger's ROWs in time order. ``serviced`` has the times of logged entries."""
     time = periods["time"]
     error = periods["error"]
@@ -65,10 +73,11 @@ def trend(field: str, periods: np.ndarray, diagnoses: Sequence[Diagnosis], servi
     chart.dots("flagged large", time[outside], error[outside], "outside the range")
     chart.label_x((own, when(own).removesuffix(" UTC")) for own in np.linspace(*chart.x, _TIME_LABELS).tolist())
     chart.label_y(round_values(chart.y))
-    return chart
+    return [chart]
 
 
-def peers(field: str, own: float, others: np.ndarray) -> Chart:
+@guarded("chart", _no_charts)
+def peers(field: str, own: float, others: np.ndarray) -> list[Chart]:
     """A histogram of the ``others``' mean errors in their latest periods, with the unit's ``own`` marked."""
     limits = span(np.quantile(others, _BULK), np.array([own, 0]))
     counts, edges = np.histogram(np.clip(others, *limits), _PEER_BINS, limits)
@@ -78,10 +87,11 @@ def peers(field: str, own: float, others: np.ndarray) -> Chart:
     chart.mark(own, "this unit")
     chart.label_x(round_values(limits))
     chart.label_y((value, text) for value, text in round_values(chart.y) if value.is_integer())
-    return chart
+    return [chart]
 
 
-def flag_rates(target: str, asked: np.ndarray, observed: np.ndarray) -> Chart:
+@guarded("chart", _no_charts)
+def flag_rates(target: str, asked: np.ndarray, observed: np.ndarray) -> list[Chart]:
     """Both axes are logarithmic."""
     x = np.log(asked)
     y = np.log(np.where(observed > 0, observed, np.nan))
@@ -92,7 +102,7 @@ def flag_rates(target: str, asked: np.ndarray, observed: np.ndarray) -> Chart:
     chart.label_x((np.log(share), f"{100 * share:g}%") for share in asked)
     shares = [share for share in (0.0001, 0.001, 0.01, 0.1, 1) if chart.y[0] <= np.log(share) <= chart.y[1]]
     chart.label_y((np.log(share), f"{100 * share:g}%") for share in shares)
-    return chart
+    return [chart]
 
 
 def _over_time(title: str, times: np.ndarray, y: tuple[float, float], since: float | None) -> Chart:

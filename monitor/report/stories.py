@@ -93,7 +93,7 @@ def _among_peers(target: str, unit: str, errors: dict[str, float]) -> list[Chart
     others = np.array([error for name, error in errors.items() if name != unit])
     others = others[~np.isnan(others)]
     own = errors.get(unit, np.nan)
-    return [plots.peers(target, own, others)] if len(others) and not np.isnan(own) else []
+    return plots.peers(target, own, others) if len(others) and not np.isnan(own) else []
 
 
 def _story(
@@ -123,7 +123,7 @@ def _story(
             charts.over_time = plots.readings(shown, points, since)
         if len(periods := traces.periods.get(target, np.zeros(0))) > 1:
             diagnosed = [own for own in (*past, diagnosis) if own and target in own.targets]
-            charts.trend = [plots.trend(shown, periods, diagnosed, serviced)]
+            charts.trend = plots.trend(shown, periods, diagnosed, serviced)
         return charts
 
     evidence = charts_of(leading)

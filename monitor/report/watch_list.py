@@ -10,6 +10,7 @@ from monitor.detect.evidence.protocol import Reason
 from monitor.detect.trends import TREND
 from monitor.detect.verdicts import VERDICTS, is_anomalous
 from monitor.diagnose.listing import View
+from monitor.failures import guarded
 from monitor.ingest.times import iso
 from monitor.text import rounded, when
 
@@ -31,6 +32,7 @@ class Watched:
     strain: float  # 1 would be a verdict
 
     @property
+    @guarded("sentence", lambda watched: f"Something may be wrong with {watched.target}")
     def summary(self) -> str:
         """One plain sentence, without a full stop."""
         finding = _FINDINGS[self.reason].format(size=rounded(abs(self.deviation)))

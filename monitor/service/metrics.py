@@ -8,6 +8,7 @@ from typing import Any
 from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from monitor.failures import failure_counts
 from monitor.ingest.batch import REFUSAL_REASONS, SKIP_REASONS
 from monitor.intervals.scores import STATUS_NAMES
 from monitor.kafka.continuity import GAP_CAUSES
@@ -67,6 +68,7 @@ def _records(daemon: DaemonStatus) -> Iterator[Metric]:
 def _health(daemon: DaemonStatus) -> Iterator[Metric]:
     yield _metric("ready", "1 when /readyz succeeds.", daemon.not_ready is None)
     yield _metric("reconnects_total", "Times that the daemon started over with the broker.", daemon.reconnects)
+    yield _metric("internal_failures_total", "Searches, sentences and charts that failed.", failure_counts(), ["part"])
     yield _metric("consumer_lag", "Input messages not yet scored.", daemon.lag, ["partition"])
     yield _metric(
         "restore_progress_ratio",

@@ -85,8 +85,7 @@ def _trend_families(views: list[View], exported: set[str]) -> Iterator[bytes]:
         for slot, values in zip(slots, columns, strict=True):
             series[_labels(unit=snapshot.names[slot], target=snapshot.key.target)] = values
     for at, (name, text) in enumerate(_BY_PERIOD.items()):
-        known = ((labels, values[at]) for labels, values in series.items() if isfinite(values[at]))
-        yield _family(f"monitor_unit_period_{name}", text, known)
+        yield _family(f"monitor_unit_period_{name}", text, ((labels, own[at]) for labels, own in series.items()))
     watched = {
         _labels(unit=own.unit, target=own.target): own.since for own in watch_list(views) if own.unit in exported
     }
@@ -144,8 +143,9 @@ def _diagnosis_families(worst_first: list[Diagnosis]) -> Iterator[bytes]:
 
 
 def _family(name: str, text: str, samples: Iterable[tuple[str, float | None]]) -> bytes:
+    """A value that is None or not finite has no series."""
     kind = "counter" if name.endswith("_total") else "gauge"
-    lines = [f"{name}{{{labels}}} {value}\n" for labels, value in samples if value is not None]
+    lines = [f"{name}{{{labels}}} {value}\n" for labels, value in samples if value is not None and isfinite(value)]
     return f"# HELP {name} {text}\n# TYPE {name} {kind}\n{''.join(lines)}".encode()
 
 

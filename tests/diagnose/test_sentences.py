@@ -5,7 +5,9 @@ import pytest
 
 from benchmarks.common import assessed, score
 from benchmarks.diagnosis import diagnoses
+from monitor.diagnose.check import Check
 from monitor.diagnose.diagnosis import Diagnosis, Movement, Suspect
+from monitor.diagnose.sizes import described
 from tests.diagnose.fleet import ONSET, SETTINGS, altered, one_aircraft
 
 OIL = "oil_temperature"
@@ -96,3 +98,16 @@ def test_a_fault_that_comes_back_within_days_says_so(models, days, error, contin
     first, second = diagnoses(SETTINGS, models, batch)
     assert second.first_since == (first.since if continues else None)
     assert ("has come back" in second.summary) == continues
+
+
+def test_an_outside_feature_is_sized_by_a_model_that_has_it_as_a_feature(models):
+    """Its own model has no training range for it, however many more records that one has."""
+    batch = altered(one_aircraft()[ONSET : ONSET + 40], "fan_speed", lambda x: x + 500, start=0)
+    checks = {}
+    for model in models:
+        target = SETTINGS.target(model.target)
+        if "fan_speed" in target.fields:
+            rows = slice(40 if target.name == "fan_speed" else 20)
+            values = batch.values[rows, [SETTINGS.fields.index(name) for name in (*target.input_fields, target.name)]]
+            checks[target.name] = Check(target, model, batch.time[rows], values, 0.0, model.encoding.typical)
+    assert described(Suspect("fan_speed", "outside"), checks).beyond == pytest.approx(500, rel=0.1)
