@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BENCHMARKS := intervals papers detection diagnosis faults speed fitting replay small_files sizing pages
 
-.PHONY: demo test lint kafka dashboards $(BENCHMARKS:%=benchmark-%)
+.PHONY: demo test lint kafka dashboards scoreboard $(BENCHMARKS:%=benchmark-%)
 
 demo: .venv/.installed
 	.venv/bin/monitor demo
@@ -20,6 +20,9 @@ kafka:
 
 dashboards: .venv/.installed-dev
 	.venv/bin/python -m tools.dashboards
+
+scoreboard: .venv/.installed-benchmarks
+	.venv/bin/python -m benchmarks.scoreboard
 
 $(BENCHMARKS:%=benchmark-%): benchmark-%: .venv/.installed-benchmarks
 	.venv/bin/python -m benchmarks.$*

@@ -9,17 +9,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
-from pyarrow import parquet
+import pandas as pd
 from scipy.signal import lfilter
 
 from monitor.ingest.batch import Batch
 from monitor.settings import Settings
 
-SETTINGS = Settings(
-    records={"unit": "tail", "time": "time"},
-    targets=[{"name": "fuel_flow", "features": ["altitude", "mach", "air_temperature", "acceleration", "weight"]}],
-)
+FEATURES = ["altitude", "mach", "air_temperature", "acceleration", "weight"]
+SETTINGS = Settings(records={"unit": "tail", "time": "time"}, targets=[{"name": "fuel_flow", "features": FEATURES}])
 START = 1_767_225_600.0  # 2026-01-01
 DAY = 86_400
 
@@ -28,6 +25,9 @@ _FLIGHT_SD = 0.006
 _NOISE_SD = 0.013
 _NOISE_CORRELATION = 0.95
 _FUEL_PER_G = 4.0  # the share of fuel flow that an acceleration of one g would take
+_CRUISE_SECONDS = (8 * 60, 14 * 60)
+_FEET_A_SECOND = 25  # of a climb or a descent
+_LAPSE_RATE = 0.00198  # degrees a foot
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,9 @@ class LargeAirline:
     degrees_of_freedom: float = 4  # of the flights' offsets
     thirsty: dict[int, tuple[int, float]] = field(default_factory=dict)
     low_accelerometers: dict[int, tuple[int, float]] = field(default_factory=dict)
+    lasting_errors: dict[int, float] = field(default_factory=dict)  # shares of fuel flow that were always there
+    first_days: dict[int, int] = field(default_factory=dict)  # of the aircraft that join the fleet later
+    level_cruise: bool = False  # flights climb, cruise at exactly one altitude and air temperature, and descend
 
     @property
     def tails(self) -> np.ndarray:
@@ -62,14 +65,18 @@ class LargeAirline:
         """That day's flights, one after another. It is the same whatever other days are asked for."""
         rng = np.random.default_rng([self.seed, day + 1])
         columns = self._conditions(rng)
+        if self.level_cruise:
+            columns |= self._with_level_cruise(columns, rng)
         columns["fuel_flow"] = _fuel_flow(columns) * (1 + self._errors(rng))
+        for number, size in self.lasting_errors.items():
+            columns["fuel_flow"][number] *= 1 + size
         for number, (first_day, size) in self.thirsty.items():
             columns["fuel_flow"][number] *= 1 + size * (day >= first_day)
         for number, (first_day, size) in self.low_accelerometers.items():
             columns["acceleration"][number] -= size / _FUEL_PER_G * (day >= first_day)
         departures = START + day * DAY + rng.integers(6 * 3600, 20 * 3600, (self.aircraft, 1))
         count = self.aircraft * self.records
-        return Batch(
+        flights = Batch(
             unit=self.tails.repeat(self.records),
             group=np.full(count, "", object),
             time=(departures + np.arange(self.records)).ravel(),
@@ -78,17 +85,31 @@ class LargeAirline:
             position=np.arange(count),
             element=np.full(count, -1),
         )
+        has_joined = np.array([day >= self.first_days.get(number, day) for number in range(self.aircraft)])
+        return flights if has_joined.all() else flights[has_joined.repeat(self.records)]
 
     def _conditions(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Each has shape (aircraft, record)."""
         each_flight = (self.aircraft, 1)
         altitude = rng.uniform(28_000, 39_000, each_flight) + 400 * self._wander(rng, 0.998)
+        mach = rng.uniform(0.72, 0.82, each_flight) + 0.006 * self._wander(rng, 0.995)
+        air_temperature = 15 - _LAPSE_RATE * altitude + rng.normal(0, 5, each_flight) + 0.4 * self._wander(rng, 0.99)
         return {
             "altitude": altitude,
-            "mach": rng.uniform(0.72, 0.82, each_flight) + 0.006 * self._wander(rng, 0.995),
-            "air_temperature": 15 - 0.00198 * altitude + rng.normal(0, 5, each_flight) + 0.4 * self._wander(rng, 0.99),
+            "mach": mach,
+            "air_temperature": air_temperature,
             "acceleration": 0.008 * self._wander(rng, 0.98),
             "weight": rng.uniform(55_000, 72_000, each_flight) - 0.7 * np.arange(self.records),
+        }
+
+    def _with_level_cruise(self, conditions: dict[str, np.ndarray], rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Such flights' altitude and air temperature. In the cruise they stand still, as coarse sensors do."""
+        cruise_seconds = rng.integers(*_CRUISE_SECONDS, (self.aircraft, 1), endpoint=True)
+        from_the_middle = np.abs(np.arange(self.records) - self.records / 2)
+        feet_below = _FEET_A_SECOND * np.maximum(from_the_middle - cruise_seconds / 2, 0)
+        return {
+            "altitude": conditions["altitude"][:, :1] - feet_below,
+            "air_temperature": conditions["air_temperature"][:, :1] + _LAPSE_RATE * feet_below,
         }
 
     def _errors(self, rng: np.random.Generator) -> np.ndarray:
@@ -104,17 +125,19 @@ class LargeAirline:
         steps = rng.standard_normal((self.aircraft, self.records))
         return lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], steps, zi=start)[0]
 
-    def write(self, directory: Path, days: Iterable[int]) -> list[Path]:
-        """A Parquet file for each day."""
-        directory.mkdir(parents=True, exist_ok=True)
-        paths = []
+    def tables(self, days: Iterable[int]) -> Iterator[tuple[str, pd.DataFrame]]:
+        """Each day's records, with a name for its file."""
         for day in days:
             batch = self.day(day)
-            columns = {"tail": pa.array(batch.unit).dictionary_encode(), "time": batch.time}
+            columns = {"tail": pd.Categorical(batch.unit), "time": batch.time}
             columns |= dict(zip(SETTINGS.fields, batch.values.T.astype(np.float32), strict=True))
-            paths.append(directory / f"day-{day:03d}.parquet")
-            parquet.write_table(pa.table(columns), paths[-1], use_dictionary=["tail"])
-        return paths
+            yield f"day-{day:03d}", pd.DataFrame(columns)
+
+    def write(self, directory: Path, days: Iterable[int]) -> None:
+        """A Parquet file for each day."""
+        directory.mkdir(parents=True, exist_ok=True)
+        for name, table in self.tables(days):
+            table.to_parquet(directory / f"{name}.parquet", index=False, use_dictionary=["tail"])
 
 
 def with_faults(seed: int = 0, aircraft: int = 330, first_day: int = 30) -> LargeAirline:

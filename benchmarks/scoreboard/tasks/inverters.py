@@ -1,0 +1,112 @@
+"""Thirteen solar inverters over three years. The dead `G_M1` is labelled at the source; outages are model-labelled."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks.locations import DATA
+from benchmarks.scoreboard import simple_method
+from benchmarks.scoreboard.cache import Tables
+from benchmarks.scoreboard.commands import Run, config_of
+from benchmarks.scoreboard.results import DAY, midnight
+from benchmarks.scoreboard.table import Trial
+
+_HISTORY = DATA / "inverters" / "history.parquet"
+_RECENT = DATA / "inverters" / "recent.parquet"
+_OUTAGES = [
+    ("INV09", "2014-10-27"),
+    ("INV09", "2015-05-08"),
+    ("INV11", "2016-02-22"),
+    ("INV08", "2016-05-26"),
+    ("INV02", "2016-11-17"),
+]
+_SENSOR_DIES = midnight("2015-08-01")
+_SENSOR_IS_BACK = midnight("2016-04-01")
+_SIMPLE_CONFIG = config_of(
+    {"P_AC": ["G_M1", "G_M2", "G_M3"], "U_DC": ["I_DC", "T_U0"], "U_AC": ["P_AC"], "T_WR": ["P_AC", "T_U0"]},
+    time="timestamp",
+)
+_MODEL_TARGETS = ["P_AC", "U_DC"]
+_MODEL_CONFIG = config_of({name: ["G_M1", "G_M2", "T_U0"] for name in _MODEL_TARGETS}, time="timestamp")
+
+
+def _counts(findings: pd.DataFrame) -> dict:
+    """Of diagnoses or simple alerts. An outage is found if one opens on its first day or the two after."""
+    outages = 0
+    for unit, day in _OUTAGES:
+        opened = findings.loc[findings["unit"] == unit, "opened"]
+        outages += bool(opened.between(midnight(day), midnight(day) + 3 * DAY).any())
+    return {
+        "diagnoses": len(findings),
+        "outages": outages,
+        "meanwhile": findings["opened"].between(_SENSOR_DIES, _SENSOR_IS_BACK).sum(),
+    }
+
+
+def figures(run: Run) -> dict:
+    scored = run.score("as `init` proposes", run.fit(run.init([_HISTORY]), [_HISTORY]), [_RECENT])
+    diagnoses = scored.diagnoses
+    meanwhile = diagnoses[diagnoses["opened"].between(_SENSOR_DIES, _SENSOR_IS_BACK)]
+    return _counts(diagnoses) | {"named": (meanwhile["suspect"] == "G_M1").any(), "flagged": scored.percent_flagged()}
+
+
+def _simple(run: Run) -> dict:
+    alerts = run.cache.result(simple_method.alerts, [_HISTORY], [_RECENT], _SIMPLE_CONFIG)
+    incidents = alerts.loc[alerts["unit"] == simple_method.FLEET, "opened"]
+    noticed = incidents.between(_SENSOR_DIES, _SENSOR_DIES + 7 * DAY).any()
+    return _counts(alerts) | {"named": "as an incident" if noticed else False}
+
+
+def _sound_and_sunny(*paths: Path) -> Tables:
+    for path in paths:
+        yield path.stem, pd.read_parquet(path).query("G_M1 > 100 and timestamp < '2015-07-25' and unit != 'INV09'")
+
+
+def error_of_the_model(run: Run) -> dict:
+    """Both methods' errors are taken on the records that both scored."""
+    history, recent = run.cache.files(_sound_and_sunny, _HISTORY, _RECENT)
+    records = run.score("until 2015-07-25", run.fit(_MODEL_CONFIG, [history]), [recent], records=True).records
+    simple = run.cache.result(simple_method.regression_errors, [history], [recent], _MODEL_CONFIG)
+    result = {}
+    for target in _MODEL_TARGETS:
+        both = records[records["scored"] & (records["target"] == target)].merge(simple, on=["unit", "time"])
+        error = (both["observed"] - both["expected"]).abs().mean()
+        result[f"{target} error"] = error
+        result[f"{target} ratio"] = error / both[target].abs().mean()
+        result[f"{target} flagged"] = 100 * both["flagged"].mean()
+    return result
+
+
+def _simple_errors(run: Run) -> dict:
+    history, recent = run.cache.files(_sound_and_sunny, _HISTORY, _RECENT)
+    errors = run.cache.result(simple_method.regression_errors, [history], [recent], _MODEL_CONFIG)
+    return {f"{target} error": errors[target].abs().mean() for target in _MODEL_TARGETS}
+
+
+TRIALS = [
+    Trial(
+        figures,
+        {
+            "diagnoses": "Diagnoses",
+            "outages": "Outages with a new one within two days, of 5",
+            "named": "The dead `G_M1` is named",
+            "meanwhile": "Diagnoses that open while it is dead",
+            "flagged": "Flagged at alpha 0.01, %",
+        },
+        _simple,
+    )
+]
+MODEL_TRIALS = [
+    Trial(
+        error_of_the_model,
+        {
+            "P_AC error": "`P_AC`: mean absolute error",
+            "P_AC ratio": "`P_AC`: times the simple method's",
+            "P_AC flagged": "`P_AC`: flagged at alpha 0.01, %",
+            "U_DC error": "`U_DC`: mean absolute error",
+            "U_DC ratio": "`U_DC`: times the simple method's",
+            "U_DC flagged": "`U_DC`: flagged at alpha 0.01, %",
+        },
+        _simple_errors,
+    )
+]
