@@ -1,5 +1,5 @@
 PYTHON ?= python3
-BENCHMARKS := intervals papers detection diagnosis faults speed fitting replay small_files sizing pages
+BENCHMARKS := papers detection faults speed fitting replay small_files sizing pages
 
 .PHONY: demo test lint kafka dashboards scoreboard $(BENCHMARKS:%=benchmark-%)
 

@@ -1,13 +1,20 @@
 """The reference data and the printing that the benchmarks and the tests share."""
 
 import os
-import subprocess
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
+from benchmarks.locations import DATA as DATA
+from benchmarks.locations import FLIGHTS as FLIGHTS
+from benchmarks.locations import ROOT as ROOT
+from benchmarks.locations import SUMMER as SUMMER
+from benchmarks.locations import WINTER as WINTER
+from benchmarks.locations import check_out as check_out
+from monitor.diagnose.diagnosis import Diagnosis
 from monitor.ingest.batch import Batch
 from monitor.ingest.files.timeline import read_files
 from monitor.model import Model
@@ -16,10 +23,6 @@ from monitor.offline.replay import Replay
 from monitor.report.standings import Standing, standings
 from monitor.settings import Settings, load_settings
 
-ROOT = Path(__file__).parent.parent
-DATA = Path(os.environ.get("FLEET_DATA", ROOT.parent / "shared" / "data"))
-FLIGHTS = [DATA / "c172-flights" / f"flight-{number:02d}.csv.gz" for number in range(1, 13)]
-SUMMER, WINTER = (DATA / "wind-turbines" / f"{season}.csv.gz" for season in ("summer", "winter"))
 CORES = os.cpu_count() or 1
 
 
@@ -42,6 +45,25 @@ def read(settings: Settings, paths: Sequence[Path]) -> Batch:
     return Batch.join(list(read_files(settings, paths)))
 
 
+def batch_of(settings: Settings, frame: pd.DataFrame) -> Batch:
+    """``frame`` has the configured fields, ``unit``, and ``time`` in seconds."""
+    n = len(frame)
+    return Batch(
+        frame["unit"].to_numpy(object),
+        np.full(n, "", object),
+        frame["time"].to_numpy(float, copy=True),
+        np.zeros(n, np.int64),
+        np.array(frame[settings.fields].to_numpy(float), order="C"),
+        np.arange(n),
+        np.full(n, -1),
+    )
+
+
+def active(settings: Settings, batch: Batch) -> Batch:
+    ((name, condition),) = settings.records.active_when.items()
+    return batch[batch.values[:, settings.fields.index(name)] > condition.above]
+
+
 def with_column(batch: Batch, settings: Settings, name: str, column: np.ndarray) -> Batch:
     values = batch.values.copy()
     values[:, settings.fields.index(name)] = column
@@ -61,17 +83,15 @@ def score(settings: Settings, models: list[Model], batches: Iterable[Batch]) -> 
     return standings([replay.view()]), replay
 
 
+def diagnoses(settings: Settings, models: list[Model], batch: Batch) -> list[Diagnosis]:
+    """As `monitor score --json` lists them, closed ones too."""
+    _, replay = score(settings, models, [batch])
+    return replay.view().diagnoses
+
+
 def assessed(settings: Settings, models: list[Model], batches: Iterable[Batch]) -> Assessment:
     """What `monitor evaluate` makes of records that follow the fit's."""
     return assess(_replayed(settings, models, batches, outcomes_only=True))
-
-
-def check_out(commit: str, directory: Path) -> Path:
-    """An earlier release's package, which `python -m monitor` runs when it is started in ``directory``."""
-    directory.mkdir()
-    archive = subprocess.run(["git", "archive", commit, "monitor"], cwd=ROOT, capture_output=True, check=True)
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=directory, check=True)
-    return directory
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence]) -> None:

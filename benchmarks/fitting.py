@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import ROOT, check_out, print_table
-from benchmarks.detection.piston import HISTORY, RECENT
 from benchmarks.replay import RELEASE, run
+from benchmarks.scoreboard.tasks.piston import HISTORY, RECENT
 from monitor.stats.intervals import interval_score
 from tools.daemon import MONITOR
 

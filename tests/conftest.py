@@ -5,8 +5,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import settings
 
-from benchmarks.common import DATA
+from benchmarks.common import DATA, ROOT
 from benchmarks.faults import QUICK, fit_quickly
+from benchmarks.scoreboard.cache import Cache
+from benchmarks.scoreboard.commands import Run, Source
 from monitor.failures import failure_counts
 from monitor.store.models import read_models
 from tests.support import require
@@ -28,6 +30,14 @@ def no_guarded_failures():
 @pytest.fixture(scope="session")
 def shared_data():
     require(DATA.is_dir(), f"the reference data is not in {DATA} (set FLEET_DATA)")
+
+
+@pytest.fixture
+def board(shared_data, tmp_path_factory):
+    """Seed 0 for the scoreboard's tasks. The tests of one process share their fits."""
+    run = Run(Cache(tmp_path_factory.getbasetemp() / "scoreboard"), Source(ROOT))
+    yield run
+    assert run.problems == []
 
 
 @pytest.fixture(scope="session")

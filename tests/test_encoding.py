@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
-from benchmarks.common import assessed
-from benchmarks.tasks import batch_of
+from benchmarks.common import assessed, batch_of
 from monitor.intervals.scores import Status
 from monitor.kafka.publish import as_records
 from monitor.offline.history import fit_on_history

@@ -1,1 +1,1 @@
-"""Verdicts on the reference tasks and on simulated fleets, with the default settings."""
+"""Trials that are no reference task: of retraining, healthy fleets, lengths of history, Kafka and forecasts."""

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/results.md: every reference task over several seeds, beside a simple method."""
+"""Prints the tables of the trials that are no reference task, over several seeds."""
 
 import argparse
 import logging
@@ -20,19 +20,11 @@ def print_results(table: Table, by_seed: list[dict]) -> None:
     def each(key: str) -> str:
         return ", ".join(f"{own[key]:.3g}" if isinstance(own[key], float) else str(own[key]) for own in by_seed)
 
-    rows = [
-        [
-            row.name,
-            row.target,
-            each(row.key),
-            each(f"simple {row.key}") if f"simple {row.key}" in by_seed[0] else row.quoted,
-        ]
-        for row in table.rows
-    ]
-    print_table(table.title, ["Figure", "Target", "For each seed", "Simple method"], rows)
+    rows = [[row.name, row.target, each(row.key)] for row in table.rows]
+    print_table(table.title, ["Figure", "Target", "For each seed"], rows)
 
 
-def print_reference_tasks(names: list[str], seeds: int) -> None:
+def print_tables(names: list[str], seeds: int) -> None:
     results = Parallel(CORES, return_as="generator")(
         delayed(_quietly)(TABLES[name].figures, seed) for name in names for seed in range(seeds)
     )
@@ -63,7 +55,7 @@ def main() -> None:
     if arguments.retraining:
         print_retraining_trials(arguments.seeds)
     else:
-        print_reference_tasks(arguments.only, arguments.seeds)
+        print_tables(arguments.only, arguments.seeds)
 
 
 if __name__ == "__main__":

@@ -1,14 +1,16 @@
 """The large airline, with fewer aircraft, through a real broker: with a kill and with retraining."""
 
 import tempfile
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import changed
-from benchmarks.detection.large_fleets import MONTH, figures_from, fitted, month_with_faults
+from benchmarks.common import changed, score
+from benchmarks.detection.large_fleets import fitted
 from benchmarks.faults import drain
-from benchmarks.large_airline import DAY, SETTINGS, START, with_faults
+from benchmarks.large_airline import DAY, SETTINGS, with_faults
+from benchmarks.scoreboard.tasks.airline import MONTH, figures_from
 from monitor.offline.history import history_of
 from monitor.store.models import save_models
 from tools.daemon import Deployment
@@ -20,7 +22,7 @@ _KILLED_ON = MONTH + 17
 
 
 def through_kafka(seed: int) -> dict:
-    """The figures of `large_fleets.month_with_faults` from files, and those of the daemon."""
+    """The daemon's figures, and those from files."""
     airline = with_faults(seed, _AIRCRAFT)
     models = fitted(airline, range(MONTH))
     settings = changed(SETTINGS, model={"seed": seed}, training={"every": _DAYS_A_MODEL * DAY})
@@ -40,11 +42,13 @@ def through_kafka(seed: int) -> dict:
                 drain(deployment, sent)
                 # A real day is long enough for a fit.
                 daemon.wait(lambda own=daemon: not own.total("monitor_training_in_progress"), "the fit to end", 600)
-            opened = [(event["unit"], _day(event["opened"])) for event in deployment.events("diagnosis_opened")]
+            opened = [(event["unit"], _seconds(event["opened"])) for event in deployment.events("diagnosis_opened")]
             outcomes = [event["outcome"] for event in deployment.events("model_decision")]
-    from_files = {f"files {name}": value for name, value in month_with_faults(airline, models).items()}
+    _, replay = score(SETTINGS, models, airline.days(range(MONTH, 2 * MONTH)))
+    in_files = figures_from(airline, [(own.unit, own.opened) for own in replay.view().diagnoses])
+    from_files = {f"files {name}": value for name, value in in_files.items()}
     return figures_from(airline, opened) | from_files | {"models": f"{outcomes.count('promoted')}/{len(outcomes)}"}
 
 
-def _day(time: str) -> int:
-    return int((np.datetime64(time.removesuffix("Z"), "s").astype(float) - START) // DAY)
+def _seconds(time: str) -> float:
+    return datetime.fromisoformat(time).timestamp()

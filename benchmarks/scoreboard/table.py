@@ -19,7 +19,7 @@ class Trial:
     measure: Measure
     rows: dict[str, str]  # for each key of the figures, its words in the table
     simple: Measure | None = None  # the simple method's figures, under the same keys
-    quoted: dict[str, str] = field(default_factory=dict)  # those of a simple method that is not run here
+    quoted: dict[str, str] = field(default_factory=dict)  # a simple method's figures from one earlier measurement
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,9 @@ def measure_task(trials: Sequence[Trial], run: Run) -> list[Row]:
     rows = []
     for trial in trials:
         ours = _cells(trial.measure, trial, run)
-        simple = {key: f"{text} (quoted)" for key, text in trial.quoted.items()}
-        if trial.simple:
-            simple |= _cells(trial.simple, trial, run)
+        simple = _cells(trial.simple, trial, run) if trial.simple else {}
+        for key, text in trial.quoted.items():
+            simple[key] = f"{simple[key]} (quoted: {text})" if key in simple else f"{text} (quoted)"
         rows += [Row(words, ours.get(key, ""), simple.get(key, "")) for key, words in trial.rows.items()]
     rows.append(Row("CPU seconds to fit", f"{run.cpu('fit'):.0f}"))
     rows.append(Row("CPU seconds to score", f"{run.cpu('score', 'backtest'):.0f}"))

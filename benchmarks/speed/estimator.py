@@ -21,9 +21,8 @@ from sklearn.model_selection import GroupKFold, cross_val_predict
 from sklearn.neural_network import MLPRegressor
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import CORES, FLIGHTS, ROOT, check_out, configured, flight_fold, print_table, read
-from benchmarks.faults.upgrade import RELEASE
-from benchmarks.intervals import active
+from benchmarks.common import CORES, FLIGHTS, ROOT, active, check_out, configured, flight_fold, print_table, read
+from benchmarks.faults.upgrade import FIRST
 from monitor import BootstrapIntervalRegressor
 from monitor.intervals.mlp import ScaledMLP
 from monitor.stats.intervals import anomalies, interval_score
@@ -200,7 +199,7 @@ def fit_seconds(source: Path, directory: Path) -> tuple[float, float]:
 def _fit_beside_release() -> None:
     with tempfile.TemporaryDirectory() as name:
         ours = fit_seconds(ROOT, Path(name))
-        release = fit_seconds(check_out(RELEASE, Path(name) / "release"), Path(name))
+        release = fit_seconds(check_out(FIRST, Path(name) / "release"), Path(name))
     clocks = zip(("Wall-clock seconds", "CPU seconds"), ours, release, strict=True)
     rows = [[clock, now, before, now / before] for clock, now, before in clocks]
     print_table("`monitor fit` with 11 targets", ["What", "Ours", "Release 0.1", "Ratio"], rows)

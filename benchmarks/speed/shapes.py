@@ -11,8 +11,7 @@ import fastavro
 import msgspec
 import numpy as np
 
-from benchmarks.common import FLIGHTS, changed, configured, read
-from benchmarks.intervals import active
+from benchmarks.common import FLIGHTS, active, changed, configured, read
 from monitor.settings import Settings
 from tools.serializers import avro_bytes, compile_proto, framed
 

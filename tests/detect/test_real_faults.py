@@ -1,27 +1,20 @@
-"""One seed of the cheap rows of `make benchmark-detection`, with the default settings."""
+"""One seed of the scoreboard's cheap tasks with real faults."""
 
-import pytest
-
-from benchmarks import tasks
-from benchmarks.detection import real_faults, wells
-
-pytestmark = pytest.mark.usefixtures("shared_data")
+from benchmarks.scoreboard.tasks import pump, solar, turbofans, wells
 
 
-def test_pump_faults():
-    (split,) = tasks.pump()
-    result = real_faults.pump(split, split.fit())
+def test_pump_faults(board):
+    result = pump.faults(board)
     assert result["found"] >= 12 and result["early"] <= 2 and result["delay"] <= 150, result
 
 
-def test_worn_turbofans():
-    (split,) = tasks.turbofans()
-    result = real_faults.turbofans(split, split.fit())
+def test_worn_turbofans(board):
+    result = turbofans.figures(board)
     assert result["warned"] >= 19 and result["ahead"] >= 45 and result["early"] <= 2, result
 
 
-def test_weak_inverters():
-    first, second = (real_faults.solar(split, split.fit()) for split in tasks.solar())
+def test_weak_inverters(board):
+    first, second = (solar.plant_figures(board, plant) for plant in solar.PLANTS)
     assert (first["weak"], first["sound"], second["weak"]) == (2, 15, 16)
     assert first["weak found"] >= 1 and first["sound blamed"] <= 1, first
     assert second["weak found"] >= 14, second
@@ -29,7 +22,7 @@ def test_weak_inverters():
     assert first["power first"] + second["power first"] >= 0.8 * (first["verdicts"] + second["verdicts"])
 
 
-def test_oil_wells(shared_data):
-    figures = wells.figures(0)
+def test_oil_wells(board):
+    figures = wells.figures(board)
     assert figures["found"] >= 9 and figures["early"] <= 2
     assert figures["wrong way"] == 0 and figures["flagged"] <= 10

@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.common import changed, score
-from benchmarks.diagnosis import diagnoses
+from benchmarks.common import changed, diagnoses, score
 from monitor.diagnose.case import Finding
 from monitor.diagnose.diagnosis import Diagnosis, Suspect
 from monitor.diagnose.explanation import explain

@@ -1,22 +1,17 @@
-"""A slice of benchmarks/diagnosis.py: one fold of the Cessna flights, with fewer refits."""
+"""A slice of the scoreboard: one fold of the Cessna flights with every sensor watched, and with fewer refits."""
 
-import tomllib
 from collections import Counter
 
-from benchmarks.common import read
-from benchmarks.diagnosis import CESSNA, diagnoses, trial
-from monitor.offline.history import fit_on_history
-from monitor.propose.build import propose
-from monitor.settings import Settings
+from benchmarks.scoreboard.aircraft import CESSNA
+from benchmarks.scoreboard.tasks.every_sensor import CESSNA_FAULTS, fold_outcomes
 
 
-def test_injected_faults_are_named_with_the_configuration_that_init_wrote(shared_data):
+def test_injected_faults_are_named_with_the_configuration_that_init_wrote(board):
     training, test = CESSNA.fold(1)
-    settings = Settings(**tomllib.loads(propose(training)), model={"n_bootstrap": 10})
-    assert len(settings.targets) >= 10
-    models = fit_on_history(settings, [read(settings, training)], 1)
-    flights = [read(settings, [path]) for path in test]
-    assert sum(bool(diagnoses(settings, models, flight)) for flight in flights) <= 1
-    outcomes = Counter(trial(settings, models, flight, fault) for flight in flights for fault in CESSNA.faults)
+    config = board.init(training) | {"model": {"n_bootstrap": 10}}
+    assert len(config["targets"]) >= 10
+    untouched, by_fault = fold_outcomes(board, board.fit(config, training), test, CESSNA_FAULTS)
+    assert untouched <= 1
+    outcomes = sum(by_fault.values(), Counter())
     named = outcomes["right"] + outcomes["wrong size"]
     assert named >= 0.8 * outcomes.total() and outcomes["right"] >= 0.8 * named, outcomes

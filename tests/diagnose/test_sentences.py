@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.common import assessed, score
-from benchmarks.diagnosis import diagnoses
+from benchmarks.common import assessed, diagnoses, score
 from monitor.diagnose.check import Check
 from monitor.diagnose.diagnosis import Diagnosis, Movement, Suspect
 from monitor.diagnose.sizes import described

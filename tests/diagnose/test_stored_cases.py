@@ -5,8 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from benchmarks.common import with_column
-from benchmarks.diagnosis import diagnoses
+from benchmarks.common import diagnoses, with_column
 from benchmarks.faults import QUICK, fly
 from monitor.diagnose.findings import MOST_PAST, investigate, without_units
 from monitor.diagnose.listing import list_diagnoses, list_verdicts
@@ -18,7 +17,6 @@ from monitor.store.models import read_models
 from monitor.store.restore import compact, restore
 from tests.diagnose.fleet import SETTINGS, altered, one_aircraft
 from tests.released.fixtures import FORMAT_1
-from tests.released.test_stored import FAULTY
 
 
 def context_of(models):
@@ -95,9 +93,9 @@ def test_repairs_close_diagnoses_and_only_the_latest_are_kept(models):
 def test_released_verdicts_become_diagnoses():
     states = [restore(FORMAT_1.settings, latest) for latest in FORMAT_1.state_partitions()]
     found = {own.unit: own for state in states for own in list_diagnoses(state.findings)}
-    assert found.keys() == FAULTY
+    assert found.keys() == FORMAT_1.faulty
     for entry in FORMAT_1.listed["units"]["units"]:
-        if entry["unit"] in FAULTY:
+        if entry["unit"] in FORMAT_1.faulty:
             assert [suspect.field for suspect in found[entry["unit"]].suspects] == entry["suspects"]
             assert found[entry["unit"]].as_json()["since"] == entry["since"]
 

@@ -8,8 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.common import changed
-from benchmarks.tasks import batch_of
+from benchmarks.common import batch_of, changed
 from monitor.errors import InputError
 from monitor.maintenance import Entry, Log
 from monitor.offline.history import fit_on_history, history_of

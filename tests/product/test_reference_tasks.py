@@ -2,34 +2,22 @@
 
 import json
 
-import pandas as pd
 import pytest
 
-from benchmarks import tasks
-from benchmarks.common import DATA, FLIGHTS, ROOT, SUMMER, WINTER, configured, flight_fold
-from benchmarks.detection import injected, real_faults
-from benchmarks.detection.verdicts import verdicts_on
-from monitor.stats.intervals import interval_score
-from monitor.store.models import read_models
+from benchmarks.common import DATA, FLIGHTS, SUMMER, WINTER, configured
+from benchmarks.scoreboard import intervals
+from benchmarks.scoreboard.aircraft import CESSNA
+from benchmarks.scoreboard.commands import shipped_config
+from benchmarks.scoreboard.tasks import flights, wind
 from tests.support import monitor
 from tools.daemon import Deployment, write_config
 
-TASKS = {f"flights-{fold}": ("flights", *flight_fold(fold)) for fold in range(4)} | {
-    "wind": ("wind", [SUMMER], [WINTER])
-}
 
-
-@pytest.fixture(scope="module")
-def models(shared_data, tmp_path_factory):
-    directory = tmp_path_factory.mktemp("reference")
-
-    def fitted(task):
-        if not (directory / task).exists():
-            name, training, _ = TASKS[task]
-            monitor("fit", "-c", ROOT / "configs" / f"{name}.toml", "--model", directory / task, *training)
-        return directory / task
-
-    return fitted
+@pytest.fixture
+def flights_model(board):
+    """The directory of the first fold's model."""
+    training, _ = CESSNA.fold(0)
+    return board.fit(shipped_config("flights"), training).folder
 
 
 @pytest.mark.timeout(900)
@@ -37,59 +25,47 @@ def models(shared_data, tmp_path_factory):
     ("name", "alpha", "least", "most", "worst_score"),
     [("flights", 0.05, 0.035, 0.065, 1.90), ("flights", 0.01, 0.005, 0.016, 3.10), ("wind", 0.05, 0.035, 0.065, 265)],
 )
-def test_flag_rate_and_interval_score(models, tmp_path, name, alpha, least, most, worst_score):
-    settings, parts = configured(name), []
-    config = write_config(
-        tmp_path / "task.toml", settings, targets=[settings.targets[0].model_dump() | {"alpha": alpha}]
-    )
-    for task in (task for task in TASKS if task.startswith(name)):
-        monitor("score", "-c", config, "--model", models(task), *TASKS[task][2], "--records", tmp_path / "records.csv")
-        parts.append(pd.read_csv(tmp_path / "records.csv"))
-    active = pd.concat(parts).query("status != 'idle'")
-    scored = active[active["status"].isin(["normal", "flagged"])]
-    assert len(scored) >= 0.95 * len(active)
-    assert least <= (scored["status"] == "flagged").mean() <= most
-    assert interval_score(scored["observed"], scored["lower"], scored["upper"], alpha).mean() <= worst_score
+def test_flag_rate_and_interval_score(board, name, alpha, least, most, worst_score):
+    folds = [(wind.fitted(board), [WINTER])] if name == "wind" else flights.folds(board, name)
+    ((_, figures),) = intervals.by_target(board, folds, alpha).iterrows()
+    assert figures["scored"] >= 0.95
+    assert least <= figures["flagged"] <= most
+    assert figures["score"] <= worst_score
 
 
-def test_faults_in_flights(models):
-    trials = [(split, read_models(models(split.name))) for split in tasks.flights()]
-    assert sum(real_faults.untouched(*trial)["units"] for trial in trials) <= 1
-    fuel, rpm, frozen, noisy = (
-        pd.DataFrame(injected.flights_with(fault, *trial) for trial in trials).sum()
-        for fault in injected.FLIGHT_FAULTS.values()
-    )
-    assert min(own["right reason"] for own in (fuel, frozen, noisy)) >= 10 and rpm["right reason"] >= 11
-    assert fuel["right suspect"] + rpm["right suspect"] >= 0.75 * (fuel["found"] + rpm["found"])
+def test_faults_in_flights(board):
+    counts = flights.injected(board, "flights", flights.CESSNA_FAULTS)
+    assert counts["untouched"] <= 1
+    fuel, rpm, frozen, noisy = flights.CESSNA_FAULTS
+    assert min(counts[f"{own} found"] for own in (fuel, frozen, noisy)) >= 10 and counts[f"{rpm} found"] >= 11
+    assert counts[f"{fuel} named"] + counts[f"{rpm} named"] >= 0.75 * (counts[f"{fuel} open"] + counts[f"{rpm} open"])
 
 
-def test_a_power_loss_in_one_turbine(models):
+def test_a_power_loss_in_one_turbine(board):
     """Over turbines and starting points the median is within eight days, and the other turbines are left alone."""
-    trial = tasks.wind()[0], read_models(models("wind"))
-    assert len(verdicts_on(*trial)) <= 1
-    losses = injected.power_losses(*trial, shares=(0, 0.5))
+    assert wind.untouched(board)["verdicts"] <= 1
+    losses = wind.power_losses(board, shares=(0, 0.5))
     assert losses["found"] == 8 and losses["days"] <= 8, losses
     assert losses["others"] <= 4, losses
 
 
-def test_a_model_of_the_flights_scores_g1000_logs(models, tmp_path):
+def test_a_model_of_the_flights_scores_g1000_logs(flights_model, tmp_path):
     config = write_config(
         tmp_path / "g1000.toml", configured("flights"), records={"time": ["Lcl Date", "Lcl Time", "UTCOfst"]}
     )
     result = monitor(
-        "score", "-c", config, "--model", models("flights-0"), "--json", *sorted((DATA / "g1000-logs").iterdir())
+        "score", "-c", config, "--model", flights_model, "--json", *sorted((DATA / "g1000-logs").iterdir())
     )
     units = {entry["unit"]: entry for entry in json.loads(result.stdout)["units"]}
     assert units["flight"]["scored"] > 3000
     assert (units["ground-run"]["scored"], units["ground-run"]["verdict"]) == (0, "unknown")
 
 
-def test_flights_through_kafka_count_as_they_do_in_files(models, broker, tmp_path):
+def test_flights_through_kafka_count_as_they_do_in_files(flights_model, broker, tmp_path):
     with Deployment(broker, tmp_path, configured("flights")) as deployment:
-        model = models("flights-0")
-        expected = json.loads(deployment.command("score", "--model", model, "--json", *FLIGHTS).stdout)["units"]
+        expected = json.loads(deployment.command("score", "--model", flights_model, "--json", *FLIGHTS).stdout)["units"]
         assert "Sent 64,533 records" in deployment.command("send", *FLIGHTS).stdout
-        daemon = deployment.start("--model", model, "--pin")
+        daemon = deployment.start("--model", flights_model, "--pin")
         daemon.wait_total("monitor_records_total", 64_533)
         for count in ("scored", "flagged", "cycles"):
             exported = {sample.labels["unit"]: sample.value for sample in daemon.samples(f"monitor_unit_{count}_total")}

@@ -94,6 +94,7 @@ TRIALS = [
             "flagged": "Flagged at alpha 0.01, %",
         },
         _simple,
+        quoted={"diagnoses": "22"},
     )
 ]
 MODEL_TRIALS = [

@@ -1,14 +1,13 @@
 """An aircraft that always read 14% below the fleet, and then rises by 15%. It now looks normal, but it has changed."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from benchmarks.large_airline import DAY, START, LargeAirline
-from benchmarks.scoreboard.aircraft import active_rows
 from benchmarks.scoreboard.cache import Tables
 from benchmarks.scoreboard.commands import Run
 from benchmarks.scoreboard.results import read_table, stem
@@ -43,31 +42,28 @@ def simulated(run: Run, in_history: bool) -> dict:
     return {"found": len(_changes(verdicts, fleet.tails[0], START + _DAY_OF_RISE * DAY)) > 0}
 
 
-def _middle(flight: pd.DataFrame, active_when: dict) -> int:
-    return int(np.median(np.flatnonzero(active_rows(flight, active_when))))
-
-
-def _rising_midway(paths: Sequence[Path], active_when: dict) -> Tables:
-    for path in paths:
-        flight = read_table(path)
-        flight["E1_FFlow"] *= 1 + _LOW
-        flight.loc[_middle(flight, active_when) :, "E1_FFlow"] *= 1 + _RISE
-        yield stem(path), flight
+def _three_flights(paths: Sequence[Path]) -> Tables:
+    """For each flight an aircraft, which reads low on the other two, and then has risen on this one."""
+    for last in paths:
+        low = [read_table(path).assign(flight=stem(path), risen=False) for path in paths if path != last]
+        records = pd.concat([*low, read_table(last).assign(flight=stem(last), risen=True)], ignore_index=True)
+        records["E1_FFlow"] *= (1 + _LOW) * (1 + _RISE * records["risen"])
+        yield f"rises in {stem(last)}", records
 
 
 def cessna(run: Run) -> dict:
-    """Each flight is a new aircraft, whose fuel flow rises in mid-flight. A row is a second."""
+    """The aircraft are new to the model, and have no calendar times. A row is a second."""
     found = 0
     for number, (model, test) in enumerate(flights.folds(run, "flights")):
-        active_when = model.config["records"]["active_when"]
-        files = run.cache.files(_rising_midway, test, active_when)
-        verdicts = run.score(f"Cessna, fold {number}", model, files).verdicts
-        found += sum(len(_changes(verdicts, stem(path), _middle(read_table(path), active_when))) > 0 for path in test)
+        config = model.config | {"records": model.config["records"] | {"cycle": "flight"}}
+        files = run.cache.files(_three_flights, test)
+        verdicts = run.score(f"Cessna, fold {number}", replace(model, config=config), files).verdicts
+        found += sum(len(_changes(verdicts, stem(path), read_table(path)["risen"].idxmax())) > 0 for path in files)
     return {"found": found}
 
 
 TRIALS = [
     Trial(partial(simulated, in_history=True), {"found": "Simulated, in the history: found as a change"}),
     Trial(partial(simulated, in_history=False), {"found": "Simulated, new to the model: found as a change"}),
-    Trial(cessna, {"found": "Cessna, in mid-flight: found as a change, of 12"}),
+    Trial(cessna, {"found": "Cessna, on its third flight: found as a change, of 12"}),
 ]

@@ -22,6 +22,7 @@ _BEFORE = 30 * DAY  # a diagnosis within this time ahead of an entry has foretol
 _BEARING = "Gear_Bear_Temp_Avg"
 _OIL = "Gear_Oil_Temp_Avg"
 _POWER = "Grd_Prod_Pwr_Avg"
+_VOLTAGES = [f"Grd_Prod_VoltPhse{phase}_Avg" for phase in (1, 2, 3)]
 # The turbine, a part of the fields' names, and a day shortly before the change.
 _PLAIN_CHANGES = [
     ("T07", "VoltPhse", "2017-07-23"),
@@ -112,7 +113,9 @@ def _simple_alerts(run: Run, recent: list[Path]) -> pd.DataFrame:
     for name in pd.read_parquet(_RECENT[0]).columns:
         if "Temp" in name and name != "Amb_Temp_Avg":
             targets[name] = [_POWER, "Gen_RPM_Avg", "Amb_Temp_Avg"]
-        elif "Volt" in name or "RPM" in name:
+        elif name in _VOLTAGES:
+            targets[name] = [other for other in _VOLTAGES if other != name]
+        elif "RPM" in name:
             targets[name] = [_POWER, "Amb_WindSpeed_Avg"]
     config = config_of(targets, unit="Turbine_ID", time="Timestamp")
     return run.cache.result(simple_method.alerts, _HISTORY, recent, config)
@@ -139,6 +142,7 @@ TRIALS = [
             "flagged": "Flagged at alpha 0.01, %",
         },
         _simple_untouched,
+        quoted={"diagnoses": "7", "plain": "3"},
     ),
     Trial(
         partial(injected, fault=_STEP),
