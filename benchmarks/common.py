@@ -71,7 +71,7 @@ def with_column(batch: Batch, settings: Settings, name: str, column: np.ndarray)
 
 
 def _replayed(settings: Settings, models: list[Model], batches: Iterable[Batch], outcomes_only: bool) -> Replay:
-    replay = Replay(settings.without_training(), models, drift_excuses=False, outcomes_only=outcomes_only)
+    replay = Replay(settings.without_training(), models, follows_drift=False, outcomes_only=outcomes_only)
     for _ in replay.run(batches):
         pass
     return replay

@@ -5,12 +5,12 @@ import time
 import numpy as np
 
 from benchmarks.common import print_table
-from monitor.detect.counts import COUNTS
-from monitor.detect.ledger import DAY, MOST_ROWS, ROW
-from monitor.detect.traces import POINT, TraceSize
-from monitor.detect.trends import TREND
 from monitor.detect.verdicts import VERDICTS
+from monitor.detect.watch_list import TREND
 from monitor.diagnose.listing import View
+from monitor.engine.counts import COUNTS
+from monitor.engine.traces import POINT, TraceSize
+from monitor.ledger.chart import MOST_ROWS, ROW
 from monitor.report.content import Fleet
 from monitor.report.pages import status_page, unit_page
 from monitor.report.stories import Traces
@@ -18,6 +18,7 @@ from monitor.service.unit_metrics import unit_metrics
 from monitor.settings import Settings
 from monitor.store.journal import Journal
 from monitor.store.restore import restore
+from monitor.text import DAY
 
 UNITS = 10_000
 PARTITIONS = 6

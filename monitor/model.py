@@ -1,5 +1,6 @@
 """The immutable Model that the engine scores with."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from hashlib import blake2b
@@ -10,13 +11,27 @@ import numpy as np
 from monitor.detect.baseline import Baseline
 from monitor.diagnose.cross_check import CrossCheck
 from monitor.encoding import UNKNOWN_MODE, Encoding
+from monitor.fleet.outlook import Yardstick
 from monitor.intervals.interval_table import IntervalTable
 from monitor.intervals.network import Network
 from monitor.intervals.scores import Scores, Status
 from monitor.intervals.skops_learner import load_learner
+from monitor.ledger.corrections import Corrections
 from monitor.settings import Target
 from monitor.state import Key
 from monitor.stats.intervals import anomalies, rows_needed
+
+
+@dataclass(frozen=True)
+class Found:
+    """A verdict that a fit found in its own history."""
+
+    unit: str
+    reason: str
+    basis: str
+    since: float
+    opened: float
+    closed: float | None
 
 
 @dataclass(frozen=True)
@@ -31,6 +46,8 @@ class Provenance:
     left_out: list[str]  # units that looked faulty in the training data
     notes: list[str] = field(default_factory=list)  # a sentence for each thing that was left out, and why
     last_time: float | None = None  # of the newest record
+    holds_from: float | None = None  # after a drift: earlier records are of a fleet that it does not describe
+    found: list[Found] | None = None  # None if it did not check itself
 
 
 @dataclass(frozen=True)
@@ -56,6 +73,7 @@ class Model:
     known_unit_sd: float = 0.0
     new_unit_sd: float = 0.0
     encoding: Encoding = field(default_factory=Encoding)  # the learner, the table and the input range are in its terms
+    corrections: Corrections = field(default_factory=Corrections)
 
     @property
     def key(self) -> Key:
@@ -93,7 +111,8 @@ class Model:
         try:
             middle = ((self.input_low + self.input_high) / 2)[None]
             works = (
-                middle.shape[1] == len(self.features) and np.isfinite(self._encoded_intervals(middle, 0.1, None)).all()
+                middle.shape[1] == len(self.features)
+                and np.isfinite(self._encoded_intervals(middle, 0.1, None, None)).all()
             )
         except (ValueError, IndexError, AttributeError, TypeError) as error:
             return str(error)
@@ -115,7 +134,9 @@ class Model:
         """What the fleet's median unit would read. ``features`` is (record, input). Both are encoded."""
         return np.ravel(self.learner.predict(features))
 
-    def _encoded_intervals(self, features: np.ndarray, alpha: float, offsets: np.ndarray | None) -> list[np.ndarray]:
+    def _encoded_intervals(
+        self, features: np.ndarray, alpha: float, offsets: np.ndarray | None, places: np.ndarray | None
+    ) -> list[np.ndarray]:
         predicted = self.predict(features)
         shift: np.ndarray | float = 0.0
         shift_sd: np.ndarray | float = self.new_unit_sd
@@ -123,9 +144,21 @@ class Model:
             unknown = np.isnan(offsets)
             shift = np.where(unknown, 0.0, offsets)
             shift_sd = np.where(unknown, self.new_unit_sd, self.known_unit_sd)
-        lower, upper, *sizes = self.table.lookup(features, predicted, alpha, shift_sd)
+        by_slopes = np.zeros(len(predicted))
+        noise: np.ndarray | float = 1.0
+        if places is not None:
+            by_slopes = self.corrections.shifts(places, predicted, features)
+            shift = shift + by_slopes
+            noise = self.corrections.noise_at(places)
+        lower, upper, *sizes = self.table.lookup(features, predicted, alpha, shift_sd, noise)
         # Where held-out errors lean one way, both quantiles may lie on that side of the prediction.
-        return [predicted + shift, np.minimum(lower, predicted) + shift, np.maximum(upper, predicted) + shift, *sizes]
+        return [
+            predicted + shift,
+            np.minimum(lower, predicted) + shift,
+            np.maximum(upper, predicted) + shift,
+            *sizes,
+            by_slopes,
+        ]
 
     def score(
         self,
@@ -134,6 +167,7 @@ class Model:
         alpha: float,
         offsets: np.ndarray | None = None,
         frames: np.ndarray | None = None,
+        places: np.ndarray | None = None,
         everywhere: bool = False,
     ) -> Scores:
         """Scores complete records.
@@ -144,6 +178,7 @@ class Model:
             alpha: The share of healthy records to flag.
             offsets: For each record, its unit's offset from the fleet, or NaN if it is unknown. None knows none.
             frames: For each record, its unit's frame, where units are unlike.
+            places: For each record, its unit's in the ``corrections``.
             everywhere: Also scores the records that are outside the training range, as if they were at its edge.
         """
         encoding = self.encoding
@@ -158,7 +193,7 @@ class Model:
                 outside = outside[(features[outside][:, list(encoding.modes)] == UNKNOWN_MODE).any(axis=1)]
             outside = outside[:0] if everywhere else outside
             features = np.clip(features, self.input_low, self.input_high)  # a learner may refuse numbers that large
-        *values, scale, widening = self._encoded_intervals(features, alpha, offsets)
+        *values, scale, widening, shift = self._encoded_intervals(features, alpha, offsets, places)
         if not encoding.is_plain:
             stretch = encoding.stretch(frames)[:, -1] if encoding.unlike and frames is not None else 1.0
             values = [observed + (own - seen) * stretch for own in values]
@@ -168,4 +203,15 @@ class Model:
         status[outside] = Status.OUTSIDE
         for column in (*values, scale, widening):
             column[outside] = np.nan
-        return Scores(status, expected, lower, upper, scale, widening)
+        return Scores(status, expected, lower, upper, scale, widening, shift)
+
+
+def yardsticks(serving: Mapping[Key, Model]) -> dict[Key, Yardstick]:
+    """Of the models that give verdicts."""
+    found = {}
+    for key, model in serving.items():
+        if model.baseline:
+            level = model.baseline.series["level"]
+            drift_limit = level.drift / level.noise_scale
+            found[key] = Yardstick(model.version, model.risk_bound, model.baseline.fleet_size, drift_limit)
+    return found

@@ -19,6 +19,7 @@ from monitor.errors import InputError
 
 log = logging.getLogger(__name__)
 
+DAY = 86_400
 A_YEAR = 365 * 86400  # a smaller time is no date, but a row's number or a logger's own count
 
 _MARKS = [

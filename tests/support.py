@@ -6,8 +6,8 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 
+from monitor.engine.context import Context
 from monitor.engine.step import Engine
-from monitor.engine.watch import Context
 from monitor.ingest.batch import Batch
 from monitor.ingest.messages.decoder import Message, MessageDecoder
 from monitor.settings import Settings

@@ -57,7 +57,7 @@ def change(frame, unit, start, **errors):
 
 
 def scores_of(settings, models, batches):
-    replay = Replay(settings.without_training(), models, drift_excuses=False)
+    replay = Replay(settings.without_training(), models, follows_drift=False)
     rows = [
         pd.DataFrame({"unit": step.batch.unit[own.rows], "target": own.key.target, **own.scores._asdict()})
         for step in replay.run(batches)

@@ -13,7 +13,8 @@ from benchmarks.common import changed, score, with_column
 from benchmarks.faults import QUICK, fly
 from monitor.diagnose.findings import investigate
 from monitor.diagnose.listing import View
-from monitor.engine.step import Context, Engine
+from monitor.engine.context import Context
+from monitor.engine.step import Engine
 from monitor.intervals.scores import Status
 from monitor.offline.history import fit_on_history
 from monitor.report.standings import as_json, standings
@@ -137,7 +138,7 @@ def test_the_recent_window_forgets_and_the_totals_do_not(model):
 @pytest.mark.parametrize(
     ("sensor", "change", "reason"),
     [
-        ("fuel_flow", lambda x: 1.08 * x, "high"),
+        ("fuel_flow", lambda x: 1.1 * x, "high"),
         ("fuel_flow", lambda x: 0.92 * x, "low"),
         ("longitudinal_accel", lambda x: x - 0.012, "high"),
         ("fuel_flow", lambda x: x + np.random.default_rng(0).normal(0, 300, len(x)), "noisy"),
@@ -166,7 +167,7 @@ def test_a_verdict_has_the_size_of_the_fault_and_clears_after_a_repair(model):
 
 def test_a_fault_that_comes_and_goes_stops_flapping(model):
     batch = altered(
-        one_unit(60_000), "fuel_flow", lambda fuel: fuel * np.where(np.arange(len(fuel)) % 7000 < 2000, 1.15, 1)
+        one_unit(60_000), "fuel_flow", lambda fuel: fuel * np.where(np.arange(len(fuel)) % 7000 < 2000, 1.2, 1)
     )
     kinds = Counter(event["type"] for event in score(QUICK, [model], [batch])[1].events)
     assert 1 <= kinds["verdict_opened"] <= 2

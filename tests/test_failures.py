@@ -11,7 +11,7 @@ from benchmarks.common import score
 from benchmarks.faults import QUICK, fly
 from monitor import failures
 from monitor.commands import offline
-from monitor.detect.evidence.protocol import Reason
+from monitor.detect.alarms import Reason
 from monitor.report.watch_list import Watched
 from monitor.service.metrics import daemon_metrics
 from monitor.service.status import DaemonStatus

@@ -9,8 +9,8 @@ import pytest
 
 from benchmarks.common import changed
 from benchmarks.faults.site import DAY, SITE, START, fit_site, records, strays
-from monitor.detect.ledger import ledger_of
-from monitor.engine.step import Context, Engine
+from monitor.engine.context import Context
+from monitor.engine.step import Engine
 from monitor.ingest.batch import Batch
 from monitor.offline.replay import Replay
 from monitor.service.unit_metrics import unit_metrics
@@ -18,6 +18,7 @@ from monitor.state import Key
 from monitor.store.frames import decode_key
 from monitor.store.journal import Journal
 from monitor.store.restore import compact, restore
+from tests.detect.fleet import ledger_of
 
 IN_2099 = 4.08e9
 PINNED = SITE.without_training()

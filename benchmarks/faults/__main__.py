@@ -8,8 +8,9 @@ from pathlib import Path
 from benchmarks.faults import fit_quickly, one_broker
 from benchmarks.faults.cluster import kills_in_turn
 from benchmarks.faults.mishaps import mishaps
+from benchmarks.faults.parity import every_way
 from benchmarks.faults.restore import large_restore
-from benchmarks.faults.upgrade import FIRST, SECOND, upgrade
+from benchmarks.faults.upgrade import FIRST, SECOND, THIRD, upgrade
 from tools.kafka import Broker
 
 Trial = Callable[[Path], str]  # gets an empty directory
@@ -36,10 +37,13 @@ TRIALS: dict[str, Trial] = {
     "cluster": lambda at: kills_in_turn(at, 200_000),
     "restore": _on_a_broker(lambda broker, at: large_restore(broker, at, 50_000)),
     "mishaps": _on_a_broker(lambda broker, at: mishaps(broker, at, 200)),
+    "parity": _on_a_broker(lambda broker, at: every_way(broker.address, at)),
     "upgrade": _on_a_broker(lambda broker, at: upgrade(broker.address, at, FIRST, 160_000, one_by_one=False)),
     "rolling": _on_a_broker(lambda broker, at: upgrade(broker.address, at, FIRST, 160_000, one_by_one=True)),
     "upgrade-0.2": _on_a_broker(lambda broker, at: upgrade(broker.address, at, SECOND, 160_000, one_by_one=False)),
     "rolling-0.2": _on_a_broker(lambda broker, at: upgrade(broker.address, at, SECOND, 160_000, one_by_one=True)),
+    "upgrade-0.3": _on_a_broker(lambda broker, at: upgrade(broker.address, at, THIRD, 160_000, one_by_one=False)),
+    "rolling-0.3": _on_a_broker(lambda broker, at: upgrade(broker.address, at, THIRD, 160_000, one_by_one=True)),
 }
 
 

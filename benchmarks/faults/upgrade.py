@@ -12,6 +12,7 @@ from tools.daemon import Daemon, Deployment, as_messages, wait_for
 
 FIRST = "646360e"  # release 0.1
 SECOND = "222f083"  # release 0.2
+THIRD = "7f12b49"  # release 0.3
 
 
 def _run(deployment: Deployment, *words: object, source: Path | None = None) -> str:

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from benchmarks.common import CORES, changed, flight_fold, print_table, read
+from benchmarks.common import CORES, changed, check_out, flight_fold, print_table, read
 from benchmarks.speed.shapes import SHAPES, Shape
 from monitor.offline.history import fit_on_history
 from monitor.store.models import save_models
-from tools.daemon import Deployment, wait_for
+from tools.daemon import MONITOR, Deployment, wait_for, write_config
 
 PARTITIONS = 6
 UNITS = 1000
@@ -51,6 +51,15 @@ class Bench:
             save_models(directory, models)
         return directory
 
+    def released_model(self, shape: Shape, release: Path) -> Path:
+        directory = self.directory / f"released-model-{len(shape.model.targets)}"
+        if not directory.exists():
+            config = write_config(self.directory / "released.toml", shape.model, model={"n_bootstrap": _REFITS})
+            files = [path.resolve() for path in flight_fold(0)[0]]
+            command = [*MONITOR, "fit", "-c", config, "--model", directory, *files]
+            subprocess.run(command, cwd=release, check=True, capture_output=True)
+        return directory
+
     def deployment(self, shape: Shape, backlog: Backlog | None = None, **sections: dict) -> Deployment:
         kafka = {"partitions": PARTITIONS, "session_timeout": 10} | ({"topic": backlog.topic} if backlog else {})
         return Deployment(self.broker, self.directory, shape.settings(self.directory), kafka=kafka, **sections)
@@ -66,17 +75,20 @@ class Bench:
         command = [sys.executable, "-m", "benchmarks.speed.bare", self.broker, backlog.topic, str(backlog.messages)]
         return backlog.messages / float(subprocess.check_output([*command, *shape.bare]))
 
-    def drain(self, shape: Shape, backlog: Backlog, instances: int = 1, **sections: dict) -> Drained:
-        """From "Ready" to the last commit."""
-        model = self.model(shape)
+    def drain(
+        self, shape: Shape, backlog: Backlog, instances: int = 1, release: Path | None = None, **sections: dict
+    ) -> Drained:
+        """From the first open partition to the last commit. ``release`` is a checkout to run in place of this one."""
+        model = self.released_model(shape, release) if release else self.model(shape)
         with self.deployment(shape, backlog, **sections) as deployment:
-            daemons = [deployment.start("--model", model) for _ in range(instances)]
+            daemons = [deployment.start("--model", model, source=release) for _ in range(instances)]
             processes = [psutil.Process(daemon.process.pid) for daemon in daemons]
 
             def cpu_seconds() -> float:
                 return sum(process.cpu_times().user + process.cpu_times().system for process in processes)
 
-            wait_for(lambda: all("Ready" in daemon.log for daemon in daemons), "readiness", pause=0.005)
+            # By the time that it says "Ready", a good part of the backlog may be done.
+            wait_for(lambda: all("restored" in daemon.log for daemon in daemons), "a partition", pause=0.005)
             began = time.perf_counter()
             cpu_before = cpu_seconds()
             # Asking takes enough CPU to slow the daemon beside it, so it asks often only near the end.
@@ -90,6 +102,22 @@ class Bench:
             stall = daemons[0].total("monitor_event_loop_longest_stall_seconds")
             diagnosed = {own["unit"] for own in deployment.events("diagnosis_opened") if own["summary"]}
             return Drained(backlog.messages / cpu, backlog.messages / wall, stall, len(diagnosed), wall)
+
+
+def compare_with_release(bench: Bench, names: list[str], repeats: int, records: int, commit: str) -> None:
+    """Each has a model that it has fitted itself."""
+    release = check_out(commit, bench.directory / "release")
+    rows = []
+    for name in names:
+        shape = SHAPES[name]
+        backlog = bench.backlog(shape, records)
+        rates = np.array(
+            [[bench.drain(shape, backlog, release=source).rate for source in (None, release)] for _ in range(repeats)]
+        )
+        ratios = rates[:, 0] / rates[:, 1]
+        spread = f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
+        rows.append([shape.title, *(f"{rate:,.0f}" for rate in np.median(rates, axis=0)), spread])
+    print_table(f"Messages per CPU second, as medians of {repeats}", ["Shape", "The daemon", commit, "Ratio"], rows)
 
 
 def compare_shapes(bench: Bench, names: list[str], repeats: int, records: int) -> None:

@@ -30,11 +30,12 @@ from monitor.offline import evaluation
 from monitor.offline.history import fit_sets, history_of
 from monitor.offline.replay import WHOLE_HISTORY, Replay
 from monitor.report import terminal
-from monitor.report.content import Fleet, model_health, vouching
+from monitor.report.content import Fleet, model_health
 from monitor.report.evaluation import evaluation_json, print_evaluation
 from monitor.report.flag_rates import FlagRates
 from monitor.report.input_health import InputHealth
 from monitor.report.records_csv import RecordsFile
+from monitor.report.self_check import self_check_lines
 from monitor.report.standings import as_json
 from monitor.settings import Settings
 from monitor.state import Key
@@ -111,7 +112,7 @@ def fit(settings: Settings, directory: Path, paths: Sequence[Path]) -> None:
     if unlike := sorted({model.target for model in models if model.encoding.unlike}):
         how = "so each is judged on its own past alone"
         print(terminal.printable(f"Units differ far more than each varies in {listed(unlike)}, {how}."))
-    for sentence in vouching(models, settings):
+    for sentence in self_check_lines(models, settings):
         print(terminal.printable(sentence))
     print(f"Saved in {directory}, with a sample of the records for retraining")
 
@@ -120,7 +121,7 @@ def _replay_with(settings: Settings, models: Iterable[Model], maintenance: Log, 
     return Replay(
         settings if retrains else settings.without_training(),
         models,
-        drift_excuses=retrains,
+        follows_drift=retrains,
         trace=WHOLE_HISTORY,
         maintenance=maintenance,
         threads=processes(),

@@ -1,79 +1,106 @@
-"""Closes verdicts for causes other than recovery: a repair, an acceptance, a drift, or a unit that has gone."""
+"""Closes verdicts for causes other than the records: a repair, an acceptance, or a unit that has gone."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from monitor.detect import recent
-from monitor.detect.acceptance import ACCEPTANCE, accept
-from monitor.detect.evidence.kinds import KINDS
-from monitor.detect.evidence.level import usual_reach
-from monitor.detect.evidence.protocol import Reason
-from monitor.detect.outlook import Outlook, Serving, recently_heard
-from monitor.detect.peers import AS_PEER
-from monitor.detect.recent import RECENT
-from monitor.detect.trends import TREND
+from monitor.detect.alarms import FLEET, OWN, Reason
+from monitor.detect.outside import OUTSIDE
+from monitor.detect.series import LEVEL, SERIES
+from monitor.detect.stuck import STUCK
 from monitor.detect.verdicts import VERDICTS, Change, describe, later_turn
+from monitor.detect.watch_list import TREND
+from monitor.ledger.normal import learn_gain, move_normal
+from monitor.maintenance import Entry
 from monitor.state import Key, Units
-
-# A drift may take this long to reach most of a fleet. An older verdict has a cause of its own.
-_YOUNG_SECONDS = 3 * 3600
-_YOUNG_RECORDS = 256
+from monitor.text import DAY
 
 
-def start_afresh(
+def close_verdicts(
     units: Units, key: Key, slots: Sequence[int] | np.ndarray, cause: str, time: float | None = None
 ) -> list[Change]:
-    """Closes some units' verdicts and forgets the evidence about them. Their counts stay.
-
-    With the cause "accepted", what they read now becomes their normal. With "repaired", the normal is learned anew.
-    They close at ``time``, or else at the unit's last record.
-    """
+    """And turns those units' alarms off. They close at ``time``, or else at the unit's last record."""
     slots = np.asarray(slots, int)
     verdicts = units.table(VERDICTS, key.target)
+    times = units.roster["last_time"][slots] if time is None else np.full(len(slots), time)
     changes = []
     for at, basis in np.argwhere(verdicts.rows["reason"][slots]).tolist():
-        slot = slots[at]
-        row = verdicts.rows[slot]
-        closed = units.roster["last_time"][slot] if time is None else max(time, row["opened"][basis])
-        change = describe("closed", key, units.names[slot], row, basis, float(closed))
-        changes.append(replace(change, cause=cause))
-    learns_anew = verdicts.rows["learns_anew"][slots] | (cause in ("accepted", "repaired"))
-    fault_level = verdicts.rows["fault_level"][slots]
-    turned = later_turn(verdicts.rows["turned"][slots], units.roster["last_time"][slots] if time is None else time)
-    for schema in (*(kind.schema for kind in KINDS), VERDICTS, AS_PEER):
+        row = verdicts.rows[slots[at]]
+        closed = times[at] if time is None else max(time, row["opened"][basis])
+        changes.append(replace(describe("closed", key, units.names[slots[at]], row, basis, float(closed)), cause=cause))
+    turned = later_turn(verdicts.rows["turned"][slots], times)
+    for schema in (STUCK, OUTSIDE, VERDICTS):
         units.table(schema, key.target).reset(slots)
-    if cause != "drift":  # an excused unit must go on voting for the drift that excuses it
-        units.table(RECENT, key.target).reset(slots)
     verdicts.rows["turned"][slots] = turned
     units.table(TREND, key.target).rows["watch_reason"][slots] = Reason.NONE
-    verdicts.rows["learns_anew"][slots] = learns_anew
-    if cause not in ("accepted", "repaired"):
-        verdicts.rows["fault_level"][slots] = fault_level
-    acceptance = units.table(ACCEPTANCE, key.target)
-    if cause == "repaired":
-        acceptance.reset(slots)
-    if cause == "accepted":
-        for slot in slots:
-            accept(acceptance.rows[slot])
+    for series in SERIES:
+        rows = units.table(series.schema, key.target).rows
+        for name in ("side", "sized_blocks", "relapses", "averages", "trend_ratio", "faulty"):
+            rows[name][slots] = 0
+        rows["ended"][slots] = -np.inf
+        rows["previous"][slots] = np.nan
     units.changed[slots] = True
     return changes
 
 
-def excuse_drift(units: Units, key: Key, model: Serving | None, outlook: Outlook) -> list[Change]:
-    """Closes the verdicts of the first units to meet a change that has since proved to be the whole fleet's."""
-    if not (model and model.baseline and outlook.moving and outlook.drifting and outlook.model == model.version):
+def adopt(units: Units, target: str, slot: int, fault_level: float = 0.0) -> None:
+    """The unit learns its normal anew, and may differ from the fleet. ``fault_level`` is as in odd.py."""
+    for series in SERIES:
+        rows = units.table(series.schema, target).rows
+        move_normal(rows, np.array([slot]), 0.0, weight=0.0)
+        rows["adopted"][slot] = True
+        rows["stray"][slot] = 1
+        rows["fault_level"][slot] = fault_level * (series is LEVEL)
+
+
+def accept(units: Units, key: Key, slot: int) -> list[Change]:
+    """`monitor units accept`: what the unit has read since its alarm began becomes its normal."""
+    rows = units.table(LEVEL.schema, key.target).rows
+    accepted = rows[[slot]][0]
+    if accepted["side"].any() and accepted["samples"]:
+        accepted["normal_weight"] = 0
+        learn_gain(accepted, accepted["model_error"])
+        accepted["normal"] = accepted["value_mean"]
+        accepted["normal_weight"] = 1
+    elif accepted["side"][OWN]:
+        accepted["normal"] += accepted["size"][OWN]
+    changes = close_verdicts(units, key, [slot], "accepted")
+    adopt(units, key.target, slot)
+    move_normal(rows, np.array([slot]), accepted["normal"], accepted["normal_weight"])
+    for name in ("gain", "usual_load", "stray"):
+        rows[name][slot] = accepted[name]
+    return changes
+
+
+def declare_repaired(units: Units, key: Key, slot: int) -> list[Change]:
+    """`monitor units repaired`: the unit is judged as a new one, by the fleet at first.
+
+    Its fault is said to be gone, so it should read as the fleet does. An entry of the log says less: see ``repair``.
+    """
+    changes = close_verdicts(units, key, [slot], "repaired")
+    adopt(units, key.target, slot)
+    for series in SERIES:
+        units.table(series.schema, key.target).rows["adopted"][slot] = False
+    return changes
+
+
+def repair(units: Units, key: Key, slot: int, entry: Entry, is_stale: bool) -> list[Change]:
+    """Applies an entry of the maintenance log. A repaired unit may well read otherwise than before, and than the fleet.
+
+    The entry may come late, when records after its end have been judged. It then spares a fault that began after it.
+    If it ``is_stale``, it also spares the normal of a healthy unit.
+    """
+    verdicts = units.table(VERDICTS, key.target).rows[slot]
+    is_open = verdicts["reason"] != Reason.NONE
+    if (verdicts["since"][is_open] > entry.end + DAY).any() or (is_stale and not is_open.any()):
         return []
-    slots, _ = recently_heard(units)
-    verdicts = units.table(VERDICTS, key.target).rows[slots]
-    now = units.roster["last_time"][slots, None]
-    # In a backlog, hours of records may pass between two looks at the fleet.
-    began = now if outlook.calm_at is None else np.minimum(now, outlook.calm_at)
-    reach = max(_YOUNG_SECONDS, _YOUNG_RECORDS * model.baseline.cadence)
-    young = (verdicts["opened"] >= began - reach) & (verdicts["opened"] <= now + reach)
-    excused = young & (verdicts["reason"] == Reason[outlook.moving.upper()])
-    only_excused = excused.any(axis=1) & (excused | (verdicts["reason"] == Reason.NONE)).all(axis=1)
-    limit = usual_reach(model.baseline.evidence["level"])
-    level = units.table(RECENT, key.target).rows["running"][slots, recent.LEVEL]
-    return start_afresh(units, key, slots[only_excused & (np.abs(level - outlook.shift) < 2 * limit)], "drift")
+    level = units.table(LEVEL.schema, key.target).rows[slot]
+    fault_level = 0.0
+    if level["adopted"] and not (level["normal_weight"] or level["blocks"]):  # it has not run since the last entry
+        fault_level = float(level["fault_level"])
+    elif level["side"].any() and (verdicts["opened"][is_open] <= entry.time).any():
+        fault_level = float(level["normal"] + level["size"][OWN] if level["side"][OWN] else level["size"][FLEET])
+    changes = close_verdicts(units, key, [slot], "repaired", entry.end)
+    adopt(units, key.target, slot, fault_level)
+    return changes

@@ -1,7 +1,7 @@
-"""Merges the alarms of all kinds of evidence into a unit's verdicts on one target.
+"""Merges the alarms of all tests into a unit's verdicts on one target.
 
-One fault is one verdict, though it may set off several alarms. A second verdict opens only when a unit that was
-already known to differ from the fleet then changes from its own past.
+A verdict opens with the first alarm, and closes when the last has ended. A second verdict opens only when a unit that
+was already known to differ from the fleet then changes from its own past.
 """
 
 from dataclasses import dataclass, field, replace
@@ -9,13 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from monitor.detect.evidence.kinds import KINDS
-from monitor.detect.evidence.protocol import BASES, FLEET, OWN, Reason
-from monitor.detect.meaning import residual_meaning
+from monitor.detect.alarms import BASES, FLEET, OWN, Reason
+from monitor.detect.outside import OUTSIDE
+from monitor.detect.series import SERIES
+from monitor.detect.stuck import STUCK
+from monitor.ledger.late import LONGEST_DELAY
+from monitor.ledger.meaning import residual_meaning
 from monitor.state import Column, Key, TableSchema
 
-_KIND_NAMES = [kind.schema.name for kind in KINDS]
-LONGEST_DELAY = 45 * 86_400  # a record that seems to come later than this is put down to a wrong clock
+# Where several have an alarm on, the first gives the reason: a stuck sensor soon reads high or low as well.
+TESTS = [STUCK.name, OUTSIDE.name, *(series.name for series in SERIES)]
 
 VERDICTS = TableSchema(
     name="verdicts",
@@ -27,17 +30,16 @@ VERDICTS = TableSchema(
         Column("since", "f8", (2,)),
         Column("opened", "f8", (2,)),
         Column("deviation", "f8", (2,)),
-        Column("alarms", "i1", (len(KINDS), 2), labels=_KIND_NAMES),  # the Reason of each alarm that is on
+        Column("alarms", "i1", (len(TESTS), 2), labels=TESTS),  # the Reason of each alarm that is on
         Column("blocks_judged", "f4"),  # it stops counting when the unit is no longer unknown
         Column("judged", "u1"),
-        Column("turned", "f8"),  # the latest onset or end of a verdict; see late.py
-        Column("suspected", "f4"),  # this and the next are as in Judged, at the last block
-        Column("own_level", "f4", default=np.nan),
-        Column("learns_anew", "u1"),  # its own normal is not to be taken from a model, which knew it before a repair
-        # After a logged repair: the level of the fault before it, in noise scales, or 0 if there was none. While the
-        # unit reads otherwise than that, it is not compared with the fleet. See repairs.py.
-        Column("fault_level", "f4", default=np.nan),
-        Column("repaired_level", "f4", default=np.nan),  # as in Judged, at the last block
+        Column("turned", "f8"),  # the latest onset or end of a verdict; see ledger/late.py
+        Column("suspected", "u1"),  # as in Judged, at the last block
+        # The verdict that a change of the configuration closed, and when. If its fault is still there, it goes on.
+        Column("former_reason", "i1"),
+        Column("former_basis", "i1"),
+        Column("former_since", "f8"),
+        Column("former_closed", "f8"),
     ],
 )
 
@@ -66,7 +68,7 @@ def is_anomalous(rows: np.ndarray) -> np.ndarray:
     return np.asarray(rows["reason"].any(axis=-1))
 
 
-def leading_basis(rows: np.ndarray) -> np.ndarray:
+def leading_basis(rows: Any) -> np.ndarray:
     """The verdict to show where only one can be: a change is more urgent than a difference."""
     return np.where(rows["reason"][..., OWN] > 0, OWN, FLEET)
 
@@ -91,48 +93,64 @@ def describe(kind: str, key: Key, unit: str, row: Any, basis: int, time: float) 
     )
 
 
-def apply_alarms(key: Key, unit: str, row: np.void, time: float, alarms: list[tuple[int, np.void]]) -> list[Change]:
-    """Brings a row of VERDICTS up to date with one block's ALARMs, each given with the index of its kind."""
-    for kind, alarm in alarms:
-        row["alarms"][kind, alarm["basis"]] = alarm["reason"]
-    begun = {int(alarm["basis"]): alarm for _, alarm in reversed(alarms) if alarm["reason"]}
-    changes = []
-    became_own = OWN in begun and _is_the_fleet_verdict(row, begun[OWN])
+def apply_alarms(
+    key: Key, unit: str, row: np.void, block: np.void, alarms: list[tuple[int, int, np.void]], fields: list[str]
+) -> list[Change]:
+    """Brings a row of VERDICTS up to date with one block's ALARMs.
+
+    They come in the order of TESTS, each with its test's index and its Reason, which is NONE for one that has ended.
+    """
+    time = float(block["time"])
+    begun = {}  # by basis: the alarm of the first test
+    for test, reason, alarm in reversed(alarms):
+        row["alarms"][test, alarm["basis"]] = reason
+        if reason:
+            _resume_former(row, reason, alarm, time)
+            begun[int(alarm["basis"])] = alarm
+    # A change that began before the unit was called different is that same fault, now dated.
+    became_own = OWN in begun and row["reason"][FLEET] and not row["reason"][OWN]
+    became_own = became_own and begun[OWN]["since"] <= row["opened"][FLEET]
     if became_own:
         for name in ("reason", "since", "opened", "deviation"):
             row[name][OWN] = row[name][FLEET]
         row["reason"][FLEET] = Reason.NONE
+
+    changes = []
     for basis in (OWN, FLEET):
         before = row["reason"][basis]
         reason = _reason_for(row, basis)
-        if reason == before and not (became_own and basis == OWN):
-            continue
-        alarm = begun.get(basis, alarms[0][1])
-        if not reason:
-            if row["reason"][basis] in (Reason.HIGH, Reason.LOW):
-                row["deviation"][basis] = alarm["deviation"]
-            changes.append(replace(describe("closed", key, unit, row, basis, time), cause="recovered"))
+        ended = (alarm for *_, alarm in alarms if alarm["basis"] == basis)
+        alarm = begun[basis] if basis in begun else next(ended, alarms[0][2])
+        if before and not reason:
+            if before in (Reason.HIGH, Reason.LOW):
+                row["deviation"][basis] = alarm["size"]
+            cause = "drift" if alarm["with_fleet"] else "recovered"
+            changes.append(replace(describe("closed", key, unit, row, basis, time), cause=cause))
             row["reason"][basis] = reason
             row["turned"] = later_turn(row["turned"], time)
-            continue
-        if not before:
-            row["since"][basis] = alarm["since"] if alarm["reason"] else time
-            row["opened"][basis] = time
-            row["turned"] = later_turn(row["turned"], row["since"][basis])
-        row["reason"][basis] = reason
-        row["deviation"][basis] = alarm["deviation"]
-        change = describe("updated" if before else "opened", key, unit, row, basis, time)
-        changes.append(replace(change, unfamiliar=bool(alarm["unfamiliar"])))
-    return changes
+        elif reason != before or (became_own and basis == OWN):
+            if not before:
+                row["since"][basis] = alarm["since"] if alarm["side"] else time
+                row["opened"][basis] = time
+                row["turned"] = later_turn(row["turned"], row["since"][basis])
+            row["reason"][basis] = reason
+            row["deviation"][basis] = alarm["size"]
+            change = describe("updated" if before else "opened", key, unit, row, basis, time)
+            changes.append(replace(change, unfamiliar=bool(alarm["unfamiliar"])))
+    frozen = tuple(name for bit, name in enumerate(fields) if int(alarms[0][2]["fields"]) >> bit & 1)
+    return [replace(change, frozen=frozen, record=int(block["record"])) for change in changes]
 
 
-def _is_the_fleet_verdict(row: np.void, alarm: np.void) -> bool:
-    """Whether a new alarm about the unit's own past has only found the fault that the open fleet verdict is about."""
-    return bool(row["reason"][FLEET] and not row["reason"][OWN] and alarm["since"] <= row["opened"][FLEET])
+def _resume_former(row: np.void, reason: int, alarm: np.void, time: float) -> None:
+    """Dates an ALARM back if it has found the former verdict's fault again."""
+    if (reason, alarm["basis"]) == (row["former_reason"], row["former_basis"]):
+        if time - row["former_closed"] < LONGEST_DELAY:
+            alarm["since"] = min(alarm["since"], row["former_since"])
+        row["former_reason"] = Reason.NONE
 
 
 def _reason_for(row: np.void, basis: int) -> int:
-    """The Reason of the first kind whose alarm belongs to this verdict, or NONE."""
+    """The Reason of the first test whose alarm belongs to this verdict, or NONE."""
     own_stands_for_both = not row["reason"][FLEET] and (row["reason"][OWN] or row["alarms"][:, OWN].any())
     if own_stands_for_both:
         alarms = row["alarms"][:, [OWN, FLEET]].ravel() if basis == OWN else np.zeros(0, int)

@@ -44,7 +44,7 @@ class Check:
     model: Predictor
     time: np.ndarray  # (record,)
     values: np.ndarray  # (record, column): Target.inputs, then the target
-    normal: float  # how far above the fleet's prediction this unit's target lies when all is well
+    normal: np.ndarray  # (record,): how far above the fleet's prediction this unit's target lies when all is well
     frame: np.ndarray  # the unit's, as in encoding.py
 
     @cached_property
@@ -95,7 +95,7 @@ class Check:
     def _readings(self, encoded: np.ndarray) -> np.ndarray:
         """(..., column) to (..., field), as the CrossCheck takes them: no averages, and the target of a median unit."""
         features = encoded[..., : len(self.target.features)]
-        return np.concatenate([features, encoded[..., -1:] - self.normal / self.stretch[-1]], axis=-1)
+        return np.concatenate([features, encoded[..., -1:] - self.normal[:, None] / self.stretch[-1]], axis=-1)
 
     def residuals(self, versions: np.ndarray) -> np.ndarray:
         """The target's residuals, (version, record), in (version, record, column) versions of the records."""

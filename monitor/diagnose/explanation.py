@@ -2,11 +2,11 @@
 
 from collections.abc import Collection, Sequence
 
-from monitor.detect.ledger import DAY
 from monitor.diagnose.case import Finding
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.kept import Look
 from monitor.diagnose.suspects import CONVINCING, Explanation, accounts_for, find_suspects
+from monitor.text import DAY
 
 _NEWS_SHARE = 0.25  # of the squared residuals: a change is the news if it is half as large as what was there
 # A fault reaches the sensors that lag within so many records, or within so many seconds if that is sooner.

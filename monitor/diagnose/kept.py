@@ -4,19 +4,19 @@ This runs in the engine. The looking is slower, so it is handed out as a ``Look`
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from monitor.detect.frames import own_frame
-from monitor.detect.ledger import DAY
 from monitor.detect.verdicts import Change
 from monitor.diagnose.check import Predictor
 from monitor.ingest.records.memory import average_names
+from monitor.ledger.frames import own_frame
 from monitor.settings import Settings, Target
 from monitor.state import Column, DocumentSchema, TableSchema, Units, row_type
 from monitor.stats.compiled import array, compiled, inlined
+from monitor.text import DAY
 
 # Records are kept in pairs of neighbours, whose steps show a noisy field. So these three are even.
 MOST_KEPT = 128  # more hardly changes a diagnosis: neighbouring records have much the same error
@@ -66,8 +66,8 @@ class Suspicion:
     rows: np.ndarray  # among the step's records; ascending
     suspected: np.ndarray  # the evidence is raised
     anomalous: np.ndarray  # a verdict is open
-    fleet_normal: np.ndarray  # the unit's offset from the fleet's prediction that scoring allowed for
-    own_normal: np.ndarray  # the offset that it has had in its own past
+    # For some of them: how far above the fleet's prediction the interval had the unit, and how far its own past has.
+    normals: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     changes: list[Change]  # their ``record`` indexes these arrays
 
 
@@ -246,8 +246,7 @@ def _gather(records: StepRecords, chosen: np.ndarray) -> Kept:
         if own and len(chosen):
             at = np.minimum(np.searchsorted(own.rows, chosen), len(own.rows) - 1)
             scored = own.rows[at] == chosen
-            fleet_normal[scored, target] = own.fleet_normal[at[scored]]
-            own_normal[scored, target] = own.own_normal[at[scored]]
+            fleet_normal[scored, target], own_normal[scored, target] = own.normals(at[scored])
             suspected[scored, target] = own.suspected[at[scored]]
     with np.errstate(over="ignore"):  # what float32 can't hold becomes infinite, and is later left out
         values = records.values[chosen].astype(np.float32)

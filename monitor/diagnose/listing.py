@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from monitor.detect.evidence.protocol import BASES
+from monitor.detect.alarms import BASES
 from monitor.detect.verdicts import VERDICTS
 from monitor.diagnose.case import Findings
 from monitor.diagnose.diagnosis import Diagnosis

@@ -63,7 +63,7 @@ def _checks(look: Look, recent: np.ndarray, basis: str) -> dict[str, Check]:
         known = normals[rows & np.isfinite(normals[:, place]), place]
         if rows.any():
             frame = model.encoding.without_dead(frame)
-            normal = float(median(known)) if len(known) else 0.0
+            normal = np.nan_to_num(normals[rows, place].astype(float), nan=median(known) if len(known) else 0.0)
             checks[target.name] = Check(target, model, kept.time[rows], values[rows], normal, frame)
     return checks
 

@@ -153,7 +153,7 @@ def _inside_range(checks: dict[str, Check]) -> dict[str, Check]:
         if rows.all():
             inside[name] = check  # with all that it has worked out
         elif rows.any():
-            inside[name] = replace(check, time=check.time[rows], values=check.values[rows])
+            inside[name] = replace(check, time=check.time[rows], values=check.values[rows], normal=check.normal[rows])
     return inside
 
 

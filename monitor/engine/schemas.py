@@ -1,16 +1,18 @@
 """Every table and document of unit state, apart from the roster. Listing one here is all that the store needs."""
 
-from monitor.detect.counts import COUNTS
-from monitor.detect.frames import FIRST_RECORDS
 from monitor.detect.judge import DETECTOR_STATE
-from monitor.detect.late import LATE_PERIOD
-from monitor.detect.ledger import LEDGER
 from monitor.diagnose.kept import KEEPING, KEPT
+from monitor.engine.counts import COUNTS
+from monitor.engine.scoring import IN_MODEL
 from monitor.engine.servicing import SERVICED, UPCOMING
-from monitor.engine.watch import OFFSETS
+from monitor.fleet.recent import RECENT
 from monitor.ingest.records.assembly import OPEN_HEAD, OPEN_READINGS
 from monitor.ingest.records.holding import HELD
 from monitor.ingest.records.memory import AVERAGES, MEMORY_CLOCK
+from monitor.ledger.blocks import OPEN_BLOCK
+from monitor.ledger.chart import CHART
+from monitor.ledger.frames import FIRST_RECORDS
+from monitor.ledger.late import LATE_PERIOD
 from monitor.state import Schema
 
 UNIT_STATE: list[Schema] = [
@@ -21,10 +23,12 @@ UNIT_STATE: list[Schema] = [
     AVERAGES,
     SERVICED,
     UPCOMING,
-    OFFSETS,
+    IN_MODEL,
+    OPEN_BLOCK,
+    RECENT,
     COUNTS,
     *DETECTOR_STATE,
-    LEDGER,
+    CHART,
     LATE_PERIOD,
     FIRST_RECORDS,
     KEEPING,

@@ -1,10 +1,13 @@
 """Follows each unit through its entries in the maintenance log, by the time of its own records."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from monitor.detect.repairs import meet_repaired, repair
+from monitor.detect.judge import meet_model
+from monitor.detect.restart import adopt, repair
+from monitor.detect.series import SERIES
 from monitor.detect.verdicts import Change
 from monitor.maintenance import Entry, Log
 from monitor.model import Model
@@ -18,6 +21,20 @@ UPCOMING = TableSchema(
 )
 
 
+@dataclass(frozen=True)
+class Repair:
+    """An entry that a unit's records have passed. It takes effect when the records before it have been judged."""
+
+    group: str
+    slot: int
+    entry: Entry
+    is_stale: bool  # it ended more than maintenance.before ahead of the unit's latest record
+
+    def apply(self, units: Units) -> list[Change]:
+        keys = [Key(target, self.group) for target in units.targets if self.entry.target in (None, target)]
+        return [change for key in keys for change in repair(units, key, self.slot, self.entry, self.is_stale)]
+
+
 class Servicing:
     """One group's ``units`` under a ``log``. ``before`` is maintenance.before. It has no state of its own."""
 
@@ -25,6 +42,7 @@ class Servicing:
         self._log = log
         self._units = units
         self._keys = [Key(target, group) for target in units.targets]
+        self._group = group
         self._before = before
 
     def _pending(self, slot: int) -> list[Entry]:
@@ -48,14 +66,14 @@ class Servicing:
         """Which records are later than the end of an entry that has not been applied."""
         return time > self._upcoming(slot)["end"][slot]
 
-    def apply_until(self, slot: int, time: float) -> list[Change]:
-        """Applies the unit's entries that end before ``time``."""
-        changes = []
+    def pass_until(self, slot: int, time: float) -> list[Repair]:
+        """Takes the unit past its entries that end before ``time``."""
+        repairs = []
         for entry in self._pending(slot):
             if entry.end < time:
-                changes += self._repair(slot, entry)
+                repairs.append(self._repair(slot, entry))
                 self._pass(slot, entry)
-        return changes
+        return repairs
 
     def catch_up(self, slot: int, clock: float) -> list[Change]:
         """Applies what has ended by the unit's last record, without waiting for its next.
@@ -63,11 +81,9 @@ class Servicing:
         A silent unit's verdicts also close for work that has ended by the fleet's ``clock``. That entry stays pending,
         since records from before it may still come.
         """
-        changes = self.apply_until(slot, float(self._units.roster["last_time"][slot]))
-        for entry in self._pending(slot):
-            if entry.end <= clock:
-                changes += self._repair(slot, entry)
-        return changes
+        repairs = self.pass_until(slot, float(self._units.roster["last_time"][slot]))
+        repairs += [self._repair(slot, entry) for entry in self._pending(slot) if entry.end <= clock]
+        return [change for pending in repairs for change in pending.apply(self._units)]
 
     def meet_newcomers(self, slot: np.ndarray, time: np.ndarray, model_of: Callable[[Key], Model | None]) -> None:
         """For each unit's very first record: finds out whether the models know the unit as it is now."""
@@ -86,13 +102,17 @@ class Servicing:
             return
         learned = model.provenance.last_time
         same_life = len(past) == sum(learned is not None and entry.end < learned for entry in entries)
+        meet_model(self._units, key.target, np.array([slot]), model.baseline)
+        if not same_life:
+            adopt(self._units, key.target, slot)
         # Where the model has no normal for a unit that was repaired long ago, the fleet is all there is to go by.
-        if not same_life or (past and model.baseline.knows(self._units.names[slot])):
-            meet_repaired(self._units, key, slot, model_knows_it=same_life)
+        elif past and model.baseline.knows(self._units.names[slot]):
+            for series in SERIES:
+                self._units.table(series.schema, key.target).rows["adopted"][slot] = True
 
-    def _repair(self, slot: int, entry: Entry) -> list[Change]:
-        keys = [key for key in self._keys if entry.target in (None, key.target)]
-        return [change for key in keys for change in repair(self._units, key, slot, entry, self._before)]
+    def _repair(self, slot: int, entry: Entry) -> Repair:
+        is_stale = self._units.roster["last_time"][slot] - entry.end > self._before
+        return Repair(self._group, slot, entry, bool(is_stale))
 
     def _pass(self, slot: int, entry: Entry) -> None:
         self._units.table(SERVICED).rows["until"][slot] = entry.end

@@ -1,4 +1,9 @@
-"""One step of the monitor: a Batch in, results out. No I/O and no clock, so every driver gets the same results."""
+"""One step of the monitor: a Batch in, results out. No I/O and no clock, so every driver gets the same results.
+
+A step has two halves. ``score`` gives the intervals, and what the records tell the fleet. ``judge`` gives the verdicts,
+and needs the fleet's ticks up to the step's ``clock``. Steps are judged in the order in which they were scored, and
+while one waits for that, nothing else may change the engine's units or commit them.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -6,22 +11,25 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from monitor.detect.late import rounds
-from monitor.detect.outlook import Summary, summarise
-from monitor.detect.restart import excuse_drift, start_afresh
-from monitor.detect.traces import TraceSize
+from monitor.detect.restart import accept, close_verdicts, declare_repaired
 from monitor.detect.verdicts import Change
-from monitor.diagnose.kept import KEPT, Look, StepRecords, Suspicion, frames_of, keep_records
+from monitor.diagnose.kept import KEPT, Look, StepRecords, frames_of, keep_records
 from monitor.engine.admission import dispensable, find_slots, refusals, unknown_units
+from monitor.engine.context import Context
+from monitor.engine.counts import COUNTS
+from monitor.engine.judging import judge_target
 from monitor.engine.schemas import UNIT_STATE
-from monitor.engine.servicing import Servicing
-from monitor.engine.target_step import Ordered, Scored, TargetResult, TargetStep
+from monitor.engine.scoring import Ordered, Scored, Scoring, score_target
+from monitor.engine.servicing import Repair, Servicing
 from monitor.engine.threads import ONE_THREAD, Threads
-from monitor.engine.watch import Context
+from monitor.engine.traces import TraceSize
+from monitor.fleet.outlook import Summary, summarise
+from monitor.fleet.ticks import Peers, Pool, Readings
 from monitor.ingest.batch import Batch, Refusal
 from monitor.ingest.records.assembly import Assembled, assemble, close_open_records
 from monitor.ingest.records.preparation import Preparer
 from monitor.intervals.scores import STATUS_NAMES, Status
+from monitor.ledger.late import LONGEST_DELAY, rounds
 from monitor.maintenance import Log
 from monitor.settings import Settings
 from monitor.state import Key, Snapshot, Units
@@ -29,9 +37,18 @@ from monitor.stats.runs import Runs
 from monitor.training.sample import Contribution
 
 
+@dataclass(frozen=True)
+class _Part:
+    """Some records of one group that are scored for every target, and yet to be judged."""
+
+    group: str
+    ordered: Ordered
+    scorings: list[Scoring]
+
+
 @dataclass
 class Step:
-    """What one call of the engine did. Unless records are assembled, ``batch`` and ``readings`` are the same."""
+    """What the engine made of one Batch. Unless records are assembled, ``batch`` and ``readings`` are the same."""
 
     readings: Batch  # what came in
     batch: Batch  # the records
@@ -42,6 +59,9 @@ class Step:
     skipped: Counter[str] = field(default_factory=Counter)  # by reason: no_reading, late or repeated
     newcomers: list[int] = field(default_factory=list)  # the row of ``readings`` in which each new unit first came
     gone: list[tuple[str, str]] = field(default_factory=list)  # the groups and names of units that made room
+    clock: float = -np.inf  # the records' time that the engine has come to
+    for_fleet: list[tuple[Key, Readings]] = field(default_factory=list)
+    unjudged: list[_Part | Repair] = field(default_factory=list)  # in their order
 
     def count_statuses(self, counts: Counter[tuple[str, str]]) -> None:
         """Adds the records, by target and status."""
@@ -64,6 +84,7 @@ class Engine:
         self._trace = trace or TraceSize()
         self._preparer = Preparer(settings)
         self.groups: dict[str, Units] = {}
+        self._last_times = [-np.inf]  # of the last two readings
 
     def units(self, group: str) -> Units:
         if group not in self.groups:
@@ -71,12 +92,17 @@ class Engine:
         return self.groups[group]
 
     def step(self, batch: Batch, context: Callable[[Key], Context], now: float) -> Step:
+        """Both halves, with no regard to the fleet."""
+        return self.judge(self.score(batch, context, now), lambda key: Pool())
+
+    def score(self, batch: Batch, context: Callable[[Key], Context], now: float) -> Step:
         """Every record comes out once for each target in ``scored``, or once in ``refusals``.
 
         An assembled record comes out when it closes, and not for a target whose value in it is a held one. ``now`` only
         tells which units were heard last, and which have expired.
         """
-        step = Step(batch, batch)
+        self._last_times = [*self._last_times, *batch.time[-2:].tolist()][-2:]
+        step = Step(batch, batch, clock=self.clock)
         self._make_room(step, now)
         rows = np.arange(len(batch))
         if not self.settings.assembles:
@@ -92,13 +118,46 @@ class Engine:
         self._step_assembled(step, closed, context)
         return step
 
+    @property
+    def clock(self) -> float:
+        """The time of the last reading, unless that alone has leapt."""
+        before = self._last_times[0]
+        last = self._last_times[-1]
+        return before if LONGEST_DELAY < abs(last - before) < np.inf else last
+
+    def judge(self, step: Step, peers: Callable[[Key], Peers]) -> Step:
+        """Completes a step that ``score`` or ``close_records`` gave."""
+        for pending in step.unjudged:
+            if isinstance(pending, _Part):
+                self._judge_part(step, pending, peers)
+            elif changes := pending.apply(self.groups[pending.group]):
+                step.looks.append(
+                    Look(pending.group, changes[0].unit, changes[0].time, changes, None, self.settings, [])
+                )
+        step.unjudged = []
+        return step
+
+    def _judge_part(self, step: Step, part: _Part, peers: Callable[[Key], Peers]) -> None:
+        units = self.groups[part.group]
+        ordered = part.ordered
+        work = [(scoring, peers(scoring.scored.key)) for scoring in part.scorings]
+        threads = self._threads.for_records(len(ordered.rows))
+        results = threads.map(lambda pair: judge_target(units, *pair, self.settings, self._trace), work)
+        step.contributions += [result.contribution for result in results if result.contribution]
+        by_target = {scoring.scored.key.target: pair for scoring, pair in zip(part.scorings, results, strict=True)}
+        suspicions = [by_target[name].suspicion if name in by_target else None for name in units.targets]
+        served = {scoring.scored.key.target: scoring.context.model for scoring in part.scorings}
+        models = [served.get(name) for name in units.targets]
+        judged = StepRecords(part.group, ordered.slot, ordered.time, ordered.prepared.values, suspicions, models)
+        step.looks += keep_records(units, judged, self.settings)
+
     def close_records(self, context: Callable[[Key], Context], heard_before: float = np.inf) -> Step:
         """Scores the open records of the units that have been silent since ``heard_before``, or of all.
 
         A driver calls this at the end of its input. Nothing else would close a last record that lacks a field.
         """
         nothing = Batch.empty(len(self.settings.fields))
-        step = Step(nothing, nothing)
+        step = Step(nothing, nothing, clock=self.clock)
         if self.settings.assembles:
             closed = {group: close_open_records(units, group, heard_before) for group, units in self.groups.items()}
             self._step_assembled(step, closed, context)
@@ -107,10 +166,15 @@ class Engine:
     def _room(self) -> int:
         return self.most_units - sum(map(len, self.groups.values()))
 
+    def may_drop_units(self, batch: Batch) -> bool:
+        """Whether scoring it may remove some units, which no earlier step may then be waiting with."""
+        is_crowded = self._room() < len(batch) and not all(units.proven.all() for units in self.groups.values())
+        return is_crowded and len(unknown_units(self.groups, batch)) > self._room()
+
     def _make_room(self, step: Step, now: float) -> None:
         """Names that came a few times and never again must not keep a real unit out."""
         batch = step.readings
-        if self._room() >= len(batch) or all(units.proven.all() for units in self.groups.values()):
+        if not self.may_drop_units(batch):
             return
         needed = len(unknown_units(self.groups, batch))
         for group, units in self.groups.items() if needed else ():
@@ -172,8 +236,7 @@ class Engine:
             time = step.batch.time[rows]
             due = servicing.due(slot, time)
             if due[0]:
-                if changes := servicing.apply_until(slot[0], time[0]):
-                    step.looks.append(Look(group, changes[0].unit, changes[0].time, changes, None, self.settings, []))
+                step.unjudged += servicing.pass_until(slot[0], time[0])
                 continue
             count = int(due.argmax()) or len(rows)
             in_work = servicing.under_way(slot[:count], time[:count])
@@ -212,23 +275,23 @@ class Engine:
         threads = self._threads.for_records(len(rows))
         for_each = threads if len(contexts) == 1 else ONE_THREAD
 
-        def step_target(name: str) -> TargetResult:
-            own = TargetStep(units, Key(name, group), contexts[name], self.settings, for_each)
-            return own.run(ordered, self._preparer.view(prepared, name), self._trace)
+        def score(name: str) -> Scoring:
+            view = self._preparer.view(prepared, name)
+            return score_target(
+                units, Key(name, group), self.settings.target(name), ordered, view, contexts[name], for_each
+            )
 
-        results = threads.map(step_target, self.targets)
-        suspicions: dict[str, Suspicion | None] = dict.fromkeys(units.targets)
+        scorings = threads.map(score, self.targets)
         is_lost = np.ones(len(batch), bool)
-        for scored, suspicion, contribution in results:
+        for scoring in scorings:
+            scored = scoring.scored
             status = scored.scores.status
             is_lost[scored.rows[(status != Status.INCOMPLETE) & (status != Status.OUTSIDE)]] = False
             step.scored.append(scored)
-            step.contributions += filter(None, [contribution])
-            suspicions[scored.key.target] = suspicion
+            if len(scoring.readings.days):
+                step.for_fleet.append((scored.key, scoring.readings))
         units.roster["unscored_since"][slot[~is_lost[rows]]] = 0
-        models = [contexts[name].model if name in contexts else None for name in units.targets]
-        judged = StepRecords(group, slot, time, prepared.values, list(suspicions.values()), models)
-        step.looks += keep_records(units, judged, self.settings)
+        step.unjudged.append(_Part(group, ordered, scorings))
 
     def catch_up_with_log(self, clock: float, unit: str | None = None) -> list[Change]:
         """Applies new entries to all units or to one, without waiting for records. See ``Servicing.catch_up``."""
@@ -270,25 +333,21 @@ class Engine:
         return found
 
     def summaries(self) -> list[Summary]:
-        return [summary for group, units in self.groups.items() for summary in summarise(units, group)]
+        return [
+            summary for group, units in self.groups.items() for summary in summarise(units, group, _eligible(units))
+        ]
 
     def snapshots(self) -> list[Snapshot]:
         return [snapshot for group, units in self.groups.items() for snapshot in Snapshot.take(units, group)]
 
-    def excuse_drift(self, key: Key, context: Context) -> list[Change]:
-        units = self.groups.get(key.group)
-        return excuse_drift(units, key, context.model, context.outlook) if units else []
-
-    def restart_evidence(self, cause: str, unit: str | None = None, target: str | None = None) -> list[Change]:
-        """Closes the verdicts of one unit, or of all, and starts judging anew."""
+    def restart_evidence(self, cause: str, unit: str, target: str | None = None) -> list[Change]:
+        """Closes a unit's verdicts as "accepted" or as "repaired", on one target or on all."""
+        restart = accept if cause == "accepted" else declare_repaired
         changes = []
         for group, units in self.groups.items():
-            if unit is not None and unit not in units.slots:
-                continue
-            slots = range(len(units)) if unit is None else [units.slots[unit]]
-            for name in units.targets:
+            for name in units.targets if unit in units.slots else ():
                 if target in (None, name):
-                    changes += start_afresh(units, Key(name, group), slots, cause)
+                    changes += restart(units, Key(name, group), units.slots[unit])
         return changes
 
     def expire(self, heard_before: float) -> tuple[list[Change], list[tuple[str, str]]]:
@@ -304,11 +363,15 @@ class Engine:
         for group, units in list(self.groups.items()):
             if len(slots := np.flatnonzero(choose(units))):
                 for name in units.targets:
-                    changes += start_afresh(units, Key(name, group), slots, cause)
+                    changes += close_verdicts(units, Key(name, group), slots, cause)
                 gone += _remove(units, group, slots)
             if not len(units):
                 del self.groups[group]
         return changes, gone
+
+
+def _eligible(units: Units) -> dict[str, int]:
+    return {target: int(units.table(COUNTS, target).rows["eligible"].sum()) for target in units.targets}
 
 
 def _remove(units: Units, group: str, slots: np.ndarray) -> list[tuple[str, str]]:

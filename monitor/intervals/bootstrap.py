@@ -22,6 +22,7 @@ from monitor.stats.risk import RiskBound, held_out_bound, out_of_bag_bound
 Refit = Callable[[Sequence[np.ndarray]], np.ndarray]
 
 _FOLDS = 5
+MOST_FOLDS = 2 * _FOLDS
 _REFITS_PER_FOLD = 3  # fewer leave too many rows that are never out of bag
 _SCARCE_ROWS = 5000  # below it, twice the folds are cheap, and what a fold takes away matters
 _SCALE_POWERS = (0.0, 0.25, 0.5, 0.75, 1.0)
@@ -37,6 +38,11 @@ class HeldOut:
     widening: np.ndarray
     level: np.ndarray  # the observation's place in its predictive distribution, from 0 to 1
     together: np.ndarray  # labels the rows that were held out together
+    fold: np.ndarray  # the first refits are those without each fold, in this order
+    familiarities: Sequence[Familiarity] = ()  # without each fold; none if nothing was held out
+
+    def __getitem__(self, rows: np.ndarray) -> "HeldOut":
+        return replace(self, **{name: column[rows] for name, column in vars(self).items() if name != "familiarities"})
 
 
 class Bootstrap(NamedTuple):
@@ -57,7 +63,9 @@ def plain(
     scale, level = convolution.place(x, fitted, y)
     rows = np.arange(len(y))
     risk = out_of_bag_bound(y, fitted, refits, resamples, rows, rng)
-    return Bootstrap(convolution.table(LEVELS), risk, HeldOut(fitted, scale, np.ones(len(y)), level, rows))
+    return Bootstrap(
+        convolution.table(LEVELS), risk, HeldOut(fitted, scale, np.ones(len(y)), level, rows, np.zeros(len(y), int))
+    )
 
 
 def calibrated(
@@ -73,14 +81,15 @@ def calibrated(
 
     Each refit leaves out one fold entirely. So the same refits serve the folds and the final table.
     """
-    most_folds = 2 * _FOLDS if len(y) < _SCARCE_ROWS else _FOLDS
+    most_folds = MOST_FOLDS if len(y) < _SCARCE_ROWS else _FOLDS
     n_folds = int(np.clip(n_bootstrap // _REFITS_PER_FOLD, 2, most_folds))
     plan = Plan.choose(y - fitted, cycles, n_folds, rng)
     fits = _Fits.make(x, y, plan, refit, n_bootstrap, rng)
     calibrate = _from_held_out_errors if plan.few_cycles else _from_out_of_bag_errors
     widening = np.empty(len(y))
-    for rows, others in zip(plan.folds(), plan.complements(), strict=True):
-        widening[rows] = Familiarity.of(x[others], rng).widening(x[rows])
+    familiarities = [Familiarity.of(x[others], rng) for others in plan.complements()]
+    for rows, familiarity in zip(plan.folds(), familiarities, strict=True):
+        widening[rows] = familiarity.widening(x[rows])
     # The table is for familiar conditions, so each error is first scaled back to those.
     table, scale, level = calibrate(replace(fits, y=fits.held_out + (y - fits.held_out) / np.sqrt(widening)), plan, rng)
     table = replace(table, familiarity=Familiarity.of(x, rng))
@@ -90,7 +99,7 @@ def calibrated(
     risk = out_of_bag_bound(y, fitted, fits.refits, fits.resamples, plan.together, rng)
     # A bootstrap of a few cycles has too light a tail, and one of blocks never meets a new cycle.
     bound = max(risk.bound, held_out_bound(np.abs(y - fits.held_out), plan.together))
-    held_out = HeldOut(fits.held_out, scale, widening, place, plan.together)
+    held_out = HeldOut(fits.held_out, scale, widening, place, plan.together, plan.fold, familiarities)
     return Bootstrap(table, RiskBound(risk.training_error, bound), held_out)
 
 

@@ -43,13 +43,20 @@ class IntervalTable:
     familiarity: Familiarity | None = None
 
     def lookup(
-        self, x: np.ndarray, predicted: np.ndarray, alpha: float, shift_sd: np.ndarray | float = 0.0
+        self,
+        x: np.ndarray,
+        predicted: np.ndarray,
+        alpha: float,
+        shift_sd: np.ndarray | float = 0.0,
+        noise: np.ndarray | float = 1.0,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Lower ends, upper ends, noise scales and widenings. ``x`` is (record, input).
 
         ``shift_sd`` widens them for an unknown shift of the readings, such as a new unit's offset from the fleet.
+        ``noise`` multiplies the noise scale.
         """
         scale, region = self.regions.locate(x, predicted)
+        scale *= noise
         widening = self.familiarity.widening(x) if self.familiarity else np.ones(len(x))
         size = scale * np.sqrt(widening)
         below = size * self._at(alpha / 2)[region]

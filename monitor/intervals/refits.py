@@ -21,14 +21,21 @@ class Refits:
         self._y = y
         self._rng = rng
         self._n_jobs = n_jobs
+        self.keep = 0  # the learners of so many sets, from the first on, are then ``kept``
+        self.kept: Sequence[Any] = ()
 
     def on_all_rows(self) -> Any:
         return self._seeded().fit(self._inputs, self._y)
 
     def __call__(self, row_sets: Sequence[np.ndarray]) -> np.ndarray:
         """Fits once to each set of rows. Returns the predictions for all rows, shape (set, row)."""
-        jobs = [delayed(_predictions)(self._seeded(), self._inputs, self._y, rows) for rows in row_sets]
-        return np.array(Parallel(self._n_jobs)(jobs))
+        jobs = [
+            delayed(_fitted)(self._seeded(), self._inputs, self._y, rows, number < self.keep)
+            for number, rows in enumerate(row_sets)
+        ]
+        predictions, learners = zip(*Parallel(self._n_jobs)(jobs), strict=True)
+        self.kept = learners[: self.keep]
+        return np.array(predictions)
 
     def _seeded(self) -> Any:
         copy = clone(self._learner)
@@ -37,5 +44,5 @@ class Refits:
         return copy.set_params(**{name: int(self._rng.integers(2**31)) for name in unseeded})
 
 
-def _predictions(learner: Any, inputs: Any, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return np.ravel(learner.fit(_safe_indexing(inputs, rows), y[rows]).predict(inputs))
+def _fitted(learner: Any, inputs: Any, y: np.ndarray, rows: np.ndarray, keep: bool) -> tuple[np.ndarray, Any]:
+    return np.ravel(learner.fit(_safe_indexing(inputs, rows), y[rows]).predict(inputs)), learner if keep else None

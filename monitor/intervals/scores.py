@@ -30,7 +30,8 @@ class Scores(NamedTuple):
     upper: np.ndarray
     scale: np.ndarray  # the typical size of the noise under these conditions, whatever the unit's offset
     widening: np.ndarray  # 1 in familiar conditions, and more in others: see familiarity.py
+    shift: np.ndarray  # the part of the expected value that the unit's slopes give
 
     @classmethod
     def unscored(cls, status: np.ndarray) -> "Scores":
-        return cls(status, *np.full((5, len(status)), np.nan))
+        return cls(status, *np.full((6, len(status)), np.nan))

@@ -23,6 +23,7 @@ FETCH_BYTES = 4_000_000  # from one partition
 
 _MOST_MESSAGES = 20_000  # in one fetch, so that commits and rebalances get their turn
 _WAIT_MS = 50
+_HELD_WAIT_MS = 10  # while a step waits for other partitions
 _IDLE_CHECK_SECONDS = 1
 
 
@@ -56,18 +57,20 @@ class Input:
         # For each bookmark, the log in which it was last found.
         self._located: dict[tuple[Partition, TopicPartition], LogIdentity] = {}
 
-    async def fetch(self, partitions: Collection[Partition], hold: bool) -> list[Fetched]:
-        """Waits a moment for messages. With ``hold``, they stay in Kafka. It may be cancelled."""
+    async def fetch(self, partitions: Collection[Partition], wanted: Collection[Partition]) -> list[Fetched]:
+        """Waits a moment for messages of those ``partitions`` that are ``wanted``. It may be cancelled."""
         if time.monotonic() > self._checked_at + _IDLE_CHECK_SECONDS:
             await self._check_identities()
         await self._locate_bookmarks(partitions)
         readable = {place: partition for partition, place in self._located}
-        if hold or not readable:
-            await asyncio.sleep(_WAIT_MS / 1000)
+        places = [place for place, partition in readable.items() if partition in wanted]
+        wait_ms = _HELD_WAIT_MS if any(partition.held for partition in partitions) else _WAIT_MS
+        if not places:
+            await asyncio.sleep(wait_ms / 1000)
             return []
         await self._seek_bookmarks(readable)
         try:
-            messages = await self.consumer.getmany(timeout_ms=_WAIT_MS, max_records=_MOST_MESSAGES)
+            messages = await self.consumer.getmany(*places, timeout_ms=wait_ms, max_records=_MOST_MESSAGES)
         except OffsetOutOfRangeError as error:
             for place in error.args[0]:
                 del self._located[readable[place], place]

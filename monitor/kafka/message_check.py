@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from monitor.engine.context import Context
 from monitor.engine.step import Engine
-from monitor.engine.watch import Context
 from monitor.errors import did_you_mean
 from monitor.ingest.batch import Batch
 from monitor.ingest.cells import label

@@ -10,8 +10,8 @@ import numpy as np
 from aiokafka import TopicPartition
 
 from monitor.diagnose.case import Findings, News
+from monitor.engine.scoring import Scored
 from monitor.engine.step import Step
-from monitor.engine.target_step import Scored
 from monitor.events import EVENT_FORMAT
 from monitor.ingest.batch import Batch, Refusal
 from monitor.ingest.times import iso_array

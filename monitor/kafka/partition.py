@@ -3,7 +3,8 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,9 @@ from monitor.diagnose.case import Findings
 from monitor.diagnose.findings import investigate, without_units
 from monitor.diagnose.listing import View
 from monitor.engine.admission import unknown_units
-from monitor.engine.step import Context, Engine, Step
+from monitor.engine.context import Context
+from monitor.engine.step import Engine, Step
+from monitor.fleet.ticks import Peers, Readings
 from monitor.ingest.batch import Batch
 from monitor.ingest.cells import label
 from monitor.ingest.messages.decoder import MessageDecoder
@@ -42,7 +45,9 @@ _LOOKS_IN_A_TURN = 16  # about a tenth of a second, with a dozen targets
 
 
 class Partition:
-    """``process`` only changes memory. ``commit`` makes all of it durable at once, and only then is it shown.
+    """``process`` and ``judge`` only change memory. ``commit`` makes all durable at once, and only then is it shown.
+
+    Between those two, a step is ``held``. Nothing is committed meanwhile, and no command is obeyed.
 
     If ``commit`` raises, memory is ahead of Kafka: close the partition and open it anew.
     """
@@ -65,6 +70,10 @@ class Partition:
         self.view = View([], {})
         self.position = Position()
         self.committed = Position()
+        self.committed_clock = -np.inf  # the engine's
+        self.held: deque[Step] = deque()
+        self._sources: deque[str] = deque()  # the topic of each
+        self.for_fleet: list[tuple[Key, Readings]] = []  # of the steps since someone last took them
 
     async def open(self, on_progress: Callable[[float], None]) -> None:
         # Fence first: the old owner could otherwise commit after we have read its state.
@@ -144,6 +153,7 @@ class Partition:
         decoder: MessageDecoder,
         health: InputHealth,
         context: Callable[[Key], Context],
+        peers: Callable[[Key], Peers],
     ) -> int:
         """Scores the next messages of one topic, and returns the number of records.
 
@@ -152,8 +162,10 @@ class Partition:
         offsets = _offsets(messages)
         decoded = decoder.decode(messages, offsets)
         self._look_for_movers(decoded.batch, messages, offsets)
-        step = self.engine.step(decoded.batch, context, time.time())
-        self.outbox.add_step(step, f"{topic}:{self.number}")
+        while self.held and self.engine.may_drop_units(decoded.batch):
+            self.judge(health, peers)
+        step = self.engine.score(decoded.batch, context, time.time())
+        self._hold(step, topic)
         self.outbox.skipped += decoded.skipped
         self.outbox.add_refusals(
             decoded.refusals + step.refusals,
@@ -163,11 +175,21 @@ class Partition:
             self._settings.limits.message_bytes,
         )
         health.add_decoded(decoded)
-        health.add_step(step)
         self._mark(topic, after_reading(self.position.bookmarks[topic], messages))
         if self._counts[topic] > 1:
             self._check_keys(step, messages, offsets)
         return len(step.batch)
+
+    def _hold(self, step: Step, topic: str) -> None:
+        self.held.append(step)
+        self._sources.append(topic)
+        self.for_fleet += step.for_fleet
+
+    def judge(self, health: InputHealth, peers: Callable[[Key], Peers]) -> None:
+        """The first step that is held."""
+        step = self.engine.judge(self.held.popleft(), peers)
+        self.outbox.add_step(step, f"{self._sources.popleft()}:{self.number}")
+        health.add_step(step)
 
     def _look_for_movers(self, batch: Batch, messages: list[Any], offsets: np.ndarray) -> None:
         """Only a unit that is its message's key has one partition to move to."""
@@ -247,14 +269,14 @@ class Partition:
         else:
             self.outbox.moved_away += len(gone)
 
-    def close_silent_records(self, health: InputHealth, context: Callable[[Key], Context]) -> None:
+    def close_silent_records(self, context: Callable[[Key], Context]) -> None:
         """Scores the open records of units that have stopped sending."""
         # Silence counts only while we were listening, and were not behind.
         heard_before = self.caught_up_at - self._settings.records.close_after
         if self._settings.assembles and heard_before > self._opened_at:
             step = self.engine.close_records(context, heard_before=heard_before)
-            self.outbox.add_step(step, f"{self.places[0].topic}:{self.number}")
-            health.add_step(step)
+            if len(step.batch):
+                self._hold(step, self.places[0].topic)
 
     def expire(self) -> None:
         changes, gone = self.engine.expire(self.caught_up_at - self._settings.limits.expire_after)
@@ -265,17 +287,21 @@ class Partition:
     def has_news(self) -> bool:
         outbox = self.outbox
         has_output = outbox.records or outbox.changes or outbox.gone or outbox.commands
-        return not self._revived and bool(self.position != self.committed or has_output)
+        return not (self._revived or self.held) and bool(self.position != self.committed or has_output)
 
-    async def commit(self, turn: asyncio.Lock) -> Outbox:
+    async def commit(self, turn: asyncio.Lock, announce: Callable[[], Awaitable[None]]) -> Outbox:
         """Returns what was committed. ``process`` may go on meanwhile, but commits must not overlap.
 
-        It holds ``turn`` while it searches for suspects.
+        It holds ``turn`` while it searches for suspects. ``announce`` makes the readings for the fleet durable.
         """
+        if self.held:  # since the commit was started
+            return Outbox()
         outbox = self.outbox
         position = self.position
+        clock = self.engine.clock
         checkpoint = self._journal.checkpoint(outbox.gone)
         self.outbox = Outbox()
+        await announce()
         findings = await self._investigate(outbox, turn)
         findings = without_units(findings, checkpoint.gone)
         parcels = await asyncio.to_thread(self._parcels, outbox, checkpoint, findings, position)
@@ -284,6 +310,7 @@ class Partition:
         await self._writer.write(parcels, moved)
         await asyncio.to_thread(checkpoint.confirm)
         self.committed = position
+        self.committed_clock = clock
         self.view = View(self._journal.committed, findings)
         return outbox
 

@@ -1,4 +1,4 @@
-"""What all instances share: models, training progress, operators' commands and the partitions' summaries."""
+"""What all instances share: models, training progress, operators' commands and the partitions' announcements."""
 
 import asyncio
 import logging
@@ -10,9 +10,10 @@ from typing import Any
 import msgspec
 from aiokafka import TopicPartition
 
-from monitor.detect.outlook import Summary
+from monitor.fleet.outlook import Summary
 from monitor.kafka.connection import PATIENCE
 from monitor.kafka.sightings import Sightings
+from monitor.kafka.ticks import CLOCK, Clock
 from monitor.kafka.topics import Topics
 from monitor.kafka.writer import Message
 from monitor.model import Model
@@ -79,6 +80,8 @@ class Shared:
         self.progress: dict[Key, Progress] = {}
         self.summaries: dict[int, dict[Key, Summary]] = {}
         self.sightings: dict[int, Sightings] = {}
+        self.clocks: dict[int, Clock] = {}
+        self._readings: dict[bytes, tuple[Key, bytes]] = {}  # packed, by their messages' keys
         self.chunk_counts: dict[int, int] = {}
         self.refused: dict[int, str] = {}
         self.newest_version = 0
@@ -124,6 +127,10 @@ class Shared:
         match msgspec.json.decode(message.key):
             case [int(partition), None] if message.value is not None:
                 self.sightings[partition] = unpack(message.value, Sightings)
+            case [int(partition), str(kind)] if kind == CLOCK and message.value is not None:
+                self.clocks[partition] = unpack(message.value, Clock)
+            case [int(), str(target), str(group), int()] if target in self._targets and message.value is not None:
+                self._readings[message.key] = Key(target, group), message.value
             case [int(partition)]:
                 self.summaries.setdefault(partition, {})
             case [int(partition), str(target), str(group)]:
@@ -132,6 +139,12 @@ class Shared:
                     summaries.pop(Key(target, group), None)
                 elif target in self._targets:
                     summaries[Key(target, group)] = unpack(message.value, Summary)
+
+    def take_readings(self) -> dict[bytes, tuple[Key, bytes]]:
+        """The packed Readings that have come since the last call, by their messages' keys."""
+        readings = self._readings
+        self._readings = {}
+        return readings
 
     def _read_progress(self, progress: Progress) -> None:
         target = self._targets.get(progress.target)

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import gammaincinv
 
-from monitor.detect.counts import COUNTS
-from monitor.detect.ledger import DAY
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import list_diagnoses
+from monitor.engine.counts import COUNTS
 from monitor.maintenance import Entry
 from monitor.offline.replay import Replay
 from monitor.state import Key
+from monitor.text import DAY
 
 CONFIDENCE = 0.95
 

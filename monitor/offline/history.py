@@ -1,4 +1,4 @@
-"""Fits models to history: one pass draws the training samples, and a second measures the detector's limits."""
+"""Fits models to history: one pass draws the training samples, and in a second each model checks itself."""
 
 import logging
 from collections import Counter
@@ -7,23 +7,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from monitor.detect.baseline import Baseline
-from monitor.detect.traces import TraceSize
-from monitor.engine.step import Context, Engine, Step
+from monitor.engine.context import Context
+from monitor.engine.step import Engine, Step
+from monitor.engine.traces import TraceSize
 from monitor.errors import InputError
+from monitor.fleet.ticks import Pool
 from monitor.ingest.batch import Batch
 from monitor.maintenance import Log
 from monitor.model import Model
 from monitor.settings import Settings
 from monitor.state import Key
-from monitor.training.lives import in_lives, near_entries
+from monitor.training.lives import as_machines, in_lives, near_entries
 from monitor.training.sample import Contribution
 from monitor.training.schedule import Scheduler
 from monitor.training.training_set import TrainingSet
 
 log = logging.getLogger(__name__)
-
-_NEARLY_ALL = 0.9  # of the history: a sample with this much shows all that a second pass would
 
 
 def _healthy_records(
@@ -38,7 +37,7 @@ def _healthy_records(
     def steps() -> Iterator[Step]:
         for batch in batches:
             yield engine.step(batch, sample_all, 0.0)
-        yield engine.close_records(sample_all)
+        yield engine.judge(engine.close_records(sample_all), lambda key: Pool())
 
     def away_from_entries(offered: Contribution) -> Contribution:
         near = near_entries(offered.data, maintenance, settings.maintenance.before, engine.groups[offered.group].slots)
@@ -110,34 +109,28 @@ def fit_sets(
     now: float = 0.0,
     on_progress: Callable[[float], None] = lambda share: None,
 ) -> list[Model]:
-    """A model for each of the samples that ``history_of`` drew from ``batches``, which are read again if need be."""
-    from monitor.training.fit import fit_models
-    from monitor.training.healthy import SecondPass
+    """A model for each of the samples that ``history_of`` drew from ``batches``, which are read again.
+
+    What a model finds in its own history is then struck from its sample in ``history``.
+    """
+    from monitor.training.fit import checked, fit_models
+    from monitor.training.self_check import SelfCheck, is_found
 
     lives = {key: in_lives(data, maintenance) for key, data in history.items()}
-    fits = dict(zip(lives, fit_models(lives, settings, n_jobs, now, on_progress), strict=True))
-    passes = {
-        key: SecondPass(model, sampled, lives[key])
-        for key, (model, sampled) in fits.items()
-        if model.baseline and len(history[key]) < _NEARLY_ALL * history[key].records_sent()
-    }
-    last_times = {key: float(history[key].rows["time"].max()) for key in passes}
-    for _, contributions in _healthy_records(settings, batches, maintenance, n_jobs) if passes else ():
+    fits = dict(zip(lives, fit_models(lives, settings, n_jobs, on_progress), strict=True))
+    checks = {key: SelfCheck.of(fit, settings) for key, fit in fits.items()}
+    last_times = {key: float(data.rows["time"].max()) for key, data in history.items()}
+    for _, contributions in _healthy_records(settings, batches, maintenance, n_jobs):
         for records in contributions:
-            if (key := Key(records.target, records.group)) in passes:
-                passes[key].add(in_lives(records.data, maintenance, last_times[key]))
-    return _with_overlaps([passes[key].model() if key in passes else fit.model for key, fit in fits.items()])
-
-
-def _with_overlaps(models: list[Model]) -> list[Model]:
-    """Each group's targets share the tolerated false diagnoses, as far as those do not come together."""
-    from monitor.detect.calibration import with_overlap
-
-    baselines: dict[Key, Baseline] = {}
-    for group in {model.group for model in models}:
-        own = {model.key: model.baseline for model in models if model.group == group and model.baseline}
-        baselines.update(zip(own, with_overlap(list(own.values())), strict=True))
-    return [replace(model, baseline=baselines.get(model.key)) for model in models]
+            key = Key(records.target, records.group)
+            if (check := checks.get(key)) and len(records.data):
+                check.add(in_lives(records.data, maintenance, last_times[key]))
+    models = [checked(fit, checks[key]) for key, fit in fits.items()]
+    for model in models:
+        kept = lives[model.key]
+        kept = kept[~is_found(model.provenance.found or [], kept.units, kept.rows)]
+        history[model.key] = as_machines(kept)
+    return [replace(model, version=version, created=now) for version, model in enumerate(models, 1)]
 
 
 def fit_on_history(

@@ -4,22 +4,22 @@ import logging
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from monitor.detect.outlook import Outlook, update_outlooks
-from monitor.detect.peers import TICK_RECORDS, Peers, PeerSource
-from monitor.detect.traces import TraceSize
 from monitor.diagnose.case import Findings, News
 from monitor.diagnose.findings import MOST_PAST, PutOff, investigate
 from monitor.diagnose.listing import Verdict, View, list_verdicts
-from monitor.engine.step import Context, Engine, Step
+from monitor.engine.context import Context
+from monitor.engine.step import Engine, Step
+from monitor.engine.traces import TraceSize
+from monitor.fleet.outlook import Outlook, update_outlooks
+from monitor.fleet.ticks import Peers, Pool
 from monitor.ingest.batch import Batch
 from monitor.maintenance import Log
-from monitor.model import Model
+from monitor.model import Model, yardsticks
 from monitor.settings import Settings
 from monitor.state import Key
 from monitor.store.models import read_history
@@ -33,14 +33,15 @@ log = logging.getLogger(__name__)
 WHOLE_HISTORY = TraceSize(points=600, least_rate=0.0)
 
 _LONGEST_STEP = 65_536  # records; more would not fit the processor's caches
+_REVIEW_RECORDS_PER_UNIT = 32
 _REVIEW_RECORDS = (512, 16_384)  # the fewest and the most between two reviews; one costs as much as scoring 2,000
 
 
 class Replay:
     """The fleet is reviewed at fixed counts of records, so results don't depend on the sizes of the batches.
 
-    With ``drift_excuses`` off, every unit answers to the model, however many others have moved with it. The fleet is
-    then reviewed only when the caller asks for that. With ``outcomes_only``, ``run`` leaves the search for suspects
+    With ``follows_drift`` off, it is reviewed only when the caller asks for that.
+    With ``outcomes_only``, ``run`` leaves the search for suspects
     to the end and skips the interim ones, so the ``events`` do not tell how a diagnosis developed.
     """
 
@@ -48,7 +49,7 @@ class Replay:
         self,
         settings: Settings,
         models: Iterable[Model] = (),
-        drift_excuses: bool = True,
+        follows_drift: bool = True,
         trace: TraceSize | None = None,
         clock: Callable[[], float] | None = None,
         maintenance: Log | None = None,
@@ -59,7 +60,8 @@ class Replay:
         self.engine = Engine(settings, trace, threads)
         self.controls = Controls({model.version: model for model in models}, log=maintenance or Log())
         self.engine.log = self.controls.log
-        self.peers: dict[Key, PeerSource] = defaultdict(Peers)
+        self.pools: dict[Key, Pool] = defaultdict(Pool)
+        self.peers: Callable[[Key], Peers] = self.pools.__getitem__
         self.serving = self.controls.serving()
         self.outlooks: dict[Key, Outlook] = {}
         self.findings: Findings = {}
@@ -67,11 +69,11 @@ class Replay:
         self.counts: Counter[tuple[str, str]] = Counter()
         self.refused: Counter[str] = Counter()
         self.skipped: Counter[str] = Counter()
-        self._drift_excuses = drift_excuses
+        self._follows_drift = follows_drift
         self._outcomes_only = outcomes_only
         self._records = 0
         self._last_review = 0
-        self._next_review = _REVIEW_RECORDS[0] if drift_excuses else sys.maxsize
+        self._next_review = _REVIEW_RECORDS[0] if follows_drift else sys.maxsize
         # Without a clock, the count of records tells which units were heard last.
         self._clock = clock or (lambda: self._last_review / 1e4)
         self._news: list[News] = []
@@ -88,11 +90,9 @@ class Replay:
                 self.scheduler.keep_history(model, history)
 
     def context(self, key: Key) -> Context:
-        outlook = self.outlooks.get(key)
-        if outlook and not self._drift_excuses:
-            outlook = replace(outlook, moving=None, shift=0.0, drifting=False)
-        context = Context.of(self.settings, self.serving.get(key), outlook, self.scheduler.progress.get(key))
-        return replace(context, peers=self.peers[key])
+        return Context.of(
+            self.settings, self.serving.get(key), self.outlooks.get(key), self.scheduler.progress.get(key)
+        )
 
     def feed(self, batch: Batch) -> Iterator[Step]:
         """Between two steps, the caller may ask for the ``next_job``."""
@@ -100,17 +100,15 @@ class Replay:
             room = min(self._next_review - self._records, _LONGEST_STEP)
             piece = batch[:room]
             batch = batch[room:]
-            step = self.engine.step(piece, self.context, self._clock())
+            step = self._judge(self.engine.score(piece, self.context, self._clock()))
             self._records += len(piece)
-            self._take_in(step)
             if self._records == self._next_review:
                 self.review()
             yield step
 
     def end_input(self) -> Step:
         """Scores the records that are still open, and applies the repairs that came after a unit's last record."""
-        step = self.engine.close_records(self.context)
-        self._take_in(step)
+        step = self._judge(self.engine.close_records(self.context))
         if self._outcomes_only:  # so that a growing fault has its size at the end of the files
             self._news += self.engine.last_looks(self.context)
         self._news += self.engine.catch_up_with_log(self.last_time())
@@ -121,7 +119,14 @@ class Replay:
         times = (units.roster["last_time"][: len(units)] for units in self.engine.groups.values())
         return float(max((own.max(initial=-np.inf) for own in times), default=-np.inf))
 
-    def _take_in(self, step: Step) -> None:
+    def _judge(self, step: Step) -> Step:
+        """This engine has the whole fleet, so there is nothing to wait for."""
+        for key, readings in step.for_fleet:
+            self.pools[key].add(readings)
+        self.engine.judge(step, self.peers)
+        for key, model in self.serving.items():
+            if model.baseline:
+                self.pools[key].keep(step.clock, step.clock, model.baseline.moment)
         self._news += step.looks
         self.skipped += step.skipped
         step.count_statuses(self.counts)
@@ -131,19 +136,17 @@ class Replay:
             self.refused[refusal.reason] += 1
         for contribution in step.contributions:
             self.scheduler.add(contribution)
+        return step
 
     def review(self) -> None:
         """Updates the view of the whole fleet."""
-        self.outlooks = update_outlooks(self.engine.summaries(), self.serving, self.outlooks)
-        if not self._drift_excuses:
+        self.outlooks = update_outlooks(self.engine.summaries(), yardsticks(self.serving), self.outlooks)
+        if not self._follows_drift:
             return
         self._take_turn(may_fit=False)
-        for key in self.outlooks:
-            self._news += self.engine.excuse_drift(key, self.context(key))
-        # Soon enough that a drift is seen before it gives verdicts.
         units = sum(map(len, self.engine.groups.values()))
         self._last_review = self._records
-        self._next_review = self._records + int(np.clip(TICK_RECORDS * units, *_REVIEW_RECORDS))
+        self._next_review = self._records + int(np.clip(_REVIEW_RECORDS_PER_UNIT * units, *_REVIEW_RECORDS))
 
     def next_job(self) -> Job | None:
         """The fit that is due. Its result goes to ``finish``."""

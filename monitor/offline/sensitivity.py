@@ -7,20 +7,22 @@ trial is run again and again with an error added to the target, to find the leas
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from monitor.detect.ledger import DAY
-from monitor.detect.peers import SHARED, PeerLimits, PeerSource
-from monitor.detect.traces import TRACE, TraceSize
 from monitor.detect.verdicts import VERDICTS
 from monitor.diagnose.kept import KEEPING
-from monitor.engine.step import Context, Engine, Step
+from monitor.engine.context import Context
+from monitor.engine.step import Engine, Step
+from monitor.engine.traces import TRACE, TraceSize
+from monitor.fleet.ticks import COMMON, Peers
 from monitor.ingest.batch import Batch
 from monitor.ingest.columns import Memo
 from monitor.intervals.scores import Status
 from monitor.offline.replay import Replay
 from monitor.state import Key
+from monitor.text import DAY
 
 PERIODS = 10  # a period is a cycle, or a day of a longer one
 FOUND_SHARE = 0.8
@@ -37,7 +39,6 @@ class _Trial:
     group: str
     state: dict[tuple[str, str], np.ndarray]  # its row of each table; empty for a unit that was not known yet
     readings: list[Batch] = field(default_factory=list)
-    shared: dict[str, list[tuple[np.ndarray, np.ndarray]]] = field(default_factory=dict)  # by target: times, SHARED
     periods: int = 0
     cycle: int = -1  # of the latest period, and when that began
     period_start: float = 0.0
@@ -54,9 +55,8 @@ class Trials:
         self._replay = replay
         self._starts = sorted({rows * number // (2 * _TRIALS) for number in range(_TRIALS)})
         self._trials: list[_Trial] = []
-        for key, model in replay.serving.items():
-            if model.baseline and model.baseline.peers_move_together:
-                replay.peers[key] = _Recorder(replay.peers[key], key, replay.engine, self._trials)
+        self._recorders = {key: _Recorder(replay.pools[key]) for key in replay.serving}
+        replay.peers = lambda key: self._recorders.get(key) or replay.pools[key]
 
     def watch(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         """The same rows, cut where a trial begins."""
@@ -133,8 +133,7 @@ class Trials:
             readings = Batch.join(trial.readings)
             if not model or not model.baseline or not len(readings) or self._was_serviced(trial.unit, readings):
                 continue
-            peers = _Playback(trial.shared.get(target, []))
-            rerun = _Rerun(self._replay, trial, readings, target, Context(model, peers=peers))
+            rerun = _Rerun(self._replay, trial, readings, Context(model), self._recorders[model.key].playback)
             if rerun.is_judged() and not rerun.finds(0.0):
                 sizes.append(rerun.least_size(model.training_error * (-1) ** number))
         size = float(np.quantile(sizes, FOUND_SHARE, method="inverted_cdf")) if sizes else np.inf
@@ -151,7 +150,9 @@ _NOT_COPIED = (TRACE.name, KEEPING.name)  # what only the plots and the search f
 class _Rerun:
     """One trial, on one target."""
 
-    def __init__(self, replay: Replay, trial: _Trial, readings: Batch, target: str, context: Context) -> None:
+    def __init__(self, replay: Replay, trial: _Trial, readings: Batch, context: Context, peers: Peers) -> None:
+        assert context.model
+        target = context.model.target
         self._engine = Engine(replay.settings, TraceSize(points=1))
         self._engine.targets = [target]
         self._units = self._engine.units(trial.group)
@@ -161,6 +162,7 @@ class _Rerun:
         self._readings = readings
         self._column = replay.settings.fields.index(target)
         self._context = context
+        self._peers = peers
 
     def _step(self, error: float) -> Step:
         for table, row in self._state:
@@ -169,7 +171,8 @@ class _Rerun:
             documents.clear()
         values = self._readings.values.copy()
         values[:, self._column] += error
-        return self._engine.step(replace(self._readings, values=values), lambda key: self._context, 0.0)
+        step = self._engine.score(replace(self._readings, values=values), lambda key: self._context, 0.0)
+        return self._engine.judge(step, lambda key: self._peers)
 
     def is_judged(self) -> bool:
         return any((scored.scores.status <= Status.FLAGGED).any() for scored in self._step(0.0).scored)
@@ -187,35 +190,32 @@ class _Rerun:
 
 
 class _Recorder:
-    """A PeerSource that notes what another one tells the units of the running trials."""
+    """Notes what the fleet had in common, so that a trial needs no other unit's records."""
 
-    def __init__(self, source: PeerSource, key: Key, engine: Engine, trials: list[_Trial]) -> None:
-        self._source = source
-        self._key = key
-        self._engine = engine
-        self._trials = trials
+    def __init__(self, peers: Peers) -> None:
+        self._peers = peers
+        self._notes: dict[bool, list[tuple[np.ndarray, np.ndarray]]] = {False: [], True: []}
 
-    def follow(
-        self, rows: np.ndarray, blocks: np.ndarray, level: np.ndarray, arrival: np.ndarray, limits: PeerLimits
-    ) -> np.ndarray:
-        shared = self._source.follow(rows, blocks, level, arrival, limits)
-        slots = self._engine.groups[self._key.group].slots
-        for trial in self._trials:
-            if trial.group == self._key.group and not trial.complete:
-                own = blocks["slot"] == slots.get(trial.unit, -1)
-                trial.shared.setdefault(self._key.target, []).append((blocks["time"][own], shared[own]))
-        return shared
+    def common(self, ticks: np.ndarray, daily: bool) -> np.ndarray:
+        distinct, places = np.unique(ticks, return_inverse=True)
+        common = self._peers.common(distinct, daily)
+        self._notes[daily].append((distinct[common["units"] > 0], common[common["units"] > 0]))
+        return common.take(places)
+
+    @cached_property
+    def playback(self) -> Peers:
+        return _Playback(self._notes)
 
 
 class _Playback:
-    """A PeerSource that repeats those notes, so that a trial needs no other unit's records."""
+    def __init__(self, notes: dict[bool, list[tuple[np.ndarray, np.ndarray]]]) -> None:
+        nobody = np.array([(0, np.nan, 0)], COMMON)
+        self._tables = {}
+        for daily, parts in notes.items():
+            ticks, first = np.unique(np.concatenate([[np.inf], *(ticks for ticks, _ in parts)]), return_index=True)
+            self._tables[daily] = ticks, np.concatenate([nobody, *(common for _, common in parts)])[first]
 
-    def __init__(self, notes: list[tuple[np.ndarray, np.ndarray]]) -> None:
-        alone = np.array([(np.nan, False)], SHARED)
-        self._times = np.concatenate([[-np.inf], *(times for times, _ in notes)])
-        self._shared = np.concatenate([alone, *(shared for _, shared in notes)])
-
-    def follow(
-        self, rows: np.ndarray, blocks: np.ndarray, level: np.ndarray, arrival: np.ndarray, limits: PeerLimits
-    ) -> np.ndarray:
-        return self._shared[np.searchsorted(self._times, blocks["time"], "right") - 1]
+    def common(self, ticks: np.ndarray, daily: bool) -> np.ndarray:
+        known, common = self._tables[daily]
+        places = np.searchsorted(known, ticks)
+        return common.take(np.where(known[places] == ticks, places, -1))

@@ -4,17 +4,17 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from monitor.detect.outlook import Outlook
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import View
 from monitor.failures import guarded
+from monitor.fleet.outlook import Outlook
 from monitor.maintenance import Log
 from monitor.model import Model
 from monitor.report.standings import Standing, open_diagnoses, standings
 from monitor.report.watch_list import Watched, watch_list
 from monitor.settings import Settings
 from monitor.state import Key
-from monitor.text import counted, rounded, when
+from monitor.text import when
 from monitor.training.schedule import Progress, warmup_records
 
 
@@ -107,26 +107,3 @@ def sentence(entry: Standing) -> str:
     }[entry.reason]
     suspects = f" Check {', then '.join(entry.suspects)}." if entry.suspects else ""
     return f"{finding} since {when(entry.since)}.{suspects}"
-
-
-def vouching(models: Sequence[Model], settings: Settings) -> list[str]:
-    """For each group: what its limits rest on, and the rate of false diagnoses that this can show."""
-    sentences = []
-    for group in sorted({model.group for model in models}):
-        baselines = [model.baseline for model in models if model.group == group and model.baseline]
-        if not baselines:
-            continue
-        least = min(baselines, key=lambda own: own.hours)
-        asked = settings.verdicts.false_per_1000_hours
-        rate = least.vouched_rate(settings)
-        periods = counted(least.period_count, "period")
-        text = f"The limits{f' of {group}' if group else ''} rest on {periods} and {rounded(least.hours)} unit-hours. "
-        if rate > asked:
-            text += (
-                f"That can vouch for no fewer than about {rounded(rate)} false diagnoses in 1,000 unit-hours. "
-                f"The setting's {asked:g} would take {rounded(1000 / asked)} unit-hours of history to show."
-            )
-        else:
-            text += f"That can vouch for the setting: {asked:g} false diagnoses in 1,000 unit-hours."
-        sentences.append(text)
-    return sentences

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from monitor.engine.scoring import Scored
 from monitor.engine.step import Step
-from monitor.engine.target_step import Scored
 from monitor.ingest.batch import Refusal
 from monitor.ingest.columns import Converted
 from monitor.ingest.modes import shown_mode

@@ -5,8 +5,8 @@ from typing import TextIO
 
 import numpy as np
 
+from monitor.engine.scoring import Scored
 from monitor.engine.step import Step
-from monitor.engine.target_step import Scored
 from monitor.ingest.columns import Memo
 from monitor.ingest.times import iso_array
 from monitor.intervals.scores import STATUS_NAMES

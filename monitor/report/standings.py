@@ -6,12 +6,12 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from monitor.detect.counts import COUNTS
-from monitor.detect.evidence.protocol import BASES, Reason
+from monitor.detect.alarms import BASES, Reason
 from monitor.detect.verdicts import VERDICTS, is_anomalous, leading_basis
 from monitor.diagnose.case import Case, Findings
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import View
+from monitor.engine.counts import COUNTS
 from monitor.ingest.times import iso
 from monitor.state import ROSTER, Snapshot
 

@@ -6,13 +6,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from monitor.detect.ledger import ledger_of
-from monitor.detect.traces import trace_of
-from monitor.detect.trends import TREND
+from monitor.detect.series import LEVEL
+from monitor.detect.watch_list import TREND
 from monitor.diagnose.case import Finding
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import View
 from monitor.engine.step import Engine
+from monitor.engine.traces import trace_of
+from monitor.ledger.chart import chart_of
 from monitor.report import plots
 from monitor.report.charts import Chart
 from monitor.report.content import Fleet
@@ -63,7 +64,8 @@ def unit_traces(engines: Iterable[Engine], unit: str) -> Traces:
     for units in (units for engine in engines for units in engine.groups.values() if unit in units.slots):
         for target in units.targets:
             points[target].append(trace_of(units, target, units.slots[unit]))
-            periods[target].append(ledger_of(units, target, units.slots[unit]))
+            open_period = units.table(LEVEL.schema, target).rows[units.slots[unit]]
+            periods[target].append(chart_of(units, target, units.slots[unit], open_period))
     return Traces(
         {target: np.unique(np.concatenate(own)) for target, own in points.items()},
         {target: np.sort(np.concatenate(own), order="time") for target, own in periods.items()},

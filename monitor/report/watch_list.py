@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from monitor.detect.evidence.protocol import Reason
-from monitor.detect.trends import TREND
+from monitor.detect.alarms import Reason
 from monitor.detect.verdicts import VERDICTS, is_anomalous
+from monitor.detect.watch_list import TREND
 from monitor.diagnose.listing import View
 from monitor.failures import guarded
 from monitor.ingest.times import iso

@@ -9,12 +9,14 @@ from monitor.kafka.group import Membership, Share
 from monitor.kafka.partition import Partition
 from monitor.kafka.topics import Topics
 from monitor.service.status import DaemonStatus
+from monitor.service.watermark import Watermark
 
 log = logging.getLogger(__name__)
 
 # One restore can wait for the broker while another uses the processor. More would only delay the first to finish.
 _RESTORES_AT_ONCE = 2
 _PROGRESS_SECONDS = 10
+_MOST_HELD_READINGS = 10_000
 _MOST_UNCOMMITTED_RECORDS = 500_000  # bounds the outbox's memory, and the work that a crash repeats
 
 
@@ -22,7 +24,12 @@ class Holdings:
     """Restores and commits run as ``tasks``, so each partition is scored whatever the others are doing."""
 
     def __init__(
-        self, status: DaemonStatus, counts: dict[str, int], membership: Membership, tasks: asyncio.TaskGroup
+        self,
+        status: DaemonStatus,
+        counts: dict[str, int],
+        membership: Membership,
+        watermark: Watermark,
+        tasks: asyncio.TaskGroup,
     ) -> None:
         self.width = Topics(status.settings).width(counts)
         self.numbers: list[int] | None = None  # until the first rebalance
@@ -32,6 +39,7 @@ class Holdings:
         self._kafka = status.settings.kafka
         self._counts = counts
         self._membership = membership
+        self._watermark = watermark
         self._tasks = tasks
         self._partitions: dict[int, Partition] = {}
         self._restores: dict[int, asyncio.Task[None]] = {}
@@ -113,6 +121,13 @@ class Holdings:
         shares = [f"partition {number} at {share:.0%}" for number, share in self._status.restoring.items()]
         return f"restoring unit state: {', '.join(shares)}" if shares else None
 
+    def wants_input(self, partition: Partition) -> bool:
+        """One that holds steps pauses when it is far ahead, or when a commit is due, which needs them judged."""
+        if not partition.held:
+            return True
+        is_far_ahead = sum(len(step.readings) for step in partition.held) > _MOST_HELD_READINGS
+        return not is_far_ahead and time.monotonic() < self._commit_due.get(partition.number, 0)
+
     async def start_commits(self) -> None:
         """Starts those that are due. It waits only if scoring has run too far ahead of one."""
         for partition in self.open:
@@ -123,6 +138,7 @@ class Holdings:
                 await asyncio.wait([running])
             if overfull or time.monotonic() >= self._commit_due.get(partition.number, 0):
                 self._start_commit(partition)
+        await asyncio.sleep(0)  # they take their checkpoints now, before more input is held
 
     async def commit_all(self) -> None:
         await self._wait_for_commits()
@@ -141,7 +157,7 @@ class Holdings:
             self._commits[partition.number] = spawn(self._tasks, self._commit(partition))
 
     async def _commit(self, partition: Partition) -> None:
-        outbox = await partition.commit(self.turn)
+        outbox = await partition.commit(self.turn, lambda: self._watermark.announce(partition, durably=True))
         self._status.count(outbox)
         if not self._holds(partition):
             return

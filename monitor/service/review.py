@@ -2,26 +2,26 @@
 
 import logging
 import time
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from monitor.detect.outlook import Outlook, Summary, last_calm, update_outlooks
-from monitor.engine.step import Context
+from monitor.engine.context import Context
+from monitor.fleet.outlook import Outlook, Summary, update_outlooks
 from monitor.kafka.connection import quietly
 from monitor.kafka.partition import Partition
 from monitor.kafka.shared import Shared, sightings_message, summary_key, summary_message
 from monitor.kafka.sightings import CURE, SIGHTING_SECONDS, name_among, sightings_of, split_units
 from monitor.kafka.topics import Topics
 from monitor.kafka.writer import Message
+from monitor.model import yardsticks
 from monitor.service.holdings import Holdings
 from monitor.service.status import DaemonStatus
 from monitor.state import Key
 
 log = logging.getLogger(__name__)
 
-# The fleet is reviewed by the clock, and in a backlog by the records, so that a drift is seen before it gives verdicts.
+# The fleet is reviewed by the clock, and in a backlog by the records, so that a drift is seen before it is over.
 _REVIEW_SECONDS = 0.5
 _REVIEW_RECORDS_PER_UNIT = 64
 _FEWEST_UNITS = 100  # a smaller fleet is reviewed no more often than this one, since a review has a fixed cost
@@ -62,7 +62,7 @@ class FleetReview:
             return
         self.unreviewed_records = 0
         self._review_due = time.monotonic() + _REVIEW_SECONDS
-        summaries = {own.number: list(map(self._with_last_calm, own.engine.summaries())) for own in partitions}
+        summaries = {own.number: own.engine.summaries() for own in partitions}
         self._update_outlooks(summaries)
         self._announced = {number: own for number, own in self._announced.items() if number in summaries}
         for partition in partitions:
@@ -72,34 +72,28 @@ class FleetReview:
             self._sightings_due = time.monotonic() + _SIGHTINGS_SECONDS
             await self._find_split_units(partitions)
 
-    def _with_last_calm(self, summary: Summary) -> Summary:
-        """Passes it on from this instance's outlook, or after a start from what was announced before."""
-        key = Key(summary.target, summary.group)
-        if key in self._status.outlooks:
-            return replace(summary, calm_at=self._status.outlooks[key].calm_at)
-        announced = (known[key] for known in self._shared.summaries.values() if key in known)
-        return replace(summary, calm_at=last_calm(announced))
-
     def _update_outlooks(self, own: dict[int, list[Summary]]) -> None:
         status = self._status
         by_partition = {number: list(known.values()) for number, known in self._shared.summaries.items()} | own
         # Part of the fleet could look like drift where the whole does not.
         if by_partition.keys() >= set(range(self._holdings.width)):
             summaries = [summary for known in by_partition.values() for summary in known]
-            status.outlooks = update_outlooks(summaries, status.serving, status.outlooks)
+            status.outlooks = update_outlooks(summaries, yardsticks(status.serving), status.outlooks)
 
     def pass_on_commands(self, partition: Partition) -> None:
+        if partition.held:
+            return
         partition.announce_revived(self.context)
         clocks = [outlook.clock for outlook in self._status.outlooks.values() if outlook.clock is not None]
         partition.obey(self._shared.controls, min(clocks, default=-np.inf))
 
     def _look_after(self, partition: Partition) -> None:
         """What changes a partition's units without a record of theirs."""
+        if partition.held:
+            return
         self.pass_on_commands(partition)
-        for key in self._status.outlooks:
-            partition.outbox.changes += partition.engine.excuse_drift(key, self.context(key))
-        partition.close_silent_records(self._status.input_health, self.context)
         partition.expire()
+        partition.close_silent_records(self.context)
 
     async def _announce(self, partition: Partition, summaries: list[Summary]) -> None:
         number = partition.number

@@ -38,6 +38,7 @@ from monitor.service.review import FleetReview
 from monitor.service.serving import adopt_shared, follow_shared
 from monitor.service.status import DaemonStatus
 from monitor.service.trainer import Trainer
+from monitor.service.watermark import Watermark
 from monitor.state import Key
 
 log = logging.getLogger(__name__)
@@ -123,7 +124,9 @@ class Session:
         self._membership = await enter(joined(kafka, input_counts))
         self._input = await enter(reading_input(kafka, input_counts, self._membership))
         self._probe = Probe(status, sees_all, self._input.consumer)
-        self._holdings = Holdings(status, counts, self._membership, self._tasks)
+        sees_committed = await enter(started(new_consumer(kafka)))
+        self._watermark = Watermark(status, self._shared, input_counts, announcer, sees_committed)
+        self._holdings = Holdings(status, counts, self._membership, self._watermark, self._tasks)
         stack.push_async_callback(self._holdings.close)
         self._review = FleetReview(status, self._shared, self._holdings, announcer)
 
@@ -137,8 +140,13 @@ class Session:
             await asyncio.sleep(_IDLE_SECONDS)
             return
         listening = [partition for partition in self._holdings.open if not partition.waiting]
-        for fetched in await self._input.fetch(listening, hold=self._input_must_wait()):
+        wanted = [] if self._input_must_wait() else list(filter(self._holdings.wants_input, listening))
+        for fetched in await self._input.fetch(listening, wanted):
             await self._score(fetched)
+        async for partition in self._watermark.ready(self._holdings.open):
+            await give_way()
+            async with self._holdings.turn:
+                partition.judge(self._status.input_health, self._watermark.pools.__getitem__)
         self._status.input_health.review(time.monotonic())
         await self._review.update()
         await self._holdings.start_commits()
@@ -186,7 +194,14 @@ class Session:
         elsewhere = sum(other.units for other in self._holdings.open) - partition.units
         partition.engine.most_units = min(self._settings.limits.units, self._most_units - elsewhere)
         with self._status.batch_seconds.time():
-            records = partition.process(topic, messages, self._decoder, self._status.input_health, self._review.context)
+            records = partition.process(
+                topic,
+                messages,
+                self._decoder,
+                self._status.input_health,
+                self._review.context,
+                self._watermark.pools.__getitem__,
+            )
         self._review.unreviewed_records += records
 
     def _why_not_ready(self) -> str | None:

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from prometheus_client import Histogram
 
-from monitor.detect.outlook import Outlook
 from monitor.diagnose.listing import View
 from monitor.engine.step import Engine
+from monitor.fleet.outlook import Outlook
 from monitor.kafka.outbox import Outbox
 from monitor.maintenance import Log
 from monitor.model import Model
@@ -47,6 +47,7 @@ class DaemonStatus:
     lost_messages: int = 0
     last_gap_at: dict[str, float] = field(default_factory=dict)  # by cause
     split_units: int = 0
+    passed_over: int = 0  # partitions that verdicts do not wait for
     records: Counter[tuple[str, str]] = field(default_factory=Counter)
     dead_letters: Counter[str] = field(default_factory=Counter)
     skipped: Counter[str] = field(default_factory=Counter)

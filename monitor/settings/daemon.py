@@ -22,6 +22,7 @@ class Kafka(Section):
     start_from: Literal["earliest", "latest"] = "earliest"
     guarantee: Literal["exactly_once", "at_least_once"] = "exactly_once"
     commit_interval: Duration = 0.5
+    peer_wait: Duration = 5
     session_timeout: Duration = 10
     compression: Literal["snappy", "gzip", "lz4", "zstd", "none"] = "snappy"
     create_topics: bool = True

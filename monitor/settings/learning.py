@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import (
     AfterValidator,
     Field,
@@ -60,6 +61,10 @@ class Target(Section):
         """The model's input columns: the features, then with `memory` their averages, span by span."""
         spans = MEMORY_SPANS if self.memory else ()
         return [*self.features, *(average_name(feature, span) for span in spans for feature in self.features)]
+
+    def readings(self, values: np.ndarray) -> np.ndarray:
+        """From columns of the ``inputs`` and the target to those of the ``fields``, without the averages."""
+        return np.delete(values, slice(len(self.features), len(self.inputs)), axis=1) if self.memory else values
 
     @property
     def input_fields(self) -> list[str]:

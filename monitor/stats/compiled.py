@@ -1,11 +1,11 @@
 """Compiles loops over records with Numba, for work in which each record depends on the one before it.
 
 Such a loop reads like the rule that it implements, and gives the same result however its input is cut into batches.
-Numba's cache notices changes to one file only, so its entries are named after all the sources in that file's folder. A
-compiled function and its ``inlined`` helpers therefore share a folder.
+Numba's cache notices changes to one file only, so its entries are named after that file and all that it imports.
 """
 
 import logging
+import re
 from collections.abc import Callable
 from functools import cache, cached_property
 from hashlib import blake2b
@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _ALL: list["Compiled"] = []
+_PACKAGE = Path(__file__).parent.parent
+_IMPORT = re.compile(r"^from (monitor\.[\w.]+) import (.*)", re.MULTILINE)
 
 
 def array(dtype: Any, dimensions: int = 1) -> Any:
@@ -38,8 +40,22 @@ def scalar(dtype: Any) -> Any:
 
 
 @cache
-def _digest(folder: Path) -> str:
-    return blake2b(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py"))), digest_size=4).hexdigest()
+def _imports(path: Path) -> list[Path]:
+    """The files of this package that one of them imports from."""
+    found = []
+    for module, names in _IMPORT.findall(path.read_text(encoding="utf-8")):
+        base = _PACKAGE.joinpath(*module.split(".")[1:])
+        found += [base.with_suffix(".py"), base / "__init__.py", *(base / f"{name}.py" for name in names.split(", "))]
+    return [candidate for candidate in found if candidate.is_file()]
+
+
+@cache
+def _digest(path: Path) -> str:
+    """Of a source file, and of all that it imports, however indirectly."""
+    sources = [path]
+    for source in sources:
+        sources += [imported for imported in dict.fromkeys(_imports(source)) if imported not in sources]
+    return blake2b(b"".join(source.read_bytes() for source in sources), digest_size=4).hexdigest()
 
 
 class Compiled:
@@ -52,7 +68,7 @@ class Compiled:
 
     @cached_property
     def machine_code(self) -> Any:
-        self._function.__qualname__ += f"_{_digest(Path(self._function.__code__.co_filename).parent)}"
+        self._function.__qualname__ += f"_{_digest(Path(self._function.__code__.co_filename))}"
         compile_with = {"nogil": True, "error_model": "numpy"}
         try:
             return numba.njit([self._argument_types], cache=True, **compile_with)(self._function)

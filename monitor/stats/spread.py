@@ -24,6 +24,12 @@ def fleet_sd(values: np.ndarray) -> float:
     return float(distances[kept - 1] / ndtri(0.5 + kept / (len(values) + 1) / 2))
 
 
+def of_typical_unit(peaks: np.ndarray) -> float:
+    """The largest of the units' ``peaks`` once the worst fifth, and at least one of three or more, are set aside."""
+    set_aside = max(int(_FAULTY_SHARE * len(peaks)), len(peaks) > 2)
+    return float(np.sort(peaks)[-1 - set_aside])
+
+
 def are_unlike(levels: np.ndarray, spreads: np.ndarray, conditions: np.ndarray) -> bool:
     """Whether units' ``levels`` lie far apart beside their ``spreads``, and their ``conditions`` do not tell why.
 

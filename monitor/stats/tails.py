@@ -16,6 +16,9 @@ _PRIOR_EXCESS = 3  # times the median square
 _DEGREES_OF_FREEDOM = np.array([200, 30, 15, 10, 8, 6, 5, 4, 3.5, 3])
 _MOST_VALUES = 20_000
 _WILD = 3.0
+_CEILING = 1.4  # times the largest size
+_FEW_SIZES = 20  # whose largest says little, so that the ceiling is far higher
+_CEILING_GROWTH = 0.25  # for each tenfold rarity
 
 
 def tail_limits(sizes: np.ndarray, measured: bool = True) -> np.ndarray:
@@ -39,6 +42,13 @@ def tail_limits(sizes: np.ndarray, measured: bool = True) -> np.ndarray:
         scale = max(scale, joined) * peaks / gammaincinv(peaks, 1 - _CONFIDENCE)
     rarity = np.maximum(np.log(peaks / len(squares) / CHANCES), 0)
     return np.sqrt(threshold + scale * (np.expm1(shape * rarity) / shape if shape else rarity))
+
+
+def farthest(sizes: np.ndarray) -> np.ndarray:
+    """A ceiling for each of CHANCES: a fitted tail that goes far beyond the largest of the ``sizes`` is a guess."""
+    times_rarer = np.maximum(1 / len(sizes) / CHANCES, 1)  # than once in the sample
+    multiple = _CEILING + _CEILING_GROWTH * np.log10(times_rarer) + (_FEW_SIZES / len(sizes)) ** 2
+    return np.asarray(sizes.max() * multiple)
 
 
 def _fit_pareto(excesses: np.ndarray, leeway: float) -> tuple[float, float]:

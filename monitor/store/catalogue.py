@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from monitor.detect.counts import COUNTS
-from monitor.detect.trends import TREND
 from monitor.detect.verdicts import VERDICTS
+from monitor.detect.watch_list import TREND
 from monitor.diagnose.case import CASE
 from monitor.engine import schemas
+from monitor.engine.counts import COUNTS
 from monitor.settings import Settings
 from monitor.state import ROSTER, DocumentSchema, TableSchema
 

@@ -11,7 +11,7 @@ import numpy as np
 from monitor.errors import InputError
 from monitor.store.migrations import Step, format_steps
 
-FORMAT = 3
+FORMAT = 4
 
 T = TypeVar("T")
 

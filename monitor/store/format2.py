@@ -1,4 +1,4 @@
-"""What format 2's detector knew, in the terms of today's.
+"""What format 2's detector knew, in the terms of format 3's.
 
 It had no periods. For a series it stored how far a healthy unit's running average strays, at each of eleven lengths.
 Those spreads give limits that are about as strict as they were, until the next fit measures some.
@@ -10,23 +10,28 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from monitor.detect.blocks import BLOCK_RECORDS
-from monitor.detect.evidence.averages import LENGTHS
-from monitor.detect.evidence.limits import Norms
-from monitor.detect.evidence.protocol import OWN
-from monitor.detect.evidence.replay import HORIZON
-from monitor.detect.evidence.windows import FEWEST_PERIODS, MOST_SETTLED, WINDOWS
-from monitor.detect.ledger import DAY, ROW, Ledger
+from monitor.detect.alarms import OWN
+from monitor.ledger.blocks import BLOCK_RECORDS
+from monitor.ledger.chart import ROW, Chart
 from monitor.stats.tails import CHANCES
 from monitor.store.layout import FoundTable
+from monitor.text import DAY
 
 Document = dict[str, Any]
 Columns = dict[str, np.ndarray]
 
 LENGTH_RECORDS = BLOCK_RECORDS * np.array([7 / 3, *(7 * 4 ** np.arange(10))])
 
+# As in format 3.
+_LENGTHS = np.array([4, 16, 64, 256])
+_WINDOWS = 32
+_HORIZON = 48
+_FEWEST_PERIODS = 3
+_MOST_SETTLED = 256
+
 _PERIOD_BLOCKS = 512  # taken for a usual period, unless a day has fewer
 _GAUSSIAN_DOWN_TO = 1e-3  # as a chance; beyond it, a tail was taken as exponential with the next rate
+_MARGIN = 1.15  # on the averages' limits, which no history has checked
 _TAIL_RATE = 2.2
 _CALM_BLOCKS = 150  # that end an alarm, where that was not stored
 
@@ -53,24 +58,24 @@ def _series(old: Columns, cadence: float, is_level: bool) -> Columns:
         )
 
     period_sd = spread("own", usual_blocks)
-    spreads = np.array([spread("fleet", LENGTHS), spread("own", LENGTHS), spread("own", LENGTHS)])
-    counts = np.arange(1, WINDOWS + 1)
+    spreads = _MARGIN * np.array([spread("fleet", _LENGTHS), spread("own", _LENGTHS), spread("own", _LENGTHS)])
+    counts = np.arange(1, _WINDOWS + 1)
     blocks, mean = old["normals"][:, :2].T
     weight = np.maximum(blocks / usual_blocks, 1) * (blocks > 0)
-    norms = Norms(
-        period_sd=period_sd,
-        usual_blocks=np.array(usual_blocks),
-        half_blocks=np.array(usual_blocks / 4),
-        mean_blocks=np.array(usual_blocks),
-        fleet_centre=np.array(0.0),
-        unit_sd=np.maximum(old["fleet_unit"] * old["lasting_spread"], spread("fleet", WINDOWS * usual_blocks)),
-        known_weight=np.array(np.median(weight[blocks > 0]) if blocks.any() else np.inf),
-        typical=1.5 * spreads,
-        average_limits=spreads[..., None] * _factor(CHANCES * np.minimum(LENGTHS / usual_blocks, 1)[:, None]),
-        window_spreads=spread("own", counts * usual_blocks) * np.sqrt(counts) / period_sd,
-        window_limits=_factor(CHANCES / HORIZON),
-        normals=np.column_stack([FEWEST_PERIODS * (blocks > 0), weight, mean]),
-    )
+    norms = {
+        "period_sd": period_sd,
+        "usual_blocks": np.array(usual_blocks),
+        "half_blocks": np.array(usual_blocks / 4),
+        "mean_blocks": np.array(usual_blocks),
+        "fleet_centre": np.array(0.0),
+        "unit_sd": np.maximum(old["fleet_unit"] * old["lasting_spread"], spread("fleet", _WINDOWS * usual_blocks)),
+        "known_weight": np.array(np.median(weight[blocks > 0]) if blocks.any() else np.inf),
+        "typical": 1.5 * spreads,
+        "average_limits": spreads[..., None] * _factor(CHANCES * np.minimum(_LENGTHS / usual_blocks, 1)[:, None]),
+        "window_spreads": spread("own", counts * usual_blocks) * np.sqrt(counts) / period_sd,
+        "window_limits": _factor(CHANCES / _HORIZON),
+        "normals": np.column_stack([_FEWEST_PERIODS * (blocks > 0), weight, mean]),
+    }
     scatter = old["own_unit"]
     kept = {name: old[name] for name in old.keys() & {"centre", "least_shift", "smallest_step"}}
     derived = {
@@ -80,7 +85,7 @@ def _series(old: Columns, cadence: float, is_level: bool) -> Columns:
         "usual_roughness": max(old.get("usual_roughness", 0.0) / 0.6, 1.5 * scatter),
         "alone": max(spread("own", usual_blocks, with_peers=0) / period_sd, 1),
     }
-    return norms.stored() | {name: np.asarray(value, float) for name, value in (kept | derived).items()}
+    return {name: np.asarray(value, float) for name, value in (norms | kept | derived).items()}
 
 
 def _factor(chance: np.ndarray) -> np.ndarray:
@@ -105,7 +110,7 @@ def shift_table(table: FoundTable) -> FoundTable:
     reference = np.zeros(side.shape)
     reference[:, OWN] = column("own_mean")
     size = column("size", (2,)) * column("own_unit")[:, None]
-    weight = np.clip(old["own_blocks"] / _PERIOD_BLOCKS, 1, MOST_SETTLED)
+    weight = np.clip(old["own_blocks"] / _PERIOD_BLOCKS, 1, _MOST_SETTLED)
     knows_normal = is_on[:, OWN] | (old["own_blocks"] >= np.maximum(old["own_goal"] / 4, 1))
     columns = {
         "side": side,
@@ -114,16 +119,17 @@ def shift_table(table: FoundTable) -> FoundTable:
         "size": np.where(size != 0, size, side),
         "deviation": old["deviation"],
         "calm_needed": np.where(column("calm_needed", (2,)) > 0, column("calm_needed", (2,)), _CALM_BLOCKS),
-        "contradiction_needed": np.full(side.shape, FEWEST_PERIODS),
+        "contradiction_needed": np.full(side.shape, _FEWEST_PERIODS),
         "settled_mean": reference[:, OWN],
         "settled_weight": weight * knows_normal,
         "noise_scale": column("noise_scale"),
         "model_error": column("model_error"),
     }
-    return replace(table, columns=columns, labels={})
+    carried = {name: column for name, column in old.items() if name.startswith("accepted_")}
+    return replace(table, columns=columns | carried, labels={})
 
 
-def ledgers(tally: Columns, normals: np.ndarray) -> dict[int, Ledger]:
+def charts(tally: Columns, normals: np.ndarray) -> dict[int, Chart]:
     """By slot, from the ring of cycles in the table of counts. Its errors were from the units' own ``normals``."""
     found = {}
     for slot in np.flatnonzero(tally["history_scored"].any(axis=1)).tolist():
@@ -133,5 +139,5 @@ def ledgers(tally: Columns, normals: np.ndarray) -> dict[int, Ledger]:
         rows["time"] = tally["history_start"][slot, used]
         rows["blocks"] = scored[used] / BLOCK_RECORDS
         rows["error"] = tally["history_residual"][slot, used] / scored[used] + normals[slot]
-        found[slot] = Ledger(np.sort(rows, order="time"))
+        found[slot] = Chart(np.sort(rows, order="time"))
     return found

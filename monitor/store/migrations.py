@@ -7,8 +7,8 @@ not depend on the classes of any one release.
 from collections.abc import Callable
 from typing import Any
 
-from monitor.detect.outlook import READING
-from monitor.store import format2
+from monitor.fleet.outlook import VOTE
+from monitor.store import format2, format3
 from monitor.store.format1 import documents as format1
 from monitor.store.layout import FoundTable, conformed
 from monitor.training.training_set import row_type
@@ -19,7 +19,9 @@ Step = Callable[[Any], Any]
 FORMAT_STEPS: dict[tuple[str, int], Step] = {
     ("Model", 1): format1.model,
     ("Model", 2): format2.model,
+    ("Model", 3): format3.model,
     ("Contribution", 1): format1.contribution,
+    ("Contribution", 3): format3.contribution,
     ("Progress", 1): format1.progress,
     ("Summary", 1): format1.summary,
 }
@@ -28,8 +30,12 @@ FORMAT_STEPS: dict[tuple[str, int], Step] = {
 TABLE_STEPS: dict[tuple[str, int], Callable[[FoundTable], FoundTable]] = {
     ("level", 1): format2.shift_table,
     ("noise", 1): format2.shift_table,
+    ("level", 2): format3.series_table,
+    ("noise", 2): format3.series_table,
+    ("stuck", 1): format3.wait_table,
+    ("outside", 1): format3.wait_table,
 }
-DOCUMENT_STEPS: dict[tuple[str, int], Step] = {}
+DOCUMENT_STEPS: dict[tuple[str, int], Step] = {("ledger", 1): format3.chart}
 
 
 def _training_columns(data: dict[str, Any]) -> dict[str, Any]:
@@ -41,7 +47,7 @@ def _sample_columns(contribution: dict[str, Any]) -> dict[str, Any]:
 
 
 def _summary_columns(summary: dict[str, Any]) -> dict[str, Any]:
-    return summary | {"readings": conformed(summary["readings"], READING)}
+    return summary | {"readings": conformed(summary["readings"], VOTE)}
 
 
 # Classes that hold a structured array, whose columns are matched by name whatever the format.

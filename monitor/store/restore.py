@@ -7,15 +7,17 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from monitor.detect.counts import COUNTS
-from monitor.detect.evidence.level import Level
-from monitor.detect.ledger import LEDGER
-from monitor.detect.verdicts import VERDICTS, Change, describe
+from monitor.detect.alarms import OWN
+from monitor.detect.series import LEVEL
+from monitor.detect.verdicts import VERDICTS, Change, describe, leading_basis
 from monitor.diagnose.case import CASE, Findings
+from monitor.engine.counts import COUNTS
 from monitor.engine.step import Engine
+from monitor.ledger.chart import CHART
+from monitor.ledger.normal import MOST_WEIGHT, move_normal
 from monitor.settings import Settings
-from monitor.state import ROSTER, DocumentSchema, Key, Schema
-from monitor.store import cells, format2, migrations
+from monitor.state import ROSTER, DocumentSchema, Key, Schema, Units
+from monitor.store import cells, format2, format3, migrations
 from monitor.store.catalogue import stored_documents, stored_tables
 from monitor.store.codec import FORMAT, FormatError, NewerFormat, format_of, unpack
 from monitor.store.format1.state import is_format_1, read_format_1
@@ -209,9 +211,11 @@ def _adopt(restored: Restored, group: str, stored: FoundGroup) -> None:
         schema = tables.get((table.label.name, table.label.target))
         if schema and _still_applies(table.label, schema, settings):
             own = units.table(schema, table.label.target)
-            copy_columns(migrations.upgraded_table(table, schema.version), own.columns, own.rows)
+            copy_columns(_upgraded(stored, table, schema.version), own.columns, own.rows)
         else:
             _drop(restored, group, stored, table)
+            if schema is VERDICTS:
+                _keep_open_faults(units, stored, table)
     units.records = int(units.roster["heard"].max()) + 1
 
     for kind, target in stored_documents(settings):
@@ -225,9 +229,36 @@ def _adopt(restored: Restored, group: str, stored: FoundGroup) -> None:
             and target in units.targets
             and _still_applies(table.label, COUNTS, settings)
         ):
-            level = units.table(Level.schema, target).rows
-            normals = level["settled_mean"] * level["noise_scale"]
-            units.documents(LEDGER, target).update(format2.ledgers(table.columns, normals))
+            level = units.table(LEVEL.schema, target).rows
+            normals = np.where(level["adopted"], 0.0, level["normal"])
+            units.documents(CHART, target).update(format2.charts(table.columns, normals))
+
+
+def _upgraded(stored: FoundGroup, table: FoundTable, version: int) -> FoundTable:
+    if table.label.name == LEVEL.name and table.label.version < version:
+        others = {
+            other.label.name: other.columns for other in stored.tables if other.label.target == table.label.target
+        }
+        table = format3.with_adoption(table, others)
+    return migrations.upgraded_table(table, version)
+
+
+def _keep_open_faults(units: Units, stored: FoundGroup, verdicts: FoundTable) -> None:
+    """A target has other features now. A unit that had changed keeps its normal, so that its fault is found again."""
+    target = verdicts.label.target
+    old = verdicts.columns
+    slots = np.flatnonzero(old["reason"].any(axis=1))
+    basis = leading_basis(old)[slots]
+    rows = units.table(VERDICTS, target).rows
+    rows["former_reason"][slots] = old["reason"][slots, basis]
+    rows["former_basis"][slots] = basis
+    rows["former_since"][slots] = old["since"][slots, basis]
+    rows["former_closed"][slots] = units.roster["last_time"][slots]
+    for table in stored.tables:
+        if (table.label.name, table.label.target) == (LEVEL.name, target):
+            level = _upgraded(stored, table, LEVEL.schema.version).columns
+            changed = np.flatnonzero(level["side"][:, OWN])
+            move_normal(units.table(LEVEL.schema, target).rows, changed, level["normal"][changed], MOST_WEIGHT)
 
 
 def _documents(stored: FoundGroup, kind: DocumentSchema[Any], target: str, settings: Settings) -> dict[str, Any]:

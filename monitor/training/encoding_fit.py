@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from monitor.detect.baseline import sensor_columns
 from monitor.encoding import CENTRE, SPREAD, Angle, Encoding
 from monitor.errors import InputError
 from monitor.ingest.modes import MOST_MODES
@@ -22,7 +21,7 @@ _EARLIER = 0.6  # of each unit's records
 
 def fit_encoding(data: TrainingSet, target: Target) -> Encoding:
     """``data`` is ordered."""
-    readings = sensor_columns(data.values, target)
+    readings = target.readings(data.values)
     encoding = Encoding(_angles(readings, target), _modes(readings, target))
     special = [*encoding.angles, *encoding.modes]
     by_unit = {name: own for name, own in _by_unit(data, readings).items() if len(own) >= _FEWEST_RECORDS}

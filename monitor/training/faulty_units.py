@@ -42,8 +42,10 @@ def faulty_units(data: TrainingSet, fit: RobustFit, rng: np.random.Generator, n_
         predictions = refits([np.flatnonzero(trusted & (fold != own)) for own in range(fold.max() + 1)])
         errors = data.observed - fit.offset - predictions[fold, np.arange(len(data))]
         # Divided by a varying noise, a large offset would look like noise itself.
-        oddness = _oddness(data, errors / fit.noise + fit.offset / np.median(fit.noise))
+        oddness = _oddness(data, errors / fit.noise + (fit.offset - fit.by_slopes) / np.median(fit.noise))
         oddness[0, [data.follows_repair(code) for code in units]] = 0  # a repair may well change the level
+        if fit.has_kinds(Runs(data.rows["unit"])):
+            oddness[0] = 0
         return oddness
 
     worst = oddness_without(np.zeros(0, int)).max(axis=0)

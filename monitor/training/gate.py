@@ -48,6 +48,7 @@ def judge(candidate: Model, serving: Model, held_out: TrainingSet, alpha: float,
     _, lower, upper = _intervals(candidate, held_out, alpha)
     old_expected, old_lower, old_upper = _intervals(serving, held_out, alpha)
     flagged = anomalies(y, lower, upper)
+    old_flagged = anomalies(y, old_lower, old_upper)
     least, most = _flag_rate_range(flagged, held_out, np.random.default_rng(seed))
     periods = Runs(held_out.periods())
     if len(periods.keys) < _FEWEST_PERIODS:
@@ -63,6 +64,7 @@ def judge(candidate: Model, serving: Model, held_out: TrainingSet, alpha: float,
     figures = {
         "held_out_records": float(len(y)),
         "flagged": float(flagged.mean()),
+        "serving_flagged": float(old_flagged.mean()),
         "flagged_at_least": least,
         "flagged_at_most": most,
         "risk_bound": candidate.risk_bound,
@@ -72,6 +74,8 @@ def judge(candidate: Model, serving: Model, held_out: TrainingSet, alpha: float,
         "spa_p_value": p_value,
     }
     miscalibrated = least > alpha * _FLAG_RATE_TOLERANCE or most < alpha / _FLAG_RATE_TOLERANCE
+    # After a change of the fleet, a model that is a little off is still better than one that is far off.
+    miscalibrated &= _miss(flagged, alpha) >= _miss(old_flagged, alpha) - np.log(_FLAG_RATE_TOLERANCE)
     if miscalibrated and candidate.provenance.method == "calibrated":
         return Decision("rejected_calibration", f"it flags {flagged.mean():.2%} at alpha {alpha:g}", figures)
     if candidate.risk_bound > allowed:
@@ -82,10 +86,16 @@ def judge(candidate: Model, serving: Model, held_out: TrainingSet, alpha: float,
     return Decision("promoted", "it passed the gate", figures)
 
 
+def _miss(flagged: np.ndarray, alpha: float) -> float:
+    """How far the share flagged is from ``alpha``, as the logarithm of a factor."""
+    return abs(float(np.log((flagged.sum() + 0.5) / len(flagged) / alpha)))
+
+
 def _intervals(model: Model, data: TrainingSet, alpha: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Expected values, lower ends and upper ends, with the model's own offsets."""
     offsets = model.offsets_of(data.units)[data.rows["unit"]]
-    scores = model.score(data.features, data.observed, alpha, offsets, frames_in(model, data), everywhere=True)
+    places = model.corrections.places_of(data.units)[data.rows["unit"]]
+    scores = model.score(data.features, data.observed, alpha, offsets, frames_in(model, data), places, everywhere=True)
     return scores.expected, scores.lower, scores.upper
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from monitor.maintenance import Log
 from monitor.stats.runs import Runs
 from monitor.text import when
-from monitor.training.training_set import Rows, UnitRows
+from monitor.training.training_set import Rows, TrainingSet, UnitRows
 
 
 def near_entries(data: UnitRows, log: Log, before: float, fleet: Container[str]) -> np.ndarray:
@@ -48,3 +48,8 @@ def in_lives(data: Rows, log: Log, last_time: float | None = None) -> Rows:
             names.append(f"{unit} until {when(ends[number])}" if number < len(ends) else unit)
             machines.append(unit)
     return replace(data, units=names, rows=rows[np.argsort(rows["unit"], kind="stable")], machines=machines)
+
+
+def as_machines(data: TrainingSet) -> TrainingSet:
+    """The reverse of ``in_lives``."""
+    return TrainingSet.concatenate([TrainingSet(data.machines, data.rows)]).ordered() if data.machines else data

@@ -14,7 +14,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from monitor.detect.outlook import Outlook
+from monitor.fleet.outlook import Outlook
 from monitor.model import Model
 from monitor.state import Key
 from monitor.training.controls import Controls

@@ -26,7 +26,7 @@ _TAIL = 0.1  # the alpha at which the spread for new units is matched; a smaller
 class Offsets:
     by_name: dict[str, float]  # the ordinary ones, which scoring absorbs
     uncertainty: float  # the standard deviation by which a later cycle misses its unit's offset more than these did
-    of_record: np.ndarray  # taken out of each reading before the fit, be it ordinary or not
+    of_record: np.ndarray  # taken out of each reading before the fit, with its slopes, be it ordinary or not
     ordinary: np.ndarray  # for each record, whether its unit is in ``by_name``
 
     @classmethod
@@ -48,7 +48,7 @@ def estimate_offsets(data: TrainingSet, fit: RobustFit) -> Offsets:
     if not known.any() or _mere_glimpses(data, units):
         return Offsets.none(len(data))
     limit = np.quantile(np.abs(fit.scaled), 0.99)  # what screening has spared must not drag a mean
-    residual = fit.offset + fit.noise * np.clip(fit.scaled, -limit, limit)
+    residual = fit.offset - fit.by_slopes + fit.noise * np.clip(fit.scaled, -limit, limit)
     weight = fit.noise**-2
     levels = units.means(residual, weight)
     levels -= np.median(levels[known])
@@ -75,11 +75,11 @@ def estimate_offsets(data: TrainingSet, fit: RobustFit) -> Offsets:
     offsets = trust * levels
 
     least_spread = max(spread, error_sd, _SMALLEST_SPREAD * noise)
-    ordinary = known & ~outlying(np.abs(offsets) / least_spread, _ORDINARY)
+    ordinary = known & (fit.has_kinds(units) | ~outlying(np.abs(offsets) / least_spread, _ORDINARY))
     uncertainty = float(np.sqrt(2 * np.median(trust[known])) * error_sd)
     names = [data.units[code] for code in units.keys[ordinary]]
     by_name = dict(zip(names, offsets[ordinary].tolist(), strict=True))
-    return Offsets(by_name, uncertainty, units.spread(offsets), units.spread(ordinary))
+    return Offsets(by_name, uncertainty, units.spread(offsets) + fit.by_slopes, units.spread(ordinary))
 
 
 def new_unit_sd(offsets: Offsets, residual: np.ndarray, scale: np.ndarray) -> float:

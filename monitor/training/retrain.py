@@ -1,13 +1,14 @@
 """One retraining, as a job that another process can run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from monitor.errors import InputError
 from monitor.model import Model
-from monitor.settings import ModelSettings, Target
+from monitor.settings import ModelSettings, Settings, Target
 from monitor.state import Key
+from monitor.stats.runs import Runs
 from monitor.training.gate import Decision, judge, most_recent
 from monitor.training.training_set import TrainingSet, UnitRows
 
@@ -20,6 +21,7 @@ class Job:
     data: TrainingSet
     serving: Model | None
     options: ModelSettings
+    settings: Settings
     history_epoch: int | None = None  # that of the records that `monitor fit` was given
     periods: UnitRows | None = None  # the healthy PERIODs that the serving model knows of
 
@@ -42,9 +44,10 @@ def retrain(job: Job, n_jobs: int) -> Outcome:
     from joblib import parallel_config
     from threadpoolctl import threadpool_limits
 
-    from monitor.training.fit import fit_model
-    from monitor.training.healthy import succeeding
+    from monitor.training.fit import checked, fit_model
     from monitor.training.screening import screen
+    from monitor.training.self_check import SelfCheck
+    from monitor.training.succession import succeeding
 
     with threadpool_limits(1, "blas"), parallel_config("threading"):
         healthy = screen(job.data, job.target, job.options.seed, n_jobs)
@@ -57,9 +60,12 @@ def retrain(job: Job, n_jobs: int) -> Outcome:
             return Outcome.failure("too few new records to hold some out")
         learned = healthy[~held_out]
         try:
-            model = fit_model(learned, job.target, job.group, job.options, n_jobs).model
+            fit = fit_model(learned.data, learned, job.target, job.group, job.options, n_jobs)
         except InputError as error:
             return Outcome.failure(str(error))
+        if check := SelfCheck.of(fit, job.settings):
+            check.add(learned.data)
+        model = checked(fit, check)
     if job.serving is None:
         return Outcome(Decision("promoted", "it is the first model", {"risk_bound": model.risk_bound}), model)
     recent = healthy[held_out]
@@ -69,4 +75,9 @@ def retrain(job: Job, n_jobs: int) -> Outcome:
     )
     if decision.outcome != "promoted":
         return Outcome(decision)
-    return Outcome(decision, succeeding(model, job.serving, learned.data, job.periods))
+    holds_from = job.serving.provenance.holds_from
+    if job.cause == "drift":
+        rows = learned.data.rows
+        holds_from = float(np.median(rows["time"][Runs(rows["unit"]).first]))
+    model = replace(model, provenance=replace(model.provenance, holds_from=holds_from))
+    return Outcome(decision, succeeding(model, job.serving, learned.data, job.periods, job.settings))

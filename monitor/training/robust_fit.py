@@ -6,12 +6,15 @@ import numpy as np
 
 from monitor.intervals.mlp import standardised, train_median_network
 from monitor.stats.runs import Runs
+from monitor.stats.spread import fleet_sd
+from monitor.training.corrections import by_record, fit_slopes, unit_noise
 from monitor.training.training_set import TrainingSet
 
 _STEPS = 1800  # half of a full training: screening needs no finer fit
 _NOISE_STEPS = 600
 _SMALLEST_NOISE = 0.2  # of the fleet's median noise: where a reading rests at a limit, there is none to measure
 _STEP_SHARE = 0.2  # of a large step between records: a coarse sensor's median error is zero, but it flickers
+_KINDS = 3.0  # median errors; aircraft and turbines of one type differ by less than 2
 _RIDGE = 1e-3  # for each row: an input that hardly varies within units keeps the effect that it has between them
 
 
@@ -20,11 +23,16 @@ class RobustFit:
     """One entry a record in each array."""
 
     residual: np.ndarray  # against the fleet's function, so it includes the offset
-    offset: np.ndarray  # of the record's unit
+    offset: np.ndarray  # of the record's unit, with what its slopes add
     noise: np.ndarray  # the median size of what the offset leaves, under the record's conditions
+    by_slopes: np.ndarray  # that part of the offset
 
     def __getitem__(self, rows: np.ndarray) -> "RobustFit":
-        return RobustFit(self.residual[rows], self.offset[rows], self.noise[rows])
+        return RobustFit(self.residual[rows], self.offset[rows], self.noise[rows], self.by_slopes[rows])
+
+    def has_kinds(self, units: Runs) -> bool:
+        """Whether units differ by far more than their noise, as inverters of several sizes do. None is then odd."""
+        return len(units.keys) > 3 and fleet_sd(units.means(self.offset)) > _KINDS * float(np.median(self.noise))
 
     @property
     def scaled(self) -> np.ndarray:
@@ -32,7 +40,7 @@ class RobustFit:
         return (self.residual - self.offset) / self.noise
 
 
-def robust_fit(data: TrainingSet, rng: np.random.Generator) -> RobustFit:
+def robust_fit(data: TrainingSet, features: int, rng: np.random.Generator) -> RobustFit:
     """A first fit, which takes every record at its word."""
     x = data.features
     y = data.observed
@@ -41,23 +49,32 @@ def robust_fit(data: TrainingSet, rng: np.random.Generator) -> RobustFit:
     offset = np.zeros(len(y))
     if len(units.keys) > 1:
         offset = _first_offsets(x, y, _median_fit(x, y, every_row, rng), units)
-    return refitted(data, offset, every_row, rng)
+    return refitted(data, features, offset, every_row, rng)
 
 
-def refitted(data: TrainingSet, offset: np.ndarray, trusted: np.ndarray, rng: np.random.Generator) -> RobustFit:
-    """A fit of all records that starts from these offsets, and learns from the ``trusted`` records only."""
+def refitted(
+    data: TrainingSet, features: int, offset: np.ndarray, trusted: np.ndarray, rng: np.random.Generator
+) -> RobustFit:
+    """A fit of all records that starts from these offsets, and learns from the ``trusted`` records only.
+
+    The first ``features`` inputs are those that a unit may have slopes on.
+    """
     x = data.features
     y = data.observed
     units = Runs(data.rows["unit"])
     weight = trusted + 1e-9  # a unit without a trusted record still has a level
     predicted = _median_fit(x, y - offset, trusted, rng)
     residual = y - predicted
-    errors = residual - units.spread(units.medians(residual, weight))
+    slopes = fit_slopes(data, features, predicted, residual, np.ones(len(y)))
+    by_slopes = slopes.shift if slopes else np.zeros(len(y))
+    errors = residual - by_slopes - units.spread(units.medians(residual - by_slopes, weight))
     rounding = 1e-6 * (np.median(np.abs(y)) or 1.0)  # the sample holds float32
     noise = _noise(np.column_stack([x, predicted]), np.abs(errors) + rounding, trusted, rng)
-    levels = units.medians(residual, weight / noise)
+    if slopes:  # units of several sizes have noise of several sizes
+        noise *= by_record(data, unit_noise(data, np.abs(errors) / noise), 1.0)
+    levels = units.medians(residual - by_slopes, weight / noise)
     centre = np.median(levels)
-    return RobustFit(residual - centre, units.spread(levels - centre), noise)
+    return RobustFit(residual - centre, units.spread(levels - centre) + by_slopes, noise, by_slopes)
 
 
 def _median_fit(x: np.ndarray, y: np.ndarray, trusted: np.ndarray, rng: np.random.Generator) -> np.ndarray:

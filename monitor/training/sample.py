@@ -14,7 +14,7 @@ from monitor.detect.baseline import Baseline
 from monitor.stats.runs import Runs, scrambled
 from monitor.training.training_set import HEAD, STRETCH, Rows, TrainingSet, UnitRows
 
-_MOST_PERIODS = 10_000
+_MOST_PERIODS = 20_000
 _HEADS_PER_STRETCH = 64  # in a full sample, which is then one fifth whole stretches, if the history is long enough
 _MOST_PARTS = 500  # every exclusion goes through all of them
 # A unit may have the larger of these, so that a chatty one does not become the fleet's normal.
@@ -115,7 +115,7 @@ class Sample:
         """Those that ``baseline`` was measured on, and those that it has judged since, unit by unit and in order."""
         parts = [UnitRows(baseline.units, baseline.periods), *self._periods.get(baseline.stamp, [])]
         periods = UnitRows.concatenate(parts)
-        _, distinct = np.unique(periods.rows[["unit", "time"]], return_index=True)
+        _, distinct = np.unique(periods.rows[["unit", "series", "time"]], return_index=True)
         return periods[distinct]
 
     def replace_history(self, history: TrainingSet, epoch: int) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from monitor.detect.outlook import Outlook
 from monitor.events import event
+from monitor.fleet.outlook import Outlook
 from monitor.model import Model
 from monitor.settings import Settings
 from monitor.state import Key
@@ -220,7 +220,7 @@ class Scheduler:
         periods = None
         if serving and serving.baseline:
             periods = self._healthy(self.samples[key].periods(serving.baseline), controls)
-        return Job(target, key.group, cause, data, serving, options, progress.history_epoch, periods)
+        return Job(target, key.group, cause, data, serving, options, self._settings, progress.history_epoch, periods)
 
     def _healthy(self, data: Rows, controls: Controls) -> Rows:
         """Without what operators and the maintenance log rule out, and cut into lives."""

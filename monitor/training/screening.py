@@ -49,7 +49,7 @@ def screen(data: TrainingSet, target: Target, seed: int, n_jobs: int) -> Screene
     encoding = with_frames_of(fit_encoding(data, target), first)
     if encoding.unlike:
         data = data[np.isin(data.units, encoding.units)[data.rows["unit"]]]
-    healthy = _without_faults(data, encoding, seed, n_jobs)
+    healthy = _without_faults(data, len(target.features), encoding, seed, n_jobs)
     return replace(healthy, left_out=sorted([*dead, *healthy.left_out]), notes=notes + healthy.notes)
 
 
@@ -61,13 +61,13 @@ def _describe_dead(encoding: Encoding, target: Target) -> list[str]:
     return notes
 
 
-def _without_faults(given: TrainingSet, encoding: Encoding, seed: int, n_jobs: int) -> Screened:
+def _without_faults(given: TrainingSet, features: int, encoding: Encoding, seed: int, n_jobs: int) -> Screened:
     data, _ = as_learned(given, encoding)
     notes = []
     rng = np.random.default_rng(seed)
-    fit = robust_fit(data, rng)
+    fit = robust_fit(data, features, rng)
     # Many faults pull even a median their way, and widen the noise. A second look without them finds the rest.
-    fit = refitted(data, fit.offset, ~faulty_records(data, fit), rng)
+    fit = refitted(data, features, fit.offset, ~faulty_records(data, fit), rng)
     unit = data.rows["unit"]
 
     wrong = faulty_records(data, fit)

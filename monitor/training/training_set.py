@@ -6,11 +6,15 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from monitor.detect.ledger import DAY
+from monitor.intervals.plan import CYCLES_TO_RESAMPLE
 from monitor.stats.runs import Runs
+from monitor.text import A_YEAR, DAY
 
 STRETCH = 256  # the neighbouring records that the training sample keeps or drops together
 HEAD = 16  # the first of those, which it may keep without the others
+
+_SPANS = 30  # that a history is cut into, if they are then between a day and a week long
+_UNITS_TO_RESAMPLE = 20  # enough for every fold to have several
 
 _LABELS = [("unit", "<i4"), ("cycle", "<i8"), ("count", "<i8"), ("epoch", "<i4"), ("time", "<f8"), ("draw", "<f4")]
 
@@ -100,6 +104,26 @@ class TrainingSet(UnitRows):
         cycles = Runs(cycle)
         time = self.rows["time"]
         return _numbered(cycle, (time - cycles.spread(time[cycles.first])) // longest)
+
+    def spans(self) -> np.ndarray:
+        """Numbers the records that are held out together.
+
+        They are those of one span of the calendar, in all units at once, since units share the weather. A short cycle
+        goes whole to the span in which it begins.
+
+        A history of a few days, or without dates, goes by units or by occasions.
+        """
+        time = self.rows["time"]
+        first, last = np.quantile(time, [0.01, 0.99])
+        length = DAY * np.clip((last - first) // DAY // _SPANS, 1, 7)
+        cycles = Runs(self.cycles())
+        is_short = cycles.spread(np.abs(time[cycles.last] - time[cycles.first]) < DAY)
+        span = np.where(is_short, cycles.spread(time[cycles.first]), time) // length
+        distinct, numbers = np.unique(span, return_inverse=True)
+        if first > A_YEAR and len(distinct) >= CYCLES_TO_RESAMPLE:
+            return numbers
+        unit = self.rows["unit"]
+        return unit if len(Runs(unit).keys) >= _UNITS_TO_RESAMPLE else self.occasions()
 
     def stretches(self) -> np.ndarray:
         """A number for each run of neighbouring records that the sample keeps or drops as one."""

@@ -78,7 +78,11 @@ def test_run_on_files_serves_what_score_prints(tmp_path, config, model_directory
     daemon = Daemon(["run", "-c", config, "--model", model_directory, "--files", path], tmp_path)
     try:
         daemon.wait_total("monitor_records_total", 20_000)
-        assert daemon.units() == expected
+        # `score` searches once more when its files end, which may change the runners-up.
+        served, printed = (
+            [own | {"suspects": own["suspects"][:1]} for own in units] for units in (daemon.units(), expected)
+        )
+        assert served == printed
         assert daemon.stop() == 0
     finally:
         daemon.kill()

@@ -5,7 +5,9 @@ from functools import cache
 import numpy as np
 
 from benchmarks.common import score
+from monitor.detect.series import LEVEL
 from monitor.ingest.batch import Batch
+from monitor.ledger.chart import chart_of
 from monitor.offline.history import fit_on_history
 from tests.support import small
 
@@ -50,3 +52,7 @@ def record_of(event, field, cadence=1.0):
 
 def changes_of(step):
     return [change for look in step.looks for change in look.changes]
+
+
+def ledger_of(units, target, slot):
+    return chart_of(units, target, slot, units.table(LEVEL.schema, target).rows[slot])

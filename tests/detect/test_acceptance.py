@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from benchmarks.faults import drain, fly
-from monitor.engine.step import Context, Engine
+from monitor.engine.context import Context
+from monitor.engine.step import Engine
 from tests.detect.fleet import SETTINGS, changes_of, models, records, step_at
 
 

@@ -13,18 +13,19 @@ from hypothesis import strategies as st
 
 from benchmarks.common import changed, score
 from monitor.detect.judge import DETECTOR_STATE
-from monitor.detect.ledger import MOST_ROWS, ROW, extended, ledger_of
+from monitor.engine.context import Context
 from monitor.engine.schemas import UNIT_STATE
-from monitor.engine.step import Context, Engine
+from monitor.engine.step import Engine
 from monitor.ingest.batch import Batch
+from monitor.ledger.chart import MOST_ROWS, ROW, extended
 from monitor.offline.history import fit_on_history
 from monitor.offline.replay import Replay
-from monitor.report.content import vouching
+from monitor.report.self_check import self_check_lines
 from monitor.report.watch_list import watch_list
 from monitor.service.unit_metrics import unit_metrics
 from monitor.state import TableSchema
 from monitor.store.models import save_models
-from tests.detect.fleet import changes_of, records
+from tests.detect.fleet import changes_of, ledger_of, records
 from tests.support import monitor, small
 from tools.daemon import write_config
 
@@ -73,15 +74,15 @@ def test_the_limits_rest_on_all_the_history_and_not_on_the_sample():
     baseline = models()[0].baseline
     assert baseline.period_count == 12 * HISTORY
     assert baseline.hours == pytest.approx(12 * HISTORY * RECORDS / 3600, rel=0.01)
-    level = baseline.evidence["level"]
-    assert level["period_sd"] * level["noise_scale"] == pytest.approx(FLIGHT_SD, rel=0.15)
+    assert baseline.series["level"].period_sd == pytest.approx(FLIGHT_SD, rel=0.15)
 
 
-def test_fit_never_claims_a_rate_that_its_history_cannot_show():
-    (short,) = vouching(models(), SETTINGS)
-    assert "480 periods and 53 unit-hours" in short and "no fewer than about 19 false diagnoses" in short
-    (enough,) = vouching(models(), changed(SETTINGS, verdicts={"false_per_1000_hours": 20}))
-    assert "can vouch for the setting: 20" in enough
+def test_fit_gives_the_rate_that_it_measured_and_claims_no_other():
+    (short,) = self_check_lines(models(), SETTINGS)
+    assert "480 periods and 53 unit-hours" in short and "they give no diagnosis" in short
+    assert "can't show a rate below 19 in 1,000 unit-hours" in short and "vouch" not in short
+    (enough,) = self_check_lines(models(), changed(SETTINGS, verdicts={"false_per_1000_hours": 20}))
+    assert enough.endswith("they give no diagnosis.")
 
 
 def test_a_healthy_fleet_stays_quiet():
@@ -211,3 +212,9 @@ def test_score_gives_the_watch_list_in_json_the_terminal_and_the_report(tmp_path
     assert (watched["unit"], watched["target"]) == ("u5", "y")
     assert watched["summary"] in monitor(*arguments, "--report", tmp_path / "report.html").stdout
     assert watched["summary"] in (tmp_path / "report.html").read_text()
+
+
+def test_an_aircraft_that_always_read_low_and_then_rises_to_the_fleet_has_changed():
+    always_low, risen = sorted(replayed([-1.75] * 12 + [-0.1] * 2, "new").verdicts(), key=lambda own: own.opened)
+    assert (always_low.reason, always_low.basis) == ("low", "fleet")
+    assert (risen.reason, risen.basis, day_of(risen.since)) == ("high", "own", 12)

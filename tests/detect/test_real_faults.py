@@ -5,7 +5,7 @@ from benchmarks.scoreboard.tasks import pump, solar, turbofans, wells
 
 def test_pump_faults(board):
     result = pump.faults(board)
-    assert result["found"] >= 12 and result["early"] <= 2 and result["delay"] <= 150, result
+    assert result["found"] >= 13 and result["early"] <= 2 and result["delay"] <= 150, result
 
 
 def test_worn_turbofans(board):
@@ -16,7 +16,7 @@ def test_worn_turbofans(board):
 def test_weak_inverters(board):
     first, second = (solar.plant_figures(board, plant) for plant in solar.PLANTS)
     assert (first["weak"], first["sound"], second["weak"]) == (2, 15, 16)
-    assert first["weak found"] >= 1 and first["sound blamed"] <= 1, first
+    assert first["weak found"] == 2 and first["sound blamed"] <= 1, first
     assert second["weak found"] >= 14, second
     assert first["weak found"] + second["weak found"] >= 16, second
     assert first["power first"] + second["power first"] >= 0.8 * (first["verdicts"] + second["verdicts"])

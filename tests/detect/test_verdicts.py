@@ -7,10 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.common import score
-from monitor.detect.evidence.level import Level
 from monitor.detect.judge import DETECTOR_STATE
-from monitor.detect.outlook import tolerance_of
-from monitor.engine.step import Context, Engine
+from monitor.engine.context import Context
+from monitor.engine.step import Engine
 from monitor.ingest.batch import Batch
 from monitor.intervals.scores import Status
 from monitor.offline.history import fit_on_history
@@ -67,9 +66,13 @@ def test_a_units_normal_does_not_follow_a_slow_fault():
 
 def test_a_new_model_does_not_end_a_verdict_or_move_a_units_normal():
     (model,) = models()
-    level = model.baseline.evidence["level"]
-    laxer = {"level": level | {name: 10 * level[name] for name in ("average_limits", "period_sd", "unit_sd")}}
-    successor = replace(model, version=2, baseline=replace(model.baseline, evidence=laxer))
+    level = model.baseline.series["level"]
+    laxer = replace(
+        level,
+        normals=level.normals + 0.3,
+        **{name: 10 * getattr(level, name) for name in ("sudden", "period_sd", "unit_sd")},
+    )
+    successor = replace(model, version=2, baseline=replace(model.baseline, series={"level": laxer}))
     engine = Engine(SETTINGS)
     batch = records("u0", 12_000, 20, step_at(2000, 0.3, 12_000))
     changes = changes_of(engine.step(batch[:4000], lambda key: Context(model), 0))
@@ -119,12 +122,9 @@ def test_targets_share_the_tolerated_false_verdicts():
     ten = small(targets=[{"name": f"y{number}", "features": ["x"]} for number in range(10)])
     baseline = models()[0].baseline
     baseline = replace(baseline, hours=1e6)  # enough to show the setting's rate
-    assert tolerance_of(SETTINGS, baseline) == pytest.approx((0.1 / 1000 / 3600, 1))
-    assert tolerance_of(ten, baseline) == pytest.approx((0.1 / 1000 / 3600, 0.1))
-    alone, among_ten = (
-        Level().limits(baseline.evidence["level"], tolerance_of(own, baseline)) for own in (SETTINGS, ten)
-    )
-    for name in ("averages", "windows"):
+    assert baseline.aimed_rate(SETTINGS) == baseline.aimed_rate(ten) == 0.1
+    alone, among_ten = (baseline.limits("level", 1.0, own) for own in (SETTINGS, ten))
+    for name in ("sudden", "trend"):
         assert 1.1 < np.median(among_ten[name] / alone[name]) < 1.3
 
 
@@ -171,3 +171,24 @@ def test_units_far_apart_keep_their_own_sensitivity():
     assert verdict_events(records("u2", 3000, 20, 80), fitted) == []
     (verdict,) = verdict_events(records("u2", 3000, 20, 80 + step_at(1000, -0.3, 3000)), fitted)
     assert (verdict["reason"], verdict["basis"]) == ("low", "own")
+
+
+def test_a_laxer_model_does_not_end_a_frozen_sensors_verdict():
+    (model,) = models()
+    laxer = replace(model, baseline=replace(model.baseline, series={}, still_limits=np.full(2, 1e6)))
+    laxer.baseline.series["level"] = model.baseline.series["level"]
+    batch = records("u3", 8000, 20)
+    batch.values[1000:, 0] = 0.5
+    batch.values[1000:, 1] = 12.5 + np.random.default_rng(0).normal(0, NOISE, 7000)
+    engine = Engine(SETTINGS)
+    changes = changes_of(engine.step(batch[:2000], lambda key: Context(model), 0))
+    changes += changes_of(engine.step(batch[2000:], lambda key: Context(laxer), 0))
+    assert [(change.kind, change.reason) for change in changes] == [("opened", "stuck")]
+
+
+def test_a_late_upload_from_before_a_drift_is_not_held_against_the_new_model():
+    (model,) = models()
+    late = records("u3", 2000, 20, -1.0)
+    assert verdict_events(late, [model])
+    after_drift = replace(model, provenance=replace(model.provenance, holds_from=late.time[-1] + 31 * 86_400))
+    assert verdict_events(late, [after_drift]) == []

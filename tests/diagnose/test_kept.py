@@ -24,7 +24,9 @@ def keep(spells, cuts=()):
         time = np.tile(np.arange(start, stop, dtype=float), 2)
         slot = np.repeat(slots, stop - start)
         suspected, anomalous = np.tile(signs[start:stop], (2, 1)).T
-        suspicion = Suspicion(np.arange(len(time)), suspected, anomalous, time, time, [])
+        suspicion = Suspicion(
+            np.arange(len(time)), suspected, anomalous, lambda at, time=time: (time[at], time[at]), []
+        )
         records = StepRecords("", slot, time, np.column_stack([time, slot]), [suspicion], [None])
         looks += keep_records(units, records, SETTINGS)
     for look in looks:

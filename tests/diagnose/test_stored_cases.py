@@ -9,8 +9,8 @@ from benchmarks.common import diagnoses, with_column
 from benchmarks.faults import QUICK, fly
 from monitor.diagnose.findings import MOST_PAST, investigate, without_units
 from monitor.diagnose.listing import list_diagnoses, list_verdicts
+from monitor.engine.context import Context
 from monitor.engine.step import Engine
-from monitor.engine.watch import Context
 from monitor.settings import Settings
 from monitor.store.journal import Journal
 from monitor.store.models import read_models

@@ -7,7 +7,8 @@ from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 
 from benchmarks.common import DATA, configured
-from monitor.engine.step import Context, Engine
+from monitor.engine.context import Context
+from monitor.engine.step import Engine
 from monitor.ingest.batch import Batch
 from monitor.ingest.files.timeline import read_files
 from monitor.intervals.scores import STATUS_NAMES

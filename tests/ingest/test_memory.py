@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks.common import changed
-from monitor.engine.step import Context, Engine
+from monitor.engine.context import Context
+from monitor.engine.step import Engine
 from monitor.ingest.batch import Batch
 from monitor.offline.history import fit_on_history, history_of
 from monitor.offline.replay import Replay
@@ -84,7 +85,7 @@ def test_memory_explains_a_slow_sensor_and_a_fault_is_blamed_on_a_real_field():
     later = lagging_fleet(1)
     values = later.values.copy()
     values[(later.unit == "u2") & (later.time > 1000), 0] += 0.3
-    replay = Replay(SETTINGS.without_training(), [model], drift_excuses=False)
+    replay = Replay(SETTINGS.without_training(), [model], follows_drift=False)
     list(replay.run([replace(later, values=values)]))
     opened = [event for event in replay.events if event["type"] == "verdict_opened"]
     assert {event["unit"] for event in opened} == {"u2"}

@@ -7,6 +7,7 @@ from aiokafka.admin import NewPartitions, NewTopic
 
 from benchmarks.faults import AIRCRAFT, QUICK, drain, fly
 from monitor.kafka.shared import model_messages
+from monitor.store.codec import FORMAT
 from tools.daemon import Deployment, as_messages
 from tools.kafka import free_port
 
@@ -109,7 +110,9 @@ def test_models_and_commands_reach_every_instance(deployment, model_directory, m
     deployment.produce(model_messages(replace(model, version=10)), deployment.topics.models)
     all_have("monitor_model_version", 10)
     chunk, manifest = model_messages(replace(model, version=11))
-    newer = [(key.replace(b"11", b"12"), value[:9] + b"\x04" + value[10:]) for key, value in (chunk, manifest)]
+    newer = [
+        (key.replace(b"11", b"12"), value[:9] + bytes([FORMAT + 1]) + value[10:]) for key, value in (chunk, manifest)
+    ]
     deployment.produce(
         [(chunk[0], chunk[1][:-1]), manifest, *newer, (b"model/13", manifest[1])], deployment.topics.models
     )

@@ -1,7 +1,6 @@
 """tests/test_mishaps.py has the variations. Here the same befalls a daemon on a real broker."""
 
 import json
-import time
 from itertools import pairwise
 
 import pytest
@@ -91,7 +90,7 @@ def test_a_step_of_every_unit(site, model, in_a_backlog):
             break
     daemon.wait(lambda: daemon.total("monitor_model_version") > 1, "a new model", 40)
     assert len(site.events("drift_started")) == 1 and diagnosed(daemon) == []
-    assert len(site.events("diagnosis_opened")) <= (24 if in_a_backlog else 3)
+    assert site.events("diagnosis_opened") == []
 
 
 def test_a_step_of_every_unit_while_the_daemon_is_down(site, model):
@@ -106,12 +105,12 @@ def test_a_step_of_every_unit_while_the_daemon_is_down(site, model):
     is_ahead = stepped.unit < "M09"
     second = site.start("--model", model, "--pin").ready()
     site.feed(stepped[is_ahead])
-    second.wait(lambda: len(diagnosed(second)) == 9, "the first units' verdicts", 20)
-    time.sleep(1)  # for a review of the fleet
+    assert [event["unit"] for event in site.events("diagnosis_opened")] == ["M01"]
     assert second.stop() == 0
-    site.send(stepped[~is_ahead])
     last = site.start("--model", model, "--pin").ready()
-    last.wait(lambda: [unit for unit, *_ in diagnosed(last)] == ["M01"], "the drift to excuse all others", 20)
+    site.feed(stepped[~is_ahead])
+    assert [unit for unit, *_ in diagnosed(last)] == ["M01"]
+    assert {event["cause"] for event in site.events("diagnosis_closed")} <= {"drift"}
 
 
 def test_state_goes_with_the_units_to_new_partitions(site, model):

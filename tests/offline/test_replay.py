@@ -59,7 +59,7 @@ def test_neither_steps_nor_threads_change_a_result(cuts, threads):
             stories(replay),
         )
 
-    assert models(1)[0].baseline.peers_move_together
+    assert models(1)[0].baseline.series["level"].weather > 0
     whole = outcome([0, len(batch)], 1)
     assert [(unit, cause) for unit, _, cause in whole[2]] == [("T0", "repaired"), ("T1", None)]
     assert outcome([0, *sorted(cuts), len(batch)], threads) == whole

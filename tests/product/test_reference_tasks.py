@@ -42,10 +42,10 @@ def test_faults_in_flights(board):
 
 
 def test_a_power_loss_in_one_turbine(board):
-    """Over turbines and starting points the median is within eight days, and the other turbines are left alone."""
+    """Over turbines and starting points the median is within four days, and the other turbines are left alone."""
     assert wind.untouched(board)["verdicts"] <= 1
     losses = wind.power_losses(board, shares=(0, 0.5))
-    assert losses["found"] == 8 and losses["days"] <= 8, losses
+    assert losses["found"] == 8 and losses["days"] <= 4, losses
     assert losses["others"] <= 4, losses
 
 

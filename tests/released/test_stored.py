@@ -16,8 +16,8 @@ import typer
 
 from benchmarks.faults import drain
 from monitor.cli import app
-from monitor.detect.outlook import Summary
 from monitor.diagnose.listing import View
+from monitor.fleet.outlook import Summary
 from monitor.kafka.inspection import shared_now
 from monitor.report.standings import as_json, standings
 from monitor.settings import FieldSettings, Settings, Target
@@ -217,8 +217,12 @@ def test_the_daemon_goes_on_from_the_released_topics(release, upgraded):
     deployment, daemon, before = upgraded
     assert_same_units(before, release.listed["units"]["units"], release.surface["unit_keys"])
     stored = json.loads(deployment.command("units", "list", "--json").stdout)["units"]
+    later = release.document("listed-later.json")["units"]
+    # Release 0.3 did not move the interval of a unit in its log to that unit's new normal.
+    moved = {"SIM007"} if release.format == 3 else set()
     for units in (daemon.units(), stored):
-        assert_same_units(units, release.document("listed-later.json")["units"], TOTALS)
+        assert_same_units(units, later, ["cycles", "scored", "recent_scored", "last_time"])
+        assert_same_units(*([own for own in side if own["unit"] not in moved] for side in (units, later)), TOTALS)
         assert open_verdicts(own for own in units if own["unit"] in release.faulty) == open_verdicts(before)
     assert deployment.dead_letters() == deployment.events("verdict_closed") == []
 
@@ -252,8 +256,10 @@ def test_nothing_of_the_released_surface_is_lost(release, upgraded, tmp_path):
     for command in (("units", "repaired", "SIM003"), ("models", "retrain")):
         assert deployment.command(*command).returncode == 0
     fault = Airline(release.settings, 3, 1, low_accelerometer(1, 2)).advance(4800)
-    frozen = (fault.unit == "SIM002") & (fault.time > fault.time[0] + 2400)  # its verdict gets another reason
-    fault.values[frozen, release.settings.fields.index("fuel_flow")] = 3000
+    fuel = fault.values[:, release.settings.fields.index("fuel_flow")]
+    seconds = np.where(fault.unit == "SIM000", fault.time - fault.time[0], 0)
+    fuel[seconds > 1200] *= 1.5
+    fuel[seconds > 2400] = 6000  # its verdict gets another reason
     deployment.send(replace(fault, unit="new " + fault.unit))
     daemon.wait(
         lambda: {own["type"] for own in deployment.events()} >= release.surface["event_fields"].keys(), "the events"

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from benchmarks.common import score
+from benchmarks.detection.simulated import TURBINES, turbine_fleet
 from benchmarks.faults import fly
-from monitor.detect.ledger import ledger_of
-from monitor.engine.step import Context
+from monitor.engine.context import Context
 from monitor.ingest.batch import Batch
 from monitor.simulate.airline import ACCELEROMETER_ERROR, Airline, sensor_errors
 from monitor.store.models import read_models
 from monitor.store.restore import restore
-from tests.detect.fleet import changes_of
-from tests.released.fixtures import FORMAT_1, FORMAT_2, RELEASES
+from tests.detect.fleet import changes_of, ledger_of
+from tests.released.fixtures import FORMAT_1, FORMAT_2, FORMAT_3, RELEASES
 
 SETTINGS = FORMAT_1.settings
 FAULTS = {
@@ -96,3 +96,15 @@ def test_the_cycles_that_release_0_2_charted_are_the_ledgers_first_rows():
             rows = ledger_of(units, "fuel_flow", slot)
             assert len(rows) >= 1 and (np.diff(rows["time"]) > 0).all()
             assert (rows["error"].max() > 150) == (units.names[slot] in ("SIM001", "SIM005", "SIM006"))
+
+
+@pytest.mark.parametrize(("fleet", "apart"), [("turbines", 0), ("unlike", 50_000)])
+def test_release_0_3s_models_of_shared_weather_and_of_unlike_units_still_find_a_loss(fleet, apart):
+    batch = turbine_fleet(6, 30, 0)
+    power = batch.values[:, TURBINES.fields.index("power")]
+    onset = batch.time[len(batch) // 2]
+    power[(batch.unit == "T002") & (batch.time >= onset)] *= 0.7
+    power += apart * (np.arange(len(batch)) % 6)
+    verdicts = score(TURBINES, read_models(FORMAT_3.directory / "fleets" / fleet), [batch])[1].verdicts()
+    assert {(verdict.unit, verdict.reason, verdict.basis) for verdict in verdicts} == {("T002", "low", "own")}
+    assert 0 < min(verdict.opened for verdict in verdicts) - onset < 3 * 86_400

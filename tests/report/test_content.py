@@ -28,7 +28,7 @@ def run():
     own = np.flatnonzero(batch.unit == FAULTY)
     for spell in (own[2000:3500], own[-1500:]):
         batch.values[spell, QUICK.fields.index("fuel_flow")] *= 1.2
-    replay = Replay(QUICK.without_training(), [model], drift_excuses=False)
+    replay = Replay(QUICK.without_training(), [model], follows_drift=False)
     rates = FlagRates(QUICK)
     for step in replay.run([batch]):
         rates.add(step)

@@ -1,8 +1,8 @@
 import json
 
 from benchmarks.faults import QUICK
+from monitor.engine.context import Context
 from monitor.engine.step import Engine
-from monitor.engine.watch import Context
 from monitor.report.input_health import InputHealth
 from tests.support import decode, monitor, small
 from tools.daemon import write_config

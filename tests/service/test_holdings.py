@@ -24,7 +24,7 @@ def test_a_restore_that_outlives_its_cancellation_changes_nothing(monkeypatch, c
     async def rebalance():
         status = DaemonStatus(SITE)
         async with asyncio.TaskGroup() as tasks:
-            holdings = Holdings(status, defaultdict(lambda: 1), None, tasks)
+            holdings = Holdings(status, defaultdict(lambda: 1), None, None, tasks)
             for numbers in ({0}, {0} if comes_back else set()):
                 await holdings.change_to(Share(numbers, set()))
                 await asyncio.sleep(0.05)

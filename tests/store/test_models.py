@@ -37,7 +37,9 @@ def test_an_unknown_learner_is_refused(name):
 
 def test_a_stored_model_keeps_its_bound_and_what_healthy_looks_like(model):
     assert 0 < model.training_error < model.risk_bound < 3 * model.training_error
-    assert set(model_from_bytes(pack(model)).baseline.evidence) == {"level", "noise", "stuck", "outside"}
+    stored = model_from_bytes(pack(model)).baseline
+    assert set(stored.series) == {"level", "noise"} and stored.stamp == model.baseline.stamp
+    assert np.array_equal(stored.still_limits, model.baseline.still_limits)
     assert model.skops is None
 
 
@@ -46,7 +48,7 @@ def test_a_stored_model_keeps_its_bound_and_what_healthy_looks_like(model):
     [
         (lambda data: data[:-100], "corrupt or incomplete"),
         (lambda data: data[:500] + bytes([data[500] ^ 1]) + data[501:], "corrupt or incomplete"),
-        (lambda data: data[:8] + b"\x00\x04" + data[10:], "format 4.*upgrade"),
+        (lambda data: data[:8] + b"\x00\x63" + data[10:], "format 99.*upgrade"),
         (lambda data: b"\x80\x04K\x01.", "not written by fleet-monitor"),
         (lambda data: pack({"target": 1}), "invalid"),
     ],

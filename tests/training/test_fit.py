@@ -39,8 +39,7 @@ def target_of(data):
 
 
 def fitted(data, settings=SETTINGS):
-    ((model, _),) = fit_models({Key("y", ""): data}, settings, 1)
-    return model
+    return fit_models({Key("y", ""): data}, settings, 1)[0].model
 
 
 def screened(data):

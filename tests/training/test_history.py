@@ -7,14 +7,13 @@ import pytest
 
 from benchmarks.common import changed
 from benchmarks.faults import QUICK, fly
-from monitor.detect.outlook import Outlook
-from monitor.offline.history import history_of
+from monitor.fleet.outlook import Outlook
+from monitor.offline.history import fit_on_history, history_of
 from monitor.offline.replay import Replay
 from monitor.state import Key
 from monitor.store.models import read_history, read_models, save_models
 from monitor.training.controls import Command
-from monitor.training.fit import fit_models
-from monitor.training.retrain import Outcome, retrain
+from monitor.training.retrain import Job, Outcome, retrain
 from monitor.training.sample import Contribution, Sample
 from monitor.training.training_set import TrainingSet
 from tests.detect import fleet
@@ -64,7 +63,7 @@ def test_an_operators_exclusion_strikes_the_history(replay, history):
 @pytest.mark.parametrize(("moving", "keeps"), [("outside", True), ("high", False)])
 def test_new_conditions_add_to_the_history_and_a_changed_relation_replaces_it(replay, model, history, moving, keeps):
     scheduler = replay.scheduler
-    drifting = Outlook(model=model.version, drifting=True, moving=moving, units=8, live_error=1e3)
+    drifting = Outlook(model=model.version, moving=moving, units=8, live_error=1e3)
     scheduler.observe({KEY: drifting}, replay.serving)
     new = history_of(QUICK, [fly(20_000, faulty=(), aircraft=8)])[KEY]
     new.rows["epoch"] = scheduler.progress[KEY].epoch
@@ -95,12 +94,18 @@ def test_the_history_does_not_fade_like_other_epochs(history):
 
 def test_a_kept_history_of_one_cycle_a_unit_gives_the_limits_that_it_gave_at_first():
     batches = [fleet.records(f"u{number}", 1000, number, 0.01 * number) for number in range(8)]
-    ((key, given),) = history_of(fleet.SETTINGS, batches).items()
+    (given,) = history_of(fleet.SETTINGS, batches).values()
     sample = Sample(100_000)
     sample.replace_history(given, 1)
-    first, again = (fit_models({key: data}, fleet.SETTINGS, 1)[0].model.baseline for data in (given, sample.data()))
-    for name in ("period_sd", "average_limits", "window_limits"):
-        assert np.array_equal(again.evidence["level"][name], first.evidence["level"][name])
+    jobs = [
+        Job(fleet.SETTINGS.targets[0], "", "", data, None, fleet.SETTINGS.model, fleet.SETTINGS)
+        for data in (given, sample.data())
+    ]
+    by_fit = fit_on_history(fleet.SETTINGS, batches, 1)[0].baseline.series["level"]
+    for job in jobs:  # a daemon that warms itself up gets the limits that `fit` does
+        by_daemon = retrain(job, 1).model.baseline.series["level"]
+        for name in ("period_sd", "sudden", "trend_spreads"):
+            np.testing.assert_allclose(getattr(by_daemon, name), getattr(by_fit, name), rtol=0.01)  # other draws
 
 
 def test_no_record_counts_twice(history):

@@ -7,7 +7,8 @@ import pytest
 
 from benchmarks.common import changed
 from benchmarks.faults import QUICK, fly
-from monitor.engine.step import Context, Engine
+from monitor.engine.context import Context
+from monitor.engine.step import Engine
 from monitor.training.controls import Command, Controls
 from monitor.training.loop import Crash, TrainingLoop
 from monitor.training.retrain import Outcome

@@ -5,8 +5,10 @@ import pytest
 
 from benchmarks.common import changed
 from benchmarks.faults import QUICK, fly
-from monitor.detect.outlook import Outlook, update_outlooks
-from monitor.engine.step import Context, Engine
+from monitor.engine.context import Context
+from monitor.engine.step import Engine
+from monitor.fleet.outlook import Outlook, update_outlooks
+from monitor.model import yardsticks
 from monitor.offline.replay import Replay
 from monitor.state import Key
 from monitor.training.controls import Command, Controls
@@ -70,6 +72,8 @@ def test_the_gate(model):
 
     assert outcome(model) == "promoted"
     assert outcome(widened(0.6)) == outcome(widened(2)) == "rejected_calibration"
+    assert outcome(widened(1.25), serving=widened(0.5)) == "promoted"  # a little off, where that one is far off
+    assert outcome(widened(1.25)) != "promoted"
     assert outcome(replace(model, risk_bound=3 * model.risk_bound)) == "rejected_bound"
     # One noise level for all conditions, at which it flags about the right share.
     regions = replace(model.table.regions, log_scale_range=(np.log(1.4 * model.training_error),) * 2)
@@ -147,7 +151,9 @@ def test_drift_is_the_same_however_units_are_spread(model, shifted, drifting):
         engines = [Engine(QUICK) for _ in parts]
         for engine, part in zip(engines, parts, strict=True):
             engine.step(part, lambda key: Context(model), 0)
-        return update_outlooks([own for engine in engines for own in engine.summaries()], {KEY: model}, {})[KEY]
+        return update_outlooks([own for engine in engines for own in engine.summaries()], yardsticks({KEY: model}), {})[
+            KEY
+        ]
 
     assert outlook(batch[moved]).drifting is (shifted >= 16)
     assert outlook(batch).drifting is outlook(batch[moved], batch[~moved]).drifting is drifting
@@ -155,15 +161,15 @@ def test_drift_is_the_same_however_units_are_spread(model, shifted, drifting):
 
 def test_a_large_faulty_minority_is_no_drift(model):
     batch, replay = fly(70_000, faulty=()), Replay(QUICK.without_training(), [model])
-    batch.values[batch.unit < "SIM016", -1] *= 1.2
+    batch.values[batch.unit < "SIM016", -1] *= 1.25
     assert not any(own.drifting for _ in replay.run([batch]) for own in replay.outlooks.values())
     assert len(replay.findings) == 16
 
 
-@pytest.mark.parametrize(("witnesses", "lingers"), [(16, False), (40, True)])
-def test_a_drift_seen_in_the_first_partition_to_report_does_not_linger(model, witnesses, lingers):
+@pytest.mark.parametrize(("moved", "lingers"), [(15, False), (24, True)])
+def test_a_drift_lasts_only_while_most_units_are_off(model, moved, lingers):
     batch, engine = fly(20_000, faulty=()), Engine(QUICK)
-    batch.values[batch.unit < "SIM015", -1] *= 1.3
+    batch.values[batch.unit < f"SIM{moved:03d}", -1] *= 1.3
     engine.step(batch, lambda key: Context(model), 0)
-    before = Outlook(model=model.version, moving="high", drifting=True, witnesses=witnesses)
-    assert update_outlooks(engine.summaries(), {KEY: model}, {KEY: before})[KEY].drifting is lingers
+    before = Outlook(model=model.version, moving="high")
+    assert update_outlooks(engine.summaries(), yardsticks({KEY: model}), {KEY: before})[KEY].drifting is lingers

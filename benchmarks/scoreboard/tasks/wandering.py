@@ -37,6 +37,8 @@ def _scored(run: Run, faults: tuple[Fault, ...], backtest: bool = False) -> Scor
 
 def _against_faults(findings: pd.DataFrame) -> dict:
     """Of diagnoses or simple alerts. One is false unless it opens on a unit that has its fault by then."""
+    if findings.empty:
+        return {"found": 0, "days": np.inf, "false": 0}
     delays = (findings["opened"] - findings["unit"].map({fault.unit: fault.start for fault in FAULTS})) / DAY
     days = [min(delays[(findings["unit"] == fault.unit) & (delays >= 0)], default=np.inf) for fault in FAULTS]
     return {"found": np.isfinite(days).sum(), "days": np.median(days), "false": len(findings) - (delays >= 0).sum()}

@@ -10,7 +10,7 @@ from benchmarks.locations import SUMMER, WINTER
 from benchmarks.scoreboard import intervals
 from benchmarks.scoreboard.cache import Tables
 from benchmarks.scoreboard.commands import Model, Run, shipped_config
-from benchmarks.scoreboard.results import seconds
+from benchmarks.scoreboard.results import DAY, seconds
 from benchmarks.scoreboard.table import Trial
 
 _UNIT = "Wind_turbine_name"
@@ -42,6 +42,7 @@ def power_losses(run: Run, shares: Sequence[float] = (0, 0.25, 0.5, 0.75)) -> di
     model = fitted(run)
     days = []
     others = 0
+    anyway = run.score("", model, [WINTER]).verdicts
     for turbine, own in pd.read_csv(WINTER).groupby(_UNIT):
         time = seconds(own[_TIME])
         for share in shares:
@@ -51,7 +52,8 @@ def power_losses(run: Run, shares: Sequence[float] = (0, 0.25, 0.5, 0.75)) -> di
             found = verdicts.loc[(verdicts["unit"] == turbine) & (verdicts["opened"] >= start), "opened"].min()
             producing = time.between(start, found) & (own["P_avg"] > 0)
             days.append(np.inf if np.isnan(found) else producing.sum() / _RECORDS_A_DAY)
-            others += int((verdicts["unit"] != turbine).sum())
+            for other in verdicts[verdicts["unit"] != turbine].itertuples():
+                others += not ((anyway["unit"] == other.unit) & ((anyway["since"] - other.since).abs() < DAY)).any()
     return {"found": int(np.isfinite(days).sum()), "days": float(np.median(days)), "others": others}
 
 
@@ -63,7 +65,7 @@ TRIALS = [
         {
             "found": "Injected 10% loss in one turbine: found, of 16",
             "days": "Median days of operation until then",
-            "others": "Verdicts on other turbines",
+            "others": "Further verdicts on other turbines, in all 16 runs",
         },
     ),
 ]

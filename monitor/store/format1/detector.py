@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from monitor.detect.blocks import BLOCK_RECORDS
-from monitor.detect.evidence.outside import LEAST_RECORDS
-from monitor.detect.evidence.protocol import OWN, Reason, patience
+from monitor.detect.alarms import OWN, Reason
+from monitor.ledger.blocks import BLOCK_RECORDS
 from monitor.store.format2 import LENGTH_RECORDS
 
 Document = dict[str, Any]
@@ -36,7 +35,6 @@ def baseline(stored: Document, model: Document) -> Document:
     habits = stored["habits"]
     evidence = {
         "stuck": {"limits": stored["frozen_limit"] * _WINDOW / BLOCK_RECORDS},
-        "outside": {"limit": np.array(patience(stored["cadence"], LEAST_RECORDS))},
         "level": _level(stored, model["training_error"]),
     }
     if stored["volatility"]:

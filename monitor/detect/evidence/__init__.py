@@ -1,1 +1,0 @@
-"""The kinds of evidence against a unit. ``protocol`` states what one is, and ``kinds`` lists them."""

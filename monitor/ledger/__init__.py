@@ -1,0 +1,1 @@
+"""Each unit's past: records become blocks, blocks become periods, and healthy periods make its normal."""
