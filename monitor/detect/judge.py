@@ -66,11 +66,9 @@ def _precision(series: Series, blocks: np.ndarray, baseline: Baseline) -> np.nda
     return baseline.series[LEVEL.name].noise_scale / blocks["scale"].astype(float)
 
 
-def place_blocks(
-    units: Units, target: str, blocks: np.ndarray, baseline: Baseline, peers: Peers, most_blocks: float = np.inf
-) -> Setting:
+def place_blocks(units: Units, target: str, blocks: np.ndarray, baseline: Baseline, peers: Peers) -> Setting:
     """Cuts them into periods, and looks up what the fleet did at their times."""
-    ended = cut_periods(units.table(OPEN_PERIOD, target).rows, blocks, baseline.by_day, most_blocks)
+    ended = cut_periods(units.table(OPEN_PERIOD, target).rows, blocks, baseline.by_day, np.inf)
     time = blocks["time"]
     weather = np.ones(SERIES_SHARED + 1)  # two units that are outside together have met new conditions
     for series in SERIES:
