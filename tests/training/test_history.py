@@ -102,10 +102,11 @@ def test_a_kept_history_of_one_cycle_a_unit_gives_the_limits_that_it_gave_at_fir
         for data in (given, sample.data())
     ]
     by_fit = fit_on_history(fleet.SETTINGS, batches, 1)[0].baseline.series["level"]
-    for job in jobs:  # a daemon that warms itself up gets the limits that `fit` does
-        by_daemon = retrain(job, 1).model.baseline.series["level"]
-        for name in ("period_sd", "sudden", "trend_spreads"):
-            np.testing.assert_allclose(getattr(by_daemon, name), getattr(by_fit, name), rtol=0.01)  # other draws
+    first, again = (retrain(job, 1).model.baseline.series["level"] for job in jobs)
+    for name in ("period_sd", "sudden", "trend_spreads"):
+        assert np.array_equal(getattr(again, name), getattr(first, name))
+        # A daemon that warms itself up gets the limits that `fit` does, from other draws.
+        np.testing.assert_allclose(getattr(first, name), getattr(by_fit, name), rtol=0.01)
 
 
 def test_no_record_counts_twice(history):
