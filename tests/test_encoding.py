@@ -96,7 +96,8 @@ def test_among_unlike_units_a_wrong_sensor_is_told_from_a_changed_machine():
     assert found["W2"].suspects[0].offset == pytest.approx(3, rel=0.15)
     moved = {own["field"]: own["change"] for own in found["W1"].as_json()["movements"]}
     assert moved == pytest.approx({"pressure": -300, "heat": -60}, rel=0.02)
-    assert "heat has fallen by about 60 and pressure has fallen by about 300" in found["W1"].summary
+    assert "heat has fallen by about 60, to " in found["W1"].summary
+    assert {own.field: round(own.change, -1) for own in found["W1"].movements} == {"heat": -60, "pressure": -300}
 
 
 def test_like_machines_at_loads_of_their_own_are_not_unlike():

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from benchmarks.common import changed, score, with_column
 from benchmarks.faults import QUICK, fly
-from monitor.diagnose.findings import investigate
+from monitor.alerts.desk import investigate
 from monitor.diagnose.listing import View
 from monitor.engine.context import Context
 from monitor.engine.step import Engine

@@ -40,7 +40,7 @@ def flights():
     ("part", "function"),
     [
         ("search", "monitor.diagnose.suspects.described"),
-        ("sentence", "monitor.diagnose.diagnosis.Suspect.describe"),
+        ("sentence", "monitor.diagnose.sentences._described"),
         ("chart", "monitor.report.plots.round_values"),
     ],
 )
@@ -67,9 +67,9 @@ def test_score_goes_on_and_warns(part, function, bug_in, flights, model_director
 
 def test_a_diagnosis_keeps_its_suspect_when_a_later_search_fails(bug_in, flights, model):
     def batches():
-        yield flights[:20_000]
+        yield flights[:4000]
         bug_in("monitor.diagnose.suspects.described")
-        yield flights[20_000:]
+        yield flights[4000:]
 
     _, replay = score(QUICK, [model], batches())
     (diagnosis,) = replay.view().diagnoses

@@ -58,6 +58,7 @@ def _screen(status: DaemonStatus, introduction: list[str]) -> Group:
         return Group(heading)
     views = list(status.views.values())
     diagnoses = [diagnosis for view in views for diagnosis in view.diagnoses if diagnosis.closed is None]
+    diagnoses += [incident for incident in status.incidents if incident.closed is None]
     return Group(heading, terminal.ranking(standings(views)[:_ROWS]), "", terminal.diagnosis_lines(diagnoses))
 
 

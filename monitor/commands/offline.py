@@ -8,11 +8,12 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import msgspec
 from joblib import cpu_count
 
+from monitor.alerts.publishing import alerts_among
 from monitor.commands.outputs import output_file, writing_to
 from monitor.commands.progress import Stages, stages
 from monitor.diagnose.listing import list_diagnoses
@@ -37,6 +38,7 @@ from monitor.report.input_health import InputHealth
 from monitor.report.records_csv import RecordsFile
 from monitor.report.self_check import self_check_lines
 from monitor.report.standings import as_json
+from monitor.report.tolerances import print_tolerances
 from monitor.settings import Settings
 from monitor.state import Key
 from monitor.store.models import load_models, save_models
@@ -112,6 +114,7 @@ def fit(settings: Settings, directory: Path, paths: Sequence[Path]) -> None:
     if unlike := sorted({model.target for model in models if model.encoding.unlike}):
         how = "so each is judged on its own past alone"
         print(terminal.printable(f"Units differ far more than each varies in {listed(unlike)}, {how}."))
+    print_tolerances(models, settings)
     for sentence in self_check_lines(models, settings):
         print(terminal.printable(sentence))
     print(f"Saved in {directory}, with a sample of the records for retraining")
@@ -125,7 +128,6 @@ def _replay_with(settings: Settings, models: Iterable[Model], maintenance: Log, 
         trace=WHOLE_HISTORY,
         maintenance=maintenance,
         threads=processes(),
-        outcomes_only=True,
     )
 
 
@@ -173,12 +175,17 @@ def _replay(replay: Replay, paths: Sequence[Path], outputs: Outputs) -> None:
             report.write(pages.report(fleet, [replay.engine], rates))
     if outputs.as_json:
         verdicts = [verdict.as_json() for verdict in replay.verdicts()]
-        diagnoses = [diagnosis.as_json() for diagnosis in list_diagnoses(replay.findings)]
         watch = [own.as_json() for own in fleet.watched]
-        sys.stdout.buffer.write(as_json(fleet.entries, verdicts=verdicts, diagnoses=diagnoses, watch=watch) + b"\n")
+        diagnoses = [own.as_json(replay.incidents) for own in list_diagnoses(replay.findings)]
+        lists = {"verdicts": verdicts, "diagnoses": diagnoses, "watch": watch} | _alert_lists(replay)
+        sys.stdout.buffer.write(as_json(fleet.entries, **lists) + b"\n")
     else:
-        terminal.print_fleet(fleet.views)
+        terminal.print_fleet(fleet.views, fleet.incidents)
     warn_of_failures()
+
+
+def _alert_lists(replay: Replay) -> dict[str, list[dict[str, Any]]]:
+    return {"alerts": alerts_among(replay.events), "incidents": [own.as_json() for own in replay.incidents]}
 
 
 def evaluate(settings: Settings, paths: Sequence[Path], split_text: str | None, outputs: Outputs) -> None:
@@ -210,9 +217,11 @@ def evaluate(settings: Settings, paths: Sequence[Path], split_text: str | None, 
 
             report.write(pages.evaluation_report(result, fleet, replay))
     if outputs.as_json:
-        sys.stdout.buffer.write(msgspec.json.encode(evaluation_json(result, settings)) + b"\n")
+        sys.stdout.buffer.write(
+            msgspec.json.encode(evaluation_json(result, settings, replay.incidents) | _alert_lists(replay)) + b"\n"
+        )
     else:
-        print_evaluation(result, settings)
+        print_evaluation(result, settings, alerts_among(replay.events))
     warn_of_failures()
 
 
@@ -236,4 +245,4 @@ def _sum_up(replay: Replay, timeline: Timeline, input_health: InputHealth, paths
         if own.troubled:
             log.warning("%s: %s", own.key, own.state)
     scope = f"the units in {counted(len(paths), 'file')}"
-    return Fleet(settings, [replay.view()], health, scope, log=replay.engine.log)
+    return Fleet(settings, [replay.view()], health, scope, log=replay.engine.log, incidents=replay.incidents)

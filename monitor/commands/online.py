@@ -67,7 +67,7 @@ def run(
         if exit_when_done:
             from monitor.report.terminal import print_fleet
 
-            print_fleet(list(status.views.values()))
+            print_fleet(list(status.views.values()), status.incidents)
         elif not stopping.is_set():
             log.info("The files are scored. The results stay at %s until you stop the daemon.", address)
             await stopping.wait()

@@ -122,7 +122,7 @@ def list_units(settings: Settings, as_json: bool) -> None:
     if as_json:
         sys.stdout.buffer.write(units_as_json(standings(views)) + b"\n")
     else:
-        terminal.print_fleet(views)
+        terminal.print_fleet(views, with_broker(settings, shared_now(settings)).controls.incidents)
 
 
 def _known(settings: Settings, unit: str) -> Standing:

@@ -71,6 +71,7 @@ ALARM = np.dtype(
         ("side", "i8"),
         ("since", "f8"),
         ("size", "f8"),
+        ("sized_blocks", "i8"),
         ("fields", "u8"),  # a bit for each of ``Target.fields`` that the alarm itself points at
         ("unfamiliar", "?"),
         ("with_fleet", "?"),
@@ -149,6 +150,7 @@ def note_changes(row: np.void, sides_before: tuple[int, int], block: int, alarms
             alarm["side"] = row["side"][basis]
             alarm["since"] = row["since"][basis]
             alarm["size"] = row["size"][basis]
+            alarm["sized_blocks"] = row["sized_blocks"][basis]
             alarm["unfamiliar"] = row["unfamiliar"][basis] > 0.5
             alarm["with_fleet"] = row["with_fleet"][basis]
             count += 1

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from monitor.detect.sudden import SHAPE, TO_PERIOD
-from monitor.fleet.ticks import moment_length
+from monitor.fleet.records import RECORDS_IN_A_SPAN
+from monitor.fleet.ticks import moment_length, span_length
 from monitor.ledger.blocks import BLOCK_RECORDS
 from monitor.ledger.entries import MOST_ENTRIES
 from monitor.settings import Settings, Verdicts
@@ -84,6 +85,8 @@ class Norms:
     # For each window: how much more its mean varies than that of independent periods.
     trend_spreads: np.ndarray = field(default_factory=lambda: np.ones(MOST_ENTRIES))
     raised: tuple[float, float] = (1.0, 1.0)  # the factors on the sudden and the trend limits: see calibration.py
+    # (unit,): how far 95% of its periods stay from its normal, whatever their precision. NaN or empty if not measured.
+    wander_sizes: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def limits(self, chance: float, share: float) -> np.ndarray:
         """One entry of LIMITS, but for the waits. ``chance`` is that of a false diagnosis in a period.
@@ -134,6 +137,15 @@ class Baseline:
     @cached_property
     def moment(self) -> float:
         return moment_length(self.cadence)
+
+    @cached_property
+    def span(self) -> float:
+        return span_length(self.moment)
+
+    @property
+    def drawn_share(self) -> float:
+        """Of the fleet's records, for its sample."""
+        return min(RECORDS_IN_A_SPAN * self.cadence / self.span / max(self.fleet_size, 1), 1.0)
 
     @cached_property
     def index_of(self) -> dict[str, int]:

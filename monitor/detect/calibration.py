@@ -22,6 +22,7 @@ _WEATHER_REACH = 5.0  # standard deviations of what units share; more is a fault
 _WORTHWHILE = 0.85  # the most of a period's variance that may be left, for the weather to be taken off
 _WANDER_PRIOR = 30  # periods' worth of the fleet's wander, that a unit's own is drawn toward
 _MOST_WANDER = 3.0
+_FEWEST_FOR_WANDER = 20  # periods
 _GROSS = 3.0  # times the typical unit's highest peak: a period beyond it had a fault
 _FEWEST_FOR_TREND_TAIL = 100  # periods
 _RAISED_BEYOND = 1.1
@@ -47,10 +48,12 @@ def measure(draft: Norms, periods: np.ndarray, optimism: np.ndarray, whole: bool
     served = levels + optimism[units.keys]
     freedom = (len(periods) - len(levels)) * whole
     wanders = np.ones(len(levels))
+    wander_sizes = np.full(len(levels), np.nan)
     if freedom >= _FEWEST_VALUES:
         period_sd = within_sd
         unit_sd = max(_unit_sd(served), within_sd / np.sqrt(np.median(units.sizes)))
         wanders = _wanders(deviation * np.sqrt(weight) / period_sd, units)
+        wander_sizes = _wander_sizes(deviation / precision * np.sqrt(np.minimum(weight, 1)), units)
         scores = _window_scores(deviation / period_sd / units.spread(wanders), weight, units)
         strays = (deviation * np.sqrt(weight) / units.spread(wanders))[units.spread(units.sizes) > 1]
         odd_periods = np.minimum(student_limits(strays), farthest(np.abs(strays)))
@@ -86,6 +89,7 @@ def measure(draft: Norms, periods: np.ndarray, optimism: np.ndarray, whole: bool
         normals=by_unit(served - np.median(served), 0.0),
         normal_weights=by_unit(weights, 0.0),
         wanders=by_unit(wanders, 1.0),
+        wander_sizes=by_unit(wander_sizes, np.nan),
         carried=np.zeros(len(optimism)),
         period_sd=period_sd,
         unit_sd=max(unit_sd, period_sd * (len(levels) < 3)) * few_units,
@@ -196,6 +200,14 @@ def _wanders(standardised: np.ndarray, units: Runs) -> np.ndarray:
     """How many times more than the fleet's each unit's periods vary, but never less."""
     own_sd = np.array([robust_rms(part) for part in np.split(standardised, units.first[1:])])
     return np.clip(own_sd ** (units.sizes / (units.sizes + _WANDER_PRIOR)), 1, _MOST_WANDER)
+
+
+def _wander_sizes(deviation: np.ndarray, units: Runs) -> np.ndarray:
+    """``Norms.wander_sizes``. A unit with too few periods for a 95th percentile gets that of all the units together."""
+    sizes = np.abs(deviation) / np.sqrt(1 - 1 / units.spread(np.maximum(units.sizes, 2)))
+    pooled = np.quantile(sizes[units.spread(units.sizes) > 1], 0.95)
+    parts = np.split(sizes, units.first[1:])
+    return np.array([np.quantile(part, 0.95) if len(part) >= _FEWEST_FOR_WANDER else pooled for part in parts])
 
 
 def _window_scores(deviation: np.ndarray, weight: np.ndarray, units: Runs) -> np.ndarray:

@@ -33,6 +33,7 @@ class Setting(NamedTuple):
     begins: np.ndarray  # a period
     fleet: np.ndarray  # this and the next are (block, value), as from ``fleet_now`` and ``fleet_on_day``
     fleet_day: np.ndarray
+    fleet_least: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -49,12 +50,14 @@ class Judged:
 
 def fleet_values(blocks: np.ndarray, baseline: Baseline, places: np.ndarray) -> np.ndarray:
     """What each block tells the fleet, as ``recent.report`` takes it. ``places`` are its unit's in the baseline."""
-    values = np.full((len(blocks), 4), np.nan)
+    values = np.full((len(blocks), recent.DEVIATION + 1), np.nan)
     for series in SERIES:
         norms = baseline.series.get(series.name)
         if norms and series.shared_as is not None:
             deviation = series.values(blocks, baseline) - norms.centre - np.append(norms.normals, 0.0)[places]
             values[:, series.shared_as] = deviation * _precision(series, blocks, baseline) / norms.noise_scale
+            if series is LEVEL:
+                values[:, recent.DEVIATION] = deviation
     values[:, recent.OUTSIDE] = blocks["outside"]
     values[:, recent.ERROR] = blocks["error"]
     return values
@@ -75,7 +78,8 @@ def place_blocks(units: Units, target: str, blocks: np.ndarray, baseline: Baseli
         if series.shared_as is not None:
             norms = baseline.series.get(series.name)
             weather[series.shared_as] = norms.weather / norms.noise_scale if norms else 0.0
-    return Setting(~np.isnan(ended), fleet_now(peers, time, baseline.moment, weather), fleet_on_day(peers, ended, time))
+    now = fleet_now(peers, time, baseline.moment, weather)
+    return Setting(~np.isnan(ended), now, *fleet_on_day(peers, ended, time))
 
 
 def meet_model(units: Units, target: str, slots: np.ndarray, baseline: Baseline) -> None:
@@ -152,6 +156,7 @@ def _inputs(series: Series, blocks: np.ndarray, setting: Setting, baseline: Base
         inputs["fleet_day"] = setting.fleet_day[:, series.shared_as] * norms.noise_scale
     if series is LEVEL:
         inputs["load"] = blocks["expected"]
+        inputs["fleet_least"] = setting.fleet_least * norms.noise_scale
         inputs["roughness"] = blocks["roughness"] * blocks["scale"] * inputs["precision"]
     return inputs
 

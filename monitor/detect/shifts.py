@@ -79,6 +79,7 @@ INPUT = np.dtype(
         ("roughness", "f8"),  # of the noise in the value, at a precision of 1; 0 or NaN if not known
         ("fleet", "f8"),  # how far most of the fleet is off, likewise
         ("fleet_day", "f8"),  # the units' median on the day of the period that this block ends, or NaN
+        ("fleet_least", "f8"),  # how far nearly all of them were off on that day, or 0
         ("begins", "?"),  # a period
         ("may_differ", "?"),  # it is not compared with the fleet
     ],
@@ -102,7 +103,7 @@ _FIRST_BLOCKS = 16  # of a period, before which its mean says nothing
 _NEARLY_OVER = 0.75
 _STRAY_MARGIN = 1.1
 _UNFAMILIAR = 1.5  # the widening from which a sentence mentions it
-_SPREADING_SECONDS = 2 * DAY  # within which a change of the fleet has reached most units
+_SPREADING_SECONDS = 4 * DAY  # within which a change of the fleet has reached most units, and their uploads have come
 
 
 @inlined
@@ -118,14 +119,19 @@ def _drop_fleet_suspicion(row: np.void) -> None:
 
 
 @inlined
-def _open_period(row: np.void, fleet_day: float, limits: np.void) -> tuple[float, float]:
+def _open_period(row: np.void, fleet_day: float, fleet_least: float, limits: np.void) -> tuple[float, float]:
     """Its mean, less what the fleet explains, and its weight."""
     weight = period_weight(row["blocks"], row["counted"], limits["usual_blocks"], limits["half_blocks"])
     if np.isnan(fleet_day):
         weight /= limits["alone"] ** 2
     normal = row["normal"] if row["normal_weight"] else 0.0
     deviation = (row["mean"] - normal) * row["precision"]
-    deviation = less_weather(deviation, fleet_day, row["fleet_mean"], limits["weather"])
+    followed = max(deviation * np.sign(fleet_least), (row["mean"] - normal) * np.sign(fleet_least))  # at either scale
+    if abs(fleet_day) > limits["drift"] and followed < abs(fleet_least):
+        # It alone has not followed, so a fault of its own may hide behind the fleet's move.
+        deviation = followed * np.sign(fleet_least) - fleet_least
+    else:
+        deviation = less_weather(deviation, fleet_day, row["fleet_mean"], limits["weather"])
     return normal + deviation / row["precision"], weight
 
 
@@ -214,7 +220,7 @@ def _describe_period(
 @inlined
 def _close_period(row: np.void, block: np.void, limits: np.void, period: np.void) -> None:
     time = block["time"]
-    mean, weight = _open_period(row, block["fleet_day"], limits)
+    mean, weight = _open_period(row, block["fleet_day"], block["fleet_least"], limits)
     _describe_period(row, block, mean, weight, limits, period)
     had_alarm = (row["side"][FLEET] != 0, row["side"][OWN] != 0)
     if not row["faulty"]:
@@ -386,10 +392,10 @@ def _follow_block(row: np.void, block: np.void, limits: np.void, room: np.ndarra
 
     progress = row["blocks"] / limits["usual_blocks"]
     if row["blocks"] % _FIRST_BLOCKS == 0:
-        mean, weight = _open_period(row, np.nan, limits)
+        mean, weight = _open_period(row, np.nan, 0.0, limits)
         _test_oddness(row, mean, weight * min(progress, 1.0) ** 2, block, limits)
     if row["blocks"] == max(np.ceil(_NEARLY_OVER * limits["usual_blocks"]), _FIRST_BLOCKS) and not row["faulty"]:
-        mean, weight = _open_period(row, np.nan, limits)
+        mean, weight = _open_period(row, np.nan, 0.0, limits)
         _test_trend(row, mean, weight, block["time"], limits)
         if not row["faulty"]:
             drop_entries(row, 1)

@@ -34,6 +34,7 @@ from monitor.stats.runs import Runs
 from monitor.stats.spread import of_typical_unit
 
 _LEAST_RECORDS = 256  # loggers and gateways repeat a stale value now and then
+_FEWEST_BLOCKS = 4
 _TIMES_LONGEST = 3
 _LAST_DIGIT = 2e-6  # a smaller relative change in the history is standing still too, since historians interpolate
 
@@ -59,7 +60,10 @@ STUCK = TableSchema(
 def find_stuck(
     rows: np.ndarray, blocks: np.ndarray, values: np.ndarray, limits: np.ndarray, calm_blocks: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The ALARMs, and which blocks are suspected. ``values`` is (block, field), and ``limits`` are in blocks."""
+    """The ALARMs, and which blocks are suspected. ``limits`` are in blocks.
+
+    ``values`` is (block, field). One that is NaN neither lengthens a spell nor ends it.
+    """
     alarms = np.zeros(len(blocks), ALARM)
     suspected = np.empty(len(blocks), bool)
     # The rows' size depends on the fields, so the compiled loop gets a view of their first columns, and the rest.
@@ -101,6 +105,8 @@ def _follow(
         still_fields = np.uint64(0)
         row = rows[slot]
         for field, limit in enumerate(limits):
+            if np.isnan(values[at, field]):
+                continue
             still_blocks[slot, field] += 1
             if values[at, field] != last_values[slot, field]:
                 last_values[slot, field] = values[at, field]
@@ -154,10 +160,13 @@ class Stills:
         self._repeats += repeats.sum(axis=0)
         self._blocks += len(slot)
 
-    def limits(self, cadence: float) -> np.ndarray:
-        """(field,). A coarse sensor that often repeats its value may keep one for long in steady running."""
+    def limits(self, cadence: float, day_blocks: float = np.inf) -> np.ndarray:
+        """(field,). A coarse sensor that often repeats its value may keep one for long in steady running.
+
+        A unit that runs only by daylight has fewer ``day_blocks`` than its cadence tells.
+        """
         moving = np.maximum(1 - self._repeats / self._blocks, 1e-9)
-        least = patience(cadence, _LEAST_RECORDS) / moving**2
+        least = min(patience(cadence, _LEAST_RECORDS), max(1.5 * day_blocks, _FEWEST_BLOCKS)) / moving**2
         return np.array([_limit(column[column >= 0], own) for column, own in zip(self._longest.T, least, strict=True)])
 
 

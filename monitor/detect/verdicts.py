@@ -35,6 +35,7 @@ VERDICTS = TableSchema(
         Column("judged", "u1"),
         Column("turned", "f8"),  # the latest onset or end of a verdict; see ledger/late.py
         Column("suspected", "u1"),  # as in Judged, at the last block
+        Column("fleet_move", "f4"),  # likewise, as in engine/judging.py
         # The verdict that a change of the configuration closed, and when. If its fault is still there, it goes on.
         Column("former_reason", "i1"),
         Column("former_basis", "i1"),
@@ -60,6 +61,8 @@ class Change:
     cause: str | None = None  # of closing
     frozen: tuple[str, ...] = ()  # the fields that are stuck
     unfamiliar: bool = False  # it rests mostly on records in unfamiliar conditions
+    onset: float | None = None  # of its present reason, which is later than ``since`` if it had another before
+    blocks: int = 0  # that the deviation rests on
     record: int = field(default=-1, compare=False)  # at which it happened, among those being folded
 
 
@@ -136,7 +139,9 @@ def apply_alarms(
             row["reason"][basis] = reason
             row["deviation"][basis] = alarm["size"]
             change = describe("updated" if before else "opened", key, unit, row, basis, time)
-            changes.append(replace(change, unfamiliar=bool(alarm["unfamiliar"])))
+            onset = float(alarm["since"]) if basis in begun else None
+            blocks = int(alarm["sized_blocks"])
+            changes.append(replace(change, unfamiliar=bool(alarm["unfamiliar"]), onset=onset, blocks=blocks))
     frozen = tuple(name for bit, name in enumerate(fields) if int(alarms[0][2]["fields"]) >> bit & 1)
     return [replace(change, frozen=frozen, record=int(block["record"])) for change in changes]
 

@@ -2,6 +2,6 @@
 
 When a model is fitted, fit.py measures a CrossCheck (cross_check.py). While scoring, kept.py samples the records of
 suspected units and hands out Looks. Apart from scoring, findings.py follows each unit's case from look to look:
-explanation.py picks the verdicts to explain, records.py the records, suspects.py the kind of fault, and search.py the
-field and the size. movements.py and sizes.py add what the raw readings show.
+causes.py gives each verdict its diagnosis, records.py picks the records, suspects.py the kind of fault, and search.py
+the field. course.py follows the size, movements.py and sizes.py add what the readings show, and sentences.py the words.
 """

@@ -1,16 +1,23 @@
-"""All that has been found about one unit."""
+"""All that has been found about one unit, or about one group's fleet as a whole."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
 
 from monitor.detect.verdicts import Change
+from monitor.diagnose.course import POINT, Size, present_size
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.kept import Look
+from monitor.diagnose.wander import Wander
 from monitor.state import DocumentSchema
+
+_SIDES = {"high": 1, "low": -1, "noisy": 1}
 
 
 @dataclass(frozen=True)
 class Finding:
-    """A verdict as of its last change, with its suspects."""
+    """A verdict as of its last change, with its suspects and its course."""
 
     target: str
     basis: str
@@ -22,27 +29,86 @@ class Finding:
     suspects: list[str] = field(default_factory=list)  # among the target's own fields
     closed: float | None = None
     unfamiliar: bool = False  # as in Change
-    explained: bool = False  # it came well after its diagnosis opened, and has been found to be the same fault
-    superseded: float | None = None  # when its diagnosis opened, if a later fault has taken that one's place
+    diagnosis: str = ""  # the id of the one that it belongs to; empty until that is decided
+    later_onset: float | None = None  # of another fault, which has since shown in the same verdict
+    course: np.ndarray = field(default_factory=lambda: np.zeros(0, POINT), compare=False)
+    wander: Wander | None = None  # None until a span has been measured
+
+    @property
+    def onset(self) -> float:
+        return self.since if self.later_onset is None else self.later_onset
+
+    @property
+    def side(self) -> int:
+        return _SIDES.get(self.reason, 0)
+
+    @cached_property
+    def size(self) -> Size:
+        return present_size(self.course, self.side, self.wander) if self.wander else Size()
+
+    @property
+    def tolerances(self) -> float:
+        """Its size over the default tolerance, by which verdicts of different targets compare."""
+        return abs(self.size.error) / self.wander.tolerance if self.wander else 0.0
+
+    @property
+    def with_fleet(self) -> bool:
+        """Whether the unit has lately only moved as the others have."""
+        return bool(len(self.course) and self.course["with_fleet"][-3:].min() > 0.5)
 
 
 @dataclass(frozen=True)
 class Case:
     verdicts: list[Finding] = field(default_factory=list)  # the open ones, the oldest first
-    diagnosis: Diagnosis | None = None  # open for as long as any verdict is
+    diagnoses: list[Diagnosis] = field(default_factory=list)  # likewise. Each has some of those verdicts.
     past: list[Diagnosis] = field(default_factory=list)  # the oldest first
     past_verdicts: list[Finding] = field(default_factory=list)
 
     @property
-    def current(self) -> list[Finding]:
-        """The open verdicts that the diagnosis is about."""
-        return [own for own in self.verdicts if own.superseded is None]
+    def number(self) -> int:
+        """The highest since the unit last had no diagnosis. Rules of earlier releases notify when it changes."""
+        first = min((own.opened for own in self.diagnoses), default=np.inf)
+        meanwhile = [own for own in self.past if (own.closed or 0.0) > first]
+        return max((own.number for own in (*self.diagnoses, *meanwhile)), default=0)
 
     def finding(self, target: str, basis: str) -> Finding | None:
         return next((own for own in self.verdicts if (own.target, own.basis) == (target, basis)), None)
+
+    def verdicts_of(self, diagnosis: Diagnosis) -> list[Finding]:
+        return [own for own in self.verdicts if own.diagnosis == diagnosis.id]
+
+    def deviation_of(self, verdict: Finding, measured: float) -> float:
+        """One fault shows one size. So where a diagnosis has sized the verdict's own target, that stands."""
+        for diagnosis in self.diagnoses:
+            subject = diagnosis.subject
+            if (
+                diagnosis.id == verdict.diagnosis
+                and subject
+                and subject.field == subject.witness == verdict.target
+                and subject.offset
+            ):
+                return subject.offset
+        return measured
+
+    def is_over(self, diagnosis: Diagnosis) -> bool:
+        """Whether the verdict that showed its fault best has closed. The others mostly follow soon."""
+        witness = diagnosis.subject and diagnosis.subject.witness
+        return not any(witness in (None, own.target) for own in self.verdicts_of(diagnosis))
+
+    def has_faded(self, diagnosis: Diagnosis) -> bool:
+        """Whether a fault that has alerted is far smaller now. The latest records then say little about it."""
+        verdicts = self.verdicts_of(diagnosis)
+        is_smaller = all(own.tolerances < diagnosis.tolerances / 2 and not own.frozen for own in verdicts)
+        subject = diagnosis.subject
+        has_thawed = bool(subject and subject.value and all(own.reason != "stuck" for own in verdicts))
+        return self.is_over(diagnosis) or ((is_smaller or has_thawed) and diagnosis.severity != "notice")
+
+    def with_diagnosis(self, diagnosis: Diagnosis) -> "Case":
+        """In place of the open one that has its id."""
+        return replace(self, diagnoses=[diagnosis if own.id == diagnosis.id else own for own in self.diagnoses])
 
 
 Findings = dict[tuple[str, str], Case]  # by group and unit
 News = Look | Change  # a bare Change closes a verdict between records, as a repair does
 
-CASE = DocumentSchema(name="case", type=Case)
+CASE = DocumentSchema(name="case", type=Case, version=2)

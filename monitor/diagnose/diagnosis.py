@@ -1,79 +1,58 @@
-"""What the monitor concludes about one unit, and how that is put in a sentence and in JSON."""
+"""What the monitor concludes about one cause, and its JSON. sentences.py puts it in words.
 
+A diagnosis of a group's fleet as a whole is an *incident*. It has FLEET_UNIT in place of a unit's name.
+"""
+
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from hashlib import blake2b
 from typing import Any, Literal
 
-from monitor.failures import guarded
 from monitor.ingest.times import iso
-from monitor.text import listed, rounded, when
 
 Fault = Literal["offset", "gain", "noisy", "stuck", "outside"]
+Severity = Literal["notice", "warning", "critical"]
 
-_SMALL = 0.05  # of a sensor's usual range
-_NOTABLE = 0.5  # likewise: a movement that shows in a plot
-_SPANS = (("a day", 86_400), ("an hour", 3600), ("a minute", 60))
-# A verdict's reason in a sentence, for one target and for several.
-_VERBS = {
-    "high": ("reads high", "read high"),
-    "low": ("reads low", "read low"),
-    "high, against its movement": ("has fallen less than expected", "have fallen less than expected"),
-    "low, against its movement": ("has risen less than expected", "have risen less than expected"),
-    "outside": ("runs in conditions that the history lacks", "run in conditions that the history lacks"),
-    "noisy": ("is noisy", "are noisy"),
-    "stuck": ("is stuck", "are stuck"),
-}
+SEVERITIES: tuple[Severity, ...] = ("notice", "warning", "critical")
+FLEET_UNIT = ""  # no unit can have this name
 
 
-def _detail() -> Any:
-    return field(default=None, compare=False)
+def _detail(default: object = None) -> Any:
+    return field(default=default, compare=False)
 
 
 @dataclass(frozen=True)
 class Suspect:
-    """A field whose being wrong would explain a unit's verdicts."""
+    """A field whose being wrong would explain some verdicts."""
 
     field: str
     fault: Fault
     offset: float | None = None  # the error in the field's own units; None for a fault that has none
     gain: float | None = None  # for a "gain" fault, the relative error: 0.05 reads 5% too high
-
     rate: float | None = None  # by which a growing offset changes in a second; the offset is then the present one
-    # The rest is only for the sentence.
     quiet: bool = False  # for "stuck": it still changes, but far less than it should
+
+    expected: float | None = _detail()  # what it should read
     value: float | None = _detail()  # at which it is stuck
     beyond: float | None = _detail()  # for "outside": how far, with a sign
     mode: str | None = _detail()  # for "outside": the text that the history lacks
-    usual_range: float | None = _detail()  # how far the unit's readings usually vary
-
-    def describe(self, measure: str = "") -> str:
-        """What is wrong with it, as in "reads about 15 too high". ``measure`` is its unit of measure."""
-        if self.fault == "noisy":
-            return "is noisier than it should be"
-        if self.quiet:
-            return "varies far less than it should"
-        if self.fault == "stuck":
-            return "is stuck" if self.value is None else f"is stuck at {self.value:.6g} {measure}".rstrip()
-        if self.mode:
-            return f"is {self.mode}, which the history never had"
-        if self.beyond:
-            how_far = f"{_amount(self.beyond, measure)} {_side(self.beyond, 'above', 'below')}"
-            return f"reads outside its usual range, about {how_far} it"
-        if self.fault == "outside":
-            return "reads far outside its usual range"
-        if self.offset is None:  # carried over from format 1, which stored no sizes
-            return "seems to read wrong"
-        size = _amount(self.offset, measure)
-        if self.gain is not None:
-            size += f" ({rounded(abs(100 * self.gain))}%)"
-        error = f"about {size} too {_side(self.offset, 'high', 'low')}"
-        if not self.rate:
-            return f"reads {error}"
-        span, seconds = next((own for own in _SPANS if abs(self.rate * own[1]) < abs(self.offset)), _SPANS[-1])
-        return f"now reads {error}, and that grows by about {_amount(self.rate * seconds, measure)} {span}"
+    scatter: float | None = _detail()  # for "noisy": how far it swings
+    in_spikes: bool = _detail(False)  # the offset is then that of a typical spike
+    shared: bool = _detail(False)  # all units read this one sensor
+    tolerance: float | None = _detail()  # the default one, if it has one apart from its verdicts'
+    # Between searches, its size follows the verdict on this target: it is ``per_error`` times that one's.
+    witness: str | None = _detail()
+    per_error: float = _detail(1.0)
 
     @property
-    def is_small(self) -> bool:
-        return bool(self.offset and self.usual_range and abs(self.offset) < _SMALL * self.usual_range)
+    def is_dead(self) -> bool:
+        """It reads next to nothing."""
+        return self.value == 0 or (self.gain or 0) < -0.75
+
+    @property
+    def is_useless(self) -> bool:
+        """No correction makes it a sound input again, so whatever rests on it may be off in any way."""
+        return not self.offset or self.shared or (self.gain or 0) < -0.5
 
 
 @dataclass(frozen=True)
@@ -83,6 +62,7 @@ class Movement:
     field: str
     change: float
     widths: float  # the size of the change, in the field's usual ranges
+    level: float | None = None  # that it has come to
 
     @property
     def plain(self) -> bool:
@@ -101,90 +81,102 @@ class Comparison:
 
 
 @dataclass(frozen=True)
+class Crossing:
+    """When a field passes the user's limit."""
+
+    field: str
+    limit: float
+    time: float  # the likeliest, or when it was seen beyond the limit
+    earliest: float | None = None  # this and the next are None once it has passed
+    latest: float | None = None
+
+
+@dataclass(frozen=True)
 class Diagnosis:
-    """One explanation for all of a unit's verdicts. It is open until they close, or a new fault supersedes it.
+    """One cause, with the verdicts that it explains. It is open until they have all closed.
 
     Times are seconds since 1970, on the records' clock.
     """
 
     unit: str
     group: str
-    opened: float  # when the first verdict opened
-    since: float  # when the fault seems to have begun
+    opened: float  # when its first verdict did
+    since: float  # when the fault seems to have begun; never after ``opened``
     targets: list[str]  # those that have had a verdict
     basis: str  # "own" if the unit has changed from its own past, else "fleet"
     suspects: list[Suspect]  # the likeliest, then any that fit about as well; none if no single sensor explains it
+    id: str = ""
+    worst: Suspect | None = None  # without suspects: the target that is farthest off
     comparison: Comparison | None = None
-    unexplained: list[str] = field(default_factory=list)  # open targets that the first suspect does not account for
-    reasons: dict[str, str] = field(default_factory=dict)  # of each target's latest verdict
     closed: float | None = None
     cause: str | None = None  # of closing, as for a verdict
     unfamiliar: bool = False  # it rests mostly on conditions that the history hardly has
     movements: list[Movement] = field(default_factory=list)  # of the targets, the suspect, and all that are plain
-    number: int = 1  # it rises with each diagnosis that supersedes an open one
-    episode: int = 1  # it rises each time that the same fault comes back
-    first_since: float | None = None  # of the first episode, if this is a later one
+    number: int = 1  # see Case.number
+    episode: int = 1  # it rises each time that the fault comes back
     measures: dict[str, str] = field(default_factory=dict)  # the units of measure of the fields that it names
+    searched: float | None = None  # when its suspects were last searched for
+    tolerances: float = 0.0  # the largest that it has been at a search, as in Finding
+    with_fleet: bool = False  # the unit has only moved as the others have
+    units: list[str] = field(default_factory=list)  # of an incident
+    # The rest is set in alerts/.
+    severity: Severity = "notice"
+    highest: Severity = "notice"  # that it has had, and with which it closes
+    excess: float = 0.0  # its size over its tolerance
+    crossing: Crossing | None = None
+    graded_under: str = ""  # a digest of the settings behind those
+
+    @property
+    def is_incident(self) -> bool:
+        return self.unit == FLEET_UNIT
 
     @property
     def first_suspect(self) -> str | None:
         return self.suspects[0].field if self.suspects else None
 
     @property
-    def finding(self) -> str:
-        """What is wrong, without the time and the other suspects."""
-        if not self.suspects:
-            return f"No single sensor explains this: {self._what_moved()}"
-        first = self.suspects[0]
-        return f"{first.field} {first.describe(self.measures.get(first.field, ''))}"
+    def subject(self) -> Suspect | None:
+        """What its sentence is about."""
+        return self.suspects[0] if self.suspects else self.worst
 
     @property
-    @guarded("sentence", lambda diagnosis: f"Something is wrong with {listed(diagnosis.targets)}")
+    def field_name(self) -> str:
+        return self.subject.field if self.subject else self.targets[0]
+
+    @property
     def summary(self) -> str:
         """One plain sentence, without a full stop."""
-        sentence = f"{self.finding}, since {when(self.since)}"
-        if self.first_since is not None:
-            again = "" if self.episode == 2 else f" {self.episode - 1} times"
-            sentence += f"; it first began at {when(self.first_since)}, and has come back{again}"
-        if self.suspects and (first := self.suspects[0]).is_small:
-            usual = _amount(first.usual_range or 0, self.measures.get(first.field, ""))
-            sentence += f"; that is small beside its usual range of {usual}"
-        if others := [suspect.field for suspect in self.suspects[1:]]:
-            sentence += f"; a fault in {listed(others, 'or')} would look much the same"
-        if self.unexplained:
-            sentence += f"; that does not explain {listed(self.unexplained, 'or')}"
-        if self.unfamiliar:
-            sentence += "; this rests on unfamiliar conditions, in which the model may be wrong"
-        return sentence
+        from monitor.diagnose.sentences import summary  # which needs the classes above
 
-    def _what_moved(self) -> str:
-        """As in "a has fallen by about 40, and b and c read low"."""
-        plain = {own.field: own.change for own in self.movements if own.plain}
-        moves = [
-            f"{name} has {_side(change, 'risen', 'fallen')} by about {_amount(change, self.measures.get(name, ''))}"
-            for name, change in plain.items()
-        ]
-        changes = {own.field: own.change for own in self.movements if own.widths > _NOTABLE}
-        alike: dict[tuple[str, str], list[str]] = {}
-        for target in self.targets if len(plain) < 2 else ():  # beside several plain movements, residuals mean little
-            reason = self.reasons.get(target, "")
-            if target in changes and reason == _side(changes[target], "low", "high"):
-                reason = f"{reason}, against its movement"
-            if target not in plain:
-                alike.setdefault(_VERBS.get(reason, ("moved", "moved")), []).append(target)
-        clauses = [f"{listed(targets)} {one if len(targets) == 1 else many}" for (one, many), targets in alike.items()]
-        return ", and ".join(filter(None, [listed(moves), *clauses]))
+        return summary(self)
 
-    def as_json(self) -> dict[str, Any]:
-        """An entry of /api/diagnoses, and of the list ``diagnoses`` in --json."""
-        return {
-            "unit": self.unit,
+    @property
+    def urgency(self) -> tuple[int, float]:
+        return SEVERITIES.index(self.severity), self.excess
+
+    def part_of(self, incidents: Iterable["Diagnosis"]) -> str | None:
+        """The id of the incident that explains it, if one does."""
+        for incident in incidents if self.with_fleet else ():
+            overlaps = incident.since <= (self.closed or float("inf")) and self.opened <= (
+                incident.closed or float("inf")
+            )
+            if overlaps and incident.group == self.group and set(incident.targets) & set(self.targets):
+                return incident.id
+        return None
+
+    def as_json(self, incidents: Iterable["Diagnosis"] = ()) -> dict[str, Any]:
+        """An entry of the list ``diagnoses`` or ``incidents``, in --json and in the API."""
+        entry = {
+            "id": self.id,
             "group": self.group or None,
             "opened": iso(self.opened),
             "since": iso(self.since),
             "closed": None if self.closed is None else iso(self.closed),
+            "field": self.field_name,
+            "severity": self.severity,
+            "size_over_tolerance": round(self.excess, 2),
+            "reaches_limit": iso(self.crossing.time) if self.crossing else None,
             "targets": self.targets,
-            "basis": self.basis,
             "suspects": [
                 {
                     "field": suspect.field,
@@ -195,16 +187,30 @@ class Diagnosis:
                 }
                 for suspect in self.suspects
             ],
-            "movements": [{"field": own.field, "change": own.change} for own in self.movements],
-            "first_since": None if self.first_since is None else iso(self.first_since),
             "cause": self.cause,
             "summary": self.summary,
         }
+        if self.is_incident:
+            return entry | {"units": self.units}
+        return (
+            {"unit": self.unit}
+            | entry
+            | {
+                "basis": self.basis,
+                "incident": self.part_of(incidents),
+                "movements": [{"field": own.field, "change": own.change} for own in self.movements],
+                "unfamiliar": self.unfamiliar,
+                "first_since": iso(self.since) if self.episode > 1 else None,
+            }
+        )
 
 
-def _amount(size: float, measure: str) -> str:
-    return f"{rounded(abs(size))} {measure}".rstrip()
+def new_id(group: str, unit: str, opened: float, target: str, basis: str) -> str:
+    """From the first verdict, so that a replay gives the same one."""
+    return blake2b(repr((group, unit, float(opened), target, basis)).encode(), digest_size=6).hexdigest()
 
 
-def _side(size: float, positive: str, negative: str) -> str:
-    return positive if size > 0 else negative
+def worst_first(diagnoses: Iterable[Diagnosis]) -> list[Diagnosis]:
+    """The one order of every output: by severity, and then by size over tolerance."""
+    by_name = sorted(diagnoses, key=lambda own: (own.unit, own.opened))
+    return sorted(by_name, key=lambda own: own.urgency, reverse=True)

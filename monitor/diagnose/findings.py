@@ -1,235 +1,294 @@
-"""Follows each unit's verdicts and its diagnosis from look to look, and says what to publish.
+"""Follows a unit's verdicts and diagnoses from one look to the next. Start at ``follow``.
 
-This is too slow for the scoring path, so drivers call it apart from it.
+A look that only adds a span is cheap. A search for suspects is not, so a diagnosis gets one when its verdicts change,
+and then whenever its age has doubled.
 """
 
-from collections.abc import Iterable
 from dataclasses import replace
 from math import isclose
 
+from monitor.detect.series import LEVEL
 from monitor.detect.verdicts import Change
-from monitor.diagnose.case import Case, Finding, Findings, News
-from monitor.diagnose.diagnosis import Diagnosis, Suspect
-from monitor.diagnose.explanation import explain, is_new_fault, later_verdicts, verdict_suspects
+from monitor.diagnose.case import Case, Finding, News
+from monitor.diagnose.causes import home_of, is_like, same_fault, spreading_seconds, taken_over
+from monitor.diagnose.course import leap, with_span
+from monitor.diagnose.diagnosis import FLEET_UNIT, SEVERITIES, Diagnosis, Suspect, new_id
 from monitor.diagnose.kept import Look
-from monitor.diagnose.publishing import Event, diagnosis_events, verdict_events
-from monitor.diagnose.suspects import Explanation, accounts_for
+from monitor.diagnose.records import checks_of_fault
+from monitor.diagnose.sizes import SAME_SIZE, anchored, described, resized
+from monitor.diagnose.suspects import Explanation, explain
+from monitor.diagnose.wander import wander_of
 from monitor.failures import guarded
-
-PutOff = dict[tuple[str, str], Look]  # by group and unit
-
-MOST_PAST = 8  # closed diagnoses, and closed verdicts, that the daemon keeps for a unit; the events topic has all
-_RELAPSE_SECONDS = 7 * 86_400
-_SAME_SIZE = 0.05  # a new estimate this near the last is no news, and the sentence stays as it is
+from monitor.ledger.chart import extended
 
 
-def investigate(
-    news: Iterable[News], findings: Findings, most_past: int | None = MOST_PAST, put_off: PutOff | None = None
-) -> tuple[Findings, list[Event]]:
-    """The findings after the news, and the events to publish. The ``findings`` given stay as they are.
-
-    ``put_off`` is for a reader who sees only how each diagnosis ended. Each unit's latest search then waits there, and
-    is made only if something depends on it. In the end the caller passes what is left as news.
-    """
-    changed: Findings = {}
-    events: list[Event] = []
-    for item in news:
-        owner = _owner(item)
-        before = changed.get(owner) or findings.get(owner) or Case()
-        case = before
-        if put_off is not None:
-            waiting = put_off.pop(owner, None)
-            if isinstance(item, Look) and _may_wait(case, item):
-                put_off[owner] = replace(item, changes=[])
-                item = replace(item, kept=None, models=[])
-            elif waiting:
-                case = _follow(case, waiting, events)
-        case = _follow(case, item, events)
-        if case is before:
-            continue
-        if most_past is not None:
-            case = replace(case, past=case.past[-most_past:], past_verdicts=case.past_verdicts[-most_past:])
-        changed[owner] = case
-    return (findings | changed if changed else findings), events
+def follow(case: Case, news: News) -> Case:
+    """The case after the news."""
+    changes = news.changes if isinstance(news, Look) else [news]
+    for change in changes:
+        case = _with_change(case, change)
+    causes = [change.cause for change in changes if change.kind == "closed"]
+    if isinstance(news, Look):
+        case = _looked_at(_with_spans(case, news), news)
+    return without_empty(case, news.time, causes[-1] if causes else "superseded")
 
 
-def _may_wait(case: Case, look: Look) -> bool:
-    """Whether nothing closes at this look, and no new fault may have come."""
-    if not look.models or any(change.kind == "closed" for change in look.changes):
+def _with_change(case: Case, change: Change) -> Case:
+    finding = Finding(
+        target=change.key.target,
+        basis=change.basis,
+        reason=change.reason,
+        since=change.since,
+        opened=change.opened,
+        deviation=change.deviation,
+        frozen=list(change.frozen),
+        unfamiliar=change.unfamiliar,
+    )
+    # An update may turn a difference from the fleet into a change, so the basis alone does not find its verdict.
+    same_target = [own for own in case.verdicts if own.target == finding.target]
+    old = min(same_target, key=lambda own: own.basis != finding.basis, default=None)
+    if change.kind == "closed":
+        closed = replace(finding, closed=change.time)
+        if old:
+            closed = replace(closed, suspects=old.suspects, diagnosis=old.diagnosis)
+        if old and any(own.id == old.diagnosis and own.severity != "notice" for own in case.diagnoses):
+            closed = replace(closed, course=old.course)  # in case the fault comes back
+        return _without_verdict(replace(case, past_verdicts=[*case.past_verdicts, closed]), old)
+    if change.kind == "opened" or old is None:
+        return replace(case, verdicts=[*case.verdicts, finding])
+    if change.onset is not None and _may_be_another_fault(change, old, case):
+        finding = replace(finding, later_onset=max(change.onset, change.since), suspects=old.suspects)
+    else:
+        finding = replace(finding, suspects=old.suspects, diagnosis=old.diagnosis, later_onset=old.later_onset)
+    if "noisy" not in (old.reason, finding.reason) and finding.diagnosis:
+        finding = replace(finding, course=old.course, wander=old.wander)
+    return replace(case, verdicts=[finding if own is old else own for own in case.verdicts])
+
+
+def _may_be_another_fault(change: Change, old: Finding, case: Case) -> bool:
+    """Of an update. A verdict that was about a small error, or about another field, may now be about a broken one."""
+    if change.reason not in ("stuck", "outside"):
         return False
-    return not (case.diagnosis and later_verdicts(_apply(look.changes, case)[0], case.diagnosis, look))
+    subjects = [own.subject for own in case.diagnoses if own.id == old.diagnosis and own.severity != "notice"]
+    return not any(own and own.is_useless and own.field in (change.frozen or [own.field]) for own in subjects)
 
 
-def _owner(item: News) -> tuple[str, str]:
-    return item.group if isinstance(item, Look) else item.key.group, item.unit
+def _without_verdict(case: Case, closed: Finding | None) -> Case:
+    """If its fault is over with that, the diagnosis's other verdicts are measured anew: one that stays has another."""
+    after = replace(case, verdicts=[own for own in case.verdicts if own is not closed])
+    ended = {own.id for own in case.diagnoses if after.is_over(own) and not case.is_over(own)}
+    verdicts = [replace(own, course=own.course[:0]) if own.diagnosis in ended else own for own in after.verdicts]
+    return replace(after, verdicts=verdicts)
 
 
-def without_units(findings: Findings, gone: Iterable[tuple[str, str]]) -> Findings:
-    """Forgets the units that have expired, each given as its group and name."""
-    owners = findings.keys() & gone
-    return {owner: case for owner, case in findings.items() if owner not in owners} if owners else findings
+def _with_spans(case: Case, look: Look) -> Case:
+    verdicts = list(case.verdicts)
+    served = {target.name: (model, look.frames[place]) for place, target, model in look.served()}
+    diagnoses = {own.id: own for own in case.diagnoses}
+    for span in look.spans:
+        model, frame = served.get(span.target, (None, None))
+        for at, verdict in enumerate(verdicts):
+            is_its_own = verdict.target == span.target and (span.end >= verdict.opened or look.unit == FLEET_UNIT)
+            if model and model.baseline and is_its_own and (span.basis in (None, verdict.basis)):
+                wander = wander_of(model, look.unit, frame)
+                norms = model.baseline.series[LEVEL.name]
+                course = with_span(
+                    verdict.course, span, verdict.reason, verdict.basis, norms.drift / norms.noise_scale, wander
+                )
+                verdicts[at] = replace(verdict, course=course, wander=wander)
+                if verdict.diagnosis in diagnoses:
+                    verdicts[at] = _renewed(verdicts[at], diagnoses[verdict.diagnosis], case, look)
+    return replace(case, verdicts=verdicts)
 
 
-def _follow(before: Case, item: News, events: list[Event]) -> Case:
-    changes = item.changes if isinstance(item, Look) else [item]
-    if not changes and not before.verdicts:
-        return before
-    verdicts, closed_verdicts = _apply(changes, before)
-    case = replace(before, verdicts=verdicts, past_verdicts=before.past_verdicts + closed_verdicts)
-    cause = changes[-1].cause if changes else "recovered"
-    if not verdicts:
-        case = _closed(case, item.time, cause)
-    elif isinstance(item, Look):
-        if not case.current and cause == "recovered":
-            case = _back_to_earlier_fault(case, item.time)
-        if case.current:
-            case = _looked_at(case, item)
-    if case.diagnosis and case.current:
-        case = replace(case, diagnosis=replace(case.diagnosis, basis=_basis(case.current)))
-    events += verdict_events(before, case, changes, item)
-    events += diagnosis_events(before, case, item.time)
-    return case
+def _renewed(verdict: Finding, diagnosis: Diagnosis, case: Case, look: Look) -> Finding:
+    """A verdict leaves its diagnosis, with a new onset, when another fault takes it beyond tolerance.
 
-
-def _closed(case: Case, time: float, cause: str | None) -> Case:
-    if case.diagnosis is None:
-        return case
-    closed = replace(case.diagnosis, closed=max(time, case.diagnosis.opened), cause=cause, comparison=None)
-    return replace(case, diagnosis=None, past=[*case.past, closed])
-
-
-def _back_to_earlier_fault(case: Case, time: float) -> Case:
-    """A later fault has gone, and the one that it superseded is still there. That diagnosis opens again."""
-    opened = max(own.superseded or 0.0 for own in case.verdicts)
-    verdicts = [replace(own, superseded=None) if own.superseded == opened else own for own in case.verdicts]
-    number = case.diagnosis.number if case.diagnosis else 1  # the engineer knows of it, and needs no new alert
-    case = _closed(replace(case, verdicts=verdicts), time, "recovered")
-    for earlier in case.past:
-        if earlier.opened == opened and earlier.cause == "superseded":
-            past = [own for own in case.past if own is not earlier]
-            return replace(case, diagnosis=replace(earlier, closed=None, cause=None, number=number), past=past)
-    return case
+    That is so if its error was small and has leapt, or if it has outlasted the diagnosis's fault.
+    """
+    size = verdict.size
+    if not verdict.wander or abs(size.lasting) < verdict.wander.tolerance or size.in_spikes:
+        return verdict
+    start = leap(verdict.course, size)
+    onset = float(verdict.course["time"][start])
+    has_leapt = start and diagnosis.severity == "notice" and onset > verdict.onset + spreading_seconds(look)
+    if not (has_leapt or (case.is_over(diagnosis) and len(verdict.course) > 1)):
+        return verdict
+    return replace(verdict, diagnosis="", later_onset=onset, course=verdict.course[start:])
 
 
 def _looked_at(case: Case, look: Look) -> Case:
-    """With its diagnosis opened, revised or superseded."""
-    before = case.diagnosis
-    # As a fault ends, its verdicts close one by one. What was found while all were open is the better account.
-    only_closes = bool(look.changes) and all(change.kind == "closed" for change in look.changes)
-    if before and only_closes and (before.basis == _basis(case.current) or not look.models):
-        return case
-    return _searched(case, look) if look.models else _unsearched(case, look)
-
-
-def _unsearched(case: Case, look: Look) -> Case:
-    """An open diagnosis keeps its suspects, and a new one has none."""
-    bare = _diagnose(case, Explanation(case.current, [], {}), look)
-    return replace(case, diagnosis=replace(case.diagnosis or bare, targets=bare.targets, reasons=bare.reasons))
-
-
-@guarded("search", _unsearched)
-def _searched(case: Case, look: Look) -> Case:
-    before = case.diagnosis
-    if before and (later := later_verdicts(case.verdicts, before, look)):
-        is_new = is_new_fault(later, case.current, before, look)
-        if is_new:
-            ours = [own for own in case.current if own not in later]
-            verdicts = [replace(own, superseded=before.opened) if own in ours else own for own in case.verdicts]
-            case = _closed(replace(case, verdicts=verdicts), look.time, "superseded")
-        elif is_new is not None:
-            verdicts = [replace(own, explained=True) if own in later else own for own in case.verdicts]
-            case = replace(case, verdicts=verdicts)
-
-    explanation = explain(case.current, look, {own.target for own in case.verdicts if own.superseded is not None})
-    verdicts = [
-        replace(own, suspects=verdict_suspects(own, explanation, look)) if own.superseded is None else own
-        for own in case.verdicts
-    ]
-    diagnosis = _with_story(_diagnose(case, explanation, look), case.past)
-    if before and case.diagnosis is None:
-        diagnosis = replace(diagnosis, number=before.number + 1)
-    return replace(case, verdicts=verdicts, diagnosis=diagnosis)
-
-
-def _with_story(diagnosis: Diagnosis, past: list[Diagnosis]) -> Diagnosis:
-    """If the same fault went away by itself a few days ago, this is its next episode."""
-
-    def sign(own: Diagnosis) -> tuple[str | None, bool]:
-        return own.first_suspect, bool(own.suspects and (own.suspects[0].offset or 0.0) > 0)
-
-    for earlier in reversed(past):
-        is_recent = earlier.cause == "recovered" and 0 <= diagnosis.opened - (earlier.closed or 0.0) <= _RELAPSE_SECONDS
-        if is_recent and sign(earlier) == sign(diagnosis) and set(earlier.targets) & set(diagnosis.targets):
-            first_since = earlier.since if earlier.first_since is None else earlier.first_since
-            first_since = min(first_since, diagnosis.since)
-            return replace(diagnosis, episode=earlier.episode + 1, first_since=first_since)
-    return diagnosis
-
-
-def _apply(changes: list[Change], before: Case) -> tuple[list[Finding], list[Finding]]:
-    """The verdicts that are open after the changes, and those that the changes closed."""
-    verdicts = list(before.verdicts)
-    closed = []
-    for change in changes:
-        finding = Finding(
-            target=change.key.target,
-            basis=change.basis,
-            reason=change.reason,
-            since=change.since,
-            opened=change.opened,
-            deviation=change.deviation,
-            frozen=list(change.frozen),
-            unfamiliar=change.unfamiliar,
+    changed = {change.key.target for change in look.changes if change.kind != "closed"}
+    for at, verdict in enumerate(case.verdicts):
+        if not verdict.diagnosis:
+            changed.add(verdict.target)
+            case = _housed(case, at, look)
+    for at in range(len(case.diagnoses)):
+        diagnosis = case.diagnoses[at]  # an earlier one's search may have changed it
+        verdicts = case.verdicts_of(diagnosis)
+        if case.is_over(diagnosis):
+            targets = sorted({*diagnosis.targets, *(own.target for own in verdicts)})
+            case = case.with_diagnosis(replace(diagnosis, targets=targets))
+            continue
+        with_fleet = diagnosis.severity == "notice" and all(own.with_fleet for own in verdicts)
+        has_changed = any(own.target in changed for own in verdicts) or with_fleet != diagnosis.with_fleet
+        age = (diagnosis.searched or diagnosis.opened) - diagnosis.opened
+        is_due = look.time - diagnosis.opened >= 2 * age and not look.changes
+        diagnosis = replace(
+            diagnosis,
+            targets=sorted({*diagnosis.targets, *(own.target for own in verdicts)}),
+            basis="own" if any(own.basis == "own" for own in verdicts) else "fleet",
+            with_fleet=with_fleet,
         )
-        # An update may turn a difference from the fleet into a change, so the basis alone does not find its verdict.
-        places = [at for at, own in enumerate(verdicts) if own.target == finding.target]
-        places.sort(key=lambda at: verdicts[at].basis != finding.basis)
-        if change.kind == "closed":
-            suspects = verdicts.pop(places[0]).suspects if places else []
-            closed.append(replace(finding, suspects=suspects, closed=change.time))
-        elif change.kind == "updated" and places:
-            old = verdicts[places[0]]
-            verdicts[places[0]] = replace(finding, explained=old.explained, superseded=old.superseded)
+        case = case.with_diagnosis(diagnosis)
+        if (has_changed or is_due) and not case.has_faded(diagnosis):
+            case = searched(case, diagnosis, look)
         else:
-            verdicts.append(finding)
-    return verdicts, closed
+            case = case.with_diagnosis(_resized(diagnosis, verdicts, look.time))
+    return _without_repeats(case, look.time)
 
 
-def _basis(verdicts: list[Finding]) -> str:
-    return "own" if any(verdict.basis == "own" for verdict in verdicts) else "fleet"
+def _housed(case: Case, at: int, look: Look) -> Case:
+    """Gives the verdict at that place a diagnosis."""
+    verdict = case.verdicts[at]
+    diagnoses = case.diagnoses
+    home = home_of(verdict, case, look)
+    if home is None:
+        home = Diagnosis(
+            unit=look.unit,
+            group=look.group,
+            opened=look.time,
+            since=min(verdict.onset, look.time),
+            targets=[verdict.target],
+            basis=verdict.basis,
+            suspects=[],
+            id=new_id(look.group, look.unit, look.time, verdict.target, verdict.basis),
+            number=case.number + 1,
+            with_fleet=verdict.with_fleet,
+        )
+        diagnoses = [*diagnoses, home]
+    verdicts = [replace(own, diagnosis=home.id) if own is verdict else own for own in case.verdicts]
+    return replace(case, verdicts=verdicts, diagnoses=diagnoses)
 
 
-def _diagnose(case: Case, explanation: Explanation, look: Look) -> Diagnosis:
-    verdicts = case.current
-    before = case.diagnosis
-    targets = {verdict.target for verdict in verdicts}
-    explained = {verdict.target for verdict in verdicts if accounts_for(explanation, verdict, look)}
-    explained |= {suspect.field for suspect in explanation.suspects[:1]}
-    if not explanation.suspects:
-        explained = targets | {own.field for own in explanation.movements if own.plain}
-    # A change from the unit's own past comes last, and so prevails over an old difference from the fleet.
-    reasons = {verdict.target: verdict.reason for verdict in sorted(verdicts, key=lambda own: own.basis == "own")}
-    moved = {own.field for own in explanation.movements}
-    diagnosis = Diagnosis(
-        unit=look.unit,
-        group=look.group,
-        opened=before.opened if before else look.time,
-        since=_onset(explanation),
-        targets=sorted(targets.union(before.targets if before else ())),
-        basis=_basis(verdicts),
-        suspects=before.suspects if before and _alike(before.suspects, explanation.suspects) else explanation.suspects,
+@guarded("search", lambda case, diagnosis, look: case)
+def searched(case: Case, diagnosis: Diagnosis, look: Look) -> Case:
+    """With the suspects of one open diagnosis found anew. They stay as they are if the look has no models."""
+    if not look.models:
+        return case
+    verdicts = case.verdicts_of(diagnosis)
+    if diagnosis.with_fleet:  # no sensor of its own is to blame
+        explanation = Explanation(verdicts, [], checks_of_fault(verdicts, look, diagnosis.basis))
+    else:
+        explanation = explain(verdicts, look, {own.target for own in case.verdicts if own.diagnosis != diagnosis.id})
+    found = replace(
+        diagnosis,
+        suspects=explanation.suspects,
+        worst=None if explanation.suspects else _worst(explanation),
         comparison=explanation.comparison(),
-        unexplained=sorted({own.target for own in case.verdicts} - explained),
-        reasons=(before.reasons if before else {}) | reasons,
         unfamiliar=_rests_on_unfamiliar(explanation),
         movements=explanation.movements,
-        number=before.number if before else 1,
-        measures=look.settings.measures({own.field for own in explanation.suspects} | moved),
+        measures=look.settings.measures([*diagnosis.targets, *(own.field for own in explanation.suspects)]),
+        searched=look.time,
+        tolerances=max(diagnosis.tolerances, *(own.tolerances for own in verdicts)),
     )
-    about_all = len(explanation.verdicts) == len(verdicts)
-    if before and about_all and _subject(before) == _subject(diagnosis):
-        return replace(diagnosis, since=min(diagnosis.since, before.since))  # its first verdict may have closed
-    return diagnosis
+    if look.time <= diagnosis.opened + spreading_seconds(look) and diagnosis.episode == 1:
+        found = replace(found, since=min(diagnosis.since, *(own.onset for own in explanation.verdicts)))
+    found = _resized(found, verdicts, look.time)
+    has_lost_sensor = any(own.shared for own in diagnosis.suspects) and found.first_suspect != diagnosis.first_suspect
+    if has_lost_sensor or (diagnosis.suspects and _alike(diagnosis.suspects, found.suspects)):
+        found = replace(found, suspects=diagnosis.suspects)
+
+    def with_suspects(verdict: Finding) -> Finding:
+        fields = look.settings.target(verdict.target).fields
+        return replace(
+            verdict, suspects=[own.field for own in found.suspects if own.field in fields] or [verdict.target]
+        )
+
+    case = _given_up(taken_over(case, found, explanation), found)
+    return replace(case, verdicts=[with_suspects(own) if own.diagnosis == found.id else own for own in case.verdicts])
+
+
+def _given_up(case: Case, diagnosis: Diagnosis) -> Case:
+    """An old notice that has come to name a fault which has alerted already hands its verdicts to that one."""
+    known = next((own for own in case.diagnoses if own.severity != "notice" and is_like(diagnosis.subject, own)), None)
+    if known is None or diagnosis.severity != "notice" or diagnosis.opened >= known.opened:
+        return case
+    verdicts = [replace(own, diagnosis=known.id) if own.diagnosis == diagnosis.id else own for own in case.verdicts]
+    targets = sorted({*known.targets, *(own.target for own in case.verdicts_of(diagnosis))})
+    return replace(case, verdicts=verdicts).with_diagnosis(replace(known, targets=targets))
+
+
+def _worst(explanation: Explanation) -> Suspect:
+    """For a diagnosis without suspects. A reading that has plainly moved comes before any model's error."""
+    plain = [own for own in explanation.movements if own.plain]
+    targets = {own.target for own in explanation.verdicts}
+    if moved := next((own for own in plain if own.field in targets), None):
+        return anchored(Suspect(moved.field, "offset", moved.change), explanation.checks, [])
+    verdict = max(explanation.verdicts, key=lambda own: own.tolerances)
+    if verdict.reason in ("high", "low") or (verdict.reason == "outside" and verdict.tolerances >= 1):
+        suspect = Suspect(verdict.target, "offset", verdict.size.error or verdict.deviation)
+    elif verdict.reason == "outside":
+        return Suspect(verdict.target, "outside")
+    else:
+        suspect = Suspect(verdict.target, "noisy" if verdict.reason == "noisy" else "stuck")
+    return anchored(described(suspect, explanation.checks), explanation.checks, [verdict])
+
+
+@guarded("search", lambda diagnosis, verdicts, now: diagnosis)
+def _resized(diagnosis: Diagnosis, verdicts: list[Finding], now: float) -> Diagnosis:
+    if diagnosis.suspects:
+        return replace(diagnosis, suspects=[resized(diagnosis.suspects[0], verdicts, now), *diagnosis.suspects[1:]])
+    return replace(diagnosis, worst=resized(diagnosis.worst, verdicts, now)) if diagnosis.worst else diagnosis
+
+
+def _without_repeats(case: Case, now: float) -> Case:
+    """A diagnosis that has just opened may turn out to name a known fault, whose diagnosis then goes on instead."""
+    for diagnosis in case.diagnoses:
+        known = same_fault(diagnosis, case) if diagnosis.opened == now else None
+        if known is None:
+            continue
+        again = known
+        if known.closed is not None:
+            again = replace(diagnosis, id=known.id, opened=known.opened, since=known.since, episode=known.episode + 1)
+        elif case.is_over(known):
+            again = replace(known, suspects=diagnosis.suspects, worst=diagnosis.worst)
+        verdicts = [_continued(own, known, case) if own.diagnosis == diagnosis.id else own for own in case.verdicts]
+        again = replace(again, targets=sorted({*known.targets, *diagnosis.targets}))
+        case = replace(
+            case,
+            verdicts=verdicts,
+            diagnoses=[*(own for own in case.diagnoses if own.id not in (diagnosis.id, known.id)), again],
+            past=[own for own in case.past if own is not known],
+        )
+    return case
+
+
+def _continued(verdict: Finding, known: Diagnosis, case: Case) -> Finding:
+    """In the ``known`` diagnosis, after the course that its like had there."""
+    course = verdict.course
+    for earlier in case.past_verdicts:
+        if (earlier.diagnosis, earlier.target, earlier.reason) == (known.id, verdict.target, verdict.reason):
+            course = extended(earlier.course, verdict.course)
+    return replace(verdict, diagnosis=known.id, course=course)
+
+
+def without_empty(case: Case, time: float, cause: str | None) -> Case:
+    """Closes the diagnoses that have no verdict left."""
+    empty = [own for own in case.diagnoses if not case.verdicts_of(own)]
+    if not empty:
+        return case
+    closed = [
+        replace(
+            own,
+            closed=max(time, own.opened),
+            cause=cause,
+            comparison=None,
+            severity=max(own.severity, own.highest, key=SEVERITIES.index),
+        )
+        for own in empty
+    ]
+    return replace(case, diagnoses=[own for own in case.diagnoses if case.verdicts_of(own)], past=case.past + closed)
 
 
 def _rests_on_unfamiliar(explanation: Explanation) -> bool:
@@ -241,29 +300,12 @@ def _rests_on_unfamiliar(explanation: Explanation) -> bool:
     return bool(verdicts) and all(own.unfamiliar for own in verdicts)
 
 
-def _onset(explanation: Explanation) -> float:
-    verdicts = explanation.verdicts
-    if explanation.suspects:
-        # A sensor that always read low has not always been stuck.
-        verdicts = [own for own in verdicts if own.reason == explanation.suspects[0].fault] or verdicts
-    # The two bases date one fault differently. The one that noticed it first had the sharper view.
-    return min(verdict.since for verdict in verdicts if verdict.basis == verdicts[0].basis)
-
-
-def _subject(diagnosis: Diagnosis) -> list[tuple[str, bool]]:
-    """The first suspect, if there is one, and whether its fault has a size."""
-    return [(suspect.field, suspect.offset is not None) for suspect in diagnosis.suspects[:1]]
-
-
-def _kind(suspect: Suspect) -> tuple[object, ...]:
-    return suspect.field, suspect.fault, suspect.rate is None, suspect.quiet, suspect.value, suspect.mode
-
-
 def _alike(old: list[Suspect], new: list[Suspect]) -> bool:
-    if [_kind(own) for own in old] != [_kind(own) for own in new]:
+    def kind(suspect: Suspect) -> tuple[object, ...]:
+        details = suspect.rate is None, suspect.quiet, suspect.value, suspect.mode, suspect.in_spikes, suspect.witness
+        return suspect.field, suspect.fault, suspect.shared, *details
+
+    if list(map(kind, old)) != list(map(kind, new)):
         return False
-    sizes = [
-        (one.offset or one.beyond or 0.0, other.offset or other.beyond or 0.0)
-        for one, other in zip(old, new, strict=True)
-    ]
-    return all(isclose(one, other, rel_tol=_SAME_SIZE) for one, other in sizes)
+    before, now = (own[0].offset or own[0].beyond or own[0].scatter or 0.0 for own in (old, new))
+    return isclose(before, now, rel_tol=SAME_SIZE)

@@ -26,7 +26,7 @@ _LEAST_OWN_VARIANCE = 0.02  # the share of a term's variance that the others don
 _LEAST_SCALE = 1e-3
 _LEAST_ROUGHNESS = 2e-3
 _FEWEST_MEETINGS = 30  # records taken at the same time as another unit's
-_MOST_DISAGREEMENT = 0.1  # leaves room for a few sites, each with its own weather station
+_MOST_DISAGREEMENT = 0.25  # leaves room for rows that lack the reading, and hold an earlier one
 
 
 def fit_cross_check(
@@ -101,13 +101,18 @@ def _whitening(signatures: np.ndarray) -> np.ndarray:
 
 
 def _is_shared(values: np.ndarray, unit: np.ndarray, time: np.ndarray, rng: np.random.Generator) -> bool:
-    """Whether different units give the very same value at the same time, so that it is no one unit's sensor."""
-    order = np.lexsort((values, time))
-    meeting = (np.diff(time[order]) == 0) & (np.diff(unit[order]) != 0)
+    """Whether different units give the very same value at the same time, so that it is no one unit's sensor.
+
+    Units need not report at the same second. Two records meet if they are neighbours in time, and far nearer than a
+    unit's own records are.
+    """
+    own_steps = np.diff(time)[np.diff(unit) == 0]
+    order = np.lexsort((rng.random(len(time)), time))
+    is_near = np.diff(time[order]) <= (np.median(own_steps) / 4 if len(own_steps) else 0)
+    meeting = is_near & (np.diff(unit[order]) != 0)
     if meeting.sum() < _FEWEST_MEETINGS:
         return False
     disagreement = np.mean(np.diff(values[order])[meeting] != 0)
     # A field with few values, such as a gear, also agrees by chance.
-    shuffled = rng.permutation(values)
-    by_chance = np.mean(np.diff(shuffled[np.lexsort((shuffled, time))])[meeting] != 0)
+    by_chance = np.mean(np.diff(rng.permutation(values)) != 0)
     return bool(disagreement < _MOST_DISAGREEMENT * by_chance)

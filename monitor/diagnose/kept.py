@@ -9,24 +9,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from monitor.detect.spans import Span
 from monitor.detect.verdicts import Change
 from monitor.diagnose.check import Predictor
-from monitor.ingest.records.memory import average_names
+from monitor.fleet.records import column_names
+from monitor.ledger.blocks import BLOCK_RECORDS
 from monitor.ledger.frames import own_frame
 from monitor.settings import Settings, Target
 from monitor.state import Column, DocumentSchema, TableSchema, Units, row_type
-from monitor.stats.compiled import array, compiled, inlined
-from monitor.text import DAY
+from monitor.stats.compiled import array, compiled, inlined, scalar
 
 # Records are kept in pairs of neighbours, whose steps show a noisy field. So these three are even.
 MOST_KEPT = 128  # more hardly changes a diagnosis: neighbouring records have much the same error
 _KEPT_ON_SUSPICION = 32  # before any verdict; most suspicions come to nothing, and all are committed
 _KEPT_OF_NEW_CHANGE = 16  # at once, however long an older verdict has been filling the sample
-_HORIZON = 16_384  # records, or several flights at 1 Hz; older ones fade from the sample
+_HORIZON_PERIODS = 9  # older records fade from the sample
 _CALM_TO_FORGET = 64  # records without suspicion or verdict; slow targets must get a turn among fast ones
-_EARLY_LOOKS = (64, 256)  # a verdict can open on a handful of records, and is soon better understood
-_SHORTEST_WAIT = 512  # records between two later looks
-_LONGEST_WAIT = _HORIZON // 2
 
 
 @dataclass(frozen=True)
@@ -40,10 +38,6 @@ class Kept:
     suspected: np.ndarray | None = None  # (record, target); earlier releases did not store it
 
 
-def column_names(settings: Settings) -> list[str]:
-    return [*settings.fields, *average_names(settings)]
-
-
 def _meaning(settings: Settings, target: str) -> object:
     return [column_names(settings), [own.name for own in settings.targets]]
 
@@ -53,7 +47,6 @@ _COLUMNS = [
     Column("size", "i4"),  # of the sample
     Column("owed", "i4"),  # places that are still to go to a new change
     Column("calm", "i4"),  # records since the last one under suspicion or a verdict
-    Column("day", "f4"),  # of the last suspected record
 ]
 KEEPING = TableSchema(name="keeping", columns=_COLUMNS, meaning=_meaning)
 KEPT = DocumentSchema(name="kept_records", type=Kept, meaning=_meaning)
@@ -69,6 +62,7 @@ class Suspicion:
     # For some of them: how far above the fleet's prediction the interval had the unit, and how far its own past has.
     normals: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     changes: list[Change]  # their ``record`` indexes these arrays
+    spans: list[Span]  # likewise
 
 
 @dataclass(frozen=True)
@@ -83,10 +77,11 @@ class Look:
     settings: Settings
     models: Sequence[Predictor | None]  # for each of the settings' targets; none if there is to be no search
     frames: Sequence[np.ndarray | None] = ()  # the unit's, likewise
+    spans: Sequence[Span] = ()  # that have been measured up to this record
 
     def served(self) -> list[tuple[int, Target, Predictor]]:
         """The targets that have a model, with their places."""
-        pairs = zip(self.settings.targets, self.models, strict=True)
+        pairs = zip(self.settings.targets, self.models, strict=False)
         return [(place, target, model) for place, (target, model) in enumerate(pairs) if model]
 
 
@@ -98,15 +93,6 @@ _NEW_CHANGE = 8  # a verdict opens that says the unit has changed from its own p
 
 
 @inlined
-def _look_is_due(offered: int) -> bool:
-    """At 64, 256, 512, 1024, 1536, 2048, 3072 ... records: a look is worth it once the sample is a good part new."""
-    wait = _SHORTEST_WAIT
-    while 4 * wait <= offered and wait < _LONGEST_WAIT:
-        wait *= 2
-    return offered % wait == 0 or offered in _EARLY_LOOKS
-
-
-@inlined
 def _lot(number: int) -> int:
     """A number that looks random, but is the same after a restart: a common 32-bit hash."""
     for _ in range(2):
@@ -115,18 +101,18 @@ def _lot(number: int) -> int:
 
 
 @inlined
-def _place_by_lot(offered: int, size: int) -> int:
+def _place_by_lot(offered: int, size: int, horizon: int) -> int:
     """Reservoir sampling of pairs: the row that a record replaces in a full sample, or -1."""
     pair = offered // 2
-    drawn = _lot(pair) % min(pair + 1, _HORIZON // 2)
+    drawn = _lot(pair) % min(pair + 1, horizon // 2)
     return 2 * drawn + offered % 2 if drawn < size // 2 else -1
 
 
-@compiled(array(row_type(_COLUMNS)), array("i8"), array("f8"), array("u1"), array("i4"), array("i4"), array("?"))
+@compiled(array(row_type(_COLUMNS)), array("i8"), scalar("i8"), array("u1"), array("i4"), array("i4"), array("?"))
 def _choose(
     rows: np.ndarray,
     slot: np.ndarray,
-    day: np.ndarray,
+    horizon: int,
     signs: np.ndarray,
     place: np.ndarray,
     size: np.ndarray,
@@ -145,18 +131,13 @@ def _choose(
                 place[at] = unit["size"]
                 unit["size"] += 1
                 unit["offered"] = unit["size"]
-                look[at] = anomalous and _look_is_due(unit["offered"])
             elif unit["owed"]:
                 place[at] = MOST_KEPT - unit["owed"]
                 unit["owed"] -= 1
                 look[at] = unit["owed"] == 0
             else:
-                place[at] = _place_by_lot(unit["offered"], unit["size"])
+                place[at] = _place_by_lot(unit["offered"], unit["size"], horizon)
                 unit["offered"] += 1
-                look[at] = anomalous and _look_is_due(unit["offered"])
-            # Where records are seldom, a growing fault would otherwise keep a stale size for weeks.
-            look[at] |= anomalous and unit["day"] != np.float32(day[at])
-            unit["day"] = day[at]
         if signs[at] & (_SUSPECTED | _ANOMALOUS):
             unit["calm"] = 0
         elif signs[at] & _JUDGED and unit["size"]:
@@ -181,9 +162,9 @@ class StepRecords:
 
 
 def keep_records(units: Units, records: StepRecords, settings: Settings) -> list[Look]:
-    """Updates the units' samples. Returns a look for each record at which a verdict changed or a look was due."""
+    """Updates the units' samples. Returns a look for each record at which a verdict changed or a span ended."""
     samples = units.documents(KEPT)
-    signs, changes = _signs(records)
+    signs, changes, spans = _signs(records)
     if not samples and not changes and signs.max() <= _JUDGED:
         return []
     rows = units.table(KEEPING).rows
@@ -191,8 +172,10 @@ def keep_records(units: Units, records: StepRecords, settings: Settings) -> list
     place = np.empty(len(slot), np.int32)
     size = np.empty(len(slot), np.int32)
     look = np.zeros(len(slot), bool)
-    _choose(rows, slot, records.time // DAY, signs, place, size, look)
-    look[list(changes)] = True
+    period_blocks = max((own.baseline.period_blocks for own in records.models if own and own.baseline), default=0)
+    horizon = max(int(_HORIZON_PERIODS * period_blocks * BLOCK_RECORDS), MOST_KEPT)
+    _choose(rows, slot, horizon, signs, place, size, look)
+    look[[*changes, *spans]] = True
 
     # The samples are brought up to date for each look, and after each unit's last chosen record.
     chosen = np.flatnonzero(place >= 0)
@@ -210,7 +193,7 @@ def keep_records(units: Units, records: StepRecords, settings: Settings) -> list
             kept = samples.get(own) if size[row] else None
             time = float(records.time[row])
             seen = (kept, settings, records.models, frames_of(units, records.models, own))
-            looks.append(Look(records.group, units.names[own], time, changes[row], *seen))
+            looks.append(Look(records.group, units.names[own], time, changes[row], *seen, spans[row]))
     holders = np.fromiter(samples, int, len(samples))
     for own in holders[rows["size"][holders] == 0].tolist():
         del samples[own]
@@ -222,10 +205,11 @@ def frames_of(units: Units, models: Sequence[Predictor | None], slot: int) -> li
     return [own_frame(units, target, model.encoding, slot) if model else None for target, model in pairs]
 
 
-def _signs(records: StepRecords) -> tuple[np.ndarray, dict[int, list[Change]]]:
-    """What all targets together say about each record, and the changes by record."""
+def _signs(records: StepRecords) -> tuple[np.ndarray, dict[int, list[Change]], dict[int, list[Span]]]:
+    """What all targets together say about each record, and the changes and the spans by record."""
     signs = np.zeros(len(records.slot), np.uint8)
     changes = defaultdict(list)
+    spans = defaultdict(list)
     for own in filter(None, records.suspicions):
         signs[slice(None) if len(own.rows) == len(signs) else own.rows] |= _JUDGED
         signs[own.rows[own.suspected]] |= _SUSPECTED
@@ -235,7 +219,9 @@ def _signs(records: StepRecords) -> tuple[np.ndarray, dict[int, list[Change]]]:
             changes[row].append(change)
             if change.kind == "opened" and change.basis == "own":
                 signs[row] |= _NEW_CHANGE
-    return signs, changes
+        for span in own.spans:
+            spans[int(own.rows[span.record])].append(span)
+    return signs, changes, spans
 
 
 def _gather(records: StepRecords, chosen: np.ndarray) -> Kept:

@@ -53,7 +53,7 @@ class View:
 
 
 def list_diagnoses(findings: Findings) -> list[Diagnosis]:
-    diagnoses = [own for case in findings.values() for own in (*case.past, case.diagnosis) if own]
+    diagnoses = [own for case in findings.values() for own in (*case.past, *case.diagnoses)]
     return sorted(diagnoses, key=lambda own: (own.opened, own.unit))
 
 
@@ -67,6 +67,7 @@ def list_verdicts(findings: Findings, snapshots: Iterable[Snapshot]) -> list[Ver
             if finding.closed is None:
                 # State that was stored under other settings may be missing from the snapshots.
                 deviation = deviations.get((Key(finding.target, group), unit, finding.basis), deviation)
+                deviation = case.deviation_of(finding, deviation)
             verdict = Verdict(
                 unit=unit,
                 target=finding.target,

@@ -18,11 +18,13 @@ def measure_movements(checks: Mapping[str, Check]) -> list[Movement]:
         if not len(encoding.width):
             continue
         latest = encoding.readings(check.values[check.time >= median(check.time)])
-        changes = median(latest) - check.frame[CENTRE]
+        levels = median(latest)
+        changes = levels - check.frame[CENTRE]
         widths = encoding.width * check.stretch
-        for name, change, width in zip(check.target.fields, changes.tolist(), widths.tolist(), strict=True):
+        columns = (column.tolist() for column in (levels, changes, widths))
+        for name, level, change, width in zip(check.target.fields, *columns, strict=True):
             if 0 < width < np.inf and name not in check.model.cross_check.shared:
-                movements[name] = Movement(name, change, abs(change) / width)
+                movements[name] = Movement(name, change, abs(change) / width, level)
     return sorted(movements.values(), key=lambda own: -own.widths)
 
 

@@ -1,13 +1,14 @@
 """Picks, from a unit's kept records, those that show the fault behind some verdicts."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from monitor.diagnose.case import Finding
 from monitor.diagnose.check import BEYOND_CHANCE, Check
-from monitor.diagnose.kept import Look, column_names
+from monitor.diagnose.diagnosis import FLEET_UNIT
+from monitor.diagnose.kept import Look
+from monitor.fleet.records import column_names
 from monitor.stats.spread import median
 
 _FEW_RECORDS = 16  # up to so many, every record is worth its time
@@ -15,31 +16,32 @@ _FEWEST_OF_FAULT = 4
 _LEFT_OVER = 0.25  # of an error that has gone
 
 
-def checks_of_fault(verdicts: Sequence[Finding], look: Look, basis: str, until: float) -> dict[str, Check]:
+def checks_of_fault(verdicts: Sequence[Finding], look: Look, basis: str) -> dict[str, Check]:
     """By target. The arguments are as in ``find_suspects``."""
-    checks = _checks(look, _faulty_stretch(verdicts, look, until), basis)
+    rows = _faulty_stretch(verdicts, look)
+    checks = _checks(look, rows, basis)
     shifted = [checks.get(own.target) for own in verdicts if own.reason in ("high", "low") and own.basis == "own"]
-    if len(shifted) == len(verdicts) and all(shifted):
-        end = max(_end_of_fault(check) for check in shifted if check)
-        if end < np.inf:
-            checks = _checks(look, _faulty_stretch(verdicts, look, min(end, until)), basis)
-    return checks
+    if look.kept is None or len(shifted) < len(verdicts) or not all(shifted):
+        return checks
+    # Suspicion outlasts a short fault. And an incident is dated by its span, within which it began.
+    during = look.kept.time < max(_end_of_fault(check, 1) for check in shifted if check)
+    if look.unit == FLEET_UNIT:
+        during &= -look.kept.time < max(_end_of_fault(check, -1) for check in shifted if check)
+    return checks if during[rows].all() else _checks(look, rows & during, basis)
 
 
-def _faulty_stretch(verdicts: Sequence[Finding], look: Look, until: float) -> np.ndarray:
+def _faulty_stretch(verdicts: Sequence[Finding], look: Look) -> np.ndarray:
     """A mask of the kept records since the onset. It leaves out those that only another fault has had kept."""
     kept = look.kept
     if kept is None:
         return np.zeros(0, bool)
-    rows = kept.time >= min(*(verdict.since for verdict in verdicts), look.time)
-    wishes: list[Any] = [kept.time < until]
+    rows = kept.time >= min(*(verdict.onset for verdict in verdicts), look.time)
     if kept.suspected is not None:
         targets = [own.name for own in look.settings.targets]
-        wishes.append(kept.suspected[:, np.isin(targets, [own.target for own in verdicts])].any(axis=1))
-    for wish in wishes:
-        rows = rows & wish if (rows & wish).any() else rows
-    if rows.sum() > _FEW_RECORDS:
-        rows[1::2] = False  # the second of a pair says little that the first has not
+        is_ours = kept.suspected[:, np.isin(targets, [own.target for own in verdicts])].any(axis=1)
+        rows = rows & is_ours if (rows & is_ours).any() else rows
+        if rows.sum() > _FEW_RECORDS:
+            rows[1::2] = False  # the second of a pair says little that the first has not
     return rows
 
 
@@ -68,9 +70,13 @@ def _checks(look: Look, recent: np.ndarray, basis: str) -> dict[str, Check]:
     return checks
 
 
-def _end_of_fault(check: Check) -> float:
-    """The time from which its target has read all but normal again, or infinity. Suspicion outlasts a short fault."""
-    order = np.argsort(check.time, kind="stable")
+def _end_of_fault(check: Check, direction: int) -> float:
+    """The time from which its target has read all but normal again, or infinity.
+
+    With a ``direction`` of -1, time runs backward, and so is the result negated.
+    """
+    time = direction * check.time
+    order = np.argsort(time, kind="stable")
     totals = np.cumsum(check.errors[order])
     counts = np.arange(1, len(order) + 1)
     last = int(np.argmax(np.abs(totals) / np.sqrt(counts)))
@@ -79,4 +85,4 @@ def _end_of_fault(check: Check) -> float:
     during = totals[last] / counts[last]
     after = (totals[-1] - totals[last]) / (counts[-1] - counts[last])
     is_over = abs(after) < _LEFT_OVER * abs(during) and abs(during) > BEYOND_CHANCE * check.spread
-    return float(check.time[order][last + 1]) if is_over else np.inf
+    return float(time[order][last + 1]) if is_over else np.inf

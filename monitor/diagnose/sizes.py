@@ -1,19 +1,27 @@
-"""What a suspect's own readings add to its sentence: where it is stuck, how far out, and how fast it grows."""
+"""What a suspect's own readings add to its sentence: what it should read, where it is stuck, and how it grows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from math import isclose
 
 import numpy as np
 
-from monitor.diagnose.check import BEYOND_CHANCE, Check
+from monitor.diagnose.case import Finding
+from monitor.diagnose.check import Check
+from monitor.diagnose.course import growth
 from monitor.diagnose.diagnosis import Suspect
+from monitor.diagnose.wander import wander_of
 from monitor.encoding import CENTRE, UNKNOWN_MODE
 from monitor.ingest.modes import shown_mode
 from monitor.stats.spread import median
 
+SAME_SIZE = 0.05  # a new estimate this near the last is no news, and the sentence stays as it is
+
 _FEWEST_ALIKE = 4  # readings that make a constant
-_FEWEST_FOR_GROWTH = 18  # records
-_LEAST_GROWTH = 0.3  # of the error, from the first third of the records to the last
+_FEWEST_POINTS = 3  # of a course, before it tells more than the search
+_NEXT_TO_NOTHING = 0.25
+_WELL_KNOWN = 0.15  # a feature's usual residual, over its standard deviation
+_NEAR_ZERO = 0.05  # of a usual range
 
 
 def described(suspect: Suspect, checks: Mapping[str, Check]) -> Suspect:
@@ -36,14 +44,17 @@ def described(suspect: Suspect, checks: Mapping[str, Check]) -> Suspect:
     # Models of earlier releases know no frames.
     width = float(encoding.width[place] * check.stretch[place]) if len(encoding.width) else np.inf
     change = level - float(check.frame[CENTRE, place]) if width < np.inf else 0.0
+    if suspect.fault == "stuck" and not suspect.quiet:  # it may have come and gone
+        values, counts = np.unique(check.reading(suspect.field), return_counts=True)
+        return replace(suspect, value=float(values[counts.argmax()])) if counts.max() > 1 else suspect
     is_constant = len(latest) >= _FEWEST_ALIKE and np.mean(latest == level) > 0.8
     # A coarse sensor with an offset may stand still for a while, but hardly at zero.
     is_dead = level == 0 or suspect.offset is None or (abs(change) > width and encoding.change_rate[place] > 0.5)
     if is_constant and is_dead:
-        return Suspect(suspect.field, "stuck", value=level)
+        return Suspect(suspect.field, "stuck", value=level, expected=suspect.expected)
     if suspect.fault == "outside":
         return replace(suspect, beyond=_beyond(check, suspect.field))
-    return replace(suspect, usual_range=width) if width < np.inf else suspect
+    return suspect
 
 
 def _beyond(check: Check, field: str) -> float | None:
@@ -62,34 +73,109 @@ def _beyond(check: Check, field: str) -> float | None:
     return float((level - np.clip(level, low + margin, high - margin)) * check.stretch[place])
 
 
-def with_growth(suspect: Suspect, checks: Mapping[str, Check], shifts: Mapping[str, float]) -> Suspect:
-    """If an offset has grown steadily, with its present size and its rate.
+def dead_field(checks: Mapping[str, Check], targets: Sequence[str], blameless: set[str]) -> Suspect | None:
+    """A field of these ``targets`` that reads next to nothing, where the other fields say that it should read much.
 
-    ``shifts`` are as in Explanation. The residuals of the target that the suspect moves most show its course.
+    Left to the search, its twin would be blamed for reading many times too high.
     """
-    shifts = shifts or {suspect.field: 1.0}
-    names = [name for name in shifts if name in checks and suspect.field in checks[name].target.fields]
-    if not suspect.offset or not names:
+    for check in (checks[name] for name in targets if name in checks):
+        for place, name in reversed(list(enumerate(check.target.fields))):
+            if name in blameless or not _rests_at_zero(check, place):
+                continue
+            usual = float(check.frame[CENTRE, place])
+            reading = float(np.abs(check.reading(name)).mean())
+            if reading > 2 * _NEXT_TO_NOTHING * usual:  # then it is rather the others that read too much
+                continue
+            expected = float(check.should_read(name).mean())
+            if expected > _NEXT_TO_NOTHING * usual and reading < _NEXT_TO_NOTHING * expected:
+                return Suspect(name, "gain", reading - expected, reading / expected - 1, expected=expected)
+    return None
+
+
+def _rests_at_zero(check: Check, place: int) -> bool:
+    """Whether zero means nothing at all, as for wind or power, and is no ordinary reading, as for a temperature."""
+    encoding = check.model.encoding
+    if not len(encoding.width) or not 0 < encoding.width[place] < np.inf or check.frame[CENTRE, place] <= 0:
+        return False
+    if place == len(check.target.features):
+        return True  # a target's own model is to be believed
+    cross_check = check.model.cross_check
+    if cross_check.scale[place] > _WELL_KNOWN * cross_check.sd[place]:
+        return False  # the others can't tell what it should read, as with a flap that is rightly at rest
+    low = check.model.input_low[place]
+    high = check.model.input_high[place]
+    return bool(abs(low + (high - low) / 4) < _NEAR_ZERO * encoding.width[place])
+
+
+def anchored(suspect: Suspect, checks: Mapping[str, Check], verdicts: Sequence[Finding]) -> Suspect:
+    """With what it should read, and with the verdict that its size is to follow."""
+    having = [check for check in checks.values() if suspect.field in check.target.fields]
+    having = [check for check in having if suspect.field not in check.target.text_features]
+    if not having:
         return suspect
-    check = checks[max(names, key=lambda name: abs(shifts[name]) / checks[name].spread)]
-    if len(check.time) < _FEWEST_FOR_GROWTH or not check.residual:
+    by_size = sorted(verdicts, key=lambda own: (own.target == suspect.field, own.tolerances), reverse=True)
+    witnesses = [check for verdict in by_size for check in having if check.target.name == verdict.target]
+    check = (witnesses or having)[0]
+    place = check.target.fields.index(suspect.field)
+    if suspect.field in checks and checks[suspect.field].model.baseline:
+        suspect = replace(suspect, tolerance=wander_of(checks[suspect.field].model).tolerance)
+    if witnesses:
+        suspect = replace(suspect, witness=check.target.name)
+    if suspect.value == 0 and not suspect.expected:  # the fields that it is judged by may have died with it
+        expected = float(check.should_read(suspect.field).mean())
+        usual = float(check.frame[CENTRE, place]) if len(check.model.encoding.width) else 0.0
+        return replace(suspect, expected=expected if abs(expected) > _NEXT_TO_NOTHING * abs(usual) else usual)
+    if not suspect.offset:
         return suspect
-    order = np.argsort(check.time, kind="stable")
-    time = check.time[order]
-    shares = check.errors[order] / check.residual  # 1 is the mean
-    times, thirds = ([median(third) for third in np.array_split(column, 3)] for column in (time, shares))
-    growth = thirds[2] - thirds[0]
-    if times[2] == times[0] or growth < max(_LEAST_GROWTH, BEYOND_CHANCE * check.spread / abs(check.residual)):
+    reading = float(check.reading(suspect.field).mean())
+    if suspect.field == check.target.name:
+        return _as_target(replace(suspect, expected=reading - check.residual), check)
+    return replace(suspect, expected=reading - suspect.offset, per_error=suspect.offset / (check.residual or np.inf))
+
+
+def _as_target(suspect: Suspect, check: Check) -> Suspect:
+    """The search loses its way at many times the right reading. A target's own errors tell that plainly."""
+    expected = check.should_read(suspect.field)
+    if not 0 < expected.mean() < check.residual:
         return suspect
-    rate = growth / (times[2] - times[0])
-    # A step, or the phases of a flight, would not keep so near to a line.
-    scatter = median(np.abs(shares - thirds[2] - rate * (time - times[2])))
-    if np.diff(thirds).min() < growth / 5 or scatter > growth / 2:
+    gain = float(check.residual / expected.mean())
+    is_gain = np.abs(check.errors - gain * expected).mean() < np.abs(check.errors - check.residual).mean()
+    return replace(
+        suspect, fault="gain" if is_gain else "offset", offset=check.residual, gain=gain if is_gain else None
+    )
+
+
+def witness_of(suspect: Suspect, verdicts: Sequence[Finding]) -> Finding | None:
+    """Of two verdicts on that target, the larger."""
+    witnesses = [own for own in verdicts if own.target == suspect.witness]
+    return max(witnesses, key=lambda own: own.tolerances, default=None)
+
+
+def resized(suspect: Suspect, verdicts: Sequence[Finding], now: float) -> Suspect:
+    """By the course of its witness's verdict, which knows more records than a search, and their order."""
+    witness = witness_of(suspect, verdicts)
+    if witness and witness.reason == suspect.fault == "noisy" and witness.size.error > (suspect.scatter or 0) * 1.5:
+        return replace(suspect, scatter=witness.size.error)
+    if not (witness and suspect.offset) or len(witness.course) < _FEWEST_POINTS:
         return suspect
-    if suspect.fault == "gain":  # its error rises with the reading, which may explain this just as well
-        reading = check.reading(suspect.field)[order]
-        if median(np.abs(shares - reading / reading.mean())) < 2 * scatter:
-            return suspect
-    present = min(thirds[2] + rate * (time[-1] - times[2]), median(shares[-3:]) + scatter)
-    offset, rate = (float(suspect.offset * share) for share in (present, rate))
-    return replace(suspect, fault="offset", offset=offset, gain=None, rate=rate) if present > 1 else suspect
+    if witness.reason not in ("high", "low"):
+        return suspect
+    growing = growth(witness.course, witness.side, now)
+    is_plain_offset = suspect.field == witness.target and suspect.gain is None
+    if not (is_plain_offset or ((growing or witness.size.in_spikes or suspect.rate) and not suspect.is_useless)):
+        return suspect  # a gain, or a feature's size, is better left to the next search
+    offset = suspect.per_error * (growing.present if growing else witness.size.error)
+    is_same_kind = (bool(growing), witness.size.in_spikes) == (bool(suspect.rate), suspect.in_spikes)
+    # A verdict outlasts its fault, whose size must not fade to nothing meanwhile.
+    if offset / suspect.offset < 0.5 or (is_same_kind and isclose(offset, suspect.offset, rel_tol=SAME_SIZE)):
+        return suspect
+    is_known = suspect.field == witness.target and np.isfinite(witness.size.expected)
+    return replace(
+        suspect,
+        fault="offset",
+        offset=offset,
+        gain=None,
+        rate=suspect.per_error * growing.rates[1] if growing else None,
+        expected=witness.size.expected if is_known else suspect.expected,
+        in_spikes=witness.size.in_spikes and not growing,
+    )

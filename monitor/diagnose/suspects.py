@@ -4,23 +4,23 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
-from math import fsum
 
 import numpy as np
 
 from monitor.diagnose.case import Finding
 from monitor.diagnose.check import Check
 from monitor.diagnose.cross_check import usual_step
-from monitor.diagnose.diagnosis import Comparison, Movement, Suspect
+from monitor.diagnose.diagnosis import FLEET_UNIT, Comparison, Movement, Suspect
 from monitor.diagnose.kept import Look
 from monitor.diagnose.movements import contradicts, measure_movements
 from monitor.diagnose.records import checks_of_fault
 from monitor.diagnose.search import Correction, best_corrections, real_change
-from monitor.diagnose.sizes import described, with_growth
+from monitor.diagnose.shared import shared_first
+from monitor.diagnose.sizes import anchored, dead_field, described
 
 _MOST_SUSPECTS = 3
 _INDISTINCT = 4.0  # misfit: two standard errors
-CONVINCING = 25.0  # misfit removed: five standard errors
+_CONVINCING = 25.0  # misfit removed: five standard errors
 # When a correction accounts for the targets that moved. Residuals are in their healthy spreads.
 _MOST_LEFT = 0.3  # the share of their squared residuals that may remain
 _ORDINARY = 2.5  # a residual that healthy cycles show too
@@ -36,13 +36,7 @@ class Explanation:
     checks: dict[str, Check]  # by target: the records that it rests on
     shifts: dict[str, float] = field(default_factory=dict)  # how far the first suspect moves each target's residual
     movements: list[Movement] = field(default_factory=list)
-
-    def strength(self) -> float:
-        """The sum of its targets' squared residuals, in healthy spreads. A fault without a level counts as plain."""
-        if any(verdict.reason not in ("high", "low") for verdict in self.verdicts):
-            return np.inf
-        checks = [self.checks[name] for name in self.checks.keys() & {verdict.target for verdict in self.verdicts}]
-        return fsum((check.residual / check.spread) ** 2 for check in checks)
+    other_checks: dict[str, Check] = field(default_factory=dict)  # the same records, for the targets that it ignored
 
     def comparison(self) -> Comparison | None:
         """The first suspect's readings, beside what the model that knows it best expects."""
@@ -60,17 +54,29 @@ class Explanation:
         return Comparison(name, *(column[rows].tolist() for column in columns))
 
 
-def find_suspects(
-    verdicts: Sequence[Finding], look: Look, basis: str, until: float = np.inf, ignored: Collection[str] = ()
-) -> Explanation:
+def explain(verdicts: Sequence[Finding], look: Look, ignored: Collection[str] = ()) -> Explanation:
+    """One explanation for some open verdicts, of which there is at least one. ``ignored`` is as in ``find_suspects``.
+
+    A unit may differ from the fleet and have changed too. Unless one fault accounts for both, it is about the change.
+    """
+    changes = [verdict for verdict in verdicts if verdict.basis == "own"]
+    if len(changes) < len(verdicts):
+        whole = find_suspects(verdicts, look, "fleet", ignored)
+        if all(accounts_for(whole, change, look) for change in changes):
+            return whole
+    return find_suspects(changes, look, "own", ignored)
+
+
+def find_suspects(verdicts: Sequence[Finding], look: Look, basis: str, ignored: Collection[str] = ()) -> Explanation:
     """One sensor's fault, or else a change of the machine, which has no suspects.
 
-    ``basis`` says whether the unit's normal is the fleet's or its own past. Records from ``until`` on are left out,
-    unless there are no others. The ``ignored`` targets are off for another cause.
+    ``basis`` says whether the unit's normal is the fleet's or its own past. The ``ignored`` targets are off for
+    another cause.
     """
-    checks = checks_of_fault(verdicts, look, basis, until)
+    checks = checks_of_fault(verdicts, look, basis)
     targets = {verdict.target for verdict in verdicts}
     movements = measure_movements(checks)
+    other_checks = {name: check for name, check in checks.items() if name in ignored}
     checks = {name: check for name, check in checks.items() if name in targets or name not in ignored}
     concerned = {name for target in targets for name in look.settings.target(target).fields}
     plain = [own for own in movements if own.plain and own.field in concerned]
@@ -78,11 +84,17 @@ def find_suspects(
     found = _wrong_sensor(verdicts, look, checks, plain)
     suspects = [described(suspect, checks) for suspect in found.suspects]
     suspects = list(takewhile(lambda own: not contradicts(own, movements), suspects))
-    if suspects:
-        suspects[0] = with_growth(suspects[0], checks, found.shifts)
+    # A target that has been named for its own verdict stays first for as long as it fits about as well.
+    named = {verdict.target for verdict in verdicts if verdict.suspects[:1] == [verdict.target]}
+    if len({verdict.suspects[0] for verdict in verdicts if verdict.suspects}) == 1:
+        suspects.sort(key=lambda own: own.field not in named)
+    if look.unit == FLEET_UNIT:
+        suspects = shared_first(suspects, verdicts, look)
+    suspects[:1] = [anchored(suspect, checks, verdicts) for suspect in suspects[:1]]
     listed = {*targets, *(suspect.field for suspect in suspects[:1])}
     listed |= {own.field for own in (movements if len(plain) > 1 else plain) if own.plain}
-    return replace(found, suspects=suspects, movements=[own for own in movements if own.field in listed])
+    movements = [own for own in movements if own.field in listed]
+    return replace(found, suspects=suspects, movements=movements, other_checks=other_checks)
 
 
 def _wrong_sensor(
@@ -90,13 +102,19 @@ def _wrong_sensor(
 ) -> Explanation:
     """Tries the kinds of fault in turn, the most definite first. ``plain`` has the fields that have plainly moved."""
     unexplained = Explanation(verdicts, [], checks)
+    shared = {name for check in checks.values() for name in check.model.cross_check.shared}
+    blameless = set() if look.unit == FLEET_UNIT else shared
+    worst_first = [own.target for own in sorted(verdicts, key=lambda own: -own.tolerances)]
+    is_frozen = any(verdict.frozen for verdict in verdicts)
+    if (len(plain) < 2 or is_frozen) and (dead := dead_field(checks, worst_first, blameless)):
+        return replace(unexplained, suspects=[dead])
     if frozen := _commonest(name for verdict in verdicts if verdict.reason == "stuck" for name in verdict.frozen):
         return replace(unexplained, suspects=[Suspect(name, "stuck") for name in frozen])
 
     # A gain can make a residual swing both ways, which the detector calls noisy.
     moved = {verdict.target for verdict in verdicts if verdict.reason in ("high", "low", "noisy")}
     inside = _inside_range(checks)
-    corrections = _fitting_corrections(inside, moved & inside.keys())
+    corrections = _fitting_corrections(inside, moved & inside.keys(), blameless)
     corrected = unexplained
     if corrections:
         shifts = {name: check.residual - corrections[0].residuals[name] for name, check in inside.items()}
@@ -105,16 +123,20 @@ def _wrong_sensor(
             corrections = []
 
     noisy = [checks[v.target] for v in verdicts if v.reason == "noisy" and v.target in checks]
-    rough = _rough_fields(noisy, look)
+    rough = {name: step for name, step in _rough_fields(noisy, look).items() if name not in blameless}
     has_level_verdict = any(verdict.reason in ("high", "low") for verdict in verdicts)
-    convincing = bool(corrections) and corrections[0].improvement >= CONVINCING
+    convincing = bool(corrections) and corrections[0].improvement >= _CONVINCING
     if len(plain) > 1 and not (convincing and _mostly_inside(checks, inside, moved)):
         return unexplained  # one wrong sensor moves one reading
     if convincing and not _is_noise(corrections[0].suspect, rough, has_level_verdict):
         return corrected
     outside = [checks[v.target] for v in verdicts if v.reason == "outside" and v.target in checks]
-    if beyond := _fields_outside(outside):
-        return replace(unexplained, suspects=[Suspect(name, "outside") for name in beyond])
+    # A field that is a target itself is better judged by its own model.
+    sound = blameless | ({target.name for _, target, _ in look.served()} - {verdict.target for verdict in verdicts})
+    if beyond := [name for name in _fields_outside(outside) if name not in sound]:
+        sized = [own for own in verdicts if own.target == beyond[0] and own.reason in ("high", "low")]
+        suspects = _by_verdicts_alone(sized, look) if sized else [Suspect(name, "outside") for name in beyond]
+        return replace(unexplained, suspects=suspects)
     if rough:
         return replace(unexplained, suspects=[Suspect(name, "noisy") for name in rough])
     if corrections and has_level_verdict:
@@ -165,14 +187,13 @@ def _mostly_inside(checks: dict[str, Check], inside: dict[str, Check], moved: se
     return all(2 * judged > records for records, judged in sizes)
 
 
-def _fitting_corrections(checks: dict[str, Check], moved: set[str]) -> list[Correction]:
+def _fitting_corrections(checks: dict[str, Check], moved: set[str], blameless: set[str]) -> list[Correction]:
     """The best correction and those about as good, as far as they account for the targets that moved."""
     if not moved:
         return []
-    shared = {name for check in checks.values() for name in check.model.cross_check.shared}
     features = {name for target in moved for name in checks[target].target.features}
     features -= {name for target in moved for name in checks[target].target.text_features}
-    corrections = best_corrections(list(checks.values()), moved, features - shared)
+    corrections = best_corrections(list(checks.values()), moved, features - blameless)
     if len(moved) == 1 and corrections[0].suspect.field not in moved:
         (target,) = moved
         corrections = [own for own in corrections if own.suspect.field != target]
@@ -242,9 +263,9 @@ def _by_verdicts_alone(verdicts: Sequence[Finding], look: Look) -> list[Suspect]
     """When the records single out no field: a lone target, or a target that all the noisy ones depend on."""
     targets = list(dict.fromkeys(verdict.target for verdict in verdicts))
     if len(targets) == 1:
-        verdict = verdicts[0]
+        verdict = max(verdicts, key=lambda own: own.tolerances)
         if verdict.reason in ("high", "low"):
-            return [Suspect(verdict.target, "offset", verdict.deviation)]
+            return [Suspect(verdict.target, "offset", verdict.size.error or verdict.deviation)]
         if verdict.reason == "outside":
             return []
         return [

@@ -11,6 +11,7 @@ import numpy as np
 from monitor.detect import shifts
 from monitor.detect.judge import Judged, judge, meet_model, place_blocks
 from monitor.detect.series import LEVEL
+from monitor.detect.spans import OPEN_SPAN, Span, measure_spans, opening_span
 from monitor.detect.verdicts import VERDICTS, Change
 from monitor.detect.watch_list import chart_periods
 from monitor.diagnose.kept import Suspicion
@@ -18,6 +19,8 @@ from monitor.engine.context import Context
 from monitor.engine.counts import COUNTS, count_records
 from monitor.engine.scoring import Eligible, Scoring, fill
 from monitor.engine.traces import TraceSize, keep_trace
+from monitor.fleet import recent
+from monitor.fleet.records import FleetStills
 from monitor.fleet.ticks import Peers
 from monitor.ingest.records.cycles import GAP_FACTOR
 from monitor.intervals.scores import Scores, Status
@@ -43,7 +46,8 @@ class _Standings:
     """How each record's unit stood after the last block up to that record."""
 
     table: np.ndarray  # of STANDING: each unit's before the step, and then each block's
-    place: np.ndarray  # (record,): in that
+    fleet: np.ndarray  # likewise: how far most of the fleet was off beyond its ordinary weather, in noise scales
+    place: np.ndarray  # (record,): in those
     records: Eligible
     scores: Scores
 
@@ -57,7 +61,9 @@ class _Standings:
         return standing["intercept"] + standing["gain"] * (self.scores.expected[at] - self.model_offset(at))
 
 
-def judge_target(units: Units, scoring: Scoring, peers: Peers, settings: Settings, trace: TraceSize) -> Judging:
+def judge_target(
+    units: Units, scoring: Scoring, peers: Peers, stills: FleetStills, settings: Settings, trace: TraceSize
+) -> Judging:
     """It changes only that target's state. It also corrects the intervals of units that have adopted a normal."""
     key = scoring.scored.key
     model = scoring.context.model
@@ -70,7 +76,7 @@ def judge_target(units: Units, scoring: Scoring, peers: Peers, settings: Setting
     suspicion = None
     judged = Judged.nothing()
     if model and model.baseline:
-        judged, suspected, standings = _judge(units, model, records, scores, blocks, peers, settings)
+        judged, suspected, standings = _judge(units, model, records, scores, blocks, peers, stills, settings)
         for change in judged.changes:
             unit_ends = runs.last[np.searchsorted(runs.last, change.record)]
             open_verdicts[change.record : unit_ends + 1] += {"opened": 1, "updated": 0, "closed": -1}[change.kind]
@@ -81,15 +87,18 @@ def judge_target(units: Units, scoring: Scoring, peers: Peers, settings: Setting
             rescored = replace(records[at], offset=adopted[at]).scored_by(model, settings.target(key.target).alpha)
             fill(scores, at, rescored)
             fill(scoring.scored.scores, records.place[at], rescored)
-        centre = model.baseline.series[LEVEL.name].centre
+        level = model.baseline.series[LEVEL.name]
 
         def normals(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             fleet_normal = np.where(adopted[at] != 0, adopted[at], standings.model_offset(at))
-            own_normal = centre + standings.normal(at)
-            shift = np.nan_to_num(scores.shift[at])
+            own_normal = level.centre + standings.normal(at)
+            scale = scores.scale[at] if model.encoding.unlike else level.noise_scale
+            shift = np.nan_to_num(scores.shift[at] + standings.fleet[standings.place[at]] * scale)
             return shift + fleet_normal, shift + np.where(np.isnan(own_normal), fleet_normal, own_normal)
 
-        suspicion = Suspicion(records.row, suspected, open_verdicts > 0, normals, judged.changes)
+        is_anomalous = open_verdicts > 0
+        spans = _spans(units, model, blocks, judged, standings, is_anomalous[blocks["record"]], peers)
+        suspicion = Suspicion(records.row, suspected, is_anomalous, normals, judged.changes, spans)
 
     counts = units.table(COUNTS, key.target).rows
     eligible_before = counts["eligible"][runs.keys]
@@ -129,7 +138,14 @@ def _without_outdated(units: Units, scoring: Scoring, settings: Settings) -> tup
 
 
 def _judge(
-    units: Units, model: Model, records: Eligible, scores: Scores, blocks: np.ndarray, peers: Peers, settings: Settings
+    units: Units,
+    model: Model,
+    records: Eligible,
+    scores: Scores,
+    blocks: np.ndarray,
+    peers: Peers,
+    stills: FleetStills,
+    settings: Settings,
 ) -> tuple[Judged, np.ndarray, _Standings]:
     """Also which records are suspected."""
     baseline = model.baseline
@@ -139,11 +155,19 @@ def _judge(
     before = np.empty(len(runs.keys), shifts.STANDING)
     shifts.describe_standings(units.table(LEVEL.schema, model.target).rows, runs.keys, before)
     judged = Judged.nothing()
+    last_moves = units.table(VERDICTS, model.target).rows["fleet_move"]
+    fleet = np.append(last_moves[runs.keys], np.zeros(len(blocks), np.float32))
     if len(blocks):
-        values = settings.target(model.target).readings(records.values[blocks["record"]])
+        target = settings.target(model.target)
+        values = target.readings(records.values[blocks["record"]])
         with np.errstate(over="ignore"):  # what float32 cannot hold is infinite
             values = values.astype(np.float32)
+        columns = list(map(settings.fields.index, target.fields))
+        values = stills.masked(values, columns, blocks["time"], baseline.moment)
         setting = place_blocks(units, model.target, blocks, baseline, peers)
+        level = baseline.series[LEVEL.name]
+        moves = setting.fleet[:, recent.LEVEL]
+        fleet[len(before) :] = moves * (np.abs(moves) * level.noise_scale > level.drift)
         judged = judge(units, model.key, blocks, values, setting, baseline, settings)
     if len(charted := judged.periods[judged.periods["series"] == 0]):
         chart_periods(units, model.target, charted)
@@ -151,8 +175,34 @@ def _judge(
     was_suspected = units.table(VERDICTS, model.target).rows["suspected"]
     suspected = np.concatenate([was_suspected[runs.keys] > 0, judged.suspected])[place]
     was_suspected[runs.keys] = suspected[runs.last]
+    last_moves[runs.keys] = fleet[place[runs.last]]
     table = np.concatenate([before.view(_WHOLE), judged.standings.view(_WHOLE)]).view(shifts.STANDING)
-    return judged, suspected, _Standings(table, place, records, scores)
+    return judged, suspected, _Standings(table, fleet, place, records, scores)
+
+
+def _spans(
+    units: Units,
+    model: Model,
+    blocks: np.ndarray,
+    judged: Judged,
+    standings: _Standings,
+    is_anomalous: np.ndarray,
+    peers: Peers,
+) -> list[Span]:
+    """Those that have opened a verdict on the level, and those that have ended under any verdict."""
+    baseline = model.baseline
+    assert baseline
+    rows = units.table(OPEN_SPAN, model.target).rows
+    if not (is_anomalous.any() or judged.changes):
+        return []
+    normals = np.nan_to_num(judged.standings["intercept"] + judged.standings["gain"] * blocks["expected"])
+    spans = []
+    for change in judged.changes:
+        if change.kind != "closed" and change.reason in ("high", "low") and change.onset is not None:
+            at = np.searchsorted(blocks["record"], change.record)
+            fleet_now = float(standings.fleet[standings.place[change.record]])
+            spans.append(opening_span(change, blocks[at], float(normals[at]), fleet_now, baseline, peers))
+    return spans + measure_spans(rows, model.target, blocks, normals, is_anomalous, baseline, peers)
 
 
 _WHOLE = f"V{shifts.STANDING.itemsize}"  # NumPy copies structured rows field by field, and these whole

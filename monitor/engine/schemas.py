@@ -1,6 +1,7 @@
 """Every table and document of unit state, apart from the roster. Listing one here is all that the store needs."""
 
 from monitor.detect.judge import DETECTOR_STATE
+from monitor.detect.spans import OPEN_SPAN
 from monitor.diagnose.kept import KEEPING, KEPT
 from monitor.engine.counts import COUNTS
 from monitor.engine.scoring import IN_MODEL
@@ -28,6 +29,7 @@ UNIT_STATE: list[Schema] = [
     RECENT,
     COUNTS,
     *DETECTOR_STATE,
+    OPEN_SPAN,
     CHART,
     LATE_PERIOD,
     FIRST_RECORDS,

@@ -7,23 +7,27 @@ while one waits for that, nothing else may change the engine's units or commit t
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from monitor.detect.restart import accept, close_verdicts, declare_repaired
+from monitor.detect.spans import OPEN_SPAN, as_span
 from monitor.detect.verdicts import Change
 from monitor.diagnose.kept import KEPT, Look, StepRecords, frames_of, keep_records
 from monitor.engine.admission import dispensable, find_slots, refusals, unknown_units
 from monitor.engine.context import Context
 from monitor.engine.counts import COUNTS
 from monitor.engine.judging import judge_target
+from monitor.engine.misled import with_misled_spans
+from monitor.engine.sampling import sampled_records
 from monitor.engine.schemas import UNIT_STATE
 from monitor.engine.scoring import Ordered, Scored, Scoring, score_target
 from monitor.engine.servicing import Repair, Servicing
 from monitor.engine.threads import ONE_THREAD, Threads
 from monitor.engine.traces import TraceSize
 from monitor.fleet.outlook import Summary, summarise
+from monitor.fleet.records import FleetStills, records_name
 from monitor.fleet.ticks import Peers, Pool, Readings
 from monitor.ingest.batch import Batch, Refusal
 from monitor.ingest.records.assembly import Assembled, assemble, close_open_records
@@ -80,6 +84,8 @@ class Engine:
         self.log = Log()
         self.most_units = settings.limits.units
         self.targets = [target.name for target in settings.targets]  # those that are scored
+        self.records_name = records_name(settings)
+        self._fields = len(settings.fields)
         self._threads = Threads(threads)
         self._trace = trace or TraceSize()
         self._preparer = Preparer(settings)
@@ -142,14 +148,15 @@ class Engine:
         ordered = part.ordered
         work = [(scoring, peers(scoring.scored.key)) for scoring in part.scorings]
         threads = self._threads.for_records(len(ordered.rows))
-        results = threads.map(lambda pair: judge_target(units, *pair, self.settings, self._trace), work)
+        stills = FleetStills(peers(Key(self.records_name, part.group)).records, self._fields)
+        results = threads.map(lambda pair: judge_target(units, *pair, stills, self.settings, self._trace), work)
         step.contributions += [result.contribution for result in results if result.contribution]
         by_target = {scoring.scored.key.target: pair for scoring, pair in zip(part.scorings, results, strict=True)}
         suspicions = [by_target[name].suspicion if name in by_target else None for name in units.targets]
         served = {scoring.scored.key.target: scoring.context.model for scoring in part.scorings}
         models = [served.get(name) for name in units.targets]
         judged = StepRecords(part.group, ordered.slot, ordered.time, ordered.prepared.values, suspicions, models)
-        step.looks += keep_records(units, judged, self.settings)
+        step.looks += with_misled_spans(keep_records(units, judged, self.settings), models, peers)
 
     def close_records(self, context: Callable[[Key], Context], heard_before: float = np.inf) -> Step:
         """Scores the open records of the units that have been silent since ``heard_before``, or of all.
@@ -290,6 +297,8 @@ class Engine:
             step.scored.append(scored)
             if len(scoring.readings.days):
                 step.for_fleet.append((scored.key, scoring.readings))
+        if (sampled := sampled_records(units, ordered, scorings)) is not None:
+            step.for_fleet.append((Key(self.records_name, group), Readings(records=sampled)))
         units.roster["unscored_since"][slot[~is_lost[rows]]] = 0
         step.unjudged.append(_Part(group, ordered, scorings))
 
@@ -303,13 +312,24 @@ class Engine:
                     changes += servicing.catch_up(slot, clock)
         return changes
 
-    def last_looks(self, context: Callable[[Key], Context]) -> list[Look]:
-        """A look at each unit that is under suspicion, as of its last record."""
-        suspected = [(group, slot) for group, units in self.groups.items() for slot in units.documents(KEPT)]
-        return [self._look(group, slot, [], context) for group, slot in suspected]
+    def last_looks(self, context: Callable[[Key], Context], peers: Callable[[Key], Peers]) -> list[Look]:
+        """For the end of the input: a look at each unit that is under suspicion, with the spans that are still open."""
+        looks = []
+        for group, units in self.groups.items():
+            for slot in units.documents(KEPT):
+                look = self._look(group, slot, [], context)
+                spans = []
+                for _, target, model in look.served():
+                    row = units.table(OPEN_SPAN, target.name).rows[slot]
+                    if row["blocks"] and model.baseline:
+                        end = look.time + model.baseline.span
+                        spans.append(as_span(row, target.name, end, model.baseline, peers(Key(target.name, group))))
+                models = [context(Key(name, group)).model for name in units.targets]
+                looks += with_misled_spans([replace(look, spans=spans)], models, peers)
+        return looks
 
     def looks_at(self, changes: list[Change], context: Callable[[Key], Context]) -> list[Look]:
-        """The same for the units of some changes that no record has caused."""
+        """A look at each unit of some changes that no record has caused."""
         by_unit: dict[tuple[str, str], list[Change]] = {}
         for change in changes:
             by_unit.setdefault((change.key.group, change.unit), []).append(change)

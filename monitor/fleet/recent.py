@@ -5,34 +5,52 @@ They rest on the model and the records alone. No verdict has a part in them, so 
 
 import numpy as np
 
-from monitor.fleet.ticks import READING, SERIES_SHARED, Readings, merged
+from monitor.fleet.ticks import READING, SERIES_SHARED, Readings, merged, span_length
 from monitor.ledger.blocks import BLOCK
 from monitor.ledger.meaning import residual_meaning
 from monitor.state import Column, TableSchema, Units, row_type
-from monitor.stats.compiled import array, compiled, scalar
+from monitor.stats.compiled import array, compiled, inlined, scalar
 from monitor.text import A_YEAR, DAY
 
-# The entries of a running mean. All but the last are those of a READING.
-LEVEL, NOISE, OUTSIDE, ERROR = range(4)
+# The values of a block. The first three are those of a READING, and the first four have running means.
+LEVEL, NOISE, OUTSIDE, ERROR, DEVIATION = range(5)
 RUNNING_BLOCKS = 64  # long enough that a manoeuvre is no drift
 
 _COLUMNS = [
     Column("model", "i8"),  # the version that the next two refer to
     Column("blocks", "i4"),  # up to RUNNING_BLOCKS
-    Column("running", "f4", (4,)),
-    Column("day", "f8"),
-    Column("day_sums", "f4", (SERIES_SHARED + 1,)),
-    Column("day_blocks", "i4", (SERIES_SHARED + 1,)),
+    Column("running", "f4", (DEVIATION,)),
+    # The open day, and the open span.
+    Column("ticks", "f8", (2,)),
+    Column("sums", "f4", (2, DEVIATION + 1)),
+    Column("counts", "i4", (2, DEVIATION + 1)),
 ]
 RECENT = TableSchema(name="recent", per_target=True, columns=_COLUMNS, meaning=residual_meaning)
 
 
 def report(units: Units, target: str, blocks: np.ndarray, values: np.ndarray, moment: float, model: int) -> Readings:
-    """Takes in BLOCKs, which come unit by unit. ``values`` is (block, entry of a running mean), and may hold NaN."""
-    moments, days = np.empty((2, len(blocks)), READING)
+    """Takes in BLOCKs, which come unit by unit. ``values`` is (block, value), and may hold NaN."""
+    readings = np.empty((3, len(blocks)), READING)
+    counts = np.zeros(3, np.int64)
+    lengths = np.array([DAY, span_length(moment), moment])
     rows = units.table(RECENT, target).rows
-    moment_count, day_count = _report(rows, units.roster["hash"], blocks, values, moment, model, moments, days)
-    return Readings(merged(moments[:0], moments[:moment_count]), merged(days[:0], days[:day_count]))
+    _report(rows, units.roster["hash"], blocks, values, lengths, model, readings, counts)
+    days, spans, moments = (merged(own[:0], own[:count]) for own, count in zip(readings, counts, strict=True))
+    return Readings(moments, days, spans)
+
+
+@inlined
+def _add_to_tick(row: np.void, length: int, tick: float, values: np.ndarray, means: np.ndarray) -> None:
+    """Fills ``means`` with those of the open day or span."""
+    if row["ticks"][length] != tick:
+        row["ticks"][length] = tick
+        row["sums"][length] = 0
+        row["counts"][length] = 0
+    for entry, value in enumerate(values):
+        if not np.isnan(value):
+            row["sums"][length, entry] += value
+            row["counts"][length, entry] += 1
+        means[entry] = row["sums"][length, entry] / row["counts"][length, entry]
 
 
 @compiled(
@@ -40,53 +58,49 @@ def report(units: Units, target: str, blocks: np.ndarray, values: np.ndarray, mo
     array("i8"),
     array(BLOCK),
     array("f8", 2),
-    scalar("f8"),
+    array("f8"),
     scalar("i8"),
-    array(READING),
-    array(READING),
+    array(READING, 2),
+    array("i8"),
 )
 def _report(
     rows: np.ndarray,
     hashes: np.ndarray,
     blocks: np.ndarray,
     values: np.ndarray,
-    moment: float,
+    lengths: np.ndarray,
     model: int,
-    moments: np.ndarray,
-    days: np.ndarray,
-) -> tuple[int, int]:
-    moment_count = 0
-    day_count = 0
+    readings: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """For each of the ``lengths`` of tick it fills the start of ``readings``, and their ``counts``."""
+    means = np.empty(DEVIATION + 1)
     for at, block in enumerate(blocks):
         row = rows[block["slot"]]
         if row["model"] != model:
             row["model"] = model
             row["blocks"] = 0
         row["blocks"] = min(row["blocks"] + 1, RUNNING_BLOCKS)
-        for entry, value in enumerate(values[at]):
-            value = 0.0 if np.isnan(value) else value
+        for entry in range(DEVIATION):
+            value = 0.0 if np.isnan(values[at, entry]) else values[at, entry]
             row["running"][entry] += (value - row["running"][entry]) / row["blocks"]
         if block["time"] < A_YEAR:  # files without calendar times share no clock
             continue
 
-        day = block["time"] // DAY * DAY
-        if row["day"] != day:
-            row["day"] = day
-            row["day_sums"][:] = 0
-            row["day_blocks"][:] = 0
         unit = hashes[block["slot"]]
-        day_count += not day_count or (days[day_count - 1]["tick"], days[day_count - 1]["hash"]) != (day, unit)
-        moment_count += 1
-        of_day = days[day_count - 1]
-        of_moment = moments[moment_count - 1]
-        of_day["tick"] = day
-        of_moment["tick"] = block["time"] // moment * moment
-        of_day["hash"] = of_moment["hash"] = unit
-        of_day["time"] = of_moment["time"] = block["time"]
-        for entry in range(SERIES_SHARED + 1):
-            if not np.isnan(values[at, entry]):
-                row["day_sums"][entry] += values[at, entry]
-                row["day_blocks"][entry] += 1
-            of_day["values"][entry] = row["day_sums"][entry] / row["day_blocks"][entry]
-            of_moment["values"][entry] = values[at, entry]
-    return moment_count, day_count
+        for length, seconds in enumerate(lengths):
+            tick = block["time"] // seconds * seconds
+            if length < len(row["ticks"]):
+                _add_to_tick(row, length, tick, values[at], means)
+            else:
+                for entry in range(len(means)):
+                    means[entry] = values[at, entry]
+            last = readings[length, counts[length] - 1]
+            counts[length] += not counts[length] or (last["tick"], last["hash"]) != (tick, unit)
+            reading = readings[length, counts[length] - 1]
+            reading["tick"] = tick
+            reading["hash"] = unit
+            reading["time"] = block["time"]
+            reading["deviation"] = means[DEVIATION]
+            for entry in range(SERIES_SHARED + 1):
+                reading["values"][entry] = means[entry]

@@ -1,8 +1,9 @@
 """What the units have in common at each tick of the records' clock.
 
-There are two lengths of tick: the *moment*, which is about one block long, and the day. A unit gives one READING for
-each tick in which it runs. A Pool keeps those of the units with the smallest hashes. That sample is the same however
-units are partitioned, in whatever order readings come, and however often.
+There are three lengths of tick: the *moment*, which is about one block long, the *span* of about 32 moments but at most
+a day, and the day. A unit gives one READING for each tick in which it runs. A Pool keeps those of the units with the
+smallest hashes. That sample is the same however units are partitioned, in whatever order readings come, and however
+often.
 
 A block is judged against ticks that were over before it, so all partitions can have passed them: see ``needed_until``.
 """
@@ -18,36 +19,56 @@ from monitor.text import A_YEAR, DAY
 
 SERIES_SHARED = 2  # the level and the noise, which are the first two values; the last is the share outside
 DAYS_KEPT = 4
+SPANS_KEPT = 8
+SPAN_MOMENTS = 32
 FEWEST_UNITS = 3  # that can agree
+SAMPLE_UNITS = 32
 
-_SAMPLE_UNITS = 32
+_RECORDS_KEPT = 512
 _FEWEST_FOR_YESTERDAY = 8  # units whose day before stands in where too few run at once
 _FOLLOWING = 1.25  # times the fleet's move, which a unit that follows it may show
 _OUTLYING_GAP = 0.6  # of the range of all units
 _MOST_READINGS = 500_000
 
-# The tick is its start, and the time is that of the unit's latest block in it. Values are in noise scales.
-READING = np.dtype([("tick", "<f8"), ("hash", "<i8"), ("time", "<f8"), ("values", "<f4", (SERIES_SHARED + 1,))])
+READING = np.dtype(
+    [
+        ("tick", "<f8"),  # its start
+        ("hash", "<i8"),
+        ("time", "<f8"),  # of the unit's latest block in it
+        ("values", "<f4", (SERIES_SHARED + 1,)),  # in noise scales
+        ("deviation", "<f4"),  # the level in the target's units
+    ]
+)
 COMMON = np.dtype(
     [
         ("units", "i4"),
         ("median", "f4", (SERIES_SHARED + 1,)),  # NaN if the units are too few
         ("agreed", "f4", (SERIES_SHARED + 1,)),  # the same, but 0 for a series without a clear majority on its side
+        ("least", "f4"),  # the level that nearly all units have passed, on the median's side; or 0
     ]
 )
 
 
 @dataclass(frozen=True)
 class Readings:
-    """Of one target in one group. Both arrays are of READING, in the order of tick and hash."""
+    """Of one target in one group: READINGs, in the order of tick and hash. Or else of a group: see records.py."""
 
     moments: np.ndarray = field(default_factory=lambda: np.zeros(0, READING))
     days: np.ndarray = field(default_factory=lambda: np.zeros(0, READING))
+    spans: np.ndarray = field(default_factory=lambda: np.zeros(0, READING))
+    records: np.ndarray | None = None
 
 
 class Peers(Protocol):
     def common(self, ticks: np.ndarray, daily: bool) -> np.ndarray:
         """COMMON for each of the ``ticks``, which are days or moments."""
+
+    def at(self, tick: float, daily: bool) -> np.ndarray:
+        """The READINGs of one day or span."""
+
+    @property
+    def records(self) -> np.ndarray | None:
+        """As in records.py, in the order of time."""
 
 
 class Pool:
@@ -57,21 +78,50 @@ class Pool:
         self.readings = Readings()
 
     def add(self, new: Readings) -> None:
-        self.readings = Readings(merged(self.readings.moments, new.moments), merged(self.readings.days, new.days))
+        known = self.readings
+        self.readings = Readings(
+            merged(known.moments, new.moments),
+            merged(known.days, new.days),
+            merged(known.spans, new.spans),
+            known.records if new.records is None else _distinct([known.records, new.records]),
+        )
 
     def keep(self, first: float, last: float, moment: float) -> None:
         """Forgets what no block from the time ``first`` on needs, and what a clock far beyond ``last`` has stamped."""
+        horizon = last + A_YEAR if last > A_YEAR else np.inf
 
         def kept(readings: np.ndarray, reach: float) -> np.ndarray:
-            start, end = np.searchsorted(readings["tick"], [first - reach, last + A_YEAR if last > A_YEAR else np.inf])
+            start, end = np.searchsorted(readings["tick"], [first - reach, horizon])
             return readings[max(start, end - _MOST_READINGS) : end]
 
+        known = self.readings
+        records = known.records
+        if records is not None:
+            start, end = np.searchsorted(records["time"], [first, horizon])
+            records = records[max(start - _RECORDS_KEPT, end - _MOST_READINGS, 0) : end]
         self.readings = Readings(
-            kept(self.readings.moments, 4 * moment), kept(self.readings.days, (DAYS_KEPT + 1) * DAY)
+            kept(known.moments, 4 * moment),
+            kept(known.days, (DAYS_KEPT + 1) * DAY),
+            kept(known.spans, (SPANS_KEPT + 1) * span_length(moment)),
+            records,
         )
 
-    def latest_days(self) -> Readings:
-        return Readings(days=self.readings.days[-(DAYS_KEPT + 2) * _SAMPLE_UNITS :])
+    def latest(self) -> Readings:
+        """What a restart needs of the time before the latest moments."""
+        known = self.readings
+        return Readings(
+            days=known.days[-(DAYS_KEPT + 2) * SAMPLE_UNITS :],
+            spans=known.spans[-(SPANS_KEPT + 2) * SAMPLE_UNITS :],
+            records=None if known.records is None else known.records[-_RECORDS_KEPT:],
+        )
+
+    def at(self, tick: float, daily: bool) -> np.ndarray:
+        readings = self.readings.days if daily else self.readings.spans
+        return readings[readings["tick"] == tick]
+
+    @property
+    def records(self) -> np.ndarray | None:
+        return self.readings.records
 
     def common(self, ticks: np.ndarray, daily: bool) -> np.ndarray:
         distinct, places = np.unique(ticks, return_inverse=True)
@@ -83,8 +133,20 @@ class Pool:
 def joined(parts: list[Readings]) -> Readings:
     """Their sample."""
     pool = Pool()
-    pool.add(Readings(np.concatenate([part.moments for part in parts]), np.concatenate([part.days for part in parts])))
+    moments, days, spans, records = (
+        list(arrays) for arrays in zip(*(vars(part).values() for part in parts), strict=True)
+    )
+    sampled = None if records[0] is None else _distinct(records)
+    pool.add(Readings(np.concatenate(moments), np.concatenate(days), np.concatenate(spans), sampled))
     return pool.readings
+
+
+def _distinct(parts: list[np.ndarray | None]) -> np.ndarray:
+    """Sampled records, each once, in the order of time and hash."""
+    records = np.concatenate([part for part in parts if part is not None])
+    records = records[np.lexsort((records["hash"], records["time"]))]
+    is_repeated = (np.diff(records["time"], prepend=np.nan) == 0) & (np.diff(records["hash"], prepend=0) == 0)
+    return records[~is_repeated]
 
 
 def moment_length(cadence: float) -> float:
@@ -92,9 +154,15 @@ def moment_length(cadence: float) -> float:
     return max(float(f"{BLOCK_RECORDS * cadence:.2g}"), 1.0)
 
 
+def span_length(moment: float) -> float:
+    """In seconds. A day is a whole number of them."""
+    return DAY / max(round(DAY / (SPAN_MOMENTS * moment)), 1)
+
+
 def needed_until(time: float, moment: float) -> float:
     """Blocks up to ``time`` can be judged once every partition has come this far."""
-    return max((time // moment - 1) * moment, time // DAY * DAY) if time > A_YEAR else -np.inf
+    span = span_length(moment)
+    return max((time // moment - 1) * moment, time // span * span, time // DAY * DAY) if time > A_YEAR else -np.inf
 
 
 def fleet_now(peers: Peers, time: np.ndarray, moment: float, weather: np.ndarray) -> np.ndarray:
@@ -114,14 +182,20 @@ def fleet_now(peers: Peers, time: np.ndarray, moment: float, weather: np.ndarray
     return np.asarray(agreed)
 
 
-def fleet_on_day(peers: Peers, start: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """(block, value): the units' median on the day of ``start``, if that was lately over at ``time``. Otherwise NaN."""
+def fleet_on_day(peers: Peers, start: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The units' median, (block, value), and their ``least`` level, (block,), on the day of each ``start``.
+
+    They are NaN and 0 unless that day was lately over at ``time``.
+    """
     medians = np.full((len(time), SERIES_SHARED + 1), np.nan, np.float32)
+    least = np.zeros(len(time), np.float32)
     days_ago = time // DAY - start // DAY
     known = np.flatnonzero((days_ago >= 1) & (days_ago <= DAYS_KEPT))
     if len(known):
-        medians[known] = peers.common(start[known] // DAY * DAY, daily=True)["median"]
-    return medians
+        common = peers.common(start[known] // DAY * DAY, daily=True)
+        medians[known] = common["median"]
+        least[known] = common["least"] / _FOLLOWING
+    return medians, least
 
 
 @inlined
@@ -174,7 +248,7 @@ def _merge(known: np.ndarray, new: np.ndarray, order: np.ndarray, sample: np.nda
         if count and (last["tick"], last["hash"]) == (reading["tick"], reading["hash"]):
             if reading["time"] >= last["time"]:
                 sample[count - 1] = reading
-        elif count < _SAMPLE_UNITS or sample[count - _SAMPLE_UNITS]["tick"] != reading["tick"]:
+        elif count < SAMPLE_UNITS or sample[count - SAMPLE_UNITS]["tick"] != reading["tick"]:
             sample[count] = reading
             count += 1
     return count
@@ -183,7 +257,7 @@ def _merge(known: np.ndarray, new: np.ndarray, order: np.ndarray, sample: np.nda
 @compiled(array(READING), array("f8"), array(COMMON))
 def _sum_up(readings: np.ndarray, ticks: np.ndarray, common: np.ndarray) -> None:
     """``ticks`` rise."""
-    values = np.empty(_SAMPLE_UNITS)
+    values = np.empty(SAMPLE_UNITS)
     end = 0
     for at, tick in enumerate(ticks):
         start = end
@@ -204,6 +278,9 @@ def _sum_up(readings: np.ndarray, ticks: np.ndarray, common: np.ndarray) -> None
                 is_agreed = place == SERIES_SHARED or values[others] > 0 or values[count - 1 - others] < 0
                 common[at]["median"][place] = median
                 common[at]["agreed"][place] = median * is_agreed
+                if place == 0:
+                    few = max(count // 10, 1)
+                    common[at]["least"] = max(values[few], 0.0) + min(values[count - 1 - few], 0.0)
 
 
 @inlined

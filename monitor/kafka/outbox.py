@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 from aiokafka import TopicPartition
 
+from monitor.alerts.incidents import FleetWatch
 from monitor.diagnose.case import Findings, News
 from monitor.engine.scoring import Scored
 from monitor.engine.step import Step
@@ -45,7 +46,7 @@ class Flagged(msgspec.Struct, gc=False):
 
 
 def event_message(event: dict[str, Any]) -> Message:
-    return event.get("unit", event["target"]).encode(), _json(event)
+    return (event.get("unit") or event["target"]).encode(), _json(event)
 
 
 @dataclass
@@ -57,6 +58,7 @@ class Outbox:
     refused: Counter[str] = field(default_factory=Counter)
     skipped: Counter[str] = field(default_factory=Counter)
     events: list[Message] = field(default_factory=list)
+    alerts: list[str] = field(default_factory=list)  # the ids of what has alerted among those
     dead_letters: list[Message] = field(default_factory=list)
     changes: list[News] = field(default_factory=list)
     contributions: list[Contribution] = field(default_factory=list)
@@ -64,6 +66,7 @@ class Outbox:
     moved_away: int = 0  # of those
     arrived: Findings = field(default_factory=dict)  # of the units that have come from other partitions
     commands: list[Message] = field(default_factory=list)
+    watches: dict[str, FleetWatch] = field(default_factory=dict)  # by group; only partition 0 has any
     gaps: list[Gap] = field(default_factory=list)
     unkeyed_units: int = 0
 
@@ -77,6 +80,10 @@ class Outbox:
         step.count_statuses(self.counts)
         for scored in step.scored:
             self._add_flagged(step.batch, scored, source)
+
+    def add_events(self, events: list[dict[str, Any]]) -> None:
+        self.events += map(event_message, events)
+        self.alerts += [own["id"] for own in events if own["type"] == "alert"]
 
     def _add_flagged(self, batch: Batch, scored: Scored, source: str) -> None:
         scores = scored.scores

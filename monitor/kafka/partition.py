@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +12,10 @@ import msgspec
 import numpy as np
 from aiokafka import TopicPartition
 
+from monitor.alerts.desk import MOST_PAST, investigate, regrading, without_units
 from monitor.detect.verdicts import Change
 from monitor.diagnose.case import Findings
-from monitor.diagnose.findings import investigate, without_units
+from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import View
 from monitor.engine.admission import unknown_units
 from monitor.engine.context import Context
@@ -26,8 +27,9 @@ from monitor.ingest.messages.decoder import MessageDecoder
 from monitor.ingest.messages.keys import key_name
 from monitor.kafka.continuity import Gap, after_reading
 from monitor.kafka.moves import Arrival, Moves, UnitsPending
-from monitor.kafka.outbox import Outbox, event_message
+from monitor.kafka.outbox import Outbox
 from monitor.kafka.reading_state import read_state
+from monitor.kafka.shared import watch_message
 from monitor.kafka.topics import Topics
 from monitor.kafka.writer import Parcel, Writer
 from monitor.report.input_health import InputHealth
@@ -41,7 +43,7 @@ from monitor.training.controls import Command, Controls
 log = logging.getLogger(__name__)
 
 _COMMAND_BYTES = 300_000
-_LOOKS_IN_A_TURN = 16  # about a tenth of a second, with a dozen targets
+_LOOKS_IN_A_TURN = 32  # at most about a fifth of a second, with a dozen targets
 
 
 class Partition:
@@ -83,6 +85,7 @@ class Partition:
         self.position = replace(self.committed, awaits_units=False)
         self.engine = restored.engine
         self.view = View(self._journal.committed, restored.findings)
+        self.outbox.changes += regrading(restored.findings, self._settings)
         self.outbox.changes += restored.stale_verdicts
         self._revived = restored.revived_verdicts
         if restored.revived:
@@ -286,10 +289,12 @@ class Partition:
     @property
     def has_news(self) -> bool:
         outbox = self.outbox
-        has_output = outbox.records or outbox.changes or outbox.gone or outbox.commands
+        has_output = outbox.records or outbox.changes or outbox.gone or outbox.commands or outbox.watches
         return not (self._revived or self.held) and bool(self.position != self.committed or has_output)
 
-    async def commit(self, turn: asyncio.Lock, announce: Callable[[], Awaitable[None]]) -> Outbox:
+    async def commit(
+        self, turn: asyncio.Lock, announce: Callable[[], Awaitable[None]], incidents: Sequence[Diagnosis]
+    ) -> Outbox:
         """Returns what was committed. ``process`` may go on meanwhile, but commits must not overlap.
 
         It holds ``turn`` while it searches for suspects. ``announce`` makes the readings for the fleet durable.
@@ -302,7 +307,7 @@ class Partition:
         checkpoint = self._journal.checkpoint(outbox.gone)
         self.outbox = Outbox()
         await announce()
-        findings = await self._investigate(outbox, turn)
+        findings = await self._investigate(outbox, turn, incidents)
         findings = without_units(findings, checkpoint.gone)
         parcels = await asyncio.to_thread(self._parcels, outbox, checkpoint, findings, position)
         # The broker refuses the offset of a topic that has been deleted, and then the whole transaction.
@@ -314,14 +319,14 @@ class Partition:
         self.view = View(self._journal.committed, findings)
         return outbox
 
-    async def _investigate(self, outbox: Outbox, turn: asyncio.Lock) -> Findings:
+    async def _investigate(self, outbox: Outbox, turn: asyncio.Lock, incidents: Sequence[Diagnosis]) -> Findings:
         """Adds the events of verdicts and diagnoses to the outbox."""
         findings = self.view.findings | outbox.arrived if outbox.arrived else self.view.findings
         for start in range(0, len(outbox.changes), _LOOKS_IN_A_TURN):
             news = outbox.changes[start : start + _LOOKS_IN_A_TURN]
             async with turn:
-                findings, events = await asyncio.to_thread(investigate, news, findings)
-            outbox.events += map(event_message, events)
+                findings, events = await asyncio.to_thread(investigate, news, findings, MOST_PAST, incidents)
+            outbox.add_events(events)
         return findings
 
     def _parcels(self, outbox: Outbox, checkpoint: Checkpoint, findings: Findings, position: Position) -> list[Parcel]:
@@ -332,6 +337,7 @@ class Partition:
             parcel(topics.events, self.number % self._counts[topics.events], outbox.events),
             parcel(topics.dead_letters, self.number % self._counts[topics.dead_letters], outbox.dead_letters),
             parcel(topics.samples, 0, outbox.sample_messages()),
+            parcel(topics.models, 0, map(watch_message, outbox.watches.values())),
             *(parcel(topics.state, self.number, own) for own in checkpoint.messages(findings, pack(position))),
             parcel(topics.commands, 0, outbox.commands),  # a unit is dropped there only once it is stored here
         ]

@@ -10,7 +10,9 @@ from typing import Any
 import msgspec
 from aiokafka import TopicPartition
 
+from monitor.alerts.incidents import FleetWatch
 from monitor.fleet.outlook import Summary
+from monitor.fleet.records import records_name
 from monitor.kafka.connection import PATIENCE
 from monitor.kafka.sightings import Sightings
 from monitor.kafka.ticks import CLOCK, Clock
@@ -48,6 +50,10 @@ def progress_message(progress: Progress) -> Message:
     return b"progress/" + msgspec.json.encode([progress.target, progress.group]), pack(progress)
 
 
+def watch_message(watch: FleetWatch) -> Message:
+    return b"incidents/" + msgspec.json.encode(watch.group), pack(watch)
+
+
 def summary_key(partition: int, key: Key) -> bytes:
     return msgspec.json.encode([partition, key.target, key.group])
 
@@ -71,6 +77,7 @@ class Shared:
         self._topics = Topics(settings)
         self._consumer = consumer
         self._targets = {target.name: target for target in settings.targets}
+        self._pooled = {*self._targets, records_name(settings)}
         self._places = [
             TopicPartition(topic, 0) for topic in (self._topics.models, self._topics.commands, self._topics.fleet)
         ]
@@ -78,6 +85,7 @@ class Shared:
         self._reading = asyncio.Lock()
         self.controls = Controls()
         self.progress: dict[Key, Progress] = {}
+        self.watches: dict[str, FleetWatch] = {}  # by group
         self.summaries: dict[int, dict[Key, Summary]] = {}
         self.sightings: dict[int, Sightings] = {}
         self.clocks: dict[int, Clock] = {}
@@ -116,6 +124,10 @@ class Shared:
             await self._read_model(int(match[1]), match[2], message.value)
         elif message.key.startswith(b"progress/") and message.value is not None:
             self._read_progress(unpack(message.value, Progress))
+        elif message.key.startswith(b"incidents/") and message.value is not None:
+            watch = unpack(message.value, FleetWatch)
+            self.watches[watch.group] = watch
+            self.controls.incidents = [incident for own in self.watches.values() for incident in own.incidents]
 
     def _read_command(self, message: Any) -> None:
         command = msgspec.json.decode(message.value, type=Command)
@@ -129,7 +141,7 @@ class Shared:
                 self.sightings[partition] = unpack(message.value, Sightings)
             case [int(partition), str(kind)] if kind == CLOCK and message.value is not None:
                 self.clocks[partition] = unpack(message.value, Clock)
-            case [int(), str(target), str(group), int()] if target in self._targets and message.value is not None:
+            case [int(), str(target), str(group), int()] if target in self._pooled and message.value is not None:
                 self._readings[message.key] = Key(target, group), message.value
             case [int(partition)]:
                 self.summaries.setdefault(partition, {})

@@ -19,7 +19,7 @@ CLOCK = "clock"
 ALL_DAYS = -1  # the slot for the latest days in full, since live readings leave the other slots within a minute
 
 _SLOTS = 64
-_MOST_READINGS = 5000  # of each kind in a message
+_MOST_BYTES = 400_000  # of readings in a message
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,8 @@ def readings_message(partition: int, key: Key, slot: int, readings: Readings) ->
 
 def readings_messages(partition: int, key: Key, sent: int, readings: Readings) -> Iterator[Message]:
     """Each takes the slot of another round, from ``sent`` on."""
-    starts = range(0, max(len(readings.moments), len(readings.days)), _MOST_READINGS)
-    for number, start in enumerate(starts, sent):
-        piece = slice(start, start + _MOST_READINGS)
-        yield readings_message(partition, key, number % _SLOTS, Readings(readings.moments[piece], readings.days[piece]))
+    arrays = {name: rows for name, rows in vars(readings).items() if rows is not None}
+    count = 1 + sum(rows.nbytes for rows in arrays.values()) // _MOST_BYTES
+    for number in range(count):
+        piece = {name: np.array_split(rows, count)[number] for name, rows in arrays.items()}
+        yield readings_message(partition, key, (sent + number) % _SLOTS, Readings(**piece))

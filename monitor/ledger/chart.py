@@ -49,12 +49,15 @@ def chart_of(units: Units, target: str, slot: int, open_period: np.void) -> np.n
 
 
 def extended(rows: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """At most MOST_ROWS ROWs, which are the same however the new ones are shared among calls."""
+    """At most MOST_ROWS rows, which are the same however the new ones are shared among calls.
+
+    They are ROWs, or any others that begin with `time` and `blocks`.
+    """
     while len(new):
         if len(rows) == MOST_ROWS:
             rows = _with_two_merged(rows)
         room = MOST_ROWS - len(rows)
-        rows = np.concatenate([rows, new[:room]], dtype=ROW)
+        rows = np.concatenate([rows, new[:room]], dtype=new.dtype)
         new = new[room:]
     return rows
 
@@ -67,6 +70,6 @@ def _with_two_merged(rows: np.ndarray) -> np.ndarray:
     rows = np.delete(rows, at + 1)
     merged = rows[at]
     merged["blocks"] += second["blocks"]
-    for name in (ROW.names or ())[2:]:
+    for name in (rows.dtype.names or ())[2:]:
         merged[name] += (second[name] - merged[name]) * second["blocks"] / merged["blocks"]
     return rows

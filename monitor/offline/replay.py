@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from monitor.alerts.desk import MOST_PAST, investigate
+from monitor.alerts.incidents import FleetWatch, Surroundings, advanced
 from monitor.diagnose.case import Findings, News
-from monitor.diagnose.findings import MOST_PAST, PutOff, investigate
+from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import Verdict, View, list_verdicts
 from monitor.engine.context import Context
 from monitor.engine.step import Engine, Step
@@ -23,6 +25,7 @@ from monitor.model import Model, yardsticks
 from monitor.settings import Settings
 from monitor.state import Key
 from monitor.store.models import read_history
+from monitor.text import DAY
 from monitor.training.controls import Controls
 from monitor.training.loop import Crash, TrainingLoop
 from monitor.training.retrain import Job, Outcome, retrain
@@ -41,8 +44,6 @@ class Replay:
     """The fleet is reviewed at fixed counts of records, so results don't depend on the sizes of the batches.
 
     With ``follows_drift`` off, it is reviewed only when the caller asks for that.
-    With ``outcomes_only``, ``run`` leaves the search for suspects
-    to the end and skips the interim ones, so the ``events`` do not tell how a diagnosis developed.
     """
 
     def __init__(
@@ -54,7 +55,6 @@ class Replay:
         clock: Callable[[], float] | None = None,
         maintenance: Log | None = None,
         threads: int = 1,
-        outcomes_only: bool = False,
     ) -> None:
         self.settings = settings
         self.engine = Engine(settings, trace, threads)
@@ -65,19 +65,18 @@ class Replay:
         self.serving = self.controls.serving()
         self.outlooks: dict[Key, Outlook] = {}
         self.findings: Findings = {}
+        self.watches: dict[str, FleetWatch] = {}  # by group
         self.events: list[dict[str, Any]] = []
         self.counts: Counter[tuple[str, str]] = Counter()
         self.refused: Counter[str] = Counter()
         self.skipped: Counter[str] = Counter()
         self._follows_drift = follows_drift
-        self._outcomes_only = outcomes_only
         self._records = 0
         self._last_review = 0
         self._next_review = _REVIEW_RECORDS[0] if follows_drift else sys.maxsize
         # Without a clock, the count of records tells which units were heard last.
         self._clock = clock or (lambda: self._last_review / 1e4)
         self._news: list[News] = []
-        self._put_off: PutOff = {}
         # With a clock it may run for ever. Without one it reads files, and lists all that they held.
         self._most_past = MOST_PAST if clock else None
         self.scheduler = Scheduler(settings)
@@ -109,8 +108,8 @@ class Replay:
     def end_input(self) -> Step:
         """Scores the records that are still open, and applies the repairs that came after a unit's last record."""
         step = self._judge(self.engine.close_records(self.context))
-        if self._outcomes_only:  # so that a growing fault has its size at the end of the files
-            self._news += self.engine.last_looks(self.context)
+        self._watch_fleets(self.engine.clock + DAY)  # the last ticks are as complete as they will get
+        self._news += self.engine.last_looks(self.context, self.peers)
         self._news += self.engine.catch_up_with_log(self.last_time())
         return step
 
@@ -124,9 +123,10 @@ class Replay:
         for key, readings in step.for_fleet:
             self.pools[key].add(readings)
         self.engine.judge(step, self.peers)
-        for key, model in self.serving.items():
-            if model.baseline:
-                self.pools[key].keep(step.clock, step.clock, model.baseline.moment)
+        self._watch_fleets(step.clock)
+        for key, pool in self.pools.items():
+            model = self.serving.get(key)
+            pool.keep(step.clock, step.clock, model.baseline.moment if model and model.baseline else DAY)
         self._news += step.looks
         self.skipped += step.skipped
         step.count_statuses(self.counts)
@@ -137,6 +137,20 @@ class Replay:
         for contribution in step.contributions:
             self.scheduler.add(contribution)
         return step
+
+    def _watch_fleets(self, clock: float) -> None:
+        groups = self.engine.groups
+        around = Surroundings(self.settings, self.serving, self.pools, lambda name: groups[name].names, self._most_past)
+        for group in groups:
+            self.watches[group], events = advanced(self.watches.get(group) or FleetWatch(group), clock, around)
+            self.events += events
+        self.controls.incidents = self.incidents
+
+    @property
+    def incidents(self) -> list[Diagnosis]:
+        """Closed ones too, in the order of their opening."""
+        incidents = [own for watch in self.watches.values() for own in watch.incidents]
+        return sorted(incidents, key=lambda own: (own.opened, own.group))
 
     def review(self) -> None:
         """Updates the view of the whole fleet."""
@@ -175,23 +189,15 @@ class Replay:
                 yield step
                 while job := self.next_job():
                     self.finish(retrain(job, n_jobs))
-            self.investigate(put_off=self._outcomes_only)
+            self.investigate()
         yield self.end_input()
         self.investigate()
 
-    def investigate(self, put_off: bool = False) -> None:
-        """With ``put_off``, the searches for suspects that nothing depends on yet are left to a later call."""
-        if self._outcomes_only:
-            self._follow(self._news, self._put_off)
-            self._news = []
-            if put_off:
-                return
-        self._follow([*self._put_off.values(), *self._news], None)
+    def investigate(self) -> None:
+        """Brings the findings up to date."""
+        news = self._news
         self._news = []
-        self._put_off = {}
-
-    def _follow(self, news: list[News], put_off: PutOff | None) -> None:
-        self.findings, events = investigate(news, self.findings, self._most_past, put_off)
+        self.findings, events = investigate(news, self.findings, self._most_past, self.incidents)
         self.events += events
 
     def verdicts(self) -> list[Verdict]:

@@ -16,7 +16,7 @@ from monitor.diagnose.kept import KEEPING
 from monitor.engine.context import Context
 from monitor.engine.step import Engine, Step
 from monitor.engine.traces import TRACE, TraceSize
-from monitor.fleet.ticks import COMMON, Peers
+from monitor.fleet.ticks import COMMON, READING, Peers
 from monitor.ingest.batch import Batch
 from monitor.ingest.columns import Memo
 from monitor.intervals.scores import Status
@@ -192,6 +192,8 @@ class _Rerun:
 class _Recorder:
     """Notes what the fleet had in common, so that a trial needs no other unit's records."""
 
+    records = None
+
     def __init__(self, peers: Peers) -> None:
         self._peers = peers
         self._notes: dict[bool, list[tuple[np.ndarray, np.ndarray]]] = {False: [], True: []}
@@ -202,14 +204,19 @@ class _Recorder:
         self._notes[daily].append((distinct[common["units"] > 0], common[common["units"] > 0]))
         return common.take(places)
 
+    def at(self, tick: float, daily: bool) -> np.ndarray:
+        return self._peers.at(tick, daily)
+
     @cached_property
     def playback(self) -> Peers:
         return _Playback(self._notes)
 
 
 class _Playback:
+    records = None
+
     def __init__(self, notes: dict[bool, list[tuple[np.ndarray, np.ndarray]]]) -> None:
-        nobody = np.array([(0, np.nan, 0)], COMMON)
+        nobody = np.array([(0, np.nan, 0, 0)], COMMON)
         self._tables = {}
         for daily, parts in notes.items():
             ticks, first = np.unique(np.concatenate([[np.inf], *(ticks for ticks, _ in parts)]), return_index=True)
@@ -219,3 +226,7 @@ class _Playback:
         known, common = self._tables[daily]
         places = np.searchsorted(known, ticks)
         return common.take(np.where(known[places] == ticks, places, -1))
+
+    def at(self, tick: float, daily: bool) -> np.ndarray:
+        """No verdict rests on this."""
+        return np.zeros(0, READING)

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from monitor.diagnose.diagnosis import Diagnosis
+from monitor.diagnose.diagnosis import Diagnosis, worst_first
 from monitor.diagnose.listing import View
 from monitor.failures import guarded
 from monitor.fleet.outlook import Outlook
@@ -41,6 +41,7 @@ class Fleet:
     not_ready: str | None = None
     input_warnings: Sequence[str] = ()
     log: Log = field(default_factory=Log)
+    incidents: Sequence[Diagnosis] = ()  # closed ones too
 
     @cached_property
     def entries(self) -> list[Standing]:
@@ -48,8 +49,14 @@ class Fleet:
 
     @cached_property
     def diagnoses(self) -> list[Diagnosis]:
-        """The open ones, the worst first."""
-        return open_diagnoses(self.views)
+        """The open ones, with the open incidents, the worst first."""
+        return worst_first([*open_diagnoses(self.views), *(own for own in self.incidents if own.closed is None)])
+
+    @cached_property
+    def closed(self) -> list[Diagnosis]:
+        """Likewise."""
+        past = [own for view in self.views for case in view.findings.values() for own in case.past]
+        return worst_first([*past, *(own for own in self.incidents if own.closed is not None)])
 
     @cached_property
     def watched(self) -> list[Watched]:

@@ -1,6 +1,7 @@
 """What `monitor evaluate` says: the sentences that the terminal and the report share, and the JSON."""
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rich.text import Text
@@ -101,7 +102,14 @@ def _false_line(diagnosis: Diagnosis) -> str:
     return f"{diagnosis.unit}, {when(diagnosis.opened)}: {diagnosis.summary}."
 
 
-def print_evaluation(evaluation: Evaluation, settings: Settings) -> None:
+def alerts_sentence(alerts: Sequence[Mapping[str, Any]]) -> str:
+    if not alerts:
+        return "Nobody would have been notified."
+    causes = counted(len({own["id"] for own in alerts}), "cause")
+    return f"The on-call engineer would have had {counted(len(alerts), 'alert')}, for {causes}."
+
+
+def print_evaluation(evaluation: Evaluation, settings: Settings, alerts: Sequence[Mapping[str, Any]]) -> None:
     assessment = evaluation.assessment
     console = terminal.stdout()
 
@@ -113,6 +121,7 @@ def print_evaluation(evaluation: Evaluation, settings: Settings) -> None:
             console.print(f"  --json and --report list the other {counted(len(lines) - _MOST_LINES, 'line')} too.")
 
     console.print(scope_sentence(evaluation), soft_wrap=True)
+    section(alerts_sentence(alerts), [f"{own['time']}, {own['severity']}: {own['summary']}." for own in alerts])
     section(entries_sentence(assessment, settings), [_outcome_line(own) for own in assessment.outcomes])
     section(false_sentence(assessment, settings), [_false_line(own) for own in assessment.false])
     section(flagged_sentence(assessment, settings), [])
@@ -121,7 +130,7 @@ def print_evaluation(evaluation: Evaluation, settings: Settings) -> None:
     console.print(SENSITIVITY_NOTE, soft_wrap=True)
 
 
-def evaluation_json(evaluation: Evaluation, settings: Settings) -> dict[str, Any]:
+def evaluation_json(evaluation: Evaluation, settings: Settings, incidents: Sequence[Diagnosis]) -> dict[str, Any]:
     assessment = evaluation.assessment
     false = set(map(id, assessment.false))
     rates = dict(zip(("rate", "low", "high"), assessment.false_rate() or [None] * 3, strict=True))
@@ -132,7 +141,7 @@ def evaluation_json(evaluation: Evaluation, settings: Settings) -> dict[str, Any
         "alpha": round(_alpha(assessment, settings), 10),
         "false_diagnoses": len(assessment.false),
         "false_per_1000_hours": rates | {"setting": settings.verdicts.false_per_1000_hours},
-        "diagnoses": [own.as_json() | {"explained": id(own) not in false} for own in assessment.diagnoses],
+        "diagnoses": [own.as_json(incidents) | {"explained": id(own) not in false} for own in assessment.diagnoses],
         "entries": [
             {
                 "unit": own.entry.unit,

@@ -5,6 +5,8 @@ from urllib.parse import urlencode
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from monitor.alerts.publishing import alerts_among
+from monitor.diagnose.diagnosis import worst_first
 from monitor.diagnose.listing import list_verdicts
 from monitor.engine.step import Engine
 from monitor.offline.evaluation import Evaluation
@@ -50,16 +52,15 @@ def unit_page(fleet: Fleet, unit: str, traces: Traces) -> tuple[str, bool]:
 
 def report(fleet: Fleet, engines: Sequence[Engine], rates: FlagRates) -> str:
     whole = overview(fleet, _ROWS_IN_REPORT)
-    closed = [own for view in fleet.views for own in view.diagnoses if own.closed is not None]
-    closed.sort(key=lambda own: own.opened)
-    candidates = [*(own.unit for own in (*whole.diagnoses, *closed)), *(own.unit for own in whole.watched), *whole.map]
+    diagnosed = [own.unit for own in (*whole.diagnoses, *fleet.closed) if not own.is_incident]
+    candidates = [*diagnosed, *(own.unit for own in whole.watched), *whole.map]
     told = list(dict.fromkeys(candidates))[:_STORIES_IN_REPORT]
     anchors = {unit: f"#unit-{number}" for number, unit in enumerate(told)}
     return _TEMPLATES.get_template("report.html").render(
         fleet=fleet,
         overview=whole,
         link=anchors.get,
-        closed=closed,
+        closed=fleet.closed,
         verdicts=[own for view in fleet.views for own in list_verdicts(view.findings, view.snapshots)],
         stories=stories(fleet, {unit: unit_traces(engines, unit) for unit in told}, plot_every_target=False),
         rates=[own for target, shares in rates.shares().items() for own in plots.flag_rates(target, ALPHAS, shares)],
@@ -69,13 +70,15 @@ def report(fleet: Fleet, engines: Sequence[Engine], rates: FlagRates) -> str:
 def evaluation_report(result: Evaluation, fleet: Fleet, replay: Replay) -> str:
     settings = fleet.settings
     assessment = result.assessment
-    told = list(dict.fromkeys(own.unit for own in assessment.diagnoses))[:_STORIES_IN_REPORT]
+    told = list(dict.fromkeys(own.unit for own in worst_first(assessment.diagnoses)))[:_STORIES_IN_REPORT]
     anchors = {unit: f"#unit-{number}" for number, unit in enumerate(told)}
     units = {name for own in replay.engine.groups.values() for name in own.names}
+    alerts = alerts_among(replay.events)
     sentences = (evaluation.entries_sentence, evaluation.false_sentence, evaluation.flagged_sentence)
     return _TEMPLATES.get_template("evaluation.html").render(
         scope=evaluation.scope_sentence(result),
-        answers=[sentence(assessment, settings) for sentence in sentences],
+        answers=[evaluation.alerts_sentence(alerts), *(sentence(assessment, settings) for sentence in sentences)],
+        alerts=alerts,
         assessment=assessment,
         lanes=lanes(assessment, units, result.split or 0.0, replay.last_time(), settings.maintenance.before),
         false_name="False" if settings.maintenance.file else "Unexplained",

@@ -9,13 +9,14 @@ import numpy as np
 from monitor.detect.alarms import BASES, Reason
 from monitor.detect.verdicts import VERDICTS, is_anomalous, leading_basis
 from monitor.diagnose.case import Case, Findings
-from monitor.diagnose.diagnosis import Diagnosis
+from monitor.diagnose.diagnosis import Diagnosis, worst_first
 from monitor.diagnose.listing import View
 from monitor.engine.counts import COUNTS
 from monitor.ingest.times import iso
 from monitor.state import ROSTER, Snapshot
 
 _ANOMALOUS_RANK = 2  # more than any share of records, so that an open verdict comes first
+_NO_URGENCY = (-1, 0.0)
 
 
 class Standing(msgspec.Struct, gc=False):
@@ -41,6 +42,8 @@ class Standing(msgspec.Struct, gc=False):
     deviation: float | None = None
     suspects: list[str] = []
     basis: str | None = None
+    severity: str | None = None  # this and the next are its diagnosis's
+    urgency: tuple[int, float] = _NO_URGENCY
 
     @property
     def flagged_ratio(self) -> float:
@@ -57,8 +60,9 @@ class RankedUnits(NamedTuple):
 
 
 def ranked_units(views: Iterable[View]) -> RankedUnits:
-    """Each unit by its worst target. For a large fleet this is far quicker than all the ``standings``."""
+    """Each unit by its worst diagnosis, and then by its flags. It is far quicker than all the ``standings``."""
     ranks: dict[str, float] = {}
+    views = list(views)
     for view in views:
         groups: dict[str, tuple[list[str], list[np.ndarray]]] = {}
         for snapshot in view.snapshots:
@@ -69,12 +73,13 @@ def ranked_units(views: Iterable[View]) -> RankedUnits:
         for names, by_target in groups.values():
             for name, worst in zip(names, np.max(by_target, axis=0).tolist(), strict=True):
                 ranks[name] = max(worst, ranks.get(name, 0))
-    order = sorted(sorted(ranks), key=ranks.__getitem__, reverse=True)
+    diagnosed = dict.fromkeys(own.unit for own in open_diagnoses(views) if own.unit in ranks)
+    order = [*diagnosed, *sorted(sorted(ranks.keys() - diagnosed), key=ranks.__getitem__, reverse=True)]
     return RankedUnits(order, sum(rank >= _ANOMALOUS_RANK for rank in ranks.values()))
 
 
 def standings(views: Iterable[View], units: Collection[str] | None = None) -> list[Standing]:
-    """For these ``units``, or for all. Worst first: open verdicts, then by the share of records flagged."""
+    """For these ``units``, or for all. Open verdicts come first, as their diagnoses rank, and then flags count."""
     merged: dict[tuple[str, str], Standing] = {}
     for view in views:
         slots: dict[str, list[int]] = {}  # by group, whose snapshots all have the same units
@@ -85,13 +90,16 @@ def standings(views: Iterable[View], units: Collection[str] | None = None) -> li
             for entry in _entries(snapshot, slots[group], view.findings):
                 other = merged.get((entry.unit, entry.target))
                 merged[entry.unit, entry.target] = _merge(entry, other) if other else entry
-    return sorted(merged.values(), key=lambda own: (not own.reason, -own.flagged_ratio, own.unit, own.target))
+
+    def order(own: Standing) -> tuple[object, ...]:
+        return not own.reason, -own.urgency[0], -own.urgency[1], -own.flagged_ratio, own.unit, own.target
+
+    return sorted(merged.values(), key=order)
 
 
 def open_diagnoses(views: Iterable[View]) -> list[Diagnosis]:
-    """Changes before mere differences from the fleet, and the newest first."""
-    diagnoses = [case.diagnosis for view in views for case in view.findings.values() if case.diagnosis]
-    return sorted(diagnoses, key=lambda own: (own.basis != "own", -own.opened, own.unit))
+    """The worst first."""
+    return worst_first(own for view in views for case in view.findings.values() for own in case.diagnoses)
 
 
 def _entries(snapshot: Snapshot, slots: list[int], findings: Findings) -> list[Standing]:
@@ -127,7 +135,14 @@ def _add_verdict(entry: Standing, row: np.ndarray, case: Case) -> None:
     entry.basis = BASES[basis]
     entry.since = float(row["since"][basis])
     entry.deviation = float(row["deviation"][basis])
-    entry.suspects = finding.suspects if finding else []
+    if finding is None:
+        return
+    entry.suspects = finding.suspects
+    entry.deviation = case.deviation_of(finding, entry.deviation)
+    for diagnosis in case.diagnoses:
+        if diagnosis.id == finding.diagnosis:
+            entry.severity = diagnosis.severity
+            entry.urgency = diagnosis.urgency
 
 
 def _merge(one: Standing, other: Standing) -> Standing:
@@ -144,7 +159,7 @@ def as_json(entries: list[Standing], **lists: object) -> bytes:
 
     def public(rank: int, entry: Standing) -> msgspec.Raw:
         fields = msgspec.structs.asdict(entry)
-        del fields["heard_at"]
+        del fields["heard_at"], fields["urgency"]
         fields["rank"] = rank
         fields["flagged_ratio"] = entry.flagged_ratio
         fields["recent_flagged_ratio"] = entry.recent_flagged_ratio

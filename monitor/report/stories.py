@@ -1,4 +1,4 @@
-"""One unit's story: its diagnosis, the readings behind it, its place among its peers, and its past."""
+"""One unit's story: its diagnoses, the readings behind the worst, its place among its peers, and its past."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable
@@ -9,7 +9,7 @@ import numpy as np
 from monitor.detect.series import LEVEL
 from monitor.detect.watch_list import TREND
 from monitor.diagnose.case import Finding
-from monitor.diagnose.diagnosis import Diagnosis
+from monitor.diagnose.diagnosis import Diagnosis, worst_first
 from monitor.diagnose.listing import View
 from monitor.engine.step import Engine
 from monitor.engine.traces import trace_of
@@ -44,7 +44,7 @@ class Charts:
 @dataclass(frozen=True)
 class Story:
     unit: str
-    diagnosis: Diagnosis | None
+    diagnoses: list[Diagnosis]  # the open ones, the worst first
     past: list[Diagnosis]  # the newest first
     past_verdicts: list[Finding]  # likewise
     entries: list[Standing]  # the worst first
@@ -103,7 +103,8 @@ def _story(
 ) -> Story:
     unit = entries[0].unit
     cases = [case for view in fleet.views for (_, name), case in view.findings.items() if name == unit]
-    diagnosis = next((case.diagnosis for case in cases if case.diagnosis), None)
+    diagnoses = worst_first(own for case in cases for own in case.diagnoses)
+    diagnosis = next(iter(diagnoses), None)
     past = sorted((own for case in cases for own in case.past), key=lambda own: -own.opened)
     past_verdicts = sorted((own for case in cases for own in case.past_verdicts), key=lambda own: -own.opened)
     watched = [own for own in fleet.watched if own.unit == unit]
@@ -124,7 +125,7 @@ def _story(
         if len(points := traces.points.get(target, np.zeros(0))):
             charts.over_time = plots.readings(shown, points, since)
         if len(periods := traces.periods.get(target, np.zeros(0))) > 1:
-            diagnosed = [own for own in (*past, diagnosis) if own and target in own.targets]
+            diagnosed = [own for own in (*past, *diagnoses) if target in own.targets]
             charts.trend = plots.trend(shown, periods, diagnosed, serviced)
         return charts
 
@@ -137,7 +138,7 @@ def _story(
         )
     plotted = [entry for entry in entries if (plot_every_target or entry.reason) and entry is not leading]
     sensors = {entry.target: charts_of(entry) for entry in plotted}
-    return Story(unit, diagnosis, past, past_verdicts, entries, watched, evidence, sensors)
+    return Story(unit, diagnoses, past, past_verdicts, entries, watched, evidence, sensors)
 
 
 def _shows_the_fault(points: np.ndarray | None, diagnosis: Diagnosis) -> bool:

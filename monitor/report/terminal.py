@@ -8,11 +8,14 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from monitor.diagnose.diagnosis import Diagnosis
+from monitor.diagnose.diagnosis import Diagnosis, worst_first
 from monitor.diagnose.listing import Verdict, View, list_verdicts
+from monitor.diagnose.sentences import with_unit
 from monitor.report.standings import Standing, standings
 from monitor.report.watch_list import watch_list
 from monitor.text import signed, when
+
+_STYLES = {"notice": "dim", "warning": "yellow", "critical": "bold red"}
 
 
 def printable(text: str) -> str:
@@ -57,24 +60,26 @@ def verdict_table(verdicts: Sequence[Verdict]) -> Table:
 
 
 def diagnosis_lines(diagnoses: Sequence[Diagnosis]) -> Text:
-    """A line for each. The open ones come last, where they stay in sight."""
+    """A line for each diagnosis or incident: the open ones and then the closed ones, each the worst first."""
     lines = []
-    for diagnosis in sorted(diagnoses, key=lambda own: own.closed is None):
-        line = printable(f"{diagnosis.unit}: {diagnosis.summary}.")
+    for diagnosis in sorted(worst_first(diagnoses), key=lambda own: own.closed is not None):
+        line = printable(f"{with_unit(diagnosis)}.")
+        grade = Text(f"{diagnosis.severity:9}", _STYLES[diagnosis.severity])
         if diagnosis.closed is None:
-            lines.append(Text(line, "bold"))
+            lines.append(grade + Text(line, "" if diagnosis.severity == "notice" else "bold"))
         else:
-            lines.append(Text(f"{line} Closed at {when(diagnosis.closed)} ({diagnosis.cause})."))
+            lines.append(grade + Text(f"{line} Closed at {when(diagnosis.closed)} ({diagnosis.cause})."))
     return Text("\n").join(lines)
 
 
-def print_fleet(views: Sequence[View]) -> None:
-    """The ranking, the watch list, any verdicts, and then their diagnoses."""
+def print_fleet(views: Sequence[View], incidents: Sequence[Diagnosis] = ()) -> None:
+    """The ranking, the watch list, any verdicts, and then the diagnoses and incidents."""
     console = stdout()
     console.print(ranking(standings(views)))
     if watched := watch_list(views):
         lines = [printable(f"{own.unit}: {own.summary}.") for own in watched]
         console.print("", "Watch list (no verdict yet)", *lines, sep="\n", soft_wrap=True)
     if verdicts := [verdict for view in views for verdict in list_verdicts(view.findings, view.snapshots)]:
-        console.print("", verdict_table(verdicts), "")
-        console.print(diagnosis_lines([diagnosis for view in views for diagnosis in view.diagnoses]), soft_wrap=True)
+        console.print("", verdict_table(verdicts))
+    if diagnoses := [*incidents, *(diagnosis for view in views for diagnosis in view.diagnoses)]:
+        console.print("", diagnosis_lines(diagnoses), sep="\n", soft_wrap=True)

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from functools import partial
 
 from monitor.kafka.connection import spawn
 from monitor.kafka.group import Membership, Share
@@ -157,7 +158,8 @@ class Holdings:
             self._commits[partition.number] = spawn(self._tasks, self._commit(partition))
 
     async def _commit(self, partition: Partition) -> None:
-        outbox = await partition.commit(self.turn, lambda: self._watermark.announce(partition, durably=True))
+        announce = partial(self._watermark.announce, partition, durably=True)
+        outbox = await partition.commit(self.turn, announce, self._status.incidents)
         self._status.count(outbox)
         if not self._holds(partition):
             return

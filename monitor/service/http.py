@@ -13,6 +13,7 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
+from monitor.diagnose.diagnosis import worst_first
 from monitor.diagnose.listing import View
 from monitor.errors import InputError
 from monitor.report.content import Fleet, model_health
@@ -21,7 +22,7 @@ from monitor.report.standings import as_json, open_diagnoses, standings
 from monitor.report.stories import unit_traces
 from monitor.service.metrics import daemon_metrics
 from monitor.service.status import DaemonStatus
-from monitor.service.unit_metrics import unit_metrics
+from monitor.service.unit_metrics import alert_metrics, unit_metrics
 from monitor.settings.daemon import Http
 from monitor.text import read_secret
 from monitor.tls import with_certificate
@@ -58,8 +59,13 @@ class _Routes:
         own = daemon_metrics(self._status)
         most_units = self._status.settings.limits.exported_units
         log = self._status.log
-        body = await _in_thread(self._scrapes, lambda: b"".join([own, *unit_metrics(views, most_units, log)]))
-        return web.Response(body=body, headers=_METRICS_HEADERS)
+        fresh = self._status.fresh_alerts()
+        incidents = self._status.incidents
+
+        def render() -> bytes:
+            return b"".join([own, *alert_metrics(views, incidents, fresh), *unit_metrics(views, most_units, log)])
+
+        return web.Response(body=await _in_thread(self._scrapes, render), headers=_METRICS_HEADERS)
 
     async def _healthz(self, request: web.Request) -> web.Response:
         return web.Response(text="ok\n")
@@ -75,9 +81,12 @@ class _Routes:
 
     async def _diagnoses(self, request: web.Request) -> web.Response:
         views = self._views()
+        incidents = self._status.incidents
 
         def render() -> bytes:
-            return msgspec.json.encode({"diagnoses": [own.as_json() for own in open_diagnoses(views)]})
+            diagnoses = [own.as_json(incidents) for own in open_diagnoses(views)]
+            still_open = worst_first(own for own in incidents if own.closed is None)
+            return msgspec.json.encode({"diagnoses": diagnoses, "incidents": [own.as_json() for own in still_open]})
 
         return web.Response(body=await _in_thread(self._pages, render), content_type="application/json")
 
@@ -92,6 +101,7 @@ class _Routes:
             status.not_ready,
             status.input_health.shown,
             status.log,
+            status.incidents,
         )
         if unit := request.query.get("unit", "").strip():
             traces = unit_traces(status.engines.values(), unit)

@@ -64,6 +64,11 @@ async def _show(replay: Replay, status: DaemonStatus) -> None:
             log.info("%(type)s: %(unit)r, %(target)s, reason %(reason)s, suspects %(suspects)s", event)
         elif event["type"].startswith("diagnosis"):
             log.info("%(type)s: %(unit)r, %(summary)s", event)
+        elif event["type"].startswith("incident"):
+            log.info("%(type)s: %(summary)s", event)
+        elif event["type"] == "alert":
+            log.warning("alert, %(severity)s: %(summary)s", event)
+    status.note_alerts([event["id"] for event in replay.events if event["type"] == "alert"])
     replay.events.clear()
     status.input_health.review(time.monotonic())
     status.skipped.update(replay.skipped)
@@ -71,5 +76,6 @@ async def _show(replay: Replay, status: DaemonStatus) -> None:
     status.dead_letters.update(replay.refused)
     replay.refused.clear()
     status.views = {0: replay.view()}
+    status.incidents = replay.incidents
     status.outlooks = replay.outlooks
     status.records = replay.counts.copy()

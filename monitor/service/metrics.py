@@ -119,6 +119,8 @@ def _models(daemon: DaemonStatus) -> Iterator[Metric]:
     bounds = {key: model.risk_bound for key, model in models.items()}
     errors = {key: outlook.live_error for key, outlook in daemon.outlooks.items()}
     drifting = {key: outlook.drifting for key, outlook in daemon.outlooks.items()}
+    alerting = [own for own in daemon.incidents if own.closed is None and own.severity != "notice"]
+    drifting |= {Key(target, own.group): True for own in alerting for target in own.targets}  # for earlier rules
     yield _metric("model_version", "The serving model; 0 for none.", versions, _BY_MODEL)
     yield _metric("model_age_seconds", "Time since it was fitted.", ages, _BY_MODEL)
     yield _metric("model_pinned", "1 if it will not be replaced.", pinned, _BY_MODEL)

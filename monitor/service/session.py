@@ -31,6 +31,7 @@ from monitor.maintenance import Log
 from monitor.model import Model
 from monitor.service.daemon import first_cause, until_stopped
 from monitor.service.holdings import Holdings
+from monitor.service.incidents import IncidentWatcher
 from monitor.service.memory import memory_limit
 from monitor.service.pacing import Pacer, give_way
 from monitor.service.probe import Probe
@@ -128,6 +129,7 @@ class Session:
         self._watermark = Watermark(status, self._shared, input_counts, announcer, sees_committed)
         self._holdings = Holdings(status, counts, self._membership, self._watermark, self._tasks)
         stack.push_async_callback(self._holdings.close)
+        self._incidents = IncidentWatcher(status, self._shared, self._watermark)
         self._review = FleetReview(status, self._shared, self._holdings, announcer)
 
     async def _go_round(self) -> None:
@@ -147,6 +149,8 @@ class Session:
             await give_way()
             async with self._holdings.turn:
                 partition.judge(self._status.input_health, self._watermark.pools.__getitem__)
+        await self._incidents.update(self._holdings.open)
+        self._watermark.forget_old_ticks()
         self._status.input_health.review(time.monotonic())
         await self._review.update()
         await self._holdings.start_commits()

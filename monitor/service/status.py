@@ -7,6 +7,7 @@ from pathlib import Path
 
 from prometheus_client import Histogram
 
+from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import View
 from monitor.engine.step import Engine
 from monitor.fleet.outlook import Outlook
@@ -17,6 +18,8 @@ from monitor.report.input_health import InputHealth
 from monitor.settings import Settings
 from monitor.state import Key
 from monitor.training.schedule import Progress
+
+_FRESH_SECONDS = 150  # longer than Prometheus advises between two scrapes
 
 
 def _batch_histogram() -> Histogram:
@@ -34,6 +37,7 @@ class DaemonStatus:
     not_ready: str | None = "starting"  # the reason
     scope: str = "the whole fleet"
     views: dict[int, View] = field(default_factory=dict)  # by partition, as last committed
+    incidents: list[Diagnosis] = field(default_factory=list)  # of the whole fleet, closed ones too
     engines: dict[int, Engine] = field(default_factory=dict)  # for the plots
     serving: dict[Key, Model] = field(default_factory=dict)
     pinned: set[Key] = field(default_factory=set)
@@ -59,6 +63,7 @@ class DaemonStatus:
     longest_stall: float = 0.0
     batch_seconds: Histogram = field(default_factory=_batch_histogram)
     input_health: InputHealth = field(init=False)
+    _alerted_at: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.input_health = InputHealth(self.settings)
@@ -66,6 +71,7 @@ class DaemonStatus:
     def count(self, outbox: Outbox) -> None:
         """Adds what a commit has made durable."""
         self.records.update(outbox.counts)
+        self.note_alerts(outbox.alerts)
         self.dead_letters.update(outbox.refused)
         self.skipped.update(outbox.skipped)
         self.expired_units += len(outbox.gone) - outbox.moved_away
@@ -73,6 +79,14 @@ class DaemonStatus:
         for gap in outbox.gaps:
             self.lost_messages += gap.lost
             self.last_gap_at[gap.cause] = time.time()
+
+    def note_alerts(self, ids: list[str]) -> None:
+        self._alerted_at |= dict.fromkeys(ids, time.monotonic())
+        self._alerted_at = {name: self._alerted_at[name] for name in self.fresh_alerts()}
+
+    def fresh_alerts(self) -> set[str]:
+        """Their ids. In a backlog a fault may come and go between two scrapes, and must be exported all the same."""
+        return {name for name, at in self._alerted_at.items() if time.monotonic() < at + _FRESH_SECONDS}
 
     def forget_partition(self, number: int) -> None:
         for by_partition in (self.views, self.engines, self.lag, self.restoring):
@@ -82,6 +96,7 @@ class DaemonStatus:
         """Another instance may own the partitions by now, so nothing is shown of them."""
         self.not_ready = "disconnected"
         self.views = {}
+        self.incidents = []
         self.engines = {}
         self.lag = {}
         self.restoring = {}

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.detect.watch_list import TREND
-from monitor.diagnose.diagnosis import Diagnosis
+from monitor.diagnose.diagnosis import Diagnosis, worst_first
 from monitor.diagnose.listing import View
 from monitor.maintenance import Log
 from monitor.report.standings import Standing, open_diagnoses, ranked_units, standings
@@ -57,10 +57,46 @@ def unit_metrics(views: list[View], most_units: int, log: Log | None = None) -> 
         *_target_families(entries),
         _serviced_family(entries, log or Log()),
         *_trend_families(views, exported),
-        *_diagnosis_families(open_diagnoses(views)),
+        *_diagnosis_families(views),
         _unscored_family(views),
         _family("monitor_units", "Units that this instance holds.", held),
     ]
+
+
+def alert_metrics(views: list[View], incidents: list[Diagnosis], fresh: set[str]) -> Iterator[bytes]:
+    """A series for each diagnosis and incident that is open, or whose id is ``fresh``.
+
+    Their number is not limited, or an alert could be lost.
+    """
+    known = [*incidents, *(own for view in views for own in view.diagnoses)]
+    everything = worst_first(own for own in known if own.closed is None or own.id in fresh)
+    by_id = {own.id: own for own in reversed(everything)}.values()  # a unit that is moving is in two partitions
+    yield _family(
+        "monitor_alert",
+        "An open diagnosis or incident that is a warning or critical: its size over its tolerance.",
+        (
+            (
+                _labels(id=own.id, unit=own.unit, group=own.group, field=own.field_name, severity=own.severity),
+                own.excess,
+            )
+            for own in by_id
+            if own.severity != "notice"
+        ),
+    )
+    yield _family(
+        "monitor_diagnosis_urgency",
+        "Any open diagnosis or incident, with its sentence. The worst has the highest value.",
+        (
+            (_labels(id=own.id, unit=own.unit, severity=own.severity, summary=own.summary), _urgency(own))
+            for own in by_id
+        ),
+    )
+
+
+def _urgency(diagnosis: Diagnosis) -> float:
+    """0 to 1 for a notice, 1 to 2 for a warning, and 2 to 3 for one that is critical."""
+    grade, excess = diagnosis.urgency
+    return round(grade + excess / (1 + excess), 7)
 
 
 def _target_families(entries: list[Standing]) -> Iterator[bytes]:
@@ -112,12 +148,13 @@ def _serviced_family(entries: list[Standing], log: Log) -> bytes:
     return _family("monitor_unit_maintenance_timestamp_seconds", "The time of its latest logged entry.", samples)
 
 
-def _diagnosis_families(worst_first: list[Diagnosis]) -> Iterator[bytes]:
-    # A unit that is in several partitions or groups can have several diagnoses, but may have only one series.
-    diagnoses = {own.unit: own for own in reversed(worst_first)}.values()
+def _diagnosis_families(views: list[View]) -> Iterator[bytes]:
+    # These families have one series for each unit, which shows its worst diagnosis.
+    diagnoses = {own.unit: own for own in reversed(open_diagnoses(views))}.values()
+    numbers = {unit: case.number for view in views for (_, unit), case in view.findings.items() if case.diagnoses}
     yield _family(
         "monitor_unit_diagnosis_info",
-        "The likeliest suspect and the basis of an open diagnosis.",
+        "The likeliest suspect and the basis of its worst open diagnosis.",
         ((_labels(unit=own.unit, suspect=own.first_suspect or "", basis=own.basis), 1) for own in diagnoses),
     )
     yield _family(
@@ -127,8 +164,8 @@ def _diagnosis_families(worst_first: list[Diagnosis]) -> Iterator[bytes]:
     )
     yield _family(
         "monitor_unit_diagnosis_number",
-        "1, and one more for each new fault that has superseded an open diagnosis.",
-        ((_labels(unit=own.unit), own.number) for own in diagnoses),
+        "1, and one more for each fault that came while another was open.",
+        ((_labels(unit=unit), number) for unit, number in numbers.items()),
     )
     yield _family(
         "monitor_unit_diagnosis_offset",

@@ -58,6 +58,7 @@ class Watermark:
         self, status: DaemonStatus, shared: Shared, counts: dict[str, int], producer: Any, consumer: Any
     ) -> None:
         self.pools: dict[Key, Pool] = defaultdict(Pool)
+        self.passed = -np.inf  # a time whose ticks are complete, since some partition has judged up to it
         self._status = status
         self._shared = shared
         self._places = [TopicPartition(topic, number) for topic, count in counts.items() for number in range(count)]
@@ -67,6 +68,7 @@ class Watermark:
         self._topic = Topics(status.settings).fleet
         self._senders: WeakKeyDictionary[Partition, _Sender] = WeakKeyDictionary()
         self._waits: WeakKeyDictionary[Partition, _Wait] = WeakKeyDictionary()
+        self._clocks: dict[int, Clock] = {}
         self._passed_over: dict[int, float] = {}  # by partition: the time that it had not come to
         self._progress: dict[int, tuple[dict[str, int] | None, float]] = {}  # its offsets, and since when
         self._advanced: dict[int, tuple[float, float]] = {}  # its clock, and since when
@@ -110,7 +112,7 @@ class Watermark:
                 messages += pieces
             if -clock.sent % _ALL_DAYS_EVERY < rounds:
                 for key, pool in self.pools.items():
-                    messages.append(readings_message(partition.number, key, ALL_DAYS, pool.latest_days()))
+                    messages.append(readings_message(partition.number, key, ALL_DAYS, pool.latest()))
             sender.unsent.clear()
             sender.keys.update(message[0] for message in messages)
             sender.announced = replace(clock, sent=clock.sent + rounds)
@@ -131,12 +133,14 @@ class Watermark:
         clocks = {number: self._shared.clocks.get(number, Clock(offsets={})) for number in range(self._width)}
         clocks |= {partition.number: self._clock(partition) for partition in partitions}
         self._welcome_back(clocks)
+        self.passed = max(clock.committed for clock in clocks.values())
         for partition in partitions:
             while partition.held and await self._is_ready(partition, partition.held[0], clocks):
+                self.passed = max(self.passed, partition.held[0].clock)
                 yield partition
             if not partition.held:
                 self._waits.pop(partition, None)
-        self._forget_old_ticks(clocks)
+        self._clocks = clocks
 
     def _welcome_back(self, clocks: dict[int, Clock]) -> None:
         """The time that a partition missed may have come from a wrong clock, which has since been put right."""
@@ -182,6 +186,10 @@ class Watermark:
         if number not in self._progress or self._progress[number][0] != offsets:
             self._progress[number] = offsets, time.monotonic()
         return time.monotonic() < self._progress[number][1] + _STALLED_SECONDS
+
+    def forget_old_ticks(self) -> None:
+        """To be called after ``ready``, once the ticks up to ``passed`` have been used."""
+        self._forget_old_ticks(self._clocks)
 
     def _forget_old_ticks(self, clocks: dict[int, Clock]) -> None:
         """Keeps what any partition may need, unless it has been passed over and stands still."""

@@ -13,6 +13,7 @@ from pydantic import (
     model_validator,
 )
 
+from monitor.settings.alerts import Limit, Tolerance
 from monitor.settings.patterns import checked_pattern
 from monitor.settings.values import (
     Codes,
@@ -92,6 +93,9 @@ class FieldSettings(Section):
     angle: Annotated[Number, Field(gt=0)] | None = None
     text: bool = False
     measure: Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=20)] | None = None
+    tolerance: Tolerance | None = None
+    limit: Limit | None = None
+    alert: bool = True
 
     @model_validator(mode="after")
     def _range_is_not_empty(self) -> Self:

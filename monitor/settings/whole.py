@@ -9,6 +9,7 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
+from monitor.settings.alerts import Alerts
 from monitor.settings.daemon import Http, Kafka, Limits, Log
 from monitor.settings.input import FieldSettings, Files, Maintenance, Messages, Records
 from monitor.settings.learning import ModelSettings, Target, Training, Verdicts
@@ -36,6 +37,7 @@ class Settings(BaseSettings):
     model: ModelSettings = ModelSettings()
     training: Training = Training()
     verdicts: Verdicts = Verdicts()
+    alerts: Alerts = Alerts()
     kafka: Kafka = Kafka()
     http: Http = Http()
     limits: Limits = Limits()

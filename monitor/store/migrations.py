@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from monitor.fleet.outlook import VOTE
-from monitor.store import format2, format3
+from monitor.store import format2, format3, format3_cases
 from monitor.store.format1 import documents as format1
 from monitor.store.layout import FoundTable, conformed
 from monitor.training.training_set import row_type
@@ -35,7 +35,7 @@ TABLE_STEPS: dict[tuple[str, int], Callable[[FoundTable], FoundTable]] = {
     ("stuck", 1): format3.wait_table,
     ("outside", 1): format3.wait_table,
 }
-DOCUMENT_STEPS: dict[tuple[str, int], Step] = {("ledger", 1): format3.chart}
+DOCUMENT_STEPS: dict[tuple[str, int], Step] = {("ledger", 1): format3.chart, ("case", 1): format3_cases.case}
 
 
 def _training_columns(data: dict[str, Any]) -> dict[str, Any]:

@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Literal
 
+from monitor.diagnose.diagnosis import Diagnosis
 from monitor.maintenance import Entry, Log
 from monitor.model import Model
+from monitor.settings import Target
 from monitor.state import Key
 from monitor.training.sample import Exclusion
 
@@ -53,6 +55,7 @@ class Controls:
     exclusions: list[Exclusion] = field(default_factory=list)
     requests: list[tuple[int, Command]] = field(default_factory=list)  # to be done once, with their numbers
     log: Log = field(default_factory=Log)
+    incidents: list[Diagnosis] = field(default_factory=list)  # closed ones too
 
     def copy(self) -> "Controls":
         """For another thread to read while new commands arrive."""
@@ -86,6 +89,11 @@ class Controls:
     def requested(self, action: Action, after: int) -> list[tuple[int, Command]]:
         """The requests of one kind whose numbers are above ``after``."""
         return [(number, command) for number, command in self.requests if command.action == action and number > after]
+
+    def wrong_features(self, target: Target, group: str) -> list[Diagnosis]:
+        """The incidents, open or closed, that blame a shared sensor among the target's features."""
+        blaming = [own for own in self.incidents if own.group == group and own.suspects and own.suspects[0].shared]
+        return [own for own in blaming if own.first_suspect in target.features]
 
     def pinned(self) -> dict[Key, Model]:
         return {self.models[version].key: self.models[version] for version in self.pins if version in self.models}

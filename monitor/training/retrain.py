@@ -24,6 +24,7 @@ class Job:
     settings: Settings
     history_epoch: int | None = None  # that of the records that `monitor fit` was given
     periods: UnitRows | None = None  # the healthy PERIODs that the serving model knows of
+    after_drift: bool = False  # the data is only of the time since; a retry or a request may be the cause all the same
 
     @property
     def key(self) -> Key:
@@ -76,7 +77,7 @@ def retrain(job: Job, n_jobs: int) -> Outcome:
     if decision.outcome != "promoted":
         return Outcome(decision)
     holds_from = job.serving.provenance.holds_from
-    if job.cause == "drift":
+    if job.after_drift:
         rows = learned.data.rows
         holds_from = float(np.median(rows["time"][Runs(rows["unit"]).first]))
     model = replace(model, provenance=replace(model.provenance, holds_from=holds_from))

@@ -153,7 +153,7 @@ class Scheduler:
             cause: str | None
             if any(command.concerns(key) for _, command in requests):
                 cause = "request"
-            elif controls.paused or key in pinned:
+            elif controls.paused or key in pinned or self.is_misled(key, controls):
                 cause = None
             elif progress.retry_at is not None:
                 cause = "retry" if now >= progress.retry_at else None
@@ -165,10 +165,14 @@ class Scheduler:
             data = self.samples[key].data(first_epoch)
             if data is None:
                 continue
-            data = self._healthy(data, controls)
+            data = self._healthy(key, data, controls)
             if cause != "drift" or self._enough_after_drift(key, data, outlook):
                 return self._start(key, cause, data, outlook, controls)
         return None
+
+    def is_misled(self, key: Key, controls: Controls) -> bool:
+        """Whether a shared sensor among its features is wrong now. That is no drift, and nothing to learn."""
+        return any(own.closed is None for own in controls.wrong_features(self._settings.target(key.target), key.group))
 
     def _cause(self, key: Key, outlook: Outlook, has_model: bool) -> str | None:
         """Why the schedule calls for a fit, if it does."""
@@ -219,11 +223,17 @@ class Scheduler:
         serving = controls.serving().get(key)
         periods = None
         if serving and serving.baseline:
-            periods = self._healthy(self.samples[key].periods(serving.baseline), controls)
-        return Job(target, key.group, cause, data, serving, options, self._settings, progress.history_epoch, periods)
+            periods = self._healthy(key, self.samples[key].periods(serving.baseline), controls)
+        job = Job(target, key.group, cause, data, serving, options, self._settings, progress.history_epoch, periods)
+        return replace(job, after_drift=progress.drift_epoch is not None)
 
-    def _healthy(self, data: Rows, controls: Controls) -> Rows:
-        """Without what operators and the maintenance log rule out, and cut into lives."""
+    def _healthy(self, key: Key, data: Rows, controls: Controls) -> Rows:
+        """Without what operators, the maintenance log and incidents rule out, and cut into lives."""
+        serving = controls.serving().get(key)
+        span = serving.baseline.span if serving and serving.baseline else 0.0  # the onset may lie in the one before
+        for incident in controls.wrong_features(self._settings.target(key.target), key.group):
+            time = data.rows["time"]
+            data = data[(time < incident.since - span) | (time > (incident.closed or np.inf))]
         data = without(data, controls.exclusions)
         data = data[~near_entries(data, controls.log, self._settings.maintenance.before, set(data.units))]
         return in_lives(data, controls.log)

@@ -44,6 +44,7 @@ class _Chunk(NamedTuple):
     begins: np.ndarray  # the rest is a Setting
     fleet: np.ndarray
     fleet_day: np.ndarray
+    fleet_least: np.ndarray
 
 
 class SelfCheck:
@@ -124,7 +125,10 @@ class SelfCheck:
             baseline = with_limits(draft, periods, optimism, self._settings, whole)
             if baseline is None:
                 return None
-            baseline = replace(baseline, still_limits=self._stills.limits(draft.cadence), period_count=count)
+            day_blocks = baseline.period_blocks if whole and draft.by_day else np.inf
+            baseline = replace(
+                baseline, still_limits=self._stills.limits(draft.cadence, day_blocks), period_count=count
+            )
             found = self._find(baseline, periods if whole else periods[:0])
         healthy = periods[~is_found(found, draft.units, periods)]
         if len(healthy) < len(periods) and (clean := with_limits(draft, healthy, optimism, self._settings, whole)):
@@ -141,7 +145,7 @@ class SelfCheck:
         periods = []
         last_time = np.zeros(len(units))
         for chunk in chunks:
-            judged = judge(units, key, chunk.blocks, chunk.values, Setting(*chunk[-3:]), baseline, self._settings)
+            judged = judge(units, key, chunk.blocks, chunk.values, Setting(*chunk[3:]), baseline, self._settings)
             last_time[chunk.blocks["slot"]] = chunk.blocks["time"]
             changes += judged.changes
             periods.append(judged.periods)
@@ -151,7 +155,8 @@ class SelfCheck:
         ends["time"] = last_time
         ends["expected"] = ends["level"] = ends["roughness"] = ends["scale"] = np.nan
         unknown = np.full((len(ends), len(self._target.fields) + 3), np.nan, np.float32)
-        setting = Setting(np.ones(len(ends), bool), np.zeros((len(ends), 3), np.float32), unknown[:, :3])
+        at_rest = np.zeros((len(ends), 3), np.float32)
+        setting = Setting(np.ones(len(ends), bool), at_rest, unknown[:, :3], at_rest[:, 0])
         judged = judge(units, key, ends, unknown[:, 3:], setting, baseline, self._settings)
         joined = np.concatenate([*periods, judged.periods])
         return changes + judged.changes, joined[np.lexsort((joined["unit"], joined["series"]))]

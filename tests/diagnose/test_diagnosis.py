@@ -1,19 +1,18 @@
 """From records with an injected fault to the diagnosis, on the simulated fleet."""
 
 import json
+import re
 from collections import Counter
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from benchmarks.common import changed, diagnoses, score
-from monitor.diagnose.case import Finding
+from benchmarks.common import batch_of, changed, diagnoses, score
 from monitor.diagnose.diagnosis import Diagnosis, Suspect
-from monitor.diagnose.explanation import explain
 from monitor.ingest.batch import Batch
 from monitor.offline.history import fit_on_history
-from monitor.offline.replay import Replay
 from monitor.settings import Settings
 from monitor.simulate.airline import Airline
 from tests.diagnose.fleet import ONSET, SETTINGS, altered, one_aircraft
@@ -67,7 +66,8 @@ def test_a_fault_without_a_size(models, field, change, fault):
 
 def test_a_sensor_that_read_high_and_then_froze_is_stuck_since_it_froze(models):
     batch = altered(altered(one_aircraft(), "oil_temperature", lambda x: x + 8, start=0), "oil_temperature", max)
-    (found,) = diagnoses(SETTINGS, models, batch)
+    high, found = diagnoses(SETTINGS, models, batch)
+    assert (high.first_suspect, high.basis) == ("oil_temperature", "fleet")
     assert found.suspects == [Suspect("oil_temperature", "stuck")]
     assert abs(found.since - batch.time[ONSET]) < 900
 
@@ -76,7 +76,9 @@ def test_a_change_of_the_machine_blames_no_sensor(models):
     thirsty = altered(one_aircraft(), "fuel_flow", lambda x: 1.1 * x)
     (found,) = diagnoses(SETTINGS, models, altered(thirsty, "oil_temperature", lambda x: x + 5))
     assert (found.suspects, found.targets) == ([], ["fuel_flow", "oil_temperature"])
-    assert found.summary.startswith("No single sensor explains this: fuel_flow and oil_temperature read high, since")
+    assert re.fullmatch(
+        r"\w+ reads about .* too high \(.*\), since .*; \w+ is off too, so no single sensor explains it", found.summary
+    )
 
 
 @pytest.mark.parametrize(("oil_error", "days_between"), [(4, 0), (8, 2)])
@@ -86,23 +88,14 @@ def test_a_new_fault_is_not_hidden_by_a_smaller_or_an_old_difference(models, oil
     batch.time[batch.cycle > batch.cycle[0]] += days_between * 86_400
     entries, replay = score(SETTINGS, models, [batch])
     old, found = replay.view().diagnoses
-    assert (old.first_suspect, old.cause, old.closed) == ("oil_temperature", "superseded", found.opened)
+    assert (old.first_suspect, old.targets, old.closed) == ("oil_temperature", ["oil_temperature"], None)
     assert (found.first_suspect, found.basis, found.number) == ("fuel_flow", "own", 2)
     assert abs(found.since - batch.time[ONSET]) < 900
-    assert found.summary.endswith("; that does not explain oil_temperature")
+    assert "oil_temperature" not in found.summary and found.id != old.id
     assert {entry.target: entry.suspects[0] for entry in entries if entry.suspects} == {
         "fuel_flow": "fuel_flow",
         "oil_temperature": "oil_temperature",
     }
-
-
-def test_a_faint_change_does_not_hide_a_large_difference(models):
-    batch = altered(one_aircraft(), "oil_temperature", lambda x: x + 8, start=0)
-    replay = Replay(SETTINGS.without_training(), models)
-    look = [look for step in replay.run([batch]) for look in step.looks][-1]
-    old = replay.findings["", "N12"].verdicts
-    by_chance = Finding("fuel_flow", "own", "high", since=batch.time[ONSET], opened=look.time, deviation=20.0)
-    assert [suspect.field for suspect in explain([*old, by_chance], look).suspects] == ["oil_temperature"]
 
 
 def test_models_fitted_on_different_records_work_together(models):
@@ -128,7 +121,10 @@ def test_the_events_of_a_fault_that_is_repaired(models):
     assert (events[0]["type"], events[-1]["type"]) == ("diagnosis_opened", "diagnosis_closed")
     assert len({event["id"] for event in events}) == len(events)
     (found,) = replay.view().diagnoses
-    assert events[-1].items() >= (found.as_json() | {"cause": "recovered"}).items()
+    assert (
+        events[-1].items()
+        >= (found.as_json() | {"id": events[-1]["id"], "diagnosis": found.id, "cause": "recovered"}).items()
+    )
     assert found.closed > found.opened >= found.since
     assert (found.first_suspect, found.suspects[0].offset) == ("fan_speed", pytest.approx(3, rel=0.2))
 
@@ -168,7 +164,20 @@ def test_weather_that_peers_share_is_no_suspect(own_sensors, suspects):
             [Suspect("a", "stuck"), Suspect("b", "stuck"), Suspect("c", "stuck")],
             "a is stuck, since 2026-01-01 00:00 UTC; a fault in b or c would look much the same",
         ),
-        ([], "No single sensor explains this: a, b, c and 2 more moved, since 2026-01-01 00:00 UTC"),
+        (
+            [Suspect("T", "offset", 8.2, expected=55.04)],
+            "T reads about 8.2 too high (63.2 instead of 55), since 2026-01-01 00:00 UTC",
+        ),
+        (
+            [Suspect("F", "gain", 90, 9, expected=10)],
+            "F reads about 10 times what it should (100 instead of 10), since 2026-01-01 00:00 UTC",
+        ),
+        (
+            [Suspect("V", "gain", -5.7, -0.95, expected=6)],
+            "V reads only about 0.3 instead of 6, since 2026-01-01 00:00 UTC",
+        ),
+        ([Suspect("P", "stuck", value=0, expected=853)], "P reads 0 instead of about 850, since 2026-01-01 00:00 UTC"),
+        ([Suspect("P", "offset", -0.0)], "P seems to read wrong, since 2026-01-01 00:00 UTC"),
     ],
 )
 def test_the_sentence(suspects, sentence):
@@ -176,9 +185,39 @@ def test_the_sentence(suspects, sentence):
     assert replace(diagnosis, suspects=suspects).summary == sentence
 
 
-def test_without_a_suspect_the_sentence_says_which_way_each_target_went():
-    diagnosis = Diagnosis("N12", "", 0, 0, list("abc"), "own", [], reasons={"a": "low", "b": "noisy", "c": "low"})
-    assert diagnosis.finding == "No single sensor explains this: a and c read low, and b is noisy"
+def test_a_sentence_has_at_most_one_caveat():
+    suspects = [Suspect("a", "offset", 1.0), Suspect("b", "offset", 2.0)]
+    diagnosis = Diagnosis("N12", "", 0, 0, list("abc"), "own", suspects, unfamiliar=True, episode=2)
+    assert diagnosis.summary.count(";") == 1
+
+
+@pytest.mark.parametrize(
+    ("field", "factor", "sentence"),
+    [
+        ("wind_1", 0.05, "wind_1 reads only about 0.4 instead of"),
+        ("wind_2", 0.05, "wind_2 reads only about 0.4 instead of"),
+        ("wind_2", 10, r"wind_2 reads about (9\.\d|10) times what it should"),
+    ],
+)
+def test_an_iced_anemometer_is_blamed_and_not_its_twin(field, factor, sentence):
+    rng = np.random.default_rng(0)
+    settings = Settings(
+        records={"unit": "unit", "time": "time"},
+        targets=[{"name": "wind_2", "features": ["wind_1"]}],
+        model={"learner": "linear", "n_bootstrap": 6},
+    )
+
+    def masts(hours, units=4):
+        wind = rng.weibull(2, hours * units) * 9
+        time = 1.7e9 + 3600.0 * np.arange(hours).repeat(units)
+        twins = {name: wind + rng.normal(0, 0.2, len(wind)) for name in settings.fields}
+        return pd.DataFrame({"unit": list("abcd") * hours, "time": time, **twins})
+
+    fitted = fit_on_history(settings, [batch_of(settings, masts(2000))], 1)
+    table = masts(600)
+    table.loc[(table["unit"] == "b") & (table.index > 800), field] *= factor
+    (found,) = diagnoses(settings, fitted, batch_of(settings, table))
+    assert re.match(sentence, found.summary)
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning:monitor.diagnose")

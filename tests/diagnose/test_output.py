@@ -34,7 +34,7 @@ def test_score_lists_open_and_closed_diagnoses_and_verdicts(tmp_path, model_dire
 
     text = monitor(*arguments).stdout
     assert re.search(r"SIM000 +fuel_flow +high +own +\+\d+", text)
-    closed_line, open_line = text.splitlines()[-2:]
-    assert closed_line.startswith(f"SIM000: {mended['summary']}. Closed at 2026-01-01")
+    open_line, closed_line = text.splitlines()[-2:]
+    assert closed_line.startswith(f"{mended['severity']:9}SIM000: {mended['summary']}. Closed at 2026-01-01")
     assert closed_line.endswith("(recovered).")
-    assert open_line == f"SIM001: {faulty['summary']}."
+    assert open_line == f"{faulty['severity']:9}SIM001: {faulty['summary']}."

@@ -1,5 +1,7 @@
 """What a sentence says of injected faults, and what happens to it when another fault follows."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -35,32 +37,30 @@ def test_a_step_does_not_grow_and_a_short_one_has_its_own_size(models):
 
 @pytest.mark.parametrize("field", ["fuel_flow", "fan_speed", OIL])
 @pytest.mark.parametrize("records", [60, 2000])
-def test_a_dead_sensor_is_stuck(models, field, records):
+def test_a_dead_sensor_says_what_it_should_read(models, field, records):
     (found,) = at_the_end(models, altered(one_aircraft()[: ONSET + records], field, lambda x: 0))
-    assert found.summary.startswith(f"{field} is stuck at 0, since")
+    assert found.summary.startswith(f"{field} reads 0 instead of about")
 
 
 @pytest.mark.parametrize(("error", "side"), [(300, "above"), (-300, "below")])
 def test_outside_says_which_way_and_how_far(models, error, side):
     (found,) = at_the_end(models, altered(one_aircraft(), "air_temperature", lambda x: x + error))
     assert 200 < abs(found.suspects[0].beyond) <= 300
-    assert found.finding.startswith("air_temperature reads outside its usual range, about")
-    assert found.finding.endswith(f"{side} it")
+    assert found.summary.startswith("air_temperature reads outside its usual range, about")
+    assert f" {side} it, since" in found.summary
 
 
-def test_only_a_small_change_says_that_it_is_small(models):
+def test_a_small_change_is_a_notice(models):
     small, large = (
         at_the_end(models, altered(one_aircraft(), "exhaust_temperature", lambda x, e=e: x + e))[0] for e in (12, 90)
     )
-    assert "small beside its usual range of" in small.summary and "small" not in large.summary
+    assert (small.severity, large.severity) == ("notice", "critical")
 
 
-def test_a_reading_that_has_fallen_is_never_said_to_read_high():
-    fallen = Diagnosis(
-        "N", "", 0, 0, ["a", "b"], "own", [], reasons={"a": "high", "b": "high"}, movements=[Movement("a", -3, 0.8)]
-    )
-    assert fallen.finding == "No single sensor explains this: a has fallen less than expected, and b reads high"
-    assert Suspect("a", "offset", 8).describe("°C") == "reads about 8 °C too high"
+def test_a_reading_that_has_plainly_fallen_is_never_said_to_read_high():
+    movements = [Movement("a", -30, 1.5, 42)]
+    fallen = Diagnosis("N", "", 0, 0, ["a"], "own", [], worst=Suspect("a", "offset", 12), movements=movements)
+    assert replace(fallen, measures={"a": "°C"}).summary.startswith("a has fallen by about 30 °C, to 42 °C, since")
 
 
 def two_faults(stop=None):
@@ -68,35 +68,33 @@ def two_faults(stop=None):
     return altered(batch, OIL, lambda x: x + 8, start=8000, stop=stop)
 
 
-def test_a_new_fault_supersedes_the_open_diagnosis(models):
+def test_each_fault_of_a_unit_has_its_own_diagnosis(models):
     batch = two_faults()
     _, replay = score(SETTINGS, models, [batch])
     old, new = replay.view().diagnoses
-    assert (old.first_suspect, old.cause) == ("longitudinal_accel", "superseded")
+    assert (old.first_suspect, old.closed, OIL in old.targets) == ("longitudinal_accel", None, False)
     assert (new.first_suspect, new.targets, new.closed) == (OIL, [OIL], None)
     assert new.suspects[0].offset == pytest.approx(8, rel=0.2)
     assert abs(new.since - batch.time[8000]) < 300
     kinds = [event["type"] for event in replay.events if event["type"] in ("diagnosis_opened", "diagnosis_closed")]
-    assert kinds == ["diagnosis_opened", "diagnosis_closed", "diagnosis_opened"]
-    # Putting searches off, as `score` does, changes none of that.
-    assert [(own.opened, own.first_suspect) for own in at_the_end(models, batch)] == [
-        (own.opened, own.first_suspect) for own in (old, new)
-    ]
+    assert kinds == ["diagnosis_opened", "diagnosis_opened"]
 
 
-def test_when_the_later_fault_goes_the_earlier_one_is_open_again(models):
-    old, new = diagnoses(SETTINGS, models, two_faults(stop=10_000))
+def test_when_the_later_fault_goes_the_earlier_one_stays(models):
+    _, replay = score(SETTINGS, models, [two_faults(stop=10_000)])
+    old, new = replay.view().diagnoses
     assert (new.first_suspect, new.cause) == (OIL, "recovered")
-    assert (old.first_suspect, old.closed, old.number) == ("longitudinal_accel", None, new.number)
+    assert (old.first_suspect, old.closed, replay.findings["", "N12"].number) == ("longitudinal_accel", None, 2)
 
 
 @pytest.mark.parametrize(("days", "error", "continues"), [(2, 8, True), (2, -8, False), (20, 8, False)])
-def test_a_fault_that_comes_back_within_days_says_so(models, days, error, continues):
+def test_a_fault_that_comes_back_within_days_is_the_same_diagnosis(models, days, error, continues):
     batch = altered(altered(one_aircraft(5), OIL, lambda x: x + 8, 2000, 3000), OIL, lambda x: x + error, 12_000)
     batch.time[np.argmax(batch.cycle == batch.cycle[11_999]) :] += days * 86_400
-    first, second = diagnoses(SETTINGS, models, batch)
-    assert second.first_since == (first.since if continues else None)
-    assert ("has come back" in second.summary) == continues
+    found = diagnoses(SETTINGS, models, batch)
+    assert len(found) == (1 if continues else 2)
+    assert found[-1].closed is None and ("it comes and goes" in found[-1].summary) == continues
+    assert found[0].since <= found[0].opened < batch.time[3000]
 
 
 def test_an_outside_feature_is_sized_by_a_model_that_has_it_as_a_feature(models):

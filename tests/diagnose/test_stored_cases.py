@@ -7,12 +7,15 @@ import pytest
 
 from benchmarks.common import diagnoses, with_column
 from benchmarks.faults import QUICK, fly
-from monitor.diagnose.findings import MOST_PAST, investigate, without_units
+from monitor.alerts.desk import MOST_PAST, investigate, without_units
+from monitor.diagnose.case import CASE, Case
 from monitor.diagnose.listing import list_diagnoses, list_verdicts
 from monitor.engine.context import Context
 from monitor.engine.step import Engine
 from monitor.settings import Settings
+from monitor.store.codec import pack, unpack
 from monitor.store.journal import Journal
+from monitor.store.migrations import document_steps
 from monitor.store.models import read_models
 from monitor.store.restore import compact, restore
 from tests.diagnose.fleet import SETTINGS, altered, one_aircraft
@@ -81,6 +84,7 @@ def test_repairs_close_diagnoses_and_only_the_latest_are_kept(models):
     findings = {}
     closed = []
     for start in range(0, 2400, 200):
+        batch.time[start:] += 20 * 86_400  # or it would be the same diagnosis again
         looks = engine.step(batch[start : start + 200], context_of(models), 0).looks
         findings, events = investigate([*looks, *engine.restart_evidence("repaired", "N12")], findings)
         closed += [event["cause"] for event in events if event["type"] == "diagnosis_closed"]
@@ -88,6 +92,39 @@ def test_repairs_close_diagnoses_and_only_the_latest_are_kept(models):
     assert len(list_diagnoses(findings)) == MOST_PAST
     _, gone = engine.expire(heard_before=1)
     assert without_units(findings, gone) == {}
+
+
+def test_a_chain_of_superseded_diagnoses_opens_as_one_for_each_fault():
+    """As release 0.3 stored it: the oil's fault had superseded the fuel's, whose verdict was still open."""
+
+    def verdict(target, **keys):
+        return {
+            "target": target,
+            "basis": "own",
+            "reason": "high",
+            "since": 5.0,
+            "opened": 9.0,
+            "deviation": 4.0,
+        } | keys
+
+    def diagnosis(target, opened, **keys):
+        times = {"opened": opened, "since": opened + 1}
+        return {"unit": "N", "group": "", "targets": [target], "basis": "own", "suspects": []} | times | keys
+
+    stored = {
+        "verdicts": [verdict("fuel", superseded=10.0), verdict("oil", explained=True)],
+        "diagnosis": diagnosis("oil", 50.0, unexplained=["fuel"], reasons={"oil": "high"}, number=2),
+        "past": [
+            diagnosis("egt", 1.0, closed=3.0, cause="superseded"),
+            diagnosis("fuel", 10.0, closed=50.0, cause="superseded"),
+        ],
+    }
+    case = unpack(pack(stored), Case, document_steps("case", 1, CASE.version))
+    assert [[own.target for own in case.verdicts_of(diagnosis)] for diagnosis in case.diagnoses] == [["fuel"], ["oil"]]
+    assert [(own.targets, own.cause) for own in case.past] == [(["egt"], "superseded")]
+    for own in case.diagnoses:
+        assert (own.closed, own.severity, own.since) == (None, "warning", own.opened)
+        assert own.summary.startswith(f"{own.targets[0]} reads about 4 too high")
 
 
 def test_released_verdicts_become_diagnoses():

@@ -65,22 +65,6 @@ def test_neither_steps_nor_threads_change_a_result(cuts, threads):
     assert outcome([0, *sorted(cuts), len(batch)], threads) == whole
 
 
-def test_skipping_interim_searches_leaves_the_outcome():
-    frame = site()
-    add(frame, "T0", 90, 100, 3)
-    add(frame, "T0", 120, DAYS, -2)
-    full, quick = (replayed([days(frame, 80)], outcomes_only=own) for own in (False, True))
-    assert len(quick.events) < len(full.events) and quick.verdicts() == full.verdicts()
-    for one, other in zip(quick.view().diagnoses, full.view().diagnoses, strict=True):
-        assert (one.opened, one.since, one.closed, one.targets) == (
-            other.opened,
-            other.since,
-            other.closed,
-            other.targets,
-        )
-        assert one.suspects[0].offset == pytest.approx(other.suspects[0].offset, rel=0.06)
-
-
 def test_nothing_is_judged_during_the_work():
     frame = site()
     add(frame, "T0", 100, 103, 30)
@@ -93,7 +77,14 @@ def test_an_entry_that_mends_nothing_does_not_make_a_fault_normal():
     frame = site()
     add(frame, "T0", 90, DAYS, 5)
     entries = [Entry("T0", at(100), at(100)), Entry("T0", at(100), at(101))]
-    assert stories(replayed([days(frame, 80)], entries)) == [("T0", 90, "repaired"), ("T0", 101, None)]
+    replay = replayed([days(frame, 80)], entries)
+    assert stories(replay) == [("T0", 90, None)]
+    lives = [(own["type"], own["cause"] if own["closed"] else None) for own in replay.events if "diagnosis" in own]
+    assert [own for own in lives if own[0] != "diagnosis_updated"] == [
+        ("diagnosis_opened", None),
+        ("diagnosis_closed", "repaired"),
+        ("diagnosis_opened", None),
+    ]
 
 
 def test_a_repaired_unit_is_judged_on_its_new_normal():

@@ -118,20 +118,20 @@ def test_released_verdicts_are_closed_when_their_target_has_changed(change):
     assert {entry["scored"] for entry in listed(settings, FORMAT_1.state_partitions())} == {0}
 
 
-@pytest.mark.parametrize(
-    ("writer", "superseded"), [(FORMAT_2, {}), (FORMAT_3, {"SIM004": "superseded"})], ids=["2", "3"]
-)
+@pytest.mark.parametrize(("writer", "superseded"), [(FORMAT_2, []), (FORMAT_3, ["SIM004"])], ids=["2", "3"])
 def test_released_diagnoses_stay_as_they_were(writer, superseded):
+    """One that a later fault had superseded is open again, and that one's sentence no longer tells of it."""
     states = [restore(writer.settings, latest) for latest in writer.state_partitions()]
     diagnoses = [own for state in states for own in View([], state.findings).diagnoses]
-    causes = {own.unit: own.cause for own in diagnoses if own.closed}
-    assert causes == {"SIM005": "repaired", "SIM006": "accepted"} | superseded
+    assert {own.unit: own.cause for own in diagnoses if own.closed} == {"SIM005": "repaired", "SIM006": "accepted"}
+    assert sorted(own.unit for own in diagnoses if not own.closed) == sorted([*writer.faulty, *superseded])
+    assert len({own.id for own in diagnoses}) == len(diagnoses)
     today = {own.unit: own.as_json() for own in diagnoses if not own.closed}
-    assert today.keys() == writer.faulty
     for released in writer.listed["diagnoses"]["diagnoses"]:
         own = today[released["unit"]]
         assert all(new | old == new for new, old in zip(own["suspects"], released["suspects"], strict=True))
-        assert own | released | {"suspects": own["suspects"]} == own
+        summary = released["summary"].partition("; that does not explain")[0]
+        assert own | released | {"suspects": own["suspects"], "summary": summary} == own
 
 
 def test_released_samples_progress_and_summaries_open(release):

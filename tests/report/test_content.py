@@ -60,7 +60,7 @@ def test_a_unit_has_its_onset_its_past_and_its_suspect_even_after_a_restart(run)
     (story,) = stories(fleet, {FAULTY: traces}, plot_every_target=True)
     assert [(chart.title, chart.marker[1]) for chart in story.evidence.over_time[:1]] == [("fuel_flow", "onset")]
     assert [(own.target, own.reason) for own in story.past_verdicts] == [("fuel_flow", "high")]
-    assert "recovered" in unit_page(fleet, FAULTY, traces)[0]
+    assert story.past == [] and "it comes and goes" in unit_page(fleet, FAULTY, traces)[0]
     (restarted,) = stories(fleet, {FAULTY: Traces()}, plot_every_target=True)
     assert restarted.evidence.over_time[0].title == "fuel_flow"
 

@@ -1,0 +1,54 @@
+"""The instance that has partition 0 open watches the whole fleet for incidents.
+
+What it remembers, and its events, are committed with that partition. So a crash repeats no alert and loses none, and
+every instance reads the same incidents.
+"""
+
+import asyncio
+
+from monitor.alerts.incidents import FleetWatch, Surroundings, advanced, regraded
+from monitor.alerts.publishing import Event
+from monitor.kafka.partition import Partition
+from monitor.kafka.shared import Shared
+from monitor.service.status import DaemonStatus
+from monitor.service.watermark import Watermark
+
+
+class IncidentWatcher:
+    def __init__(self, status: DaemonStatus, shared: Shared, watermark: Watermark) -> None:
+        self._status = status
+        self._shared = shared
+        self._watermark = watermark
+        self._partition: Partition | None = None
+        self._watches: dict[str, FleetWatch] = {}  # ahead of what is committed
+        self._passed: float | None = None
+
+    async def update(self, partitions: list[Partition]) -> None:
+        """For the session's loop, which alone changes the pools and gives up partitions."""
+        first = next((own for own in partitions if own.number == 0), None)
+        if first is None:
+            return
+        status = self._status
+        around = Surroundings(status.settings, status.serving, self._watermark.pools, self._units_of)
+        if first is not self._partition:
+            await self._shared.catch_up()  # its last owner has been fenced off by now
+            self._partition = first
+            self._watches = dict(self._shared.watches)
+            for watch in self._shared.watches.values():
+                self._keep(first, *regraded(watch, status.settings))
+        if self._passed == self._watermark.passed:
+            return
+        self._passed = self._watermark.passed
+        for group in sorted({key.group for key in status.serving}):
+            watch = self._watches.get(group) or FleetWatch(group)
+            if around.has_new_ticks(watch, self._passed):
+                self._keep(first, *await asyncio.to_thread(advanced, watch, self._passed, around))
+
+    def _keep(self, first: Partition, watch: FleetWatch, events: list[Event]) -> None:
+        if watch is not self._watches.get(watch.group):
+            self._watches[watch.group] = first.outbox.watches[watch.group] = watch
+            first.outbox.add_events(events)
+
+    def _units_of(self, group: str) -> list[str]:
+        engines = list(self._status.engines.values())
+        return [name for engine in engines if group in engine.groups for name in engine.groups[group].names]
