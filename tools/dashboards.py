@@ -82,13 +82,11 @@ def _properties(values: dict) -> list:
 
 
 def _diagnoses(selector: str, height: int):
-    since = f"max by (unit) (monitor_unit_diagnosis_since_timestamp_seconds{{{selector}}})"
-    sentences = f"max by (unit, summary) (monitor_unit_diagnosis_sentence_info{{{selector}}})"
-    bases = f"topk by (unit) (1, monitor_unit_diagnosis_info{{{selector}}})"
-    expression = f"1000 * {sentences} * on (unit) group_left (basis) {bases} * on (unit) group_left {since}"
-    panel = _table("Diagnoses", expression, "since", "dateTimeAsIso", span=24, height=height)
-    for narrow in ("unit", "basis", "since"):
-        panel.override_by_name(narrow, _properties({"custom.width": 170}))
+    """With the incidents, the worst first."""
+    expression = f"sort_desc(max by (unit, severity, summary) (monitor_diagnosis_urgency{{{selector}}}))"
+    panel = _table("Diagnoses", expression, "urgency", "none", span=24, height=height)
+    for narrow in ("unit", "severity", "urgency"):
+        panel.override_by_name(narrow, _properties({"custom.width": 130}))
     return panel
 
 

@@ -1,13 +1,16 @@
 route:
   receiver: engineers
-  group_by: [alertname, job, unit]
+  group_by: [alertname, job, unit, id]
   group_wait: 30s
   group_interval: 5m
   repeat_interval: 24h
   routes:
-    # FleetUnitDiagnosed says once for each unit what FleetUnitAnomalous says for each of its targets.
-    - matchers: [alertname=~"FleetUnitAnomalous|FleetUnitInDrift"]
+    # FleetUnitDiagnosed and FleetIncident say once for each cause what these say for each target.
+    - matchers: [alertname=~"FleetUnitAnomalous|FleetUnitInDrift|FleetDrift|FleetFlagRateFarFromAlpha"]
       receiver: nobody
+    - matchers: [severity="critical"]
+      receiver: engineers  # replace with whoever is to be woken
+      repeat_interval: 12h
 
 receivers:
   - name: engineers
@@ -16,14 +19,14 @@ receivers:
   - name: nobody
 
 inhibit_rules:
-  # While the whole fleet has moved, the model says little about any one unit.
-  - source_matchers: [alertname="FleetUnitInDrift"]
-    target_matchers: [alertname=~"FleetUnitDiagnosed|FleetUnitAnomalous"]
-    equal: [job, unit]
-  # The flag rate is that of all groups together, so a drift in any one of them explains it.
-  - source_matchers: [alertname="FleetDrift"]
-    target_matchers: [alertname="FleetFlagRateFarFromAlpha"]
-    equal: [job, target]
+  # A cause that has become critical stays a warning too for a quarter of an hour.
+  - source_matchers: [severity="critical", id!=""]
+    target_matchers: [severity="warning"]
+    equal: [job, id]
+  # A shared sensor that is far out of range leaves every unit unscored.
+  - source_matchers: [alertname="FleetIncident"]
+    target_matchers: [alertname="FleetNothingScored"]
+    equal: [job]
   - source_matchers: [alertname="FleetNothingScored"]
     target_matchers: [alertname="FleetUnitUnscored"]
     equal: [job]

@@ -3,24 +3,20 @@ rule_files: [rules.yml, rules-silent.yml]
 evaluation_interval: 1m
 
 tests:
-  - name: one alert for a unit with two verdicts, with the newest sentence, through a move to another instance
+  - name: one alert for a diagnosis, with the newest sentence, through a sharper suspect and a move to another instance
     interval: 1m
     input_series:
-      - series: 'monitor_unit_anomalous{job="fleet-monitor",instance="a",unit="N1",target="fuel"}'
-        values: 0x4 1x4 stale
-      - series: 'monitor_unit_anomalous{job="fleet-monitor",instance="a",unit="N1",target="oil"}'
-        values: 0x4 1x4 stale
-      - series: 'monitor_unit_diagnosis_info{job="fleet-monitor",instance="a",unit="N1",suspect="rpm",basis="own"}'
-        values: _x5 1x4 stale
-      - series: 'monitor_unit_diagnosis_sentence_info{job="fleet-monitor",instance="a",unit="N1",summary="rpm reads about 70 too low, since 2026-05-03 14:05 UTC"}'
+      - series: 'monitor_alert{job="fleet-monitor",instance="a",id="1a",unit="N1",severity="warning",field="fuel"}'
+        values: _x5 2x1 stale
+      - series: 'monitor_alert{job="fleet-monitor",instance="a",id="1a",unit="N1",severity="warning",field="rpm"}'
+        values: _x7 2x2 stale
+      - series: 'monitor_alert{job="fleet-monitor",instance="b",id="1a",unit="N1",severity="warning",field="rpm"}'
+        values: _x15 2x4 stale
+      - series: 'monitor_diagnosis_urgency{job="fleet-monitor",instance="a",id="1a",unit="N1",severity="warning",summary="rpm reads about 70 too low, since 2026-05-03 14:05 UTC"}'
         values: _x5 1x1 stale
-      - series: 'monitor_unit_diagnosis_sentence_info{job="fleet-monitor",instance="a",unit="N1",summary="rpm reads about 90 too low, since 2026-05-03 14:05 UTC"}'
+      - series: 'monitor_diagnosis_urgency{job="fleet-monitor",instance="a",id="1a",unit="N1",severity="warning",summary="rpm reads about 90 too low, since 2026-05-03 14:05 UTC"}'
         values: _x7 1x2 stale
-      - series: 'monitor_unit_anomalous{job="fleet-monitor",instance="b",unit="N1",target="fuel"}'
-        values: _x15 1x4 0x9
-      - series: 'monitor_unit_diagnosis_info{job="fleet-monitor",instance="b",unit="N1",suspect="rpm",basis="own"}'
-        values: _x15 1x4 stale
-      - series: 'monitor_unit_diagnosis_sentence_info{job="fleet-monitor",instance="b",unit="N1",summary="rpm reads about 90 too low, since 2026-05-03 14:05 UTC"}'
+      - series: 'monitor_diagnosis_urgency{job="fleet-monitor",instance="b",id="1a",unit="N1",severity="warning",summary="rpm reads about 90 too low, since 2026-05-03 14:05 UTC"}'
         values: _x15 1x4 stale
     alert_rule_test:
       - alertname: FleetUnitDiagnosed
@@ -29,74 +25,52 @@ tests:
       - alertname: FleetUnitDiagnosed
         eval_time: 6m
         exp_alerts:
-          - exp_labels: {job: fleet-monitor, unit: N1, severity: warning, basis: own, scope: unit}
+          - exp_labels: {job: fleet-monitor, id: 1a, unit: N1, severity: warning, scope: unit}
             exp_annotations:
               summary: "N1: rpm reads about 70 too low, since 2026-05-03 14:05 UTC"
               runbook: docs/runbook.md#fleetunitdiagnosed
       - alertname: FleetUnitDiagnosed
         eval_time: 13m
         exp_alerts:
-          - exp_labels: {job: fleet-monitor, unit: N1, severity: warning, basis: own, scope: unit}
+          - exp_labels: {job: fleet-monitor, id: 1a, unit: N1, severity: warning, scope: unit}
             exp_annotations:
               summary: "N1: rpm reads about 90 too low, since 2026-05-03 14:05 UTC"
               runbook: docs/runbook.md#fleetunitdiagnosed
       - alertname: FleetUnitDiagnosed
         eval_time: 17m
         exp_alerts:
-          - exp_labels: {job: fleet-monitor, unit: N1, severity: warning, basis: own, scope: unit}
+          - exp_labels: {job: fleet-monitor, id: 1a, unit: N1, severity: warning, scope: unit}
             exp_annotations:
               summary: "N1: rpm reads about 90 too low, since 2026-05-03 14:05 UTC"
               runbook: docs/runbook.md#fleetunitdiagnosed
       - alertname: FleetUnitDiagnosed
-        eval_time: 21m
+        eval_time: 36m
+        exp_alerts: []
+      - alertname: FleetIncident
+        eval_time: 6m
         exp_alerts: []
 
-  - name: a unit that only differs from the fleet has a lower severity
+  - name: every instance exports an incident, and it alerts once
     interval: 1m
     input_series:
-      - series: 'monitor_unit_diagnosis_info{job="fleet-monitor",instance="a",unit="N1",suspect="rpm",basis="fleet"}'
-        values: 1x9
-      - series: 'monitor_unit_diagnosis_sentence_info{job="fleet-monitor",instance="a",unit="N1",summary="rpm reads about 90 too low, since 2026-05-03 14:05 UTC"}'
-        values: 1x9
+      - series: 'monitor_alert{job="fleet-monitor",instance="a",id="2b",severity="critical",field="air"}'
+        values: 4x9
+      - series: 'monitor_diagnosis_urgency{job="fleet-monitor",instance="a",id="2b",severity="critical",summary="air, which the units share, is stuck"}'
+        values: 2.8x9
+      - series: 'monitor_alert{job="fleet-monitor",instance="b",id="2b",severity="critical",field="air"}'
+        values: 4x9
+      - series: 'monitor_diagnosis_urgency{job="fleet-monitor",instance="b",id="2b",severity="critical",summary="air, which the units share, is stuck"}'
+        values: 2.8x9
     alert_rule_test:
-      - alertname: FleetUnitDiagnosed
+      - alertname: FleetIncident
         eval_time: 5m
         exp_alerts:
-          - exp_labels: {job: fleet-monitor, unit: N1, severity: info, basis: fleet, scope: unit}
+          - exp_labels: {job: fleet-monitor, id: 2b, severity: critical, scope: fleet}
             exp_annotations:
-              summary: "N1: rpm reads about 90 too low, since 2026-05-03 14:05 UTC"
-              runbook: docs/runbook.md#fleetunitdiagnosed
-
-  - name: a drift covers only its own group and target, and no stuck sensor
-    interval: 1m
-    input_series:
-      - series: 'monitor_fleet_drift{job="fleet-monitor",instance="a",target="fuel",group="jets"}'
-        values: 0x4 1x4 0x20
-      - series: 'monitor_fleet_drift{job="fleet-monitor",instance="a",target="fuel",group="props"}'
-        values: 0x30
-      - series: 'monitor_unit_verdict_info{job="fleet-monitor",instance="a",unit="covered",target="fuel",group="jets",reason="high"}'
-        values: 1x30
-      - series: 'monitor_unit_verdict_info{job="fleet-monitor",instance="a",unit="stuck",target="fuel",group="jets",reason="stuck"}'
-        values: 1x30
-      - series: 'monitor_unit_verdict_info{job="fleet-monitor",instance="a",unit="of another group",target="fuel",group="props",reason="high"}'
-        values: 1x30
-      - series: 'monitor_unit_verdict_info{job="fleet-monitor",instance="a",unit="with two verdicts",target="fuel",group="jets",reason="high"}'
-        values: 1x30
-      - series: 'monitor_unit_verdict_info{job="fleet-monitor",instance="a",unit="with two verdicts",target="oil",group="jets",reason="low"}'
-        values: 1x30
-    alert_rule_test:
-      - alertname: FleetUnitInDrift
-        eval_time: 3m
-        exp_alerts: []
-      - alertname: FleetUnitInDrift
-        eval_time: 7m
-        exp_alerts:
-          - exp_labels: {job: fleet-monitor, unit: covered, severity: none}
-            exp_annotations:
-              summary: "The verdicts on covered rest on a model that its fleet has moved away from"
-              runbook: docs/runbook.md#fleetunitindrift
-      - alertname: FleetUnitInDrift
-        eval_time: 20m
+              summary: "air, which the units share, is stuck"
+              runbook: docs/runbook.md#fleetincident
+      - alertname: FleetUnitDiagnosed
+        eval_time: 5m
         exp_alerts: []
 
   - name: a verdict pages through a move to another instance, and clears at once
@@ -176,7 +150,7 @@ tests:
       - alertname: FleetDrift
         eval_time: 7m
         exp_alerts:
-          - exp_labels: {job: fleet-monitor, target: fuel, severity: warning, scope: fleet}
+          - exp_labels: {job: fleet-monitor, target: fuel, severity: info, scope: fleet}
             exp_annotations:
               summary: "Most of the fleet has moved away from the model of fuel"
               runbook: docs/runbook.md#fleetdrift
@@ -212,7 +186,7 @@ tests:
       - alertname: FleetFlagRateFarFromAlpha
         eval_time: 90m
         exp_alerts:
-          - exp_labels: {job: fleet-monitor, target: fuel, severity: warning, scope: fleet}
+          - exp_labels: {job: fleet-monitor, target: fuel, severity: info, scope: fleet}
             exp_annotations:
               summary: "fuel is flagged 5 times as often as alpha"
               runbook: docs/runbook.md#fleetflagratefarfromalpha
@@ -477,19 +451,3 @@ tests:
             exp_annotations:
               summary: "N1 sends records, but none is scored"
               runbook: docs/runbook.md#fleetunitunscored
-
-  - name: a second fault is an alert of its own
-    interval: 1m
-    input_series:
-      - series: 'monitor_unit_diagnosis_info{job="fleet-monitor",instance="a",unit="N1",suspect="rpm",basis="own"}'
-        values: 1x9
-      - series: 'monitor_unit_diagnosis_number{job="fleet-monitor",instance="a",unit="N1"}'
-        values: 1x3 2x5
-    alert_rule_test:
-      - alertname: FleetUnitDiagnosed
-        eval_time: 8m
-        exp_alerts:
-          - exp_labels: {job: fleet-monitor, unit: N1, fault: "2", severity: warning, basis: own, scope: unit}
-            exp_annotations:
-              summary: "N1: a diagnosis is open"
-              runbook: docs/runbook.md#fleetunitdiagnosed

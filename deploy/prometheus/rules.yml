@@ -11,16 +11,9 @@ groups:
           2 * max by (job, unit) (monitor_unit_diagnosis_info{basis="own"})
           or max by (job, unit) (monitor_unit_diagnosis_info)
           or 0 * max by (job, unit) (job_unit_target:monitor_unit_anomalous:max)
-      - record: job_unit:monitor_unit_diagnosis_number:max
-        expr: max by (job, unit) (monitor_unit_diagnosis_number)
-      # 1 if each of a unit's verdicts rests on a model that its own group has drifted from. `stuck` rests on no model.
-      - record: job_unit:monitor_unit_in_drift:bool
-        expr: >
-          min by (job, unit) (
-            monitor_unit_verdict_info{reason!="stuck"}
-            and on (job, target, group) max_over_time(monitor_fleet_drift[5m]) == 1
-            or 0 * monitor_unit_verdict_info
-          )
+      # The last value bridges a restart or a rebalance. The field is left out, since a sharper suspect is no news.
+      - record: job_id:monitor_alert:last15m
+        expr: max by (job, id, unit, group, severity) (last_over_time(monitor_alert[15m]))
       # These counters belong to the process, so a partition that moves does not make them jump.
       - record: job_target_status:monitor_records:rate5m
         expr: sum by (job, target, status) (rate(monitor_records_total[5m]))
@@ -35,34 +28,31 @@ groups:
         expr: sum by (job) (max by (job, partition) (monitor_consumer_lag))
 
       - alert: FleetUnitDiagnosed
-        # The last value bridges a restart or a rebalance. The sentence is looked up, and is no label, so that a
-        # new suspect or size does not page again.
-        # A new fault that supersedes the open one has the label `fault`, and so is a new alert.
-        expr: >
-          (last_over_time(job_unit:monitor_unit_diagnosis:level[15m]) > 0) * on (job, unit) group_left (fault)
-          count_values by (job, unit) ("fault", last_over_time(job_unit:monitor_unit_diagnosis_number:max[15m]) > 1)
-          or on (job, unit) last_over_time(job_unit:monitor_unit_diagnosis:level[15m]) > 0
-        labels:
-          severity: "{{ if gt $value 1.0 }}warning{{ else }}info{{ end }}"
-          basis: "{{ if gt $value 1.0 }}own{{ else }}fleet{{ end }}"
-          scope: unit
+        # The daemon decides what alerts, and how gravely. The sentence is looked up, and is no label, so that a new
+        # size does not page again.
+        expr: job_id:monitor_alert:last15m{unit!=""}
+        labels: {scope: unit}
         annotations:
           summary: >-
             {{ $labels.unit }}:
-            {{- $series := printf "monitor_unit_diagnosis_sentence_info{job=%q,unit=%q}" $labels.job $labels.unit }}
+            {{- $series := printf "monitor_diagnosis_urgency{job=%q,id=%q}" $labels.job $labels.id }}
             {{- $newest := printf "topk(1, max_over_time(timestamp(%s)[15m:1m]))" $series }}
             {{- with printf "%s or on () %s" $series $newest | query }}
             {{ . | first | label "summary" }}
             {{- else }} a diagnosis is open{{ end }}
           runbook: docs/runbook.md#fleetunitdiagnosed
 
-      - alert: FleetUnitInDrift
-        # It goes to nobody. Alertmanager uses it to hold back the unit's alert.
-        expr: last_over_time(job_unit:monitor_unit_in_drift:bool[15m]) == 1
-        labels: {severity: none}
+      - alert: FleetIncident
+        expr: job_id:monitor_alert:last15m{unit=""}
+        labels: {scope: fleet}
         annotations:
-          summary: "The verdicts on {{ $labels.unit }} rest on a model that its fleet has moved away from"
-          runbook: docs/runbook.md#fleetunitindrift
+          summary: >-
+            {{- $series := printf "monitor_diagnosis_urgency{job=%q,id=%q}" $labels.job $labels.id }}
+            {{- $newest := printf "topk(1, max_over_time(timestamp(%s)[15m:1m]))" $series }}
+            {{- with printf "%s or on () %s" $series $newest | query }}
+            {{- . | first | label "summary" }}
+            {{- else }}An incident is open{{ end }}
+          runbook: docs/runbook.md#fleetincident
 
       - alert: FleetUnitAnomalous
         # One for each target, so one bad sensor can raise several. alertmanager.yml sends none of them.
@@ -78,8 +68,9 @@ groups:
           runbook: docs/runbook.md#fleetunitanomalous
 
       - alert: FleetDrift
+        # If it is large enough to act on, it is a FleetIncident too. alertmanager.yml sends neither this nor the next.
         expr: max by (job, target, group) (max_over_time(monitor_fleet_drift[5m])) == 1
-        labels: {severity: warning, scope: fleet}
+        labels: {severity: info, scope: fleet}
         annotations:
           summary: "Most of the fleet has moved away from the model of {{ $labels.target }}"
           runbook: docs/runbook.md#fleetdrift
@@ -89,7 +80,7 @@ groups:
           (job_target:monitor_flagged_per_alpha:ratio6h > 3 or job_target:monitor_flagged_per_alpha:ratio6h < 1 / 3)
           and job_target:monitor_records_scored:increase6h * max by (job, target) (monitor_alpha) > 200
         for: 1h
-        labels: {severity: warning, scope: fleet}
+        labels: {severity: info, scope: fleet}
         annotations:
           summary: '{{ $labels.target }} is flagged {{ printf "%.2g" $value }} times as often as alpha'
           runbook: docs/runbook.md#fleetflagratefarfromalpha

@@ -2,13 +2,9 @@
 
 import json
 import re
-import subprocess
-import threading
 import time
 from contextlib import ExitStack
-from http.server import BaseHTTPRequestHandler, HTTPServer
 from types import SimpleNamespace
-from urllib.parse import urlencode
 
 import pytest
 import yaml
@@ -19,70 +15,16 @@ from monitor.offline.history import fit_on_history
 from monitor.settings import Settings
 from monitor.simulate.airline import Airline, low_accelerometer
 from monitor.store.models import save_models
+from tests.product.servers import PROMETHEUS, query, run, start_alertmanager, start_prometheus, start_webhook
 from tests.support import program
 from tools import dashboards
-from tools.daemon import Deployment, http_get, wait_for
-from tools.kafka import free_port
+from tools.daemon import Deployment, wait_for
 
-PROMETHEUS = ROOT / "deploy" / "prometheus"
 FAULTY = "SIM003"
 # The accelerometer is a feature of both targets, so its fault gives two verdicts.
 FAN_SPEED = {"name": "fan_speed", "features": ["airspeed", "altitude", "longitudinal_accel", "gross_weight"]}
 OIL = {"name": "oil_temperature", "features": ["fan_speed", "air_temperature"], "memory": True}
 SETTINGS = Settings(**QUICK.model_dump() | {"targets": [QUICK.targets[0], FAN_SPEED, OIL]})
-
-
-def run(*command, **options):
-    result = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
-    assert result.returncode == 0, result.stdout + result.stderr
-    return result.stdout + result.stderr
-
-
-def start_webhook(cleanup, notifications):
-    class Webhook(BaseHTTPRequestHandler):
-        def do_POST(self):
-            notifications.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
-            self.send_response(200)
-            self.end_headers()
-
-    webhook = cleanup.enter_context(HTTPServer(("127.0.0.1", 0), Webhook))
-    threading.Thread(target=webhook.serve_forever, daemon=True).start()
-    cleanup.callback(webhook.shutdown)
-    return f"http://127.0.0.1:{webhook.server_port}/"
-
-
-def serve(cleanup, directory, executable, config, storage, *options):
-    address = f"127.0.0.1:{free_port()}"
-    path = directory / f"{storage}.yml"
-    path.write_text(yaml.safe_dump(config))
-    flags = [f"--config.file={path}", f"--web.listen-address={address}", f"--{storage}={directory / storage}", *options]
-    process = cleanup.enter_context(subprocess.Popen([executable, *flags], stderr=subprocess.DEVNULL))
-    cleanup.callback(process.kill)
-    wait_for(lambda: http_get(f"http://{address}/-/ready")[0] == 200, executable)
-    return address
-
-
-def start_alertmanager(cleanup, directory, webhook):
-    config = yaml.safe_load((PROMETHEUS / "alertmanager.yml").read_text())
-    config["route"] |= {"group_wait": "1s", "group_interval": "1s"}
-    config["receivers"][0]["webhook_configs"][0]["url"] = webhook
-    executable = program("prometheus-alertmanager", "alertmanager")
-    return serve(cleanup, directory, executable, config, "storage.path", "--cluster.listen-address=")
-
-
-def start_prometheus(cleanup, directory, alertmanager, daemon):
-    config = yaml.safe_load((PROMETHEUS / "prometheus.yml").read_text())
-    config["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
-    config["rule_files"] = [str(PROMETHEUS / name) for name in config["rule_files"]]
-    config["alerting"]["alertmanagers"][0]["static_configs"][0]["targets"] = [alertmanager]
-    config["scrape_configs"][0]["static_configs"][0]["targets"] = [f"127.0.0.1:{daemon.port}"]
-    return serve(cleanup, directory, program("prometheus"), config, "storage.tsdb.path")
-
-
-def query(prometheus, expression):
-    status, text = http_get(f"http://{prometheus}/api/v1/query?{urlencode({'query': expression})}")
-    assert status == 200, (expression, text)
-    return [series for series in json.loads(text)["data"]["result"] if series["value"][1] != "NaN"]
 
 
 @pytest.fixture(scope="module")
@@ -96,7 +38,7 @@ def stack(broker, tmp_path_factory):
         deployment = cleanup.enter_context(Deployment(broker, directory, SETTINGS))
         daemon = deployment.start("--model", directory).ready()
         alertmanager = start_alertmanager(cleanup, directory, start_webhook(cleanup, notifications))
-        prometheus = start_prometheus(cleanup, directory, alertmanager, daemon)
+        prometheus = start_prometheus(cleanup, directory, alertmanager, [daemon.port])
         wait_for(lambda: query(prometheus, "monitor_ready"), "the first scrape")
         sent = 0
         # The aircraft's own normal takes about two hours of flight to learn. Until then, a fault may count as `fleet`.
@@ -118,21 +60,29 @@ def alerts(stack, *matchers):
     return sorted(alert["labels"]["alertname"] for alert in listed)
 
 
-def test_one_fault_gives_exactly_one_notification(stack):
+def firing_alerts(stack):
+    ours = [own for own in stack.notifications if own["commonLabels"]["job"] == "fleet-monitor"]
+    return [alert for own in ours for alert in own["alerts"] if alert["status"] == "firing"]
+
+
+def test_one_fault_notifies_as_the_daemon_has_decided(stack):
     firing = ["FleetUnitAnomalous", "FleetUnitAnomalous", "FleetUnitDiagnosed"]
     wait_for(lambda: alerts(stack, "job=fleet-monitor") == firing, "an alert for each verdict, and the unit's", 30)
     time.sleep(4)  # several times group_wait and group_interval, in which any further notification would come
-    (notification,) = [own for own in stack.notifications if own["commonLabels"]["job"] == "fleet-monitor"]
-    (alert,) = notification["alerts"]
+    (diagnosis,) = json.loads(stack.daemon.get("/api/diagnoses")[1])["diagnoses"]
+    published = stack.deployment.events("alert")
+    assert {event["id"] for event in published} == {diagnosis["id"]}
+    assert 1 <= len(firing_alerts(stack)) <= len(published) <= 2  # a warning may have been critical at the next scrape
+    alert = firing_alerts(stack)[-1]
     assert alert["labels"] == {
         "alertname": "FleetUnitDiagnosed",
         "job": "fleet-monitor",
         "unit": FAULTY,
-        "basis": "own",
-        "severity": "warning",
+        "id": diagnosis["id"],
+        "severity": published[-1]["severity"],
         "scope": "unit",
     }
-    sentence = rf"{FAULTY}: longitudinal_accel reads about 0\.0\d+.* too low, since 2026-"
+    sentence = rf"{FAULTY}: longitudinal_accel reads about 0\.0\d+.* too low \(.* instead of .*\), since 2026-"
     assert re.match(sentence, alert["annotations"]["summary"])
 
 
@@ -171,10 +121,9 @@ def test_every_dashboard_query_returns_data(stack):
 
 @pytest.mark.parametrize(
     ("source", "left"),
-    [("FleetUnitInDrift", ["other"]), ("FleetMonitorDown", []), ("FleetDrift", ["covered", "other"])],
+    [("FleetMonitorDown", []), ("FleetIncident", ["covered", "other"])],
 )
 def test_which_alerts_hold_back_a_unit(stack, source, left):
-    """rules.test.yml checks which units get FleetUnitInDrift."""
     add = [program("amtool"), f"--alertmanager.url=http://{stack.alertmanager}", "alert", "add", f"job={source}"]
     units = ["covered", "other"]
     for unit in units:
@@ -184,29 +133,40 @@ def test_which_alerts_hold_back_a_unit(stack, source, left):
         return [unit for unit in units if alerts(stack, f"job={source}", "scope=unit", f"unit={unit}")]
 
     assert active() == units
-    run(*add, f"alertname={source}", "unit=covered" if source == "FleetUnitInDrift" else "target=t")
+    run(*add, f"alertname={source}", "target=t")
     time.sleep(1)
     wait_for(lambda: active() == left, "the inhibition", 20)
 
 
-def test_a_new_fault_on_a_diagnosed_unit_gives_one_more_notification(stack):
+def test_a_new_fault_on_a_diagnosed_unit_is_an_alert_of_its_own(stack):
     """It changes the stack, so it comes after the others that use it."""
-
-    def ours():
-        return [own for own in stack.notifications if own["commonLabels"]["job"] == "fleet-monitor"]
-
+    before = len(firing_alerts(stack))
     batch = stack.airline.advance(3600)
     batch.values[batch.unit == FAULTY, SETTINGS.fields.index("oil_temperature")] += 12
     stack.deployment.send(batch)
     drain(stack.deployment, stack.sent + len(batch))
-    stack.daemon.wait(lambda: len(ours()) > 1, "a second notification")
+    stack.daemon.wait(lambda: len(firing_alerts(stack)) > before, "a second notification")
     time.sleep(4)
-    _, second = ours()
-    (alert,) = [own for own in second["alerts"] if own["status"] == "firing"]
-    assert (alert["labels"]["unit"], alert["labels"]["fault"]) == (FAULTY, "2")
-    assert re.match(rf"{FAULTY}: oil_temperature reads about 1\d too high", alert["annotations"]["summary"])
-    (new,) = json.loads(stack.daemon.get("/api/diagnoses")[1])["diagnoses"]
-    assert new["summary"].endswith("that does not explain fan_speed or fuel_flow")
+    listed = json.loads(stack.daemon.get("/api/diagnoses")[1])["diagnoses"]
+    ids = {own["field"]: own["id"] for own in listed}
+    assert ids.keys() == {"longitudinal_accel", "oil_temperature"}
+    for alert in firing_alerts(stack)[before:]:
+        assert (alert["labels"]["unit"], alert["labels"]["id"]) == (FAULTY, ids["oil_temperature"])
+        assert re.match(rf"{FAULTY}: oil_temperature reads about 1\d.* too high", alert["annotations"]["summary"])
+
+
+def test_the_rules_of_release_0_3_still_fire(stack, tmp_path):
+    rules = [str(ROOT / "tests" / "released" / "format-3" / "rules.yml")]
+    with ExitStack() as cleanup:
+        alertmanager = start_alertmanager(cleanup, tmp_path, start_webhook(cleanup, received := []))
+        start_prometheus(cleanup, tmp_path, alertmanager, [stack.daemon.port], rules)
+
+        def diagnosed():
+            return [alert for own in received for alert in own["alerts"] if alert["labels"].get("basis") == "own"]
+
+        alert = wait_for(diagnosed, "the earlier rule's notification")[0]
+    assert (alert["labels"]["alertname"], alert["labels"]["unit"]) == ("FleetUnitDiagnosed", FAULTY)
+    assert re.match(rf"{FAULTY}: \w+ reads about", alert["annotations"]["summary"])
 
 
 def test_each_alert_fires_stays_quiet_and_has_a_runbook():
@@ -221,4 +181,5 @@ def test_each_alert_fires_stays_quiet_and_has_a_runbook():
     assert tested == {(rule["alert"], fires) for rule in alerts for fires in (True, False)}
     for rule in alerts:
         assert f"\n## {rule['alert']}\n" in (ROOT / "docs" / "runbook.md").read_text()
-        assert rule["labels"]["severity"] and rule["annotations"]["runbook"].endswith(rule["alert"].lower())
+        assert "severity" in rule["labels"] or "monitor_alert" in rule["expr"]
+        assert rule["annotations"]["runbook"].endswith(rule["alert"].lower())

@@ -90,10 +90,14 @@ def test_the_events_reference_is_complete():
         "".join(path.read_text() for path in (ROOT / "monitor").rglob("*.py")),
         re.sub(r"## A diagnosis.*(?=## Dead letters)", "", (DOCS / "events.md").read_text(), flags=re.DOTALL),
     )
-    kinds = set(
-        re.findall(r'"((?:diagnosis|verdict|drift)_(?:opened|updated|closed|started|ended)|model_decision)"', source)
-    )
-    assert set(re.findall(r"^\| `(\w+)`", page, re.MULTILINE)) == kinds | {"flagged", *REFUSAL_REASONS}
+    own_kinds = [f"{noun}_{what}" for noun in ("diagnosis", "incident") for what in ("opened", "updated", "closed")]
+    kinds = set(re.findall(r'"((?:verdict|drift)_(?:opened|updated|closed|started|ended)|model_decision)"', source))
+    assert set(re.findall(r"^\| `(\w+)`", page, re.MULTILINE)) == kinds | {
+        "flagged",
+        "alert",
+        *own_kinds,
+        *REFUSAL_REASONS,
+    }
 
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(DOCS.glob("*.md"))], ids=lambda path: path.name)
