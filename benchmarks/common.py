@@ -50,7 +50,7 @@ def batch_of(settings: Settings, frame: pd.DataFrame) -> Batch:
     n = len(frame)
     return Batch(
         frame["unit"].to_numpy(object),
-        np.full(n, "", object),
+        frame[settings.records.group].to_numpy(object) if settings.records.group else np.full(n, "", object),
         frame["time"].to_numpy(float, copy=True),
         np.zeros(n, np.int64),
         np.array(frame[settings.fields].to_numpy(float), order="C"),
@@ -70,8 +70,8 @@ def with_column(batch: Batch, settings: Settings, name: str, column: np.ndarray)
     return replace(batch, values=values)
 
 
-def _replayed(settings: Settings, models: list[Model], batches: Iterable[Batch], outcomes_only: bool) -> Replay:
-    replay = Replay(settings.without_training(), models, follows_drift=False, outcomes_only=outcomes_only)
+def _replayed(settings: Settings, models: list[Model], batches: Iterable[Batch]) -> Replay:
+    replay = Replay(settings.without_training(), models, follows_drift=False)
     for _ in replay.run(batches):
         pass
     return replay
@@ -79,7 +79,7 @@ def _replayed(settings: Settings, models: list[Model], batches: Iterable[Batch],
 
 def score(settings: Settings, models: list[Model], batches: Iterable[Batch]) -> tuple[list[Standing], Replay]:
     """What `monitor score` does."""
-    replay = _replayed(settings, models, batches, outcomes_only=False)
+    replay = _replayed(settings, models, batches)
     return standings([replay.view()]), replay
 
 
@@ -91,7 +91,7 @@ def diagnoses(settings: Settings, models: list[Model], batch: Batch) -> list[Dia
 
 def assessed(settings: Settings, models: list[Model], batches: Iterable[Batch]) -> Assessment:
     """What `monitor evaluate` makes of records that follow the fit's."""
-    return assess(_replayed(settings, models, batches, outcomes_only=True))
+    return assess(_replayed(settings, models, batches))
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence]) -> None:

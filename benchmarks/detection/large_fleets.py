@@ -20,7 +20,7 @@ def with_history(seed: int, days: int) -> dict:
     """A healthy month after so many ``days`` of history."""
     airline = LargeAirline(seed)
     models = fitted(airline, range(days))
-    replay = Replay(SETTINGS.without_training(), models, follows_drift=False, outcomes_only=True)
+    replay = Replay(SETTINGS.without_training(), models, follows_drift=False)
     result = evaluate(replay, airline.days(range(days, days + MONTH)), MONTH * airline.aircraft * airline.records)
     return {"noticed": result.sensitivity["fuel_flow"], "false": len(result.assessment.false)}
 

@@ -64,13 +64,21 @@ def parity(broker: str, directory: Path, site: Site, partitions: int, way: str) 
         drain(deployment, len(site.messages))
         scored = deployment.command("score", "--json", "--model", site.model, site.file)
         assert scored.returncode == 0, scored.stderr
-        expected = sorted(map(_outline, json.loads(scored.stdout)["diagnoses"]))
+        listed = json.loads(scored.stdout)
+        expected = sorted(map(_outline, listed["diagnoses"]))
+        published = deployment.events("alert")
         events = [event for event in deployment.events() if event["type"].startswith("diagnosis")]
-    latest = {(event["unit"], event["opened"]): event for event in events}
+    latest = {event["diagnosis"]: event for event in events}
     found = sorted(map(_outline, latest.values()))
     assert len(expected) >= len(_FAULTS) - 1, f"`score` finds too little to compare: {expected}"
     assert found == expected, f"{found} against {expected}"
-    return f"{partitions} partitions, {way}: the same {len(expected)} diagnoses"
+    last_day = max(own["last_time"] for own in listed["units"])[:10]  # `score` measures that once more at the end
+    ours, theirs = (
+        sorted((own["time"], own["id"], own["summary"]) for own in alerts if own["time"] < last_day)
+        for alerts in (published, listed["alerts"])
+    )
+    assert ours == theirs, f"{ours} against {theirs}"
+    return f"{partitions} partitions, {way}: the same {len(expected)} diagnoses and {len(ours)} alerts"
 
 
 def _outline(diagnosis: dict) -> tuple:

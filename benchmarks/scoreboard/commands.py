@@ -59,6 +59,9 @@ class Model:
     def log(self) -> str:
         return (self.folder.parent / "stderr").read_text()
 
+    def with_settings(self, **sections: dict) -> "Model":
+        return replace(self, config=self.config | sections)
+
     def with_alpha(self, alpha: float) -> "Model":
         targets = [target | {"alpha": alpha} for target in self.config["targets"]]
         return replace(self, config=self.config | {"targets": targets})
@@ -90,10 +93,10 @@ class Run:
         options = ["--records", "records.csv"] if records else []
         return self._scored(title, self._with_model(["score"], model, options, files))
 
-    def backtest(self, title: str, model: Model, files: Sequence[Path]) -> Scored:
-        """Without retraining, which would take a fit for each week."""
-        pinned = replace(model, config=model.config | {"training": {"enabled": False}})
-        return self._scored(title, self._with_model(["backtest"], pinned, [], files))
+    def backtest(self, title: str, model: Model, files: Sequence[Path], retrains: bool = False) -> Scored:
+        """Retraining takes a fit for each week."""
+        configured = model.with_settings(training={"enabled": retrains})
+        return self._scored(title, self._with_model(["backtest"], configured, [], files))
 
     def risk_bounds(self, model: Model) -> dict[str, float]:
         """By target."""

@@ -51,18 +51,31 @@ class Scored:
 
     def table(self, name: str, columns: list[str], times: Sequence[str] = ()) -> pd.DataFrame:
         """One of the lists in --json."""
-        table = pd.DataFrame(self.listed[name], columns=[*columns, *times])
+        table = pd.DataFrame(self.listed.get(name, []), columns=[*columns, *times])
         return table.assign(**{column: seconds(table[column]) for column in times})
 
     @cached_property
     def diagnoses(self) -> pd.DataFrame:
         """In the order of their opening. `suspect` is the first one's field, and `offset` its size."""
-        columns = ["unit", "targets", "basis", "suspects", "movements", "cause", "summary"]
+        columns = ["id", "unit", "targets", "basis", "suspects", "movements", "cause", "severity", "summary"]
         table = self.table("diagnoses", columns, ["opened", "since", "closed"])
         first = [own[0] if own else {} for own in table["suspects"]]
         table["suspect"] = pd.Series([own.get("field") for own in first], dtype=object)
         table["offset"] = pd.Series([own.get("offset") for own in first], dtype=float)
         return table
+
+    @cached_property
+    def notifications(self) -> pd.DataFrame:
+        """The list `alerts`. `opened` is each one's time, and an incident's `unit` is None."""
+        table = self.table("alerts", ["id", "unit", "field", "severity", "summary"], ["time"])
+        return table.rename(columns={"time": "opened"})
+
+    @cached_property
+    def alerts(self) -> pd.DataFrame:
+        """The first notification of each cause, with the `targets` that the cause came to have."""
+        causes = [*self.listed["diagnoses"], *self.listed.get("incidents", [])]
+        first = self.notifications.drop_duplicates("id")
+        return first.assign(targets=first["id"].map({own.get("id"): own["targets"] for own in causes}))
 
     @cached_property
     def verdicts(self) -> pd.DataFrame:
@@ -88,7 +101,8 @@ class Scored:
         return 100 * units["flagged"].sum() / units["scored"].sum()
 
     def sentences(self) -> list[str]:
-        return [
-            f"{own['unit']}, {own['opened']} to {own['closed'] or 'the end'} ({own['basis']}): {own['summary']}."
-            for own in self.listed["diagnoses"]
-        ]
+        lines = [f"Alert, {own['time']}, {own['severity']}: {own['summary']}." for own in self.listed.get("alerts", [])]
+        for own in [*self.listed.get("incidents", []), *self.listed["diagnoses"]]:
+            what = ", ".join(own[key] for key in ("unit", "basis", "severity") if key in own)
+            lines.append(f"{what}, {own['opened']} to {own['closed'] or 'the end'}: {own['summary']}.")
+        return lines

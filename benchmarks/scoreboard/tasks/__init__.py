@@ -11,6 +11,7 @@ from benchmarks.scoreboard.tasks import (
     low_then_rising,
     piston,
     pump,
+    site,
     solar,
     stations,
     turbines,
@@ -38,5 +39,6 @@ TASKS = {
     "airline": airline.TRIALS,
     "airline-cruise": airline.LEVEL_CRUISE_TRIALS,
     "wandering": wandering.TRIALS,
+    "site": site.TRIALS,
     "low-then-rising": low_then_rising.TRIALS,
 }

@@ -21,6 +21,10 @@ _ROWS = {
     "flights": "Median flights until they are found",
     "accelerometers named": "Accelerometers named, of 2",
     "accelerometer flights": "Flights until both are found",
+    "accelerometers alert": "Accelerometers that alert, of 2",
+    "thirsty alert": "Thirsty aircraft that alert, of 10",
+    "thirsty alert at 1%": 'The same with `tolerance = "1%"`',
+    "false alerts": "False alerts",
     "flagged": "Sound records flagged at alpha 0.01, %",
 }
 
@@ -53,12 +57,18 @@ def figures_from(airline: LargeAirline, opened: Iterable[tuple[str, float]]) -> 
 def month_with_faults(run: Run, airline: LargeAirline) -> dict:
     files = run.cache.files(LargeAirline.tables, airline, range(MONTH, 2 * MONTH))
     scored = run.score("the month with faults", fitted(run, airline), files)
+    strict = fitted(run, airline).with_settings(fields={"fuel_flow": {"tolerance": "1%"}})
+    alerted = set(scored.alerts["unit"])
     diagnoses = scored.diagnoses
     low = set(airline.tails[list(airline.low_accelerometers)])
     thirsty = set(airline.tails[list(airline.thirsty)])
     return figures_from(airline, zip(diagnoses["unit"], diagnoses["opened"], strict=True)) | {
         "accelerometers named": len(low & set(diagnoses.loc[diagnoses["suspect"] == "acceleration", "unit"])),
         "thirsty named": len(thirsty & set(diagnoses.loc[diagnoses["suspect"] == "fuel_flow", "unit"])),
+        "accelerometers alert": len(low & alerted),
+        "thirsty alert": len(thirsty & alerted),
+        "thirsty alert at 1%": len(thirsty & set(run.score("", strict, files).alerts["unit"])),
+        "false alerts": len(alerted - low - thirsty),
         "flagged": scored.percent_flagged(without=[*low, *thirsty]),
     }
 

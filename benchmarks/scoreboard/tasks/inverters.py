@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from benchmarks.locations import DATA
@@ -21,7 +22,7 @@ _OUTAGES = [
     ("INV02", "2016-11-17"),
 ]
 _SENSOR_DIES = midnight("2015-08-01")
-_SENSOR_IS_BACK = midnight("2016-04-01")
+_GRID_STEPS = midnight("2016-05-03")
 _SIMPLE_CONFIG = config_of(
     {"P_AC": ["G_M1", "G_M2", "G_M3"], "U_DC": ["I_DC", "T_U0"], "U_AC": ["P_AC"], "T_WR": ["P_AC", "T_U0"]},
     time="timestamp",
@@ -30,31 +31,35 @@ _MODEL_TARGETS = ["P_AC", "U_DC"]
 _MODEL_CONFIG = config_of({name: ["G_M1", "G_M2", "T_U0"] for name in _MODEL_TARGETS}, time="timestamp")
 
 
-def _counts(findings: pd.DataFrame) -> dict:
-    """Of diagnoses or simple alerts. An outage is found if one opens on its first day or the two after."""
+def _counts(alerts: pd.DataFrame) -> dict:
+    """Of ours or the simple method's. An outage is found if one comes on its first day or the two after."""
     outages = 0
     for unit, day in _OUTAGES:
-        opened = findings.loc[findings["unit"] == unit, "opened"]
+        opened = alerts.loc[alerts["unit"] == unit, "opened"]
         outages += bool(opened.between(midnight(day), midnight(day) + 3 * DAY).any())
+    about_grid = alerts["targets"].map(lambda names: "U_AC" in names).astype(bool)
     return {
-        "diagnoses": len(findings),
+        "alerts": len(alerts),
         "outages": outages,
-        "meanwhile": findings["opened"].between(_SENSOR_DIES, _SENSOR_IS_BACK).sum(),
+        "meanwhile": alerts["opened"].between(_SENSOR_DIES, _SENSOR_DIES + 60 * DAY).sum(),
+        "step": (about_grid & alerts["opened"].between(_GRID_STEPS, _GRID_STEPS + 14 * DAY)).sum(),
     }
 
 
 def figures(run: Run) -> dict:
     scored = run.score("as `init` proposes", run.fit(run.init([_HISTORY]), [_HISTORY]), [_RECENT])
-    diagnoses = scored.diagnoses
-    meanwhile = diagnoses[diagnoses["opened"].between(_SENSOR_DIES, _SENSOR_IS_BACK)]
-    return _counts(diagnoses) | {"named": (meanwhile["suspect"] == "G_M1").any(), "flagged": scored.percent_flagged()}
+    alerts = scored.alerts
+    naming = alerts.loc[alerts["unit"].isna() & (alerts["field"] == "G_M1"), "opened"]
+    return _counts(alerts) | {
+        "named": (min(naming, default=np.inf) - _SENSOR_DIES) / DAY,
+        "diagnoses": len(scored.diagnoses),
+        "flagged": scored.percent_flagged(),
+    }
 
 
 def _simple(run: Run) -> dict:
     alerts = run.cache.result(simple_method.alerts, [_HISTORY], [_RECENT], _SIMPLE_CONFIG)
-    incidents = alerts.loc[alerts["unit"] == simple_method.FLEET, "opened"]
-    noticed = incidents.between(_SENSOR_DIES, _SENSOR_DIES + 7 * DAY).any()
-    return _counts(alerts) | {"named": "as an incident" if noticed else False}
+    return _counts(alerts) | {"named": np.inf}
 
 
 def _sound_and_sunny(*paths: Path) -> Tables:
@@ -87,14 +92,16 @@ TRIALS = [
     Trial(
         figures,
         {
-            "diagnoses": "Diagnoses",
-            "outages": "Outages with a new one within two days, of 5",
-            "named": "The dead `G_M1` is named",
-            "meanwhile": "Diagnoses that open while it is dead",
+            "alerts": "Alerts, each cause once",
+            "outages": "Outages that alert within two days, of 5",
+            "named": "Days until the dead `G_M1` is named for the fleet",
+            "meanwhile": "Alerts in its first 60 days",
+            "step": "Alerts for the grid's step of 3 May 2016",
+            "diagnoses": "Diagnoses, notices too",
             "flagged": "Flagged at alpha 0.01, %",
         },
         _simple,
-        quoted={"diagnoses": "22"},
+        quoted={"alerts": "22"},
     )
 ]
 MODEL_TRIALS = [

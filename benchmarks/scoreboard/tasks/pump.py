@@ -31,17 +31,20 @@ def _fitted(run: Run) -> Model:
 def faults(run: Run) -> dict:
     """The whole runs are scored. One is found if a verdict opens during its fault, and early if one opens before."""
     (path,) = run.cache.files(_runs, _FAULTY)
-    verdicts = run.score("the runs with a fault", _fitted(run), [path]).verdicts
+    scored = run.score("the runs with a fault", _fitted(run), [path])
+    verdicts = scored.verdicts
     faulty = pd.read_parquet(path).query("anomaly > 0")
     delays = []
     early = 0
+    alerting = 0
     for unit, times in seconds(faulty["datetime"]).groupby(faulty["unit"]):
         opened = verdicts.loc[verdicts["unit"] == unit, "opened"]
         during = opened[opened.between(times.min(), times.max())]
         early += bool((opened < times.min()).any())
         if len(during):
             delays.append(during.min() - times.min())
-    return {"found": len(delays), "early": early, "delay": float(np.median(delays or [np.inf]))}
+            alerting += unit in set(scored.alerts["unit"])
+    return {"found": len(delays), "alerting": alerting, "early": early, "delay": float(np.median(delays or [np.inf]))}
 
 
 def healthy(run: Run) -> dict:
@@ -52,7 +55,12 @@ def healthy(run: Run) -> dict:
 TRIALS = [
     Trial(
         faults,
-        {"found": "Faults found, of 17", "delay": "Median delay, s", "early": "Runs with a verdict before the fault"},
+        {
+            "found": "Faults found, of 17",
+            "alerting": "Those that alert",
+            "delay": "Median delay, s",
+            "early": "Runs with a verdict before the fault",
+        },
         quoted={"found": "30 of 34", "delay": "110", "early": "2 of 34"},
     ),
     Trial(healthy, {"diagnoses": "Diagnoses in the three-hour healthy run"}),

@@ -67,6 +67,8 @@ def plant_figures(run: Run, plant: int) -> dict:
     june = _june(plant)
     return _inverters(june, scored.verdicts) | {
         "verdicts": len(scored.verdicts),
+        "diagnosed": scored.diagnoses["unit"].nunique(),
+        "alerting": scored.alerts["unit"].nunique(),
         "power first": int((scored.verdicts["suspect"] == "AC_POWER").sum()),
         "outages": _outages_flagged(june, scored),
     }
@@ -77,6 +79,7 @@ def figures(run: Run) -> dict:
     return {
         "weak found": plants["weak found"].sum(),
         "sound blamed": plants["sound blamed"].sum(),
+        "alerting": f"{plants['alerting'].sum()}/{plants['diagnosed'].sum()}",
         "outages": 100 * plants["outages"].min(),
     }
 
@@ -100,6 +103,7 @@ TRIALS = [
         {
             "weak found": "Weak inverters found within five days, of 18",
             "sound blamed": "Sound inverters with a verdict, of 15",
+            "alerting": "Diagnosed inverters that alert",
             "outages": "Outages flagged in the worse plant, %",
         },
         quoted={"weak found": "18"},

@@ -24,6 +24,7 @@ def figures(run: Run) -> dict:
         "targets": len(model.config["targets"]),
         "named": len(in_time.drop_duplicates(["station", "sensor"])),
         "diagnoses": len(scored.diagnoses),
+        "alerts": len(scored.alerts),
         "flagged": scored.percent_flagged(),
     }
 
@@ -35,6 +36,7 @@ TRIALS = [
             "targets": "Sensors watched, of 8",
             "named": "Faults named within three weeks, of 5",
             "diagnoses": "Diagnoses",
+            "alerts": "Alerts, each cause once",
             "flagged": "Flagged at alpha 0.01, %",
         },
     )

@@ -64,7 +64,7 @@ def _against_the_log(findings: pd.DataFrame) -> dict:
         soon = findings["opened"].between(midnight(day), midnight(day) + _BEFORE)
         plain += bool((soon & (findings["unit"] == turbine) & _about(findings, part_of_name)).any())
     return {
-        "diagnoses": len(findings),
+        "alerts": len(findings),
         "unexplained": len(findings) - pairs["finding"].nunique(),
         "foretold": pairs["entry"].nunique(),
         "plain": plain,
@@ -74,7 +74,7 @@ def _against_the_log(findings: pd.DataFrame) -> dict:
 def untouched(run: Run) -> dict:
     model = _fitted(run)
     scored = run.score("untouched", model, _RECENT)
-    figures = _against_the_log(scored.diagnoses)
+    figures = _against_the_log(scored.alerts) | {"diagnoses": len(scored.diagnoses)}
     return figures | {"targets": len(model.config["targets"]), "flagged": scored.percent_flagged()}
 
 
@@ -85,11 +85,32 @@ def _delay(named: pd.DataFrame, fault: tuple) -> dict:
     return {"days": (min(opened, default=np.inf) - start) / DAY, "count": len(opened)}
 
 
+def _naming(findings: pd.DataFrame, column: str, fault: tuple) -> pd.DataFrame:
+    turbine, field, start, *_ = fault
+    return findings[(findings["unit"] == turbine) & (findings[column] == field) & (findings["opened"] >= start)]
+
+
 def injected(run: Run, fault: tuple) -> dict:
     turbine, field, *_ = fault
     files = run.cache.files(_with_faults, _RECENT, [fault])
-    diagnoses = run.score(f"injected into {turbine}'s {field}", _fitted(run), files).diagnoses
-    return _delay(diagnoses[diagnoses["suspect"] == field], fault)
+    scored = run.score(f"injected into {turbine}'s {field}", _fitted(run), files)
+    told = _naming(scored.notifications, "field", fault)
+    diagnoses = _naming(scored.diagnoses, "suspect", fault)
+    return _delay(told, fault) | {"count": len(diagnoses), "severities": " > ".join(told["severity"])}
+
+
+def _until(paths: Sequence[Path], end: float) -> Tables:
+    for name, records in _with_faults(paths, [_RAMP]):
+        yield name, records[seconds(records["Timestamp"]) < end]
+
+
+def ramp_on_its_50th_day(run: Run) -> dict:
+    _, _, start, *_ = _RAMP
+    files = run.cache.files(_until, _RECENT, start + 50 * DAY)
+    diagnoses = run.score("the ramp, until its 50th day", _fitted(run), files).diagnoses
+    named = _naming(diagnoses[diagnoses["closed"].isna()], "suspect", _RAMP)
+    suspect = named["suspects"].iloc[0][0] if len(named) else {"offset": None, "rate_per_hour": None}
+    return {"size": suspect["offset"] or np.nan, "rate": 24 * (suspect["rate_per_hour"] or np.nan)}
 
 
 def under_an_open_diagnosis(run: Run) -> dict:
@@ -101,10 +122,12 @@ def under_an_open_diagnosis(run: Run) -> dict:
     by_length = diagnoses.assign(length=diagnoses["closed"].fillna(end) - diagnoses["opened"]).sort_values("length")
     starts = by_length.groupby("unit")["opened"].last() + DAY
     faults = [(turbine, _BEARING, float(start), 8.0, 0.0) for turbine, start in starts.items()]
-    files = run.cache.files(_with_faults, _RECENT, faults)
-    found = run.score("injected under open diagnoses", model, files).diagnoses
-    named = found[found["suspect"] == _BEARING]
-    return {"named": f"{sum(_delay(named, fault)['days'] < 3 for fault in faults)}/{len(faults)}"}
+    named = 0
+    for fault in faults:  # one at a time, or they would be an incident
+        files = run.cache.files(_with_faults, _RECENT, [fault])
+        told = run.score(f"injected under an open diagnosis of {fault[0]}", model, files).notifications
+        named += _delay(_naming(told, "field", fault), fault)["days"] < 4
+    return {"named": f"{named}/{len(faults)}"}
 
 
 def _simple_alerts(run: Run, recent: list[Path]) -> pd.DataFrame:
@@ -135,24 +158,33 @@ TRIALS = [
         untouched,
         {
             "targets": "Targets",
-            "diagnoses": "Diagnoses",
+            "diagnoses": "Diagnoses, notices too",
+            "alerts": "Alerts, each cause once",
             "unexplained": "Those that no entry of the log explains",
             "foretold": "Entries with one in the 30 days before, of 8",
             "plain": "T07's voltages and two top controllers: found, of 3",
             "flagged": "Flagged at alpha 0.01, %",
         },
         _simple_untouched,
-        quoted={"diagnoses": "7", "plain": "3"},
+        quoted={"alerts": "7", "plain": "3"},
     ),
     Trial(
         partial(injected, fault=_STEP),
-        {"days": "Injected +8 on a bearing: days until it is named"},
+        {"days": "Injected +8 on a bearing: days until an alert names it"},
         partial(_simple_injected, fault=_STEP),
     ),
     Trial(
         partial(injected, fault=_RAMP),
-        {"days": "Injected ramp in the oil: days until it is named", "count": "Diagnoses that name it"},
+        {
+            "days": "Injected ramp in the oil: days until an alert names it",
+            "count": "Diagnoses that name it",
+            "severities": "Its alerts",
+        },
         partial(_simple_injected, fault=_RAMP),
     ),
-    Trial(under_an_open_diagnosis, {"named": "Injected +8 under an open diagnosis: named in 3 days"}),
+    Trial(
+        ramp_on_its_50th_day,
+        {"size": "On its 50th day: its size, which is 15", "rate": "Its growth in a day, which is 0.3"},
+    ),
+    Trial(under_an_open_diagnosis, {"named": "Injected +8 under an open diagnosis: an alert names it in 4 days"}),
 ]

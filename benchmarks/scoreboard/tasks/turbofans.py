@@ -27,11 +27,19 @@ def _training_and_test(path: Path) -> Tables:
 
 def figures(run: Run) -> dict:
     training, test = run.cache.files(_training_and_test, DATA / "turbofans" / "fd001.csv.gz")
-    verdicts = run.score("engines 41 to 60", run.fit(_CONFIG, [training]), [test]).verdicts
-    first = verdicts.groupby("unit", as_index=False).agg(time=("opened", "min"))
+    scored = run.score("engines 41 to 60", run.fit(_CONFIG, [training]), [test])
+    alerted = scored.alerts.groupby("unit", as_index=False).agg(time=("opened", "min"))
+    alerted_ahead = alerted.merge(pd.read_parquet(test), on=["unit", "time"])["flights_left"]
+    first = scored.verdicts.groupby("unit", as_index=False).agg(time=("opened", "min"))
     left = first.merge(pd.read_parquet(test), on=["unit", "time"])["flights_left"]
     in_time = left[left.between(10, _HEALTHY_FLIGHTS_LEFT)]
-    return {"warned": len(in_time), "ahead": float(in_time.median()), "early": (left > _HEALTHY_FLIGHTS_LEFT).sum()}
+    return {
+        "warned": len(in_time),
+        "ahead": float(in_time.median()),
+        "early": (left > _HEALTHY_FLIGHTS_LEFT).sum(),
+        "alerting": len(alerted),
+        "alerted ahead": float(alerted_ahead.median()),
+    }
 
 
 TRIALS = [
@@ -41,6 +49,8 @@ TRIALS = [
             "warned": "Warned ten or more flights ahead, of 20",
             "ahead": "Median flights ahead",
             "early": "Warned too early",
+            "alerting": "Engines that alert",
+            "alerted ahead": "Median flights ahead of their first alert",
         },
         quoted={"warned": "20", "ahead": "39", "early": "0"},
     )

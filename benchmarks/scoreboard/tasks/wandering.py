@@ -18,6 +18,7 @@ _DRIFT = "the fleet is drifting"  # only the log tells of one
 _FAULT_ROWS = {
     "found": "Injected faults found, of 4",
     "named": "With their field named",
+    "alerting": "Those that alert",
     "days": "Median days until they are found",
     "false": "False diagnoses meanwhile",
 }
@@ -46,7 +47,7 @@ def _against_faults(findings: pd.DataFrame) -> dict:
 
 def healthy(run: Run) -> dict:
     scored = _scored(run, ())
-    return {"false": len(scored.diagnoses), "flagged": scored.percent_flagged()}
+    return {"false": len(scored.diagnoses), "alerts": len(scored.alerts), "flagged": scored.percent_flagged()}
 
 
 def healthy_backtest(run: Run) -> dict:
@@ -55,12 +56,13 @@ def healthy_backtest(run: Run) -> dict:
 
 
 def faulty(run: Run) -> dict:
-    diagnoses = _scored(run, FAULTS).diagnoses
+    scored = _scored(run, FAULTS)
+    diagnoses = scored.diagnoses
     named = 0
     for fault in FAULTS:
         own = diagnoses[(diagnoses["unit"] == fault.unit) & (diagnoses["opened"] >= fault.start)]
         named += bool((own["suspect"] == fault.field).any())
-    return _against_faults(diagnoses) | {"named": named}
+    return _against_faults(diagnoses) | {"named": named, "alerting": _against_faults(scored.alerts)["found"]}
 
 
 def faulty_backtest(run: Run) -> dict:
@@ -71,13 +73,13 @@ def faulty_backtest(run: Run) -> dict:
 
 def _simple(run: Run, faults: tuple[Fault, ...]) -> dict:
     alerts = run.cache.result(simple_method.alerts, *_files(run, faults), _CONFIG)
-    return _against_faults(alerts) if faults else {"false": len(alerts)}
+    return _against_faults(alerts) if faults else {"alerts": len(alerts)}
 
 
 TRIALS = [
     Trial(
         healthy,
-        {"false": "False diagnoses in a healthy year", "flagged": "Flagged at alpha 0.01, %"},
+        {"false": "False diagnoses in a healthy year", "alerts": "False alerts", "flagged": "Flagged at alpha 0.01, %"},
         partial(_simple, faults=()),
     ),
     Trial(healthy_backtest, {"false": "By `backtest`, with the model pinned: false diagnoses", "drifts": "Drifts"}),

@@ -61,6 +61,8 @@ def figures(run: Run) -> dict:
         counts["wrong way"] += sum(_is_wrong_way(own, readings, onset) for _, own in scored.diagnoses.iterrows())
         if len(scored.diagnoses):
             counts["early" if scored.diagnoses["opened"].min() < onset else "found"] += 1
+            counts["alerting"] += scored.diagnoses["opened"].min() >= onset and len(scored.alerts) > 0
+            counts["alerts"] += len(scored.alerts)
     return dict(counts) | {"flagged": 100 * counts["flagged"] / counts["scored"]}
 
 
@@ -69,6 +71,8 @@ TRIALS = [
         figures,
         {
             "found": "Events found, of 11",
+            "alerting": "Those that alert",
+            "alerts": "Alerts in all 11, each cause once",
             "early": "With a diagnosis before the event",
             "wrong way": "Sentences against the way that a reading went",
             "flagged": "Healthy records flagged at alpha 0.01, %",
