@@ -11,6 +11,17 @@ groups:
           2 * max by (job, unit) (monitor_unit_diagnosis_info{basis="own"})
           or max by (job, unit) (monitor_unit_diagnosis_info)
           or 0 * max by (job, unit) (job_unit_target:monitor_unit_anomalous:max)
+      # No rule here needs the next two, but queries written for release 0.3 may.
+      - record: job_unit:monitor_unit_diagnosis_number:max
+        expr: max by (job, unit) (monitor_unit_diagnosis_number)
+      # 1 if each of a unit's verdicts rests on a model that its own group has drifted from. `stuck` rests on no model.
+      - record: job_unit:monitor_unit_in_drift:bool
+        expr: >
+          min by (job, unit) (
+            monitor_unit_verdict_info{reason!="stuck"}
+            and on (job, target, group) max_over_time(monitor_fleet_drift[5m]) == 1
+            or 0 * monitor_unit_verdict_info
+          )
       # The last value bridges a restart or a rebalance. The field is left out, since a sharper suspect is no news.
       - record: job_id:monitor_alert:last15m
         expr: max by (job, id, unit, group, severity) (last_over_time(monitor_alert[15m]))
