@@ -43,23 +43,19 @@ def investigate(
 
 def _all_graded(case: Case, look: Look) -> Case:
     """Nobody is notified on the strength of an old search."""
-    for name in [own.id for own in case.diagnoses]:
-        before, after = _graded(case, name, look)
-        if (
-            SEVERITIES.index(after.severity) > SEVERITIES.index(before.severity)
-            and before.searched != look.time
-            and not case.has_faded(before)
-        ):
+    for diagnosis_id in [diagnosis.id for diagnosis in case.diagnoses]:
+        before = case.diagnosis(diagnosis_id)
+        after = _graded(before, case, look)
+        would_notify = SEVERITIES.index(after.severity) > SEVERITIES.index(before.severity)
+        if would_notify and before.searched != look.time and not case.has_faded(before):
             case = searched(case, before, look)
-            _, after = _graded(case, name, look)
+            after = _graded(case.diagnosis(diagnosis_id), case, look)
         case = case.with_diagnosis(after)
     return without_empty(case, look.time, "superseded")
 
 
-def _graded(case: Case, name: str, look: Look) -> tuple[Diagnosis, Diagnosis]:
-    """The open diagnosis with that id, as it is and graded."""
-    diagnosis = next(own for own in case.diagnoses if own.id == name)
-    return diagnosis, graded(diagnosis, case.verdicts_of(diagnosis), look.settings, look.time)
+def _graded(diagnosis: Diagnosis, case: Case, look: Look) -> Diagnosis:
+    return graded(diagnosis, case.verdicts_of(diagnosis), look.settings, look.time)
 
 
 def regrading(findings: Findings, settings: Settings) -> list[Look]:
@@ -67,8 +63,8 @@ def regrading(findings: Findings, settings: Settings) -> list[Look]:
     looks = []
     for (group, unit), case in findings.items():
         if case.diagnoses:
-            times = [float(own.course["middle"][-1]) for own in case.verdicts if len(own.course)]
-            time = max([*times, *(own.searched or own.opened for own in case.diagnoses)])
+            times = [float(verdict.course["middle"][-1]) for verdict in case.verdicts if len(verdict.course)]
+            time = max([*times, *(diagnosis.searched or diagnosis.opened for diagnosis in case.diagnoses)])
             looks.append(Look(group, unit, time, [], None, settings, []))
     return looks
 

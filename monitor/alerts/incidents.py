@@ -16,7 +16,7 @@ from monitor.alerts.publishing import Event
 from monitor.detect.series import LEVEL, NOISE
 from monitor.detect.spans import Span
 from monitor.detect.verdicts import Change
-from monitor.diagnose.case import Case
+from monitor.diagnose.case import Case, Finding
 from monitor.diagnose.diagnosis import FLEET_UNIT, Diagnosis
 from monitor.diagnose.kept import MOST_KEPT, Kept, Look
 from monitor.fleet.records import records_name
@@ -112,8 +112,11 @@ def advanced(watch: FleetWatch, clock: float, around: Surroundings) -> tuple[Fle
             findings, new_events = investigate([look], {owner: watch.case}, around.most_past)
             case = _with_units(findings[owner], watch, around)
             watch = replace(watch, case=case)
-            units = {own.id: own.units for own in watch.incidents}
-            events += [own | {"units": units.get(own["incident"], [])} if "units" in own else own for own in new_events]
+            units = {incident.id: incident.units for incident in watch.incidents}
+            events += [
+                event | {"units": units.get(event["incident"], [])} if "units" in event else event
+                for event in new_events
+            ]
     return watch, events
 
 
@@ -124,7 +127,7 @@ def _ended_ticks(watch: FleetWatch, clock: float, around: Surroundings) -> Itera
         baseline = model.baseline
         if not (pool and baseline):
             continue
-        days_with_spans = {own.start // DAY for own in watch.ticks.get(target, [])}
+        days_with_spans = {tick.start // DAY for tick in watch.ticks.get(target, [])}
         for readings, length in ((pool.readings.spans, baseline.span), (pool.readings.days, DAY)):
             ends = readings["tick"] + length
             readings = readings[(ends > watch.until) & (ends <= clock)]
@@ -141,34 +144,14 @@ def _seen(watch: FleetWatch, end: float, new: dict[str, Tick], around: Surroundi
     settings = around.settings
     models = around.models(watch.group)
     pool = around.pools.get(Key(records_name(settings), watch.group))
-    records = pool.records if pool else None
-    kept = None
-    stills = watch.stills
-    if records is not None:
-        first, last = np.searchsorted(records["time"], [watch.until, end])
-        stills = _with_records(stills, records[first:last], settings.fields)
-        latest = records[max(last - 2 * MOST_KEPT, 0) : last]
-        kept = Kept(latest["time"], latest["values"], latest["normals"], latest["normals"]) if last else None
+    stills, kept = _from_records(watch, end, pool.records if pool else None, settings.fields)
     ticks = watch.ticks | {name: [*watch.ticks.get(name, []), tick][-_CALM_TICKS:] for name, tick in new.items()}
     watch = replace(watch, until=end, ticks=ticks, stills=stills)
 
     changes = [change for name in new if (change := _change(watch, models[name], settings))]
-    changes += [  # of a target that is no longer configured
-        Change(
-            "closed",
-            Key(own.target, watch.group),
-            FLEET_UNIT,
-            own.reason,
-            "own",
-            own.since,
-            own.opened,
-            end,
-            0.0,
-            "reconfigured",
-        )
-        for own in watch.case.verdicts
-        if own.target not in [target.name for target in settings.targets]
-    ]
+    configured = {target.name for target in settings.targets}
+    dropped = [verdict for verdict in watch.case.verdicts if verdict.target not in configured]
+    changes += [_closing(verdict, watch.group, end, "reconfigured") for verdict in dropped]
     # What led up to a verdict that has closed must not open another.
     watch = replace(watch, ticks=ticks | {change.key.target: [] for change in changes if change.kind == "closed"})
     onsets = {change.key.target: change.onset for change in changes if change.onset is not None}
@@ -181,6 +164,18 @@ def _seen(watch: FleetWatch, end: float, new: dict[str, Tick], around: Surroundi
     served = [models.get(target.name) for target in settings.targets]
     frames = [model.encoding.typical if model else None for model in served]
     return watch, Look(watch.group, FLEET_UNIT, end, changes, kept, settings, served, frames, spans)
+
+
+def _from_records(
+    watch: FleetWatch, end: float, records: np.ndarray | None, fields: list[str]
+) -> tuple[dict[str, Still], Kept | None]:
+    """What the fleet's sampled ``records`` show by ``end``: the fields that stand still, and the records to search."""
+    if records is None:
+        return watch.stills, None
+    first, last = np.searchsorted(records["time"], [watch.until, end])
+    latest = records[max(last - 2 * MOST_KEPT, 0) : last]
+    kept = Kept(latest["time"], latest["values"], latest["normals"], latest["normals"]) if last else None
+    return _with_records(watch.stills, records[first:last], fields), kept
 
 
 def _with_records(stills: dict[str, Still], records: np.ndarray, fields: list[str]) -> dict[str, Still]:
@@ -209,15 +204,28 @@ def _change(watch: FleetWatch, model: Model, settings: Settings) -> Change | Non
         return None
     now = ticks[-1].end
     if old and (reason is None or {reason, old.reason} == {"high", "low"}):
-        return Change(
-            "closed", model.key, FLEET_UNIT, old.reason, "own", old.since, old.opened, now, old.deviation, "recovered"
-        )
+        return _closing(old, watch.group, now, "recovered")
     assert reason
     since = old.since if old else onset
     opened = old.opened if old else now
     error = ticks[-1].typical.error
     kind = "updated" if old else "opened"
     return Change(kind, model.key, FLEET_UNIT, reason, "own", since, opened, now, error, frozen=frozen, onset=onset)
+
+
+def _closing(verdict: Finding, group: str, time: float, cause: str) -> Change:
+    return Change(
+        kind="closed",
+        key=Key(verdict.target, group),
+        unit=FLEET_UNIT,
+        reason=verdict.reason,
+        basis=verdict.basis,
+        since=verdict.since,
+        opened=verdict.opened,
+        time=time,
+        deviation=verdict.deviation,
+        cause=cause,
+    )
 
 
 def _reason(
@@ -228,12 +236,12 @@ def _reason(
     assert baseline
     ticks = watch.ticks[model.target]
     norms = baseline.series[LEVEL.name]
-    levels = np.array([own.typical.level for own in ticks]) * norms.noise_scale / norms.drift
+    levels = np.array([tick.typical.level for tick in ticks]) * norms.noise_scale / norms.drift
     ratios = {
-        "outside": np.array([4 * own.typical.outside for own in ticks]) - 1,
+        "outside": np.array([4 * tick.typical.outside for tick in ticks]) - 1,
         "high": levels,
         "low": -levels,
-        "noisy": np.array([own.typical.noise for own in ticks]) / NOISE.least[0],
+        "noisy": np.array([tick.typical.noise for tick in ticks]) / NOISE.least[0],
     }
     found = None
     for reason, ratio in ratios.items():

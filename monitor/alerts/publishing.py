@@ -44,10 +44,10 @@ def verdict_events(before: Case, after: Case, changes: list[Change], item: News)
 
 def diagnosis_events(before: Case, after: Case, time: float, incidents: Sequence[Diagnosis]) -> list[Event]:
     """Of diagnoses or incidents, and an `alert` for each whose severity has risen."""
-    old = {own.id: own for own in before.diagnoses}
-    still_open = {own.id for own in after.diagnoses}
-    closed = [own for own in after.past if own.id in old.keys() - still_open]
-    events = [_diagnosis_event("closed", own, time, incidents) for own in closed]
+    old = {diagnosis.id: diagnosis for diagnosis in before.diagnoses}
+    still_open = {diagnosis.id for diagnosis in after.diagnoses}
+    closed = [diagnosis for diagnosis in after.past if diagnosis.id in old.keys() - still_open]
+    events = [_diagnosis_event("closed", diagnosis, time, incidents) for diagnosis in closed]
     for diagnosis in after.diagnoses:
         known = old.get(diagnosis.id)
         if known is None or (known is not diagnosis and _gist(known) != _gist(diagnosis)):
@@ -91,5 +91,5 @@ def _alert_event(diagnosis: Diagnosis, time: float) -> Event:
 def alerts_among(events: Iterable[Event]) -> list[dict[str, Any]]:
     """The list ``alerts`` of --json, in the order of time."""
     keys = ("id", "time", "unit", "group", "field", "severity", "summary")
-    alerts = [{key: own[key] for key in keys} for own in events if own["type"] == "alert"]
-    return sorted(alerts, key=lambda own: (datetime.fromisoformat(own["time"]), own["unit"] or ""))
+    alerts = [{key: event[key] for key in keys} for event in events if event["type"] == "alert"]
+    return sorted(alerts, key=lambda alert: (datetime.fromisoformat(alert["time"]), alert["unit"] or ""))

@@ -31,26 +31,23 @@ _FARTHEST = 3650 * DAY  # a limit that is farther off gets no date
 @guarded("search", lambda diagnosis, verdicts, settings, now: diagnosis)
 def graded(diagnosis: Diagnosis, verdicts: Sequence[Finding], settings: Settings, now: float) -> Diagnosis:
     """With its severity, its excess and its crossing, from its open ``verdicts``."""
-    if not any(own.wander or own.reason in ("stuck", "outside") for own in verdicts):
+    if not any(verdict.wander or verdict.reason in ("stuck", "outside") for verdict in verdicts):
         return diagnosis  # nothing has been measured yet
-    subject = diagnosis.subject
     fields = {name: settings.field(name) for name in (diagnosis.field_name, *diagnosis.targets)}
-    rules = [(name, own.tolerance, own.limit, own.alert) for name, own in fields.items() if _has_rules(own)]
+    rules = [(name, field.tolerance, field.limit, field.alert) for name, field in fields.items() if _has_rules(field)]
     digest = f"{stable_hash(repr((rules, settings.alerts.horizon))):x}"
 
     certain, excess = _excesses(diagnosis, verdicts, fields)
     crossing = _crossing(diagnosis, verdicts, fields, now)
-    is_broken = any(own.frozen or (own.reason == "stuck" and not own.with_fleet) for own in verdicts)
-    is_broken |= any(own.fault == "outside" for own in diagnosis.suspects[:1])
-    is_broken |= any(own.is_dead and not fields[own.field].tolerance for own in diagnosis.suspects[:1])
-    is_frozen = subject is not None and subject.fault == "stuck" and subject.value != 0  # its error comes and goes
+    is_near_limit = crossing is not None and crossing.time <= now + settings.alerts.horizon
+    is_broken = _is_broken(diagnosis, verdicts, fields)
     severity: Severity = "notice"
-    if (crossing and crossing.time <= now + settings.alerts.horizon) or (certain >= _CRITICAL and not is_frozen):
+    if is_near_limit or (certain >= _CRITICAL and not _is_frozen(diagnosis.subject)):
         severity = "critical"
     elif certain >= 1 or is_broken:
         severity = "warning"
 
-    is_calm = severity == "notice" and all(_is_calm(own, fields[own.target]) for own in verdicts)
+    is_calm = severity == "notice" and all(_is_calm(verdict, fields[verdict.target]) for verdict in verdicts)
     if not fields[diagnosis.field_name].alert:
         severity = "notice"
     elif diagnosis.graded_under in (digest, "") and not is_calm:
@@ -59,6 +56,21 @@ def graded(diagnosis: Diagnosis, verdicts: Sequence[Finding], settings: Settings
     excess = min(max(excess, is_broken), _MOST_EXCESS)
     highest = max(severity, diagnosis.highest if diagnosis.graded_under == digest else severity, key=SEVERITIES.index)
     return replace(diagnosis, severity=severity, highest=highest, excess=excess, crossing=crossing, graded_under=digest)
+
+
+def _is_broken(diagnosis: Diagnosis, verdicts: Sequence[Finding], fields: dict[str, FieldSettings]) -> bool:
+    """A sensor that is stuck, dead or far out of range is worth an alert, whatever the size of its error."""
+    if any(verdict.frozen or (verdict.reason == "stuck" and not verdict.with_fleet) for verdict in verdicts):
+        return True
+    if not diagnosis.suspects:
+        return False
+    suspect = diagnosis.suspects[0]
+    return suspect.fault == "outside" or (suspect.is_dead and not fields[suspect.field].tolerance)
+
+
+def _is_frozen(subject: Suspect | None) -> bool:
+    """The error of such a sensor comes and goes with the true reading, so its size makes nothing critical."""
+    return subject is not None and subject.fault == "stuck" and subject.value != 0
 
 
 def _has_rules(field: FieldSettings) -> bool:

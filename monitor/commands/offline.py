@@ -175,8 +175,8 @@ def _replay(replay: Replay, paths: Sequence[Path], outputs: Outputs) -> None:
             report.write(pages.report(fleet, [replay.engine], rates))
     if outputs.as_json:
         verdicts = [verdict.as_json() for verdict in replay.verdicts()]
-        watch = [own.as_json() for own in fleet.watched]
-        diagnoses = [own.as_json(replay.incidents) for own in list_diagnoses(replay.findings)]
+        watch = [entry.as_json() for entry in fleet.watched]
+        diagnoses = [diagnosis.as_json(replay.incidents) for diagnosis in list_diagnoses(replay.findings)]
         lists = {"verdicts": verdicts, "diagnoses": diagnoses, "watch": watch} | _alert_lists(replay)
         sys.stdout.buffer.write(as_json(fleet.entries, **lists) + b"\n")
     else:
@@ -185,7 +185,7 @@ def _replay(replay: Replay, paths: Sequence[Path], outputs: Outputs) -> None:
 
 
 def _alert_lists(replay: Replay) -> dict[str, list[dict[str, Any]]]:
-    return {"alerts": alerts_among(replay.events), "incidents": [own.as_json() for own in replay.incidents]}
+    return {"alerts": alerts_among(replay.events), "incidents": [incident.as_json() for incident in replay.incidents]}
 
 
 def evaluate(settings: Settings, paths: Sequence[Path], split_text: str | None, outputs: Outputs) -> None:

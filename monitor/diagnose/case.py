@@ -67,45 +67,47 @@ class Case:
     @property
     def number(self) -> int:
         """The highest since the unit last had no diagnosis. Rules of earlier releases notify when it changes."""
-        first = min((own.opened for own in self.diagnoses), default=np.inf)
-        meanwhile = [own for own in self.past if (own.closed or 0.0) > first]
-        return max((own.number for own in (*self.diagnoses, *meanwhile)), default=0)
+        first = min((diagnosis.opened for diagnosis in self.diagnoses), default=np.inf)
+        meanwhile = [diagnosis for diagnosis in self.past if (diagnosis.closed or 0.0) > first]
+        return max((diagnosis.number for diagnosis in (*self.diagnoses, *meanwhile)), default=0)
 
     def finding(self, target: str, basis: str) -> Finding | None:
-        return next((own for own in self.verdicts if (own.target, own.basis) == (target, basis)), None)
+        return next((verdict for verdict in self.verdicts if (verdict.target, verdict.basis) == (target, basis)), None)
+
+    def diagnosis(self, diagnosis_id: str) -> Diagnosis:
+        """It must be open."""
+        return next(diagnosis for diagnosis in self.diagnoses if diagnosis.id == diagnosis_id)
+
+    def has_alerted(self, verdict: Finding) -> bool:
+        """Whether its diagnosis is open, and more than a notice."""
+        return any(other.id == verdict.diagnosis and other.severity != "notice" for other in self.diagnoses)
 
     def verdicts_of(self, diagnosis: Diagnosis) -> list[Finding]:
-        return [own for own in self.verdicts if own.diagnosis == diagnosis.id]
+        return [verdict for verdict in self.verdicts if verdict.diagnosis == diagnosis.id]
 
     def deviation_of(self, verdict: Finding, measured: float) -> float:
         """One fault shows one size. So where a diagnosis has sized the verdict's own target, that stands."""
-        for diagnosis in self.diagnoses:
-            subject = diagnosis.subject
-            if (
-                diagnosis.id == verdict.diagnosis
-                and subject
-                and subject.field == subject.witness == verdict.target
-                and subject.offset
-            ):
-                return subject.offset
+        subject = next((other.subject for other in self.diagnoses if other.id == verdict.diagnosis), None)
+        if subject and subject.offset and subject.field == subject.witness == verdict.target:
+            return subject.offset
         return measured
 
     def is_over(self, diagnosis: Diagnosis) -> bool:
         """Whether the verdict that showed its fault best has closed. The others mostly follow soon."""
         witness = diagnosis.subject and diagnosis.subject.witness
-        return not any(witness in (None, own.target) for own in self.verdicts_of(diagnosis))
+        return not any(witness in (None, verdict.target) for verdict in self.verdicts_of(diagnosis))
 
     def has_faded(self, diagnosis: Diagnosis) -> bool:
         """Whether a fault that has alerted is far smaller now. The latest records then say little about it."""
         verdicts = self.verdicts_of(diagnosis)
-        is_smaller = all(own.tolerances < diagnosis.tolerances / 2 and not own.frozen for own in verdicts)
+        is_smaller = all(verdict.tolerances < diagnosis.tolerances / 2 and not verdict.frozen for verdict in verdicts)
         subject = diagnosis.subject
-        has_thawed = bool(subject and subject.value and all(own.reason != "stuck" for own in verdicts))
+        has_thawed = bool(subject and subject.value and all(verdict.reason != "stuck" for verdict in verdicts))
         return self.is_over(diagnosis) or ((is_smaller or has_thawed) and diagnosis.severity != "notice")
 
     def with_diagnosis(self, diagnosis: Diagnosis) -> "Case":
         """In place of the open one that has its id."""
-        return replace(self, diagnoses=[diagnosis if own.id == diagnosis.id else own for own in self.diagnoses])
+        return replace(self, diagnoses=[diagnosis if other.id == diagnosis.id else other for other in self.diagnoses])
 
 
 Findings = dict[tuple[str, str], Case]  # by group and unit

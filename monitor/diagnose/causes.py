@@ -35,18 +35,18 @@ def _homeless(verdict: Finding, case: Case, look: Look) -> Diagnosis | None:
 def home_of(verdict: Finding, case: Case, look: Look) -> Diagnosis | None:
     """The open diagnosis that has the ``verdict``'s cause, if any has."""
     spreading = spreading_seconds(look)
-    worst_first = sorted(case.diagnoses, key=lambda own: own.urgency, reverse=True)
+    worst_first = sorted(case.diagnoses, key=lambda diagnosis: diagnosis.urgency, reverse=True)
     for diagnosis in worst_first:
         # One upset must not flood the engineer, so what begins just after an alert is taken for its side effect.
         latest = diagnosis.since if diagnosis.severity == "notice" else diagnosis.opened
         began_together = diagnosis.since - spreading <= verdict.onset <= latest + spreading
         if began_together or (verdict.with_fleet and diagnosis.with_fleet):
             return diagnosis
-    worst_first = [own for own in worst_first if not (own.with_fleet or case.has_faded(own))]
+    worst_first = [other for other in worst_first if not (other.with_fleet or case.has_faded(other))]
     if not (worst_first and look.models):
         return None
 
-    alone = explain([verdict], look, {own.target for own in case.verdicts if own.target != verdict.target})
+    alone = explain([verdict], look, {other.target for other in case.verdicts if other.target != verdict.target})
     for diagnosis in worst_first:
         verdicts = case.verdicts_of(diagnosis)
         if _follows_from(verdict, alone, diagnosis, verdicts, look):
@@ -54,7 +54,7 @@ def home_of(verdict: Finding, case: Case, look: Look) -> Diagnosis | None:
         # A slow fault is dated vaguely, and may show first in a target that it only disturbs.
         may_be_as_old = verdict.onset <= diagnosis.opened + spreading
         if may_be_as_old and any(
-            removes(_errors(alone.suspects[:1]), own, explain(verdicts, look).checks) for own in verdicts
+            removes(_errors(alone.suspects[:1]), verdict, explain(verdicts, look).checks) for verdict in verdicts
         ):
             return diagnosis
     return None
@@ -65,7 +65,7 @@ def _follows_from(
 ) -> bool:
     """Whether the fault of the ``diagnosis``, whose ``verdicts`` these are, is behind a later ``verdict`` too."""
     subject = diagnosis.subject
-    plain = {own.field for own in diagnosis.movements if own.plain}
+    plain = {movement.field for movement in diagnosis.movements if movement.plain}
     if subject and diagnosis.suspects and subject.is_useless:
         plain.add(subject.field)
     if verdict.frozen:
@@ -73,14 +73,18 @@ def _follows_from(
     if plain.intersection(look.settings.target(verdict.target).fields):
         return True  # no model can be trusted with such an input
 
-    errors = _errors(diagnosis.suspects[:1]) or {own.target: own.size.error for own in verdicts}
-    if any(abs(own.offset or 0) <= 2 * abs(errors[own.field]) for own in alone.suspects if own.field in errors):
+    errors = _errors(diagnosis.suspects[:1]) or {verdict.target: verdict.size.error for verdict in verdicts}
+    if any(
+        abs(suspect.offset or 0) <= 2 * abs(errors[suspect.field])
+        for suspect in alone.suspects
+        if suspect.field in errors
+    ):
         return True
     return verdict.target not in errors and removes(errors, verdict, alone.checks)
 
 
 def _errors(suspects: list[Suspect]) -> dict[str, float]:
-    return {own.field: own.offset for own in suspects if own.offset}
+    return {suspect.field: suspect.offset for suspect in suspects if suspect.offset}
 
 
 def removes(errors: Mapping[str, float], verdict: Finding, checks: Mapping[str, Check]) -> bool:
@@ -94,17 +98,17 @@ def removes(errors: Mapping[str, float], verdict: Finding, checks: Mapping[str, 
 
 def taken_over(case: Case, diagnosis: Diagnosis, explanation: Explanation) -> Case:
     """Gives it the verdicts of mere notices that its fault has come to outweigh, or each would alert for that fault."""
-    notices = {own.id for own in case.diagnoses if own.severity == "notice" and own.since < diagnosis.since}
+    notices = {other.id for other in case.diagnoses if other.severity == "notice" and other.since < diagnosis.since}
     errors = _errors(explanation.suspects[:1])
 
     def is_outweighed(verdict: Finding) -> bool:
         return verdict.diagnosis in notices and removes(errors, verdict, explanation.other_checks)
 
     verdicts = [
-        replace(own, diagnosis=diagnosis.id, later_onset=diagnosis.since) if is_outweighed(own) else own
-        for own in case.verdicts
+        replace(verdict, diagnosis=diagnosis.id, later_onset=diagnosis.since) if is_outweighed(verdict) else verdict
+        for verdict in case.verdicts
     ]
-    targets = {*diagnosis.targets, *(own.target for own in verdicts if own.diagnosis == diagnosis.id)}
+    targets = {*diagnosis.targets, *(verdict.target for verdict in verdicts if verdict.diagnosis == diagnosis.id)}
     return replace(case, verdicts=verdicts).with_diagnosis(replace(diagnosis, targets=sorted(targets)))
 
 

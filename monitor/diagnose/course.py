@@ -46,9 +46,9 @@ def with_span(course: np.ndarray, span: Span, reason: str, basis: str, drift: fl
     elif is_disturbed or abs(fleet.error) > wander.over(span.blocks):
         score = span.scores[BASES.index(basis)]
         with_fleet = is_disturbed and not fleet.is_apart(error, score)
-        own = fleet.own_part(error, span.scale)
-        expected += 0.0 if with_fleet else error - own
-        error = own
+        own_error = fleet.own_part(error, span.scale)
+        expected += 0.0 if with_fleet else error - own_error
+        error = own_error
     farthest = span.extreme_errors[reason == "high"]
     is_spike = reason in ("high", "low") and abs(farthest) > _SPIKE * max(abs(span.errors[1]), wander.peaks[0])
     spike = farthest * (is_spike and not with_fleet)
@@ -82,12 +82,12 @@ def present_size(course: np.ndarray, side: int, wander: Wander) -> Size:
         sizes.append(_size(error, blocks, float(window["expected"] @ window["blocks"]) / blocks, wander))
         if count >= len(course) or blocks >= LONG_ENOUGH * wander.period_blocks > 0:
             break
-    best = max(reversed(sizes), key=lambda own: (abs(own.lasting), abs(own.certain)), default=Size())
+    best = max(reversed(sizes), key=lambda size: (abs(size.lasting), abs(size.certain)), default=Size())
     spikes = course["spike"][-LONG_ENOUGH:]
     spikes = spikes[spikes * side > 0]
     if len(spikes) >= 2 and abs(spike := float(np.median(spikes))) > _SPIKE * abs(best.error):
         return replace(_size(spike, len(spikes), best.expected, wander), in_spikes=True)
-    return replace(best, certain=max((own.certain for own in sizes), key=abs, default=0.0))
+    return replace(best, certain=max((size.certain for size in sizes), key=abs, default=0.0))
 
 
 def _size(error: float, blocks: float, expected: float, wander: Wander) -> Size:

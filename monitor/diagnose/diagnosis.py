@@ -6,6 +6,7 @@ A diagnosis of a group's fleet as a whole is an *incident*. It has FLEET_UNIT in
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from hashlib import blake2b
+from math import inf
 from typing import Any, Literal
 
 from monitor.ingest.times import iso
@@ -156,10 +157,10 @@ class Diagnosis:
 
     def part_of(self, incidents: Iterable["Diagnosis"]) -> str | None:
         """The id of the incident that explains it, if one does."""
-        for incident in incidents if self.with_fleet else ():
-            overlaps = incident.since <= (self.closed or float("inf")) and self.opened <= (
-                incident.closed or float("inf")
-            )
+        if not self.with_fleet:
+            return None
+        for incident in incidents:
+            overlaps = incident.since <= (self.closed or inf) and self.opened <= (incident.closed or inf)
             if overlaps and incident.group == self.group and set(incident.targets) & set(self.targets):
                 return incident.id
         return None
@@ -198,7 +199,7 @@ class Diagnosis:
             | {
                 "basis": self.basis,
                 "incident": self.part_of(incidents),
-                "movements": [{"field": own.field, "change": own.change} for own in self.movements],
+                "movements": [{"field": movement.field, "change": movement.change} for movement in self.movements],
                 "unfamiliar": self.unfamiliar,
                 "first_since": iso(self.since) if self.episode > 1 else None,
             }
@@ -212,5 +213,5 @@ def new_id(group: str, unit: str, opened: float, target: str, basis: str) -> str
 
 def worst_first(diagnoses: Iterable[Diagnosis]) -> list[Diagnosis]:
     """The one order of every output: by severity, and then by size over tolerance."""
-    by_name = sorted(diagnoses, key=lambda own: (own.unit, own.opened))
-    return sorted(by_name, key=lambda own: own.urgency, reverse=True)
+    by_name = sorted(diagnoses, key=lambda diagnosis: (diagnosis.unit, diagnosis.opened))
+    return sorted(by_name, key=lambda diagnosis: diagnosis.urgency, reverse=True)

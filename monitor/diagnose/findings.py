@@ -45,13 +45,13 @@ def _with_change(case: Case, change: Change) -> Case:
         unfamiliar=change.unfamiliar,
     )
     # An update may turn a difference from the fleet into a change, so the basis alone does not find its verdict.
-    same_target = [own for own in case.verdicts if own.target == finding.target]
-    old = min(same_target, key=lambda own: own.basis != finding.basis, default=None)
+    same_target = [verdict for verdict in case.verdicts if verdict.target == finding.target]
+    old = min(same_target, key=lambda verdict: verdict.basis != finding.basis, default=None)
     if change.kind == "closed":
         closed = replace(finding, closed=change.time)
         if old:
             closed = replace(closed, suspects=old.suspects, diagnosis=old.diagnosis)
-        if old and any(own.id == old.diagnosis and own.severity != "notice" for own in case.diagnoses):
+        if old and case.has_alerted(old):
             closed = replace(closed, course=old.course)  # in case the fault comes back
         return _without_verdict(replace(case, past_verdicts=[*case.past_verdicts, closed]), old)
     if change.kind == "opened" or old is None:
@@ -62,29 +62,32 @@ def _with_change(case: Case, change: Change) -> Case:
         finding = replace(finding, suspects=old.suspects, diagnosis=old.diagnosis, later_onset=old.later_onset)
     if "noisy" not in (old.reason, finding.reason) and finding.diagnosis:
         finding = replace(finding, course=old.course, wander=old.wander)
-    return replace(case, verdicts=[finding if own is old else own for own in case.verdicts])
+    return replace(case, verdicts=[finding if verdict is old else verdict for verdict in case.verdicts])
 
 
 def _may_be_another_fault(change: Change, old: Finding, case: Case) -> bool:
     """Of an update. A verdict that was about a small error, or about another field, may now be about a broken one."""
     if change.reason not in ("stuck", "outside"):
         return False
-    subjects = [own.subject for own in case.diagnoses if own.id == old.diagnosis and own.severity != "notice"]
-    return not any(own and own.is_useless and own.field in (change.frozen or [own.field]) for own in subjects)
+    subject = case.diagnosis(old.diagnosis).subject if case.has_alerted(old) else None
+    return not (subject and subject.is_useless and subject.field in (change.frozen or [subject.field]))
 
 
 def _without_verdict(case: Case, closed: Finding | None) -> Case:
     """If its fault is over with that, the diagnosis's other verdicts are measured anew: one that stays has another."""
-    after = replace(case, verdicts=[own for own in case.verdicts if own is not closed])
-    ended = {own.id for own in case.diagnoses if after.is_over(own) and not case.is_over(own)}
-    verdicts = [replace(own, course=own.course[:0]) if own.diagnosis in ended else own for own in after.verdicts]
+    after = replace(case, verdicts=[verdict for verdict in case.verdicts if verdict is not closed])
+    ended = {diagnosis.id for diagnosis in case.diagnoses if after.is_over(diagnosis) and not case.is_over(diagnosis)}
+    verdicts = [
+        replace(verdict, course=verdict.course[:0]) if verdict.diagnosis in ended else verdict
+        for verdict in after.verdicts
+    ]
     return replace(after, verdicts=verdicts)
 
 
 def _with_spans(case: Case, look: Look) -> Case:
     verdicts = list(case.verdicts)
     served = {target.name: (model, look.frames[place]) for place, target, model in look.served()}
-    diagnoses = {own.id: own for own in case.diagnoses}
+    diagnoses = {diagnosis.id: diagnosis for diagnosis in case.diagnoses}
     for span in look.spans:
         model, frame = served.get(span.target, (None, None))
         for at, verdict in enumerate(verdicts):
@@ -127,17 +130,17 @@ def _looked_at(case: Case, look: Look) -> Case:
         diagnosis = case.diagnoses[at]  # an earlier one's search may have changed it
         verdicts = case.verdicts_of(diagnosis)
         if case.is_over(diagnosis):
-            targets = sorted({*diagnosis.targets, *(own.target for own in verdicts)})
+            targets = sorted({*diagnosis.targets, *(verdict.target for verdict in verdicts)})
             case = case.with_diagnosis(replace(diagnosis, targets=targets))
             continue
-        with_fleet = diagnosis.severity == "notice" and all(own.with_fleet for own in verdicts)
-        has_changed = any(own.target in changed for own in verdicts) or with_fleet != diagnosis.with_fleet
+        with_fleet = diagnosis.severity == "notice" and all(verdict.with_fleet for verdict in verdicts)
+        has_changed = any(verdict.target in changed for verdict in verdicts) or with_fleet != diagnosis.with_fleet
         age = (diagnosis.searched or diagnosis.opened) - diagnosis.opened
         is_due = look.time - diagnosis.opened >= 2 * age and not look.changes
         diagnosis = replace(
             diagnosis,
-            targets=sorted({*diagnosis.targets, *(own.target for own in verdicts)}),
-            basis="own" if any(own.basis == "own" for own in verdicts) else "fleet",
+            targets=sorted({*diagnosis.targets, *(verdict.target for verdict in verdicts)}),
+            basis="own" if any(verdict.basis == "own" for verdict in verdicts) else "fleet",
             with_fleet=with_fleet,
         )
         case = case.with_diagnosis(diagnosis)
@@ -167,7 +170,7 @@ def _housed(case: Case, at: int, look: Look) -> Case:
             with_fleet=verdict.with_fleet,
         )
         diagnoses = [*diagnoses, home]
-    verdicts = [replace(own, diagnosis=home.id) if own is verdict else own for own in case.verdicts]
+    verdicts = [replace(other, diagnosis=home.id) if other is verdict else other for other in case.verdicts]
     return replace(case, verdicts=verdicts, diagnoses=diagnoses)
 
 
@@ -180,7 +183,9 @@ def searched(case: Case, diagnosis: Diagnosis, look: Look) -> Case:
     if diagnosis.with_fleet:  # no sensor of its own is to blame
         explanation = Explanation(verdicts, [], checks_of_fault(verdicts, look, diagnosis.basis))
     else:
-        explanation = explain(verdicts, look, {own.target for own in case.verdicts if own.diagnosis != diagnosis.id})
+        explanation = explain(
+            verdicts, look, {verdict.target for verdict in case.verdicts if verdict.diagnosis != diagnosis.id}
+        )
     found = replace(
         diagnosis,
         suspects=explanation.suspects,
@@ -188,44 +193,55 @@ def searched(case: Case, diagnosis: Diagnosis, look: Look) -> Case:
         comparison=explanation.comparison(),
         unfamiliar=_rests_on_unfamiliar(explanation),
         movements=explanation.movements,
-        measures=look.settings.measures([*diagnosis.targets, *(own.field for own in explanation.suspects)]),
+        measures=look.settings.measures([*diagnosis.targets, *(suspect.field for suspect in explanation.suspects)]),
         searched=look.time,
-        tolerances=max(diagnosis.tolerances, *(own.tolerances for own in verdicts)),
+        tolerances=max(diagnosis.tolerances, *(verdict.tolerances for verdict in verdicts)),
     )
     if look.time <= diagnosis.opened + spreading_seconds(look) and diagnosis.episode == 1:
-        found = replace(found, since=min(diagnosis.since, *(own.onset for own in explanation.verdicts)))
+        found = replace(found, since=min(diagnosis.since, *(verdict.onset for verdict in explanation.verdicts)))
     found = _resized(found, verdicts, look.time)
-    has_lost_sensor = any(own.shared for own in diagnosis.suspects) and found.first_suspect != diagnosis.first_suspect
+    has_lost_sensor = (
+        any(suspect.shared for suspect in diagnosis.suspects) and found.first_suspect != diagnosis.first_suspect
+    )
     if has_lost_sensor or (diagnosis.suspects and _alike(diagnosis.suspects, found.suspects)):
         found = replace(found, suspects=diagnosis.suspects)
 
     def with_suspects(verdict: Finding) -> Finding:
         fields = look.settings.target(verdict.target).fields
         return replace(
-            verdict, suspects=[own.field for own in found.suspects if own.field in fields] or [verdict.target]
+            verdict,
+            suspects=[suspect.field for suspect in found.suspects if suspect.field in fields] or [verdict.target],
         )
 
     case = _given_up(taken_over(case, found, explanation), found)
-    return replace(case, verdicts=[with_suspects(own) if own.diagnosis == found.id else own for own in case.verdicts])
+    return replace(
+        case,
+        verdicts=[with_suspects(verdict) if verdict.diagnosis == found.id else verdict for verdict in case.verdicts],
+    )
 
 
 def _given_up(case: Case, diagnosis: Diagnosis) -> Case:
     """An old notice that has come to name a fault which has alerted already hands its verdicts to that one."""
-    known = next((own for own in case.diagnoses if own.severity != "notice" and is_like(diagnosis.subject, own)), None)
+    known = next(
+        (other for other in case.diagnoses if other.severity != "notice" and is_like(diagnosis.subject, other)), None
+    )
     if known is None or diagnosis.severity != "notice" or diagnosis.opened >= known.opened:
         return case
-    verdicts = [replace(own, diagnosis=known.id) if own.diagnosis == diagnosis.id else own for own in case.verdicts]
-    targets = sorted({*known.targets, *(own.target for own in case.verdicts_of(diagnosis))})
+    verdicts = [
+        replace(verdict, diagnosis=known.id) if verdict.diagnosis == diagnosis.id else verdict
+        for verdict in case.verdicts
+    ]
+    targets = sorted({*known.targets, *(verdict.target for verdict in case.verdicts_of(diagnosis))})
     return replace(case, verdicts=verdicts).with_diagnosis(replace(known, targets=targets))
 
 
 def _worst(explanation: Explanation) -> Suspect:
     """For a diagnosis without suspects. A reading that has plainly moved comes before any model's error."""
-    plain = [own for own in explanation.movements if own.plain]
-    targets = {own.target for own in explanation.verdicts}
-    if moved := next((own for own in plain if own.field in targets), None):
+    plain = [movement for movement in explanation.movements if movement.plain]
+    targets = {verdict.target for verdict in explanation.verdicts}
+    if moved := next((movement for movement in plain if movement.field in targets), None):
         return anchored(Suspect(moved.field, "offset", moved.change), explanation.checks, [])
-    verdict = max(explanation.verdicts, key=lambda own: own.tolerances)
+    verdict = max(explanation.verdicts, key=lambda verdict: verdict.tolerances)
     if verdict.reason in ("high", "low") or (verdict.reason == "outside" and verdict.tolerances >= 1):
         suspect = Suspect(verdict.target, "offset", verdict.size.error or verdict.deviation)
     elif verdict.reason == "outside":
@@ -253,13 +269,16 @@ def _without_repeats(case: Case, now: float) -> Case:
             again = replace(diagnosis, id=known.id, opened=known.opened, since=known.since, episode=known.episode + 1)
         elif case.is_over(known):
             again = replace(known, suspects=diagnosis.suspects, worst=diagnosis.worst)
-        verdicts = [_continued(own, known, case) if own.diagnosis == diagnosis.id else own for own in case.verdicts]
+        verdicts = [
+            _continued(verdict, known, case) if verdict.diagnosis == diagnosis.id else verdict
+            for verdict in case.verdicts
+        ]
         again = replace(again, targets=sorted({*known.targets, *diagnosis.targets}))
         case = replace(
             case,
             verdicts=verdicts,
-            diagnoses=[*(own for own in case.diagnoses if own.id not in (diagnosis.id, known.id)), again],
-            past=[own for own in case.past if own is not known],
+            diagnoses=[*(other for other in case.diagnoses if other.id not in (diagnosis.id, known.id)), again],
+            past=[other for other in case.past if other is not known],
         )
     return case
 
@@ -275,29 +294,33 @@ def _continued(verdict: Finding, known: Diagnosis, case: Case) -> Finding:
 
 def without_empty(case: Case, time: float, cause: str | None) -> Case:
     """Closes the diagnoses that have no verdict left."""
-    empty = [own for own in case.diagnoses if not case.verdicts_of(own)]
+    empty = [diagnosis for diagnosis in case.diagnoses if not case.verdicts_of(diagnosis)]
     if not empty:
         return case
     closed = [
         replace(
-            own,
-            closed=max(time, own.opened),
+            diagnosis,
+            closed=max(time, diagnosis.opened),
             cause=cause,
             comparison=None,
-            severity=max(own.severity, own.highest, key=SEVERITIES.index),
+            severity=max(diagnosis.severity, diagnosis.highest, key=SEVERITIES.index),
         )
-        for own in empty
+        for diagnosis in empty
     ]
-    return replace(case, diagnoses=[own for own in case.diagnoses if case.verdicts_of(own)], past=case.past + closed)
+    return replace(
+        case,
+        diagnoses=[diagnosis for diagnosis in case.diagnoses if case.verdicts_of(diagnosis)],
+        past=case.past + closed,
+    )
 
 
 def _rests_on_unfamiliar(explanation: Explanation) -> bool:
     """A wrong feature makes other targets' records unfamiliar by itself, so only the suspect's own verdicts count."""
-    if any(own.plain for own in explanation.movements):
+    if any(movement.plain for movement in explanation.movements):
         return False  # that takes no model
     first = [suspect.field for suspect in explanation.suspects[:1]]
-    verdicts = [own for own in explanation.verdicts if own.target in first or not first]
-    return bool(verdicts) and all(own.unfamiliar for own in verdicts)
+    verdicts = [verdict for verdict in explanation.verdicts if verdict.target in first or not first]
+    return bool(verdicts) and all(verdict.unfamiliar for verdict in verdicts)
 
 
 def _alike(old: list[Suspect], new: list[Suspect]) -> bool:
@@ -307,5 +330,5 @@ def _alike(old: list[Suspect], new: list[Suspect]) -> bool:
 
     if list(map(kind, old)) != list(map(kind, new)):
         return False
-    before, now = (own[0].offset or own[0].beyond or own[0].scatter or 0.0 for own in (old, new))
+    before, now = (first.offset or first.beyond or first.scatter or 0.0 for first in (old[0], new[0]))
     return isclose(before, now, rel_tol=SAME_SIZE)

@@ -39,7 +39,7 @@ class Kept:
 
 
 def _meaning(settings: Settings, target: str) -> object:
-    return [column_names(settings), [own.name for own in settings.targets]]
+    return [column_names(settings), [target.name for target in settings.targets]]
 
 
 _COLUMNS = [
@@ -172,7 +172,9 @@ def keep_records(units: Units, records: StepRecords, settings: Settings) -> list
     place = np.empty(len(slot), np.int32)
     size = np.empty(len(slot), np.int32)
     look = np.zeros(len(slot), bool)
-    period_blocks = max((own.baseline.period_blocks for own in records.models if own and own.baseline), default=0)
+    period_blocks = max(
+        (model.baseline.period_blocks for model in records.models if model and model.baseline), default=0
+    )
     horizon = max(int(_HORIZON_PERIODS * period_blocks * BLOCK_RECORDS), MOST_KEPT)
     _choose(rows, slot, horizon, signs, place, size, look)
     look[[*changes, *spans]] = True
@@ -184,19 +186,19 @@ def keep_records(units: Units, records: StepRecords, settings: Settings) -> list
     looks = []
     done = 0
     for row in np.union1d(np.flatnonzero(look), chosen[ends_unit]).tolist():
-        own = int(slot[row])
+        unit_slot = int(slot[row])
         new = np.arange(done, np.searchsorted(chosen, row, "right"))
         done += len(new)
         if len(new) and size[row]:
-            samples[own] = _updated(samples.get(own), fresh, new, place[chosen[new]], size[row])
+            samples[unit_slot] = _updated(samples.get(unit_slot), fresh, new, place[chosen[new]], size[row])
         if look[row]:
-            kept = samples.get(own) if size[row] else None
+            kept = samples.get(unit_slot) if size[row] else None
             time = float(records.time[row])
-            seen = (kept, settings, records.models, frames_of(units, records.models, own))
-            looks.append(Look(records.group, units.names[own], time, changes[row], *seen, spans[row]))
+            seen = (kept, settings, records.models, frames_of(units, records.models, unit_slot))
+            looks.append(Look(records.group, units.names[unit_slot], time, changes[row], *seen, spans[row]))
     holders = np.fromiter(samples, int, len(samples))
-    for own in holders[rows["size"][holders] == 0].tolist():
-        del samples[own]
+    for emptied in holders[rows["size"][holders] == 0].tolist():
+        del samples[emptied]
     return looks
 
 
@@ -210,17 +212,17 @@ def _signs(records: StepRecords) -> tuple[np.ndarray, dict[int, list[Change]], d
     signs = np.zeros(len(records.slot), np.uint8)
     changes = defaultdict(list)
     spans = defaultdict(list)
-    for own in filter(None, records.suspicions):
-        signs[slice(None) if len(own.rows) == len(signs) else own.rows] |= _JUDGED
-        signs[own.rows[own.suspected]] |= _SUSPECTED
-        signs[own.rows[own.anomalous]] |= _ANOMALOUS
-        for change in own.changes:
-            row = int(own.rows[change.record])
+    for judged in filter(None, records.suspicions):
+        signs[slice(None) if len(judged.rows) == len(signs) else judged.rows] |= _JUDGED
+        signs[judged.rows[judged.suspected]] |= _SUSPECTED
+        signs[judged.rows[judged.anomalous]] |= _ANOMALOUS
+        for change in judged.changes:
+            row = int(judged.rows[change.record])
             changes[row].append(change)
             if change.kind == "opened" and change.basis == "own":
                 signs[row] |= _NEW_CHANGE
-        for span in own.spans:
-            spans[int(own.rows[span.record])].append(span)
+        for span in judged.spans:
+            spans[int(judged.rows[span.record])].append(span)
     return signs, changes, spans
 
 
@@ -228,12 +230,12 @@ def _gather(records: StepRecords, chosen: np.ndarray) -> Kept:
     fleet_normal = np.full((len(chosen), len(records.suspicions)), np.nan, np.float32)
     own_normal = fleet_normal.copy()
     suspected = np.zeros(fleet_normal.shape, bool)
-    for target, own in enumerate(records.suspicions):
-        if own and len(chosen):
-            at = np.minimum(np.searchsorted(own.rows, chosen), len(own.rows) - 1)
-            scored = own.rows[at] == chosen
-            fleet_normal[scored, target], own_normal[scored, target] = own.normals(at[scored])
-            suspected[scored, target] = own.suspected[at[scored]]
+    for target, judged in enumerate(records.suspicions):
+        if judged and len(chosen):
+            at = np.minimum(np.searchsorted(judged.rows, chosen), len(judged.rows) - 1)
+            scored = judged.rows[at] == chosen
+            fleet_normal[scored, target], own_normal[scored, target] = judged.normals(at[scored])
+            suspected[scored, target] = judged.suspected[at[scored]]
     with np.errstate(over="ignore"):  # what float32 can't hold becomes infinite, and is later left out
         values = records.values[chosen].astype(np.float32)
     return Kept(records.time[chosen], values, fleet_normal, own_normal, suspected)

@@ -53,8 +53,8 @@ class View:
 
 
 def list_diagnoses(findings: Findings) -> list[Diagnosis]:
-    diagnoses = [own for case in findings.values() for own in (*case.past, *case.diagnoses)]
-    return sorted(diagnoses, key=lambda own: (own.opened, own.unit))
+    diagnoses = [diagnosis for case in findings.values() for diagnosis in (*case.past, *case.diagnoses)]
+    return sorted(diagnoses, key=lambda diagnosis: (diagnosis.opened, diagnosis.unit))
 
 
 def list_verdicts(findings: Findings, snapshots: Iterable[Snapshot]) -> list[Verdict]:
@@ -81,7 +81,7 @@ def list_verdicts(findings: Findings, snapshots: Iterable[Snapshot]) -> list[Ver
                 suspects=finding.suspects,
             )
             verdicts.append(verdict)
-    return sorted(verdicts, key=lambda own: (own.opened, own.unit, own.target))
+    return sorted(verdicts, key=lambda verdict: (verdict.opened, verdict.unit, verdict.target))
 
 
 def _present_deviations(snapshots: Iterable[Snapshot]) -> dict[tuple[Key, str, str], float]:

@@ -13,7 +13,7 @@ from monitor.stats.spread import median
 def measure_movements(checks: Mapping[str, Check]) -> list[Movement]:
     """For each field of the checks, the farthest first. A site's weather, angles and modes are left out."""
     movements = {}
-    for check in sorted(checks.values(), key=lambda own: len(own.time)):  # the one with the most records prevails
+    for check in sorted(checks.values(), key=lambda check: len(check.time)):  # the one with the most records prevails
         encoding = check.model.encoding
         if not len(encoding.width):
             continue
@@ -25,9 +25,12 @@ def measure_movements(checks: Mapping[str, Check]) -> list[Movement]:
         for name, level, change, width in zip(check.target.fields, *columns, strict=True):
             if 0 < width < np.inf and name not in check.model.cross_check.shared:
                 movements[name] = Movement(name, change, abs(change) / width, level)
-    return sorted(movements.values(), key=lambda own: -own.widths)
+    return sorted(movements.values(), key=lambda movement: -movement.widths)
 
 
 def contradicts(suspect: Suspect, movements: Sequence[Movement]) -> bool:
     """Whether it would be called too high while it has plainly fallen, or the other way round."""
-    return any(own.field == suspect.field and own.plain and own.change * (suspect.offset or 0) < 0 for own in movements)
+    return any(
+        movement.field == suspect.field and movement.plain and movement.change * (suspect.offset or 0) < 0
+        for movement in movements
+    )

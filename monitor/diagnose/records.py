@@ -20,7 +20,11 @@ def checks_of_fault(verdicts: Sequence[Finding], look: Look, basis: str) -> dict
     """By target. The arguments are as in ``find_suspects``."""
     rows = _faulty_stretch(verdicts, look)
     checks = _checks(look, rows, basis)
-    shifted = [checks.get(own.target) for own in verdicts if own.reason in ("high", "low") and own.basis == "own"]
+    shifted = [
+        checks.get(verdict.target)
+        for verdict in verdicts
+        if verdict.reason in ("high", "low") and verdict.basis == "own"
+    ]
     if look.kept is None or len(shifted) < len(verdicts) or not all(shifted):
         return checks
     # Suspicion outlasts a short fault. And an incident is dated by its span, within which it began.
@@ -37,8 +41,8 @@ def _faulty_stretch(verdicts: Sequence[Finding], look: Look) -> np.ndarray:
         return np.zeros(0, bool)
     rows = kept.time >= min(*(verdict.onset for verdict in verdicts), look.time)
     if kept.suspected is not None:
-        targets = [own.name for own in look.settings.targets]
-        is_ours = kept.suspected[:, np.isin(targets, [own.target for own in verdicts])].any(axis=1)
+        targets = [target.name for target in look.settings.targets]
+        is_ours = kept.suspected[:, np.isin(targets, [verdict.target for verdict in verdicts])].any(axis=1)
         rows = rows & is_ours if (rows & is_ours).any() else rows
         if rows.sum() > _FEW_RECORDS:
             rows[1::2] = False  # the second of a pair says little that the first has not

@@ -95,7 +95,7 @@ def _sized(suspect: Suspect, offset: float, measure: str) -> str:
         return f"has spikes, in which it reads {error}"
     if not suspect.rate:
         return f"reads {error}"
-    span, seconds = next((own for own in _SPANS if abs(suspect.rate * own[1]) < abs(offset)), _SPANS[-1])
+    span, seconds = next((entry for entry in _SPANS if abs(suspect.rate * entry[1]) < abs(offset)), _SPANS[-1])
     return f"now reads {error}, and that grows by about {_amount(suspect.rate * seconds, measure)} {span}"
 
 

@@ -25,7 +25,7 @@ def shared_first(suspects: list[Suspect], verdicts: Sequence[Finding], look: Loo
         for name in model.cross_check.shared
     }
     span = max(model.baseline.span for _, _, model in look.served() if model.baseline)
-    first = min(verdicts, key=lambda own: own.onset)
+    first = min(verdicts, key=lambda verdict: verdict.onset)
     is_sudden = first.opened - first.onset <= _SUDDEN_SPANS * span
     known = {name for verdict in verdicts for name in verdict.suspects[:1]}  # its leap has long left the sample
 
@@ -34,8 +34,14 @@ def shared_first(suspects: list[Suspect], verdicts: Sequence[Finding], look: Loo
         is_plain = has_no_rival or suspect.fault == "stuck" or (suspect.field in known and suspect.offset is not None)
         return suspect.field in tolerances and (is_plain or _has_leapt(suspect, look, first.onset, span))
 
-    failed = [replace(own, shared=True, tolerance=tolerances[own.field]) for own in suspects if has_failed(own)]
-    others = sorted((own for own in suspects if not has_failed(own)), key=lambda own: own.field in tolerances)
+    failed = [
+        replace(suspect, shared=True, tolerance=tolerances[suspect.field])
+        for suspect in suspects
+        if has_failed(suspect)
+    ]
+    others = sorted(
+        (suspect for suspect in suspects if not has_failed(suspect)), key=lambda suspect: suspect.field in tolerances
+    )
     if not failed and others and others[0].field in tolerances and others[0].offset:
         others.insert(0, Suspect(first.target, "offset", first.size.error or first.deviation))
     return failed + others

@@ -113,7 +113,7 @@ def anchored(suspect: Suspect, checks: Mapping[str, Check], verdicts: Sequence[F
     having = [check for check in having if suspect.field not in check.target.text_features]
     if not having:
         return suspect
-    by_size = sorted(verdicts, key=lambda own: (own.target == suspect.field, own.tolerances), reverse=True)
+    by_size = sorted(verdicts, key=lambda verdict: (verdict.target == suspect.field, verdict.tolerances), reverse=True)
     witnesses = [check for verdict in by_size for check in having if check.target.name == verdict.target]
     check = (witnesses or having)[0]
     place = check.target.fields.index(suspect.field)
@@ -147,8 +147,8 @@ def _as_target(suspect: Suspect, check: Check) -> Suspect:
 
 def witness_of(suspect: Suspect, verdicts: Sequence[Finding]) -> Finding | None:
     """Of two verdicts on that target, the larger."""
-    witnesses = [own for own in verdicts if own.target == suspect.witness]
-    return max(witnesses, key=lambda own: own.tolerances, default=None)
+    witnesses = [verdict for verdict in verdicts if verdict.target == suspect.witness]
+    return max(witnesses, key=lambda verdict: verdict.tolerances, default=None)
 
 
 def resized(suspect: Suspect, verdicts: Sequence[Finding], now: float) -> Suspect:

@@ -79,7 +79,7 @@ def find_suspects(verdicts: Sequence[Finding], look: Look, basis: str, ignored: 
     other_checks = {name: check for name, check in checks.items() if name in ignored}
     checks = {name: check for name, check in checks.items() if name in targets or name not in ignored}
     concerned = {name for target in targets for name in look.settings.target(target).fields}
-    plain = [own for own in movements if own.plain and own.field in concerned]
+    plain = [movement for movement in movements if movement.plain and movement.field in concerned]
 
     found = _wrong_sensor(verdicts, look, checks, plain)
     suspects = [described(suspect, checks) for suspect in found.suspects]
@@ -87,13 +87,13 @@ def find_suspects(verdicts: Sequence[Finding], look: Look, basis: str, ignored: 
     # A target that has been named for its own verdict stays first for as long as it fits about as well.
     named = {verdict.target for verdict in verdicts if verdict.suspects[:1] == [verdict.target]}
     if len({verdict.suspects[0] for verdict in verdicts if verdict.suspects}) == 1:
-        suspects.sort(key=lambda own: own.field not in named)
+        suspects.sort(key=lambda suspect: suspect.field not in named)
     if look.unit == FLEET_UNIT:
         suspects = shared_first(suspects, verdicts, look)
     suspects[:1] = [anchored(suspect, checks, verdicts) for suspect in suspects[:1]]
     listed = {*targets, *(suspect.field for suspect in suspects[:1])}
-    listed |= {own.field for own in (movements if len(plain) > 1 else plain) if own.plain}
-    movements = [own for own in movements if own.field in listed]
+    listed |= {movement.field for movement in (movements if len(plain) > 1 else plain) if movement.plain}
+    movements = [movement for movement in movements if movement.field in listed]
     return replace(found, suspects=suspects, movements=movements, other_checks=other_checks)
 
 
@@ -104,7 +104,7 @@ def _wrong_sensor(
     unexplained = Explanation(verdicts, [], checks)
     shared = {name for check in checks.values() for name in check.model.cross_check.shared}
     blameless = set() if look.unit == FLEET_UNIT else shared
-    worst_first = [own.target for own in sorted(verdicts, key=lambda own: -own.tolerances)]
+    worst_first = [verdict.target for verdict in sorted(verdicts, key=lambda verdict: -verdict.tolerances)]
     is_frozen = any(verdict.frozen for verdict in verdicts)
     if (len(plain) < 2 or is_frozen) and (dead := dead_field(checks, worst_first, blameless)):
         return replace(unexplained, suspects=[dead])
@@ -134,21 +134,25 @@ def _wrong_sensor(
     # A field that is a target itself is better judged by its own model.
     sound = blameless | ({target.name for _, target, _ in look.served()} - {verdict.target for verdict in verdicts})
     if beyond := [name for name in _fields_outside(outside) if name not in sound]:
-        sized = [own for own in verdicts if own.target == beyond[0] and own.reason in ("high", "low")]
+        sized = [verdict for verdict in verdicts if verdict.target == beyond[0] and verdict.reason in ("high", "low")]
         suspects = _by_verdicts_alone(sized, look) if sized else [Suspect(name, "outside") for name in beyond]
         return replace(unexplained, suspects=suspects)
     if rough:
         return replace(unexplained, suspects=[Suspect(name, "noisy") for name in rough])
     if corrections and has_level_verdict:
         return corrected
-    if plain and all(plain[0].field in look.settings.target(own.target).fields for own in verdicts) and len(moved) > 1:
+    if (
+        plain
+        and all(plain[0].field in look.settings.target(verdict.target).fields for verdict in verdicts)
+        and len(moved) > 1
+    ):
         return replace(unexplained, suspects=[Suspect(plain[0].field, "offset", plain[0].change)])
     return replace(unexplained, suspects=_by_verdicts_alone(verdicts, look))
 
 
 def accounts_for(explanation: Explanation, verdict: Finding, look: Look) -> bool:
     """Whether the first suspect is one of the target's fields, and pushes it the way that it went."""
-    covered = [(own.target, own.basis) for own in explanation.verdicts]
+    covered = [(verdict.target, verdict.basis) for verdict in explanation.verdicts]
     if not explanation.suspects or (verdict.target, verdict.basis) not in covered:
         return False
     if explanation.suspects[0].field not in look.settings.target(verdict.target).fields:
@@ -196,13 +200,15 @@ def _fitting_corrections(checks: dict[str, Check], moved: set[str], blameless: s
     corrections = best_corrections(list(checks.values()), moved, features - blameless)
     if len(moved) == 1 and corrections[0].suspect.field not in moved:
         (target,) = moved
-        corrections = [own for own in corrections if own.suspect.field != target]
-        corrections = sorted([*corrections, real_change(list(checks.values()), target)], key=lambda own: own.misfit)
+        corrections = [correction for correction in corrections if correction.suspect.field != target]
+        corrections = sorted([*corrections, real_change(list(checks.values()), target)], key=lambda check: check.misfit)
     # What even the best leaves unexplained makes the differences between them less telling.
     terms = sum(len(check.model.cross_check.whitening) for check in checks.values())
     worst = corrections[0].misfit + _INDISTINCT * max(1.0, 2 * corrections[0].misfit / terms)
     moved_checks = [checks[target] for target in sorted(moved)]
-    fitting = [own for own in corrections if own.misfit <= worst and _removes(own, moved_checks)]
+    fitting = [
+        correction for correction in corrections if correction.misfit <= worst and _removes(correction, moved_checks)
+    ]
     return fitting[:_MOST_SUSPECTS]
 
 
@@ -263,7 +269,7 @@ def _by_verdicts_alone(verdicts: Sequence[Finding], look: Look) -> list[Suspect]
     """When the records single out no field: a lone target, or a target that all the noisy ones depend on."""
     targets = list(dict.fromkeys(verdict.target for verdict in verdicts))
     if len(targets) == 1:
-        verdict = max(verdicts, key=lambda own: own.tolerances)
+        verdict = max(verdicts, key=lambda verdict: verdict.tolerances)
         if verdict.reason in ("high", "low"):
             return [Suspect(verdict.target, "offset", verdict.size.error or verdict.deviation)]
         if verdict.reason == "outside":

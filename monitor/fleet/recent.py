@@ -35,7 +35,7 @@ def report(units: Units, target: str, blocks: np.ndarray, values: np.ndarray, mo
     lengths = np.array([DAY, span_length(moment), moment])
     rows = units.table(RECENT, target).rows
     _report(rows, units.roster["hash"], blocks, values, lengths, model, readings, counts)
-    days, spans, moments = (merged(own[:0], own[:count]) for own, count in zip(readings, counts, strict=True))
+    days, spans, moments = (merged(rows[:0], rows[:count]) for rows, count in zip(readings, counts, strict=True))
     return Readings(moments, days, spans)
 
 

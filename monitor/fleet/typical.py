@@ -16,9 +16,8 @@ class Typical:
     """More than half of the units are at least as far off as this."""
 
     level: float = 0.0  # in noise scales; 0 unless that many are on one side
-    distance: float = (
-        0.0  # from the ``level``; three units in four are within it, since a minority may feel a cause otherwise
-    )
+    # Three units in four are within this of the ``level``. It is not half, since a minority may feel a cause otherwise.
+    distance: float = 0.0
     error: float = 0.0  # the level in the target's units
     error_distance: float = 0.0  # likewise
     noise: float = 0.0  # the logarithm of how many times noisier they are than usual

@@ -83,7 +83,7 @@ class Outbox:
 
     def add_events(self, events: list[dict[str, Any]]) -> None:
         self.events += map(event_message, events)
-        self.alerts += [own["id"] for own in events if own["type"] == "alert"]
+        self.alerts += [event["id"] for event in events if event["type"] == "alert"]
 
     def _add_flagged(self, batch: Batch, scored: Scored, source: str) -> None:
         scores = scored.scores

@@ -127,7 +127,7 @@ class Shared:
         elif message.key.startswith(b"incidents/") and message.value is not None:
             watch = unpack(message.value, FleetWatch)
             self.watches[watch.group] = watch
-            self.controls.incidents = [incident for own in self.watches.values() for incident in own.incidents]
+            self.controls.incidents = [incident for watch in self.watches.values() for incident in watch.incidents]
 
     def _read_command(self, message: Any) -> None:
         command = msgspec.json.decode(message.value, type=Command)

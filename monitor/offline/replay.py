@@ -116,7 +116,7 @@ class Replay:
     def last_time(self) -> float:
         """Of the newest record."""
         times = (units.roster["last_time"][: len(units)] for units in self.engine.groups.values())
-        return float(max((own.max(initial=-np.inf) for own in times), default=-np.inf))
+        return float(max((time.max(initial=-np.inf) for time in times), default=-np.inf))
 
     def _judge(self, step: Step) -> Step:
         """This engine has the whole fleet, so there is nothing to wait for."""
@@ -149,8 +149,8 @@ class Replay:
     @property
     def incidents(self) -> list[Diagnosis]:
         """Closed ones too, in the order of their opening."""
-        incidents = [own for watch in self.watches.values() for own in watch.incidents]
-        return sorted(incidents, key=lambda own: (own.opened, own.group))
+        incidents = [incident for watch in self.watches.values() for incident in watch.incidents]
+        return sorted(incidents, key=lambda incident: (incident.opened, incident.group))
 
     def review(self) -> None:
         """Updates the view of the whole fleet."""

@@ -141,7 +141,7 @@ class Trials:
 
     def _was_serviced(self, unit: str, readings: Batch) -> bool:
         entries = self._replay.engine.log.of(unit, ())
-        return any(own.time <= readings.time.max() and own.end >= readings.time.min() for own in entries)
+        return any(entry.time <= readings.time.max() and entry.end >= readings.time.min() for entry in entries)
 
 
 _NOT_COPIED = (TRACE.name, KEEPING.name)  # what only the plots and the search for suspects need

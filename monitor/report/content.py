@@ -50,13 +50,15 @@ class Fleet:
     @cached_property
     def diagnoses(self) -> list[Diagnosis]:
         """The open ones, with the open incidents, the worst first."""
-        return worst_first([*open_diagnoses(self.views), *(own for own in self.incidents if own.closed is None)])
+        return worst_first(
+            [*open_diagnoses(self.views), *(incident for incident in self.incidents if incident.closed is None)]
+        )
 
     @cached_property
     def closed(self) -> list[Diagnosis]:
         """Likewise."""
-        past = [own for view in self.views for case in view.findings.values() for own in case.past]
-        return worst_first([*past, *(own for own in self.incidents if own.closed is not None)])
+        past = [diagnosis for view in self.views for case in view.findings.values() for diagnosis in case.past]
+        return worst_first([*past, *(incident for incident in self.incidents if incident.closed is not None)])
 
     @cached_property
     def watched(self) -> list[Watched]:

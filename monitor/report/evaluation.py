@@ -105,7 +105,7 @@ def _false_line(diagnosis: Diagnosis) -> str:
 def alerts_sentence(alerts: Sequence[Mapping[str, Any]]) -> str:
     if not alerts:
         return "Nobody would have been notified."
-    causes = counted(len({own["id"] for own in alerts}), "cause")
+    causes = counted(len({alert["id"] for alert in alerts}), "cause")
     return f"The on-call engineer would have had {counted(len(alerts), 'alert')}, for {causes}."
 
 
@@ -121,8 +121,8 @@ def print_evaluation(evaluation: Evaluation, settings: Settings, alerts: Sequenc
             console.print(f"  --json and --report list the other {counted(len(lines) - _MOST_LINES, 'line')} too.")
 
     console.print(scope_sentence(evaluation), soft_wrap=True)
-    section(alerts_sentence(alerts), [f"{own['time']}, {own['severity']}: {own['summary']}." for own in alerts])
-    section(entries_sentence(assessment, settings), [_outcome_line(own) for own in assessment.outcomes])
+    section(alerts_sentence(alerts), [f"{alert['time']}, {alert['severity']}: {alert['summary']}." for alert in alerts])
+    section(entries_sentence(assessment, settings), [_outcome_line(outcome) for outcome in assessment.outcomes])
     section(false_sentence(assessment, settings), [_false_line(own) for own in assessment.false])
     section(flagged_sentence(assessment, settings), [])
     header = ["Target", "Flagged", "Alpha", "Smallest error"]
@@ -141,17 +141,20 @@ def evaluation_json(evaluation: Evaluation, settings: Settings, incidents: Seque
         "alpha": round(_alpha(assessment, settings), 10),
         "false_diagnoses": len(assessment.false),
         "false_per_1000_hours": rates | {"setting": settings.verdicts.false_per_1000_hours},
-        "diagnoses": [own.as_json(incidents) | {"explained": id(own) not in false} for own in assessment.diagnoses],
+        "diagnoses": [
+            diagnosis.as_json(incidents) | {"explained": id(diagnosis) not in false}
+            for diagnosis in assessment.diagnoses
+        ],
         "entries": [
             {
-                "unit": own.entry.unit,
-                "time": iso(own.entry.time),
-                "note": own.entry.note,
-                "found": own.diagnosis is not None,
-                "lead_hours": None if own.lead_hours is None else round(own.lead_hours, 3),
-                "summary": own.diagnosis.summary if own.diagnosis else None,
+                "unit": outcome.entry.unit,
+                "time": iso(outcome.entry.time),
+                "note": outcome.entry.note,
+                "found": outcome.diagnosis is not None,
+                "lead_hours": None if outcome.lead_hours is None else round(outcome.lead_hours, 3),
+                "summary": outcome.diagnosis.summary if outcome.diagnosis else None,
             }
-            for own in assessment.outcomes
+            for outcome in assessment.outcomes
         ],
         "sensitivity": [{"target": name, "offset": _rounded_up(size)} for name, size in evaluation.sensitivity.items()],
     }

@@ -52,8 +52,8 @@ def unit_page(fleet: Fleet, unit: str, traces: Traces) -> tuple[str, bool]:
 
 def report(fleet: Fleet, engines: Sequence[Engine], rates: FlagRates) -> str:
     whole = overview(fleet, _ROWS_IN_REPORT)
-    diagnosed = [own.unit for own in (*whole.diagnoses, *fleet.closed) if not own.is_incident]
-    candidates = [*diagnosed, *(own.unit for own in whole.watched), *whole.map]
+    diagnosed = [diagnosis.unit for diagnosis in (*whole.diagnoses, *fleet.closed) if not diagnosis.is_incident]
+    candidates = [*diagnosed, *(entry.unit for entry in whole.watched), *whole.map]
     told = list(dict.fromkeys(candidates))[:_STORIES_IN_REPORT]
     anchors = {unit: f"#unit-{number}" for number, unit in enumerate(told)}
     return _TEMPLATES.get_template("report.html").render(
@@ -61,7 +61,7 @@ def report(fleet: Fleet, engines: Sequence[Engine], rates: FlagRates) -> str:
         overview=whole,
         link=anchors.get,
         closed=fleet.closed,
-        verdicts=[own for view in fleet.views for own in list_verdicts(view.findings, view.snapshots)],
+        verdicts=[verdict for view in fleet.views for verdict in list_verdicts(view.findings, view.snapshots)],
         stories=stories(fleet, {unit: unit_traces(engines, unit) for unit in told}, plot_every_target=False),
         rates=[own for target, shares in rates.shares().items() for own in plots.flag_rates(target, ALPHAS, shares)],
     )
@@ -70,7 +70,7 @@ def report(fleet: Fleet, engines: Sequence[Engine], rates: FlagRates) -> str:
 def evaluation_report(result: Evaluation, fleet: Fleet, replay: Replay) -> str:
     settings = fleet.settings
     assessment = result.assessment
-    told = list(dict.fromkeys(own.unit for own in worst_first(assessment.diagnoses)))[:_STORIES_IN_REPORT]
+    told = list(dict.fromkeys(diagnosis.unit for diagnosis in worst_first(assessment.diagnoses)))[:_STORIES_IN_REPORT]
     anchors = {unit: f"#unit-{number}" for number, unit in enumerate(told)}
     units = {name for own in replay.engine.groups.values() for name in own.names}
     alerts = alerts_among(replay.events)

@@ -73,7 +73,7 @@ def ranked_units(views: Iterable[View]) -> RankedUnits:
         for names, by_target in groups.values():
             for name, worst in zip(names, np.max(by_target, axis=0).tolist(), strict=True):
                 ranks[name] = max(worst, ranks.get(name, 0))
-    diagnosed = dict.fromkeys(own.unit for own in open_diagnoses(views) if own.unit in ranks)
+    diagnosed = dict.fromkeys(diagnosis.unit for diagnosis in open_diagnoses(views) if diagnosis.unit in ranks)
     order = [*diagnosed, *sorted(sorted(ranks.keys() - diagnosed), key=ranks.__getitem__, reverse=True)]
     return RankedUnits(order, sum(rank >= _ANOMALOUS_RANK for rank in ranks.values()))
 
@@ -91,15 +91,15 @@ def standings(views: Iterable[View], units: Collection[str] | None = None) -> li
                 other = merged.get((entry.unit, entry.target))
                 merged[entry.unit, entry.target] = _merge(entry, other) if other else entry
 
-    def order(own: Standing) -> tuple[object, ...]:
-        return not own.reason, -own.urgency[0], -own.urgency[1], -own.flagged_ratio, own.unit, own.target
+    def order(entry: Standing) -> tuple[object, ...]:
+        return not entry.reason, -entry.urgency[0], -entry.urgency[1], -entry.flagged_ratio, entry.unit, entry.target
 
     return sorted(merged.values(), key=order)
 
 
 def open_diagnoses(views: Iterable[View]) -> list[Diagnosis]:
     """The worst first."""
-    return worst_first(own for view in views for case in view.findings.values() for own in case.diagnoses)
+    return worst_first(diagnosis for view in views for case in view.findings.values() for diagnosis in case.diagnoses)
 
 
 def _entries(snapshot: Snapshot, slots: list[int], findings: Findings) -> list[Standing]:
@@ -147,7 +147,7 @@ def _add_verdict(entry: Standing, row: np.ndarray, case: Case) -> None:
 
 def _merge(one: Standing, other: Standing) -> Standing:
     """A unit is in several parts if its input isn't keyed by unit, or after its partition or its group changed."""
-    lead, rest = sorted((one, other), key=lambda own: (own.verdict == "anomalous", own.heard_at), reverse=True)
+    lead, rest = sorted((one, other), key=lambda entry: (entry.verdict == "anomalous", entry.heard_at), reverse=True)
     lead.cycles = max(lead.cycles, rest.cycles)
     lead.scored += rest.scored
     lead.flagged += rest.flagged

@@ -103,15 +103,17 @@ def _story(
 ) -> Story:
     unit = entries[0].unit
     cases = [case for view in fleet.views for (_, name), case in view.findings.items() if name == unit]
-    diagnoses = worst_first(own for case in cases for own in case.diagnoses)
+    diagnoses = worst_first(diagnosis for case in cases for diagnosis in case.diagnoses)
     diagnosis = next(iter(diagnoses), None)
-    past = sorted((own for case in cases for own in case.past), key=lambda own: -own.opened)
-    past_verdicts = sorted((own for case in cases for own in case.past_verdicts), key=lambda own: -own.opened)
-    watched = [own for own in fleet.watched if own.unit == unit]
+    past = sorted((diagnosis for case in cases for diagnosis in case.past), key=lambda diagnosis: -diagnosis.opened)
+    past_verdicts = sorted(
+        (verdict for case in cases for verdict in case.past_verdicts), key=lambda verdict: -verdict.opened
+    )
+    watched = [entry for entry in fleet.watched if entry.unit == unit]
     by_target = {entry.target: entry for entry in entries}
     suspect = diagnosis.first_suspect if diagnosis else None
     leading = by_target.get(suspect or "", by_target[watched[0].target] if watched and not diagnosis else entries[0])
-    serviced = [own.time for own in fleet.log.of(unit, ())]
+    serviced = [entry.time for entry in fleet.log.of(unit, ())]
 
     def titled(name: str) -> str:
         measure = fleet.settings.field(name).measure
@@ -125,7 +127,7 @@ def _story(
         if len(points := traces.points.get(target, np.zeros(0))):
             charts.over_time = plots.readings(shown, points, since)
         if len(periods := traces.periods.get(target, np.zeros(0))) > 1:
-            diagnosed = [own for own in (*past, *diagnoses) if target in own.targets]
+            diagnosed = [diagnosis for diagnosis in (*past, *diagnoses) if target in diagnosis.targets]
             charts.trend = plots.trend(shown, periods, diagnosed, serviced)
         return charts
 

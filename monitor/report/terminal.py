@@ -62,7 +62,7 @@ def verdict_table(verdicts: Sequence[Verdict]) -> Table:
 def diagnosis_lines(diagnoses: Sequence[Diagnosis]) -> Text:
     """A line for each diagnosis or incident: the open ones and then the closed ones, each the worst first."""
     lines = []
-    for diagnosis in sorted(worst_first(diagnoses), key=lambda own: own.closed is not None):
+    for diagnosis in sorted(worst_first(diagnoses), key=lambda diagnosis: diagnosis.closed is not None):
         line = printable(f"{with_unit(diagnosis)}.")
         grade = Text(f"{diagnosis.severity:9}", _STYLES[diagnosis.severity])
         if diagnosis.closed is None:
@@ -77,7 +77,7 @@ def print_fleet(views: Sequence[View], incidents: Sequence[Diagnosis] = ()) -> N
     console = stdout()
     console.print(ranking(standings(views)))
     if watched := watch_list(views):
-        lines = [printable(f"{own.unit}: {own.summary}.") for own in watched]
+        lines = [printable(f"{entry.unit}: {entry.summary}.") for entry in watched]
         console.print("", "Watch list (no verdict yet)", *lines, sep="\n", soft_wrap=True)
     if verdicts := [verdict for view in views for verdict in list_verdicts(view.findings, view.snapshots)]:
         console.print("", verdict_table(verdicts))

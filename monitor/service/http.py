@@ -84,9 +84,11 @@ class _Routes:
         incidents = self._status.incidents
 
         def render() -> bytes:
-            diagnoses = [own.as_json(incidents) for own in open_diagnoses(views)]
-            still_open = worst_first(own for own in incidents if own.closed is None)
-            return msgspec.json.encode({"diagnoses": diagnoses, "incidents": [own.as_json() for own in still_open]})
+            diagnoses = [diagnosis.as_json(incidents) for diagnosis in open_diagnoses(views)]
+            still_open = worst_first(incident for incident in incidents if incident.closed is None)
+            return msgspec.json.encode(
+                {"diagnoses": diagnoses, "incidents": [diagnosis.as_json() for diagnosis in still_open]}
+            )
 
         return web.Response(body=await _in_thread(self._pages, render), content_type="application/json")
 

@@ -25,7 +25,7 @@ class IncidentWatcher:
 
     async def update(self, partitions: list[Partition]) -> None:
         """For the session's loop, which alone changes the pools and gives up partitions."""
-        first = next((own for own in partitions if own.number == 0), None)
+        first = next((partition for partition in partitions if partition.number == 0), None)
         if first is None:
             return
         status = self._status

@@ -51,7 +51,9 @@ def _metric(name: str, text: str, values: Mapping[Any, float | None] | float, by
 def _records(daemon: DaemonStatus) -> Iterator[Metric]:
     targets = daemon.settings.targets
     # Every series starts at zero, so that rate() sees its first increase.
-    records = {(own.name, status): daemon.records[own.name, status] for own in targets for status in STATUS_NAMES}
+    records = {
+        (target.name, status): daemon.records[target.name, status] for target in targets for status in STATUS_NAMES
+    }
     refused = {reason: daemon.dead_letters[reason] for reason in REFUSAL_REASONS}
     skipped = {reason: daemon.skipped[reason] for reason in SKIP_REASONS}
     alphas = {target.name: target.alpha for target in targets}
@@ -119,8 +121,10 @@ def _models(daemon: DaemonStatus) -> Iterator[Metric]:
     bounds = {key: model.risk_bound for key, model in models.items()}
     errors = {key: outlook.live_error for key, outlook in daemon.outlooks.items()}
     drifting = {key: outlook.drifting for key, outlook in daemon.outlooks.items()}
-    alerting = [own for own in daemon.incidents if own.closed is None and own.severity != "notice"]
-    drifting |= {Key(target, own.group): True for own in alerting for target in own.targets}  # for earlier rules
+    alerting = [incident for incident in daemon.incidents if incident.closed is None and incident.severity != "notice"]
+    drifting |= {
+        Key(target, incident.group): True for incident in alerting for target in incident.targets
+    }  # for earlier rules
     yield _metric("model_version", "The serving model; 0 for none.", versions, _BY_MODEL)
     yield _metric("model_age_seconds", "Time since it was fitted.", ages, _BY_MODEL)
     yield _metric("model_pinned", "1 if it will not be replaced.", pinned, _BY_MODEL)
@@ -132,13 +136,13 @@ def _models(daemon: DaemonStatus) -> Iterator[Metric]:
 
 def _training(daemon: DaemonStatus) -> Iterator[Metric]:
     settings = daemon.settings
-    fitting = {key: own.fitting for key, own in daemon.progress.items()}
-    sampled = {key: own.sample_records for key, own in daemon.progress.items()}
-    failures = {key: own.failures for key, own in daemon.progress.items()}
+    fitting = {key: progress.fitting for key, progress in daemon.progress.items()}
+    sampled = {key: progress.sample_records for key, progress in daemon.progress.items()}
+    failures = {key: progress.failures for key, progress in daemon.progress.items()}
     warmup = {key: min(1, sampled.get(key, 0) / warmup_records(settings, key.target)) for key in _known_keys(daemon)}
     warmup |= dict.fromkeys(daemon.serving, 1)
     outcomes = [(target.name, outcome) for target in settings.targets for outcome in OUTCOMES]
-    decisions = {own: daemon.decisions[own] for own in outcomes}
+    decisions = {outcome: daemon.decisions[outcome] for outcome in outcomes}
     yield _metric("warmup_progress_ratio", "Records held, over those that a first model needs.", warmup, _BY_MODEL)
     yield _metric("trainer", "1 on the instance that trains.", daemon.is_trainer)
     yield _metric("training_paused", "1 while an operator has paused learning.", daemon.paused)

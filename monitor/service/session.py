@@ -157,7 +157,7 @@ class Session:
 
     def _place_trainer(self) -> None:
         """The instance that has partition 0 open trains."""
-        wanted = self._settings.training.enabled and any(own.number == 0 for own in self._holdings.open)
+        wanted = self._settings.training.enabled and any(partition.number == 0 for partition in self._holdings.open)
         if wanted and not self._trainer:
             trainer = Trainer(self._status, self._shared, self._seeds)
             self._trainer = spawn(self._tasks, trainer.run())
@@ -219,7 +219,7 @@ class Session:
             return "joining the consumer group"
         if restoring := self._holdings.describe_restores():
             return restoring
-        if not all(own.has_bookmarks for own in self._holdings.open):
+        if not all(partition.has_bookmarks for partition in self._holdings.open):
             return "finding the place in the input"
         return None
 

@@ -68,28 +68,25 @@ def alert_metrics(views: list[View], incidents: list[Diagnosis], fresh: set[str]
 
     Their number is not limited, or an alert could be lost.
     """
-    known = [*incidents, *(own for view in views for own in view.diagnoses)]
-    everything = worst_first(own for own in known if own.closed is None or own.id in fresh)
-    by_id = {own.id: own for own in reversed(everything)}.values()  # a unit that is moving is in two partitions
+    known = [*incidents, *(diagnosis for view in views for diagnosis in view.diagnoses)]
+    shown = worst_first(diagnosis for diagnosis in known if diagnosis.closed is None or diagnosis.id in fresh)
+    by_id = {diagnosis.id: diagnosis for diagnosis in reversed(shown)}  # a unit that is moving is in two partitions
+    alerts = []
+    sentences = []
+    for diagnosis in by_id.values():
+        labels = _labels(id=diagnosis.id, unit=diagnosis.unit, severity=diagnosis.severity)
+        sentences.append((f"{labels},{_labels(summary=diagnosis.summary)}", _urgency(diagnosis)))
+        if diagnosis.severity != "notice":
+            alerts.append((f"{labels},{_labels(group=diagnosis.group, field=diagnosis.field_name)}", diagnosis.excess))
     yield _family(
         "monitor_alert",
         "An open diagnosis or incident that is a warning or critical: its size over its tolerance.",
-        (
-            (
-                _labels(id=own.id, unit=own.unit, group=own.group, field=own.field_name, severity=own.severity),
-                own.excess,
-            )
-            for own in by_id
-            if own.severity != "notice"
-        ),
+        alerts,
     )
     yield _family(
         "monitor_diagnosis_urgency",
         "Any open diagnosis or incident, with its sentence. The worst has the highest value.",
-        (
-            (_labels(id=own.id, unit=own.unit, severity=own.severity, summary=own.summary), _urgency(own))
-            for own in by_id
-        ),
+        sentences,
     )
 
 
@@ -107,8 +104,8 @@ def _target_families(entries: list[Standing]) -> Iterator[bytes]:
     for entry in entries:
         if entry.reason:
             suspects = " or ".join(entry.suspects)
-            own = _labels(unit=entry.unit, target=entry.target, reason=entry.reason, suspect=suspects)
-            verdicts.append((f"{own},{_labels(group=entry.group)}" if entry.group else own, 1))
+            blame = _labels(unit=entry.unit, target=entry.target, reason=entry.reason, suspect=suspects)
+            verdicts.append((f"{blame},{_labels(group=entry.group)}" if entry.group else blame, 1))
     yield _family("monitor_unit_verdict_info", "The reason and the suspects of an open verdict.", verdicts)
 
 
@@ -121,9 +118,11 @@ def _trend_families(views: list[View], exported: set[str]) -> Iterator[bytes]:
         for slot, values in zip(slots, columns, strict=True):
             series[_labels(unit=snapshot.names[slot], target=snapshot.key.target)] = values
     for at, (name, text) in enumerate(_BY_PERIOD.items()):
-        yield _family(f"monitor_unit_period_{name}", text, ((labels, own[at]) for labels, own in series.items()))
+        yield _family(f"monitor_unit_period_{name}", text, ((labels, values[at]) for labels, values in series.items()))
     watched = {
-        _labels(unit=own.unit, target=own.target): own.since for own in watch_list(views) if own.unit in exported
+        _labels(unit=entry.unit, target=entry.target): entry.since
+        for entry in watch_list(views)
+        if entry.unit in exported
     }
     yield _family("monitor_unit_watched_since_timestamp_seconds", "While it is on the watch list.", watched.items())
 
@@ -132,7 +131,7 @@ def _unscored_family(views: list[View]) -> bytes:
     """Few units have one, so it is not limited to those that are exported."""
     spans: dict[str, int] = {}
     for view in views:
-        for snapshot in {own.key.group: own for own in view.snapshots}.values():
+        for snapshot in {snapshot.key.group: snapshot for snapshot in view.snapshots}.values():
             roster = snapshot.rows(ROSTER)
             seconds = np.where(roster["unscored_since"] > 0, roster["heard_at"] - roster["unscored_since"], 0)
             spans |= {_labels(unit=snapshot.names[slot]): round(seconds[slot]) for slot in np.flatnonzero(seconds >= 1)}
@@ -143,24 +142,27 @@ def _serviced_family(entries: list[Standing], log: Log) -> bytes:
     last_times = {entry.unit: entry.last_time for entry in entries} if log else {}
     samples = []
     for unit, last_time in last_times.items():
-        past = [own.time for own in log.of(unit, last_times) if own.time <= last_time]
+        past = [entry.time for entry in log.of(unit, last_times) if entry.time <= last_time]
         samples.append((_labels(unit=unit), max(past, default=None)))
     return _family("monitor_unit_maintenance_timestamp_seconds", "The time of its latest logged entry.", samples)
 
 
 def _diagnosis_families(views: list[View]) -> Iterator[bytes]:
     # These families have one series for each unit, which shows its worst diagnosis.
-    diagnoses = {own.unit: own for own in reversed(open_diagnoses(views))}.values()
+    diagnoses = {diagnosis.unit: diagnosis for diagnosis in reversed(open_diagnoses(views))}.values()
     numbers = {unit: case.number for view in views for (_, unit), case in view.findings.items() if case.diagnoses}
     yield _family(
         "monitor_unit_diagnosis_info",
         "The likeliest suspect and the basis of its worst open diagnosis.",
-        ((_labels(unit=own.unit, suspect=own.first_suspect or "", basis=own.basis), 1) for own in diagnoses),
+        (
+            (_labels(unit=diagnosis.unit, suspect=diagnosis.first_suspect or "", basis=diagnosis.basis), 1)
+            for diagnosis in diagnoses
+        ),
     )
     yield _family(
         "monitor_unit_diagnosis_sentence_info",
         "Its sentence.",
-        ((_labels(unit=own.unit, summary=own.summary), 1) for own in diagnoses),
+        ((_labels(unit=diagnosis.unit, summary=diagnosis.summary), 1) for diagnosis in diagnoses),
     )
     yield _family(
         "monitor_unit_diagnosis_number",
@@ -170,12 +172,12 @@ def _diagnosis_families(views: list[View]) -> Iterator[bytes]:
     yield _family(
         "monitor_unit_diagnosis_offset",
         "The suspect's error, in its own units.",
-        ((_labels(unit=own.unit), own.suspects[0].offset) for own in diagnoses if own.suspects),
+        ((_labels(unit=diagnosis.unit), diagnosis.suspects[0].offset) for diagnosis in diagnoses if diagnosis.suspects),
     )
     yield _family(
         "monitor_unit_diagnosis_since_timestamp_seconds",
         "The estimated start of the fault.",
-        ((_labels(unit=own.unit), own.since) for own in diagnoses),
+        ((_labels(unit=diagnosis.unit), diagnosis.since) for diagnosis in diagnoses),
     )
 
 

@@ -188,11 +188,11 @@ class Watermark:
         return time.monotonic() < self._progress[number][1] + _STALLED_SECONDS
 
     def forget_old_ticks(self) -> None:
-        """To be called after ``ready``, once the ticks up to ``passed`` have been used."""
-        self._forget_old_ticks(self._clocks)
+        """Keeps what any partition may need, unless it has been passed over and stands still.
 
-    def _forget_old_ticks(self, clocks: dict[int, Clock]) -> None:
-        """Keeps what any partition may need, unless it has been passed over and stands still."""
+        To be called after ``ready``, once the ticks up to ``passed`` have been used.
+        """
+        clocks = self._clocks
         self._status.passed_over = len(self._passed_over)
         now = time.monotonic()
         committed = []

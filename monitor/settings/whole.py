@@ -73,7 +73,11 @@ class Settings(BaseSettings):
         text_fields = self.text_fields
         for name in text_fields:
             condition = self.records.active_when.get(name)
-            if name in turns or any(name == own.name for own in self.targets) or (condition and not condition.equals):
+            if (
+                name in turns
+                or any(name == target.name for target in self.targets)
+                or (condition and not condition.equals)
+            ):
                 raise ValueError(f"{name!r} holds text, so it can be no target or angle, nor `above` or `below`")
         self.targets = [target.knowing(turns, text_fields) for target in self.targets]
         return self

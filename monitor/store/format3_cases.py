@@ -18,7 +18,7 @@ def case(old: Plain) -> Plain:
             diagnoses.append(_diagnosis(stored | {"closed": None, "cause": None}, verdicts))
         else:
             past.append(_diagnosis(stored, old.get("past_verdicts", [])))
-    ids = {own["opened"]: own["id"] for own in diagnoses}
+    ids = {diagnosis["opened"]: diagnosis["id"] for diagnosis in diagnoses}
     if old.get("diagnosis"):
         diagnoses.append(_diagnosis(old["diagnosis"], verdicts))
         ids[None] = diagnoses[-1]["id"]
@@ -30,7 +30,7 @@ def case(old: Plain) -> Plain:
 def _diagnosis(old: Plain, verdicts: list[Plain]) -> Plain:
     """A change from the unit's own past has paged already, and must not again."""
     target = old["targets"][0]
-    verdict = next((own for own in reversed(verdicts) if own["target"] == target), {})
+    verdict = next((verdict for verdict in reversed(verdicts) if verdict["target"] == target), {})
     reason = old.get("reasons", {}).get(target, verdict.get("reason"))
     worst = {"field": target, "fault": reason}
     if reason not in ("noisy", "stuck", "outside"):

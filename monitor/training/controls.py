@@ -92,8 +92,12 @@ class Controls:
 
     def wrong_features(self, target: Target, group: str) -> list[Diagnosis]:
         """The incidents, open or closed, that blame a shared sensor among the target's features."""
-        blaming = [own for own in self.incidents if own.group == group and own.suspects and own.suspects[0].shared]
-        return [own for own in blaming if own.first_suspect in target.features]
+        blaming = [
+            incident
+            for incident in self.incidents
+            if incident.group == group and incident.suspects and incident.suspects[0].shared
+        ]
+        return [incident for incident in blaming if incident.first_suspect in target.features]
 
     def pinned(self) -> dict[Key, Model]:
         return {self.models[version].key: self.models[version] for version in self.pins if version in self.models}

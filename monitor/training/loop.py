@@ -75,7 +75,7 @@ class TrainingLoop:
 
     def turn(self, outlooks: dict[Key, Outlook], controls: Controls, may_fit: bool = True) -> Job | None:
         """Follows the fleet's clock and drift, and returns the fit to start, if one is due and none is running."""
-        trusted = {key: own for key, own in outlooks.items() if not self.scheduler.is_misled(key, controls)}
+        trusted = {key: outlook for key, outlook in outlooks.items() if not self.scheduler.is_misled(key, controls)}
         self._events += self.scheduler.observe(self._without_fresh_drift(trusted), controls.serving())
         if self._running or not may_fit:
             return None

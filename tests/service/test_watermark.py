@@ -25,11 +25,13 @@ def test_a_clock_that_was_years_ahead_costs_the_others_neither_their_ticks_nor_t
     wild = START + 9999 * DAY
     watermark._passed_over[1] = wild
 
-    watermark._welcome_back(at(wild, START))
-    watermark._forget_old_ticks(at(wild, START))
+    watermark._clocks = at(wild, START)
+    watermark._welcome_back(watermark._clocks)
+    watermark.forget_old_ticks()
     assert status.passed_over == 1
     assert pool.readings.days["tick"][[0, -1]].tolist() == [START - 5 * DAY, START]
 
-    watermark._welcome_back(at(START, START))
-    watermark._forget_old_ticks(at(START, START))
+    watermark._clocks = at(START, START)
+    watermark._welcome_back(watermark._clocks)
+    watermark.forget_old_ticks()
     assert status.passed_over == 0
