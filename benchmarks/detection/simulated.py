@@ -139,13 +139,13 @@ def slow_drift(settings: Settings, size: int, seed: int, retrains: int, step: fl
     while len(events(replay, "model_decision")) < retrains:
         run(replay, airline, hours / 4)
     flagged = run(replay, airline, 0.9 * hours)
-    opened = Counter(event["unit"] == tail(0) for event in events(replay, "verdict_opened"))
     return {
         "Promoted": promotions(replay),
         "Healthy flagged / alpha": flagged,
-        "Drifting unit: opened": opened[True],
-        "Closed": sum(event["unit"] == tail(0) for event in events(replay, "verdict_closed")),
-        "Verdicts on others": opened[False],
+        # It may get a verdict for each basis: it differs from the fleet, and it has changed.
+        "Drifting unit: diagnoses": sum(event["unit"] == tail(0) for event in events(replay, "diagnosis_opened")),
+        "Its verdicts that closed": sum(event["unit"] == tail(0) for event in events(replay, "verdict_closed")),
+        "Verdicts on others": sum(event["unit"] != tail(0) for event in events(replay, "verdict_opened")),
     }
 
 

@@ -120,9 +120,10 @@ def _caveat(diagnosis: Diagnosis) -> str:
         )
     if diagnosis.episode > 1:
         return "it comes and goes"
-    if alternatives := [suspect.field for suspect in diagnosis.suspects[1:]]:
-        return f"a fault in {listed(alternatives, 'or')} would look much the same"
-    return "this rests on unfamiliar conditions, in which the model may be wrong" if diagnosis.unfamiliar else ""
+    if diagnosis.unfamiliar:
+        return "this rests on unfamiliar conditions, in which the model may be wrong"
+    alternatives = [suspect.field for suspect in diagnosis.suspects[1:]]
+    return f"a fault in {listed(alternatives, 'or')} would look much the same" if alternatives else ""
 
 
 def _amount(size: float, measure: str) -> str:

@@ -83,7 +83,7 @@ def find_suspects(verdicts: Sequence[Finding], look: Look, basis: str, ignored: 
 
     found = _wrong_sensor(verdicts, look, checks, plain)
     suspects = [described(suspect, checks) for suspect in found.suspects]
-    suspects = list(takewhile(lambda own: not contradicts(own, movements), suspects))
+    suspects = list(takewhile(lambda suspect: not contradicts(suspect, movements), suspects))
     # A target that has been named for its own verdict stays first for as long as it fits about as well.
     named = {verdict.target for verdict in verdicts if verdict.suspects[:1] == [verdict.target]}
     if len({verdict.suspects[0] for verdict in verdicts if verdict.suspects}) == 1:
@@ -201,7 +201,8 @@ def _fitting_corrections(checks: dict[str, Check], moved: set[str], blameless: s
     if len(moved) == 1 and corrections[0].suspect.field not in moved:
         (target,) = moved
         corrections = [correction for correction in corrections if correction.suspect.field != target]
-        corrections = sorted([*corrections, real_change(list(checks.values()), target)], key=lambda check: check.misfit)
+        corrections.append(real_change(list(checks.values()), target))
+        corrections.sort(key=lambda correction: correction.misfit)
     # What even the best leaves unexplained makes the differences between them less telling.
     terms = sum(len(check.model.cross_check.whitening) for check in checks.values())
     worst = corrections[0].misfit + _INDISTINCT * max(1.0, 2 * corrections[0].misfit / terms)

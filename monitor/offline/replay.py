@@ -116,7 +116,7 @@ class Replay:
     def last_time(self) -> float:
         """Of the newest record."""
         times = (units.roster["last_time"][: len(units)] for units in self.engine.groups.values())
-        return float(max((time.max(initial=-np.inf) for time in times), default=-np.inf))
+        return float(max((of_group.max(initial=-np.inf) for of_group in times), default=-np.inf))
 
     def _judge(self, step: Step) -> Step:
         """This engine has the whole fleet, so there is nothing to wait for."""

@@ -172,9 +172,8 @@ class Scheduler:
 
     def is_misled(self, key: Key, controls: Controls) -> bool:
         """Whether a shared sensor among its features is wrong now. That is no drift, and nothing to learn."""
-        return any(
-            feature.closed is None for feature in controls.wrong_features(self._settings.target(key.target), key.group)
-        )
+        incidents = controls.wrong_features(self._settings.target(key.target), key.group)
+        return any(incident.closed is None for incident in incidents)
 
     def _cause(self, key: Key, outlook: Outlook, has_model: bool) -> str | None:
         """Why the schedule calls for a fit, if it does."""

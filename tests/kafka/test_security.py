@@ -15,7 +15,7 @@ from monitor.kafka.oauth import NoToken, Tokens
 from monitor.kafka.tls import tls_context, why_refused
 from monitor.settings import Kafka
 from tests.kafka.token_endpoint import TokenEndpoint, unsigned_token
-from tests.product.test_alerts import query, serve
+from tests.product.servers import query, serve
 from tests.support import program
 from tools.daemon import Deployment
 from tools.kafka import Broker, free_port, java
