@@ -117,10 +117,8 @@ def same_fault(diagnosis: Diagnosis, case: Case) -> Diagnosis | None:
     for earlier in reversed([*case.past, *case.diagnoses]):
         if earlier.opened >= diagnosis.opened or earlier.with_fleet != diagnosis.with_fleet:
             continue
-        has_just_closed = (
-            earlier.cause in ("recovered", "repaired")
-            and diagnosis.opened - (earlier.closed or 0.0) <= _RELAPSE_SECONDS
-        )
+        may_come_back = earlier.cause in ("recovered", "repaired", "reconfigured")
+        has_just_closed = may_come_back and diagnosis.opened - (earlier.closed or 0.0) <= _RELAPSE_SECONDS
         if (earlier.closed is None or has_just_closed) and is_like(diagnosis.subject, earlier):
             return earlier
     return None

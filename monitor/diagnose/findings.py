@@ -266,7 +266,8 @@ def _without_repeats(case: Case, now: float) -> Case:
             continue
         again = known
         if known.closed is not None:
-            again = replace(diagnosis, id=known.id, opened=known.opened, since=known.since, episode=known.episode + 1)
+            episode = known.episode + (known.cause != "reconfigured")  # after a change of settings, it was never gone
+            again = replace(diagnosis, id=known.id, opened=known.opened, since=known.since, episode=episode)
         elif case.is_over(known):
             again = replace(known, suspects=diagnosis.suspects, worst=diagnosis.worst)
         verdicts = [

@@ -159,6 +159,9 @@ def test_a_setting_that_is_taken_back_loses_nothing(site, model):
     site.feed(records(0.3, 0.6, **faults))
     assert diagnosed(last) == before == [("M01", "2023-11-15T02:24:00Z", "y")]
     assert scored(last)[:24] == [(name, 864) for name in NAMES]
+    opened, again = [event for event in site.events("diagnosis_opened") if event["unit"] == "M01"]
+    assert (again["diagnosis"], again["opened"]) == (opened["diagnosis"], opened["opened"])
+    assert "comes and goes" not in again["summary"]
 
 
 def test_new_units_are_refused_before_the_memory_runs_out(site):
