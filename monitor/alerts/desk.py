@@ -7,10 +7,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from monitor.alerts.publishing import Event, diagnosis_events, verdict_events
-from monitor.alerts.severity import graded
+from monitor.alerts.severity import graded, has_calmed
 from monitor.diagnose.case import Case, Findings, News
 from monitor.diagnose.diagnosis import FLEET_UNIT, SEVERITIES, Diagnosis
-from monitor.diagnose.findings import follow, searched, without_empty
+from monitor.diagnose.findings import follow, released, searched, without_empty
 from monitor.diagnose.kept import Look
 from monitor.settings import Settings
 
@@ -45,6 +45,9 @@ def _all_graded(case: Case, look: Look) -> Case:
     """Nobody is notified on the strength of an old search."""
     for diagnosis_id in [diagnosis.id for diagnosis in case.diagnoses]:
         before = case.diagnosis(diagnosis_id)
+        if has_calmed(before, case.verdicts_of(before), look.settings, look.time):
+            case = released(case, before)
+            continue
         after = _graded(before, case, look)
         would_notify = SEVERITIES.index(after.severity) > SEVERITIES.index(before.severity)
         if would_notify and before.searched != look.time and not case.has_faded(before):

@@ -23,7 +23,7 @@ from monitor.settings import FieldSettings, Settings
 from monitor.text import DAY, stable_hash
 
 _CRITICAL = 3  # tolerances
-_CALM = 0.5  # likewise: below this for long, a fault that has alerted is a notice again
+_CALM = 0.5  # likewise: below this for long, a fault that has alerted is over
 _MOST_EXCESS = 1e6
 _FARTHEST = 3650 * DAY  # a limit that is farther off gets no date
 
@@ -47,15 +47,20 @@ def graded(diagnosis: Diagnosis, verdicts: Sequence[Finding], settings: Settings
     elif certain >= 1 or is_broken:
         severity = "warning"
 
-    is_calm = severity == "notice" and all(_is_calm(verdict, fields[verdict.target]) for verdict in verdicts)
     if not fields[diagnosis.field_name].alert:
         severity = "notice"
-    elif diagnosis.graded_under in (digest, "") and not is_calm:
+    elif diagnosis.graded_under in (digest, ""):
         severity = max(severity, diagnosis.severity, key=SEVERITIES.index)
         excess = excess if excess > diagnosis.excess / 2 else diagnosis.excess  # as with a suspect's size
     excess = min(max(excess, is_broken), _MOST_EXCESS)
-    highest = max(severity, diagnosis.highest if diagnosis.graded_under == digest else severity, key=SEVERITIES.index)
-    return replace(diagnosis, severity=severity, highest=highest, excess=excess, crossing=crossing, graded_under=digest)
+    return replace(diagnosis, severity=severity, excess=excess, crossing=crossing, graded_under=digest)
+
+
+def has_calmed(diagnosis: Diagnosis, verdicts: Sequence[Finding], settings: Settings, now: float) -> bool:
+    """Whether a fault that has alerted is over, although some small error keeps its ``verdicts`` open."""
+    if diagnosis.severity == "notice" or not all(_is_calm(verdict, settings) for verdict in verdicts):
+        return False
+    return graded(replace(diagnosis, severity="notice"), verdicts, settings, now).severity == "notice"
 
 
 def _is_broken(diagnosis: Diagnosis, verdicts: Sequence[Finding], fields: dict[str, FieldSettings]) -> bool:
@@ -106,16 +111,16 @@ def _excesses(
                 (abs(size.certain if field.tolerance else size.lasting) / tolerance, abs(size.error) / tolerance)
             )
         if subject and subject.offset and subject.witness == verdict.target and not is_subject:
-            error = subject.per_error * size.error
+            error = min(subject.per_error * size.error, subject.offset, key=abs)  # never more than its sentence says
             default = subject.tolerance if len(diagnosis.suspects) == 1 or subject.shared else None
             tolerance = tolerance_of(fields[subject.field], error, subject.expected, default)
             established = size.certain if fields[subject.field].tolerance or subject.shared else size.lasting
-            ratios.append((abs(subject.per_error * established) / tolerance, abs(error) / tolerance))
+            ratios.append((abs(error * established / (size.error or 1)) / tolerance, abs(error) / tolerance))
     certain, estimates = zip(*ratios, strict=True)
     return max(certain), max(estimates)
 
 
-def _is_calm(verdict: Finding, field: FieldSettings) -> bool:
+def _is_calm(verdict: Finding, settings: Settings) -> bool:
     if verdict.wander is None or not verdict.wander.period_blocks:
         return False
     age = np.cumsum(verdict.course["blocks"][::-1])[::-1] / verdict.wander.period_blocks  # of each point's start
@@ -124,7 +129,8 @@ def _is_calm(verdict: Finding, field: FieldSettings) -> bool:
     if len(latest) < LONG_ENOUGH / 3 or latest["with_fleet"].any() or latest["spike"].any():
         return False
     error = float(latest["error"][np.argmax(np.abs(latest["error"]))])
-    return abs(error) < _CALM * tolerance_of(field, error, verdict.size.expected, verdict.wander.tolerance)
+    tolerance = tolerance_of(settings.field(verdict.target), error, verdict.size.expected, verdict.wander.tolerance)
+    return abs(error) < _CALM * tolerance
 
 
 def _crossing(

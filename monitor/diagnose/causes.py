@@ -53,9 +53,8 @@ def home_of(verdict: Finding, case: Case, look: Look) -> Diagnosis | None:
             return diagnosis
         # A slow fault is dated vaguely, and may show first in a target that it only disturbs.
         may_be_as_old = verdict.onset <= diagnosis.opened + spreading
-        if may_be_as_old and any(
-            removes(_errors(alone.suspects[:1]), verdict, explain(verdicts, look).checks) for verdict in verdicts
-        ):
+        checks = explain(verdicts, look).checks if may_be_as_old else {}
+        if any(removes(_errors(alone.suspects[:1]), earlier, checks) for earlier in verdicts):
             return diagnosis
     return None
 
@@ -73,14 +72,15 @@ def _follows_from(
     if plain.intersection(look.settings.target(verdict.target).fields):
         return True  # no model can be trusted with such an input
 
-    errors = _errors(diagnosis.suspects[:1]) or {verdict.target: verdict.size.error for verdict in verdicts}
-    if any(
-        abs(suspect.offset or 0) <= 2 * abs(errors[suspect.field])
-        for suspect in alone.suspects
-        if suspect.field in errors
-    ):
-        return True
-    return verdict.target not in errors and removes(errors, verdict, alone.checks)
+    # Any of its suspects may be the right one, and a later verdict is just what can tell.
+    candidates = [{name: offset} for name, offset in _errors(diagnosis.suspects).items()]
+    for errors in candidates or [{other.target: other.size.error for other in verdicts}]:
+        known = [suspect for suspect in alone.suspects if suspect.field in errors]
+        if any(abs(suspect.offset or 0) <= 2 * abs(errors[suspect.field]) for suspect in known):
+            return True
+        if verdict.target not in errors and removes(errors, verdict, alone.checks):
+            return True
+    return False
 
 
 def _errors(suspects: list[Suspect]) -> dict[str, float]:

@@ -47,6 +47,8 @@ def with_span(course: np.ndarray, span: Span, reason: str, basis: str, drift: fl
         score = span.scores[BASES.index(basis)]
         with_fleet = is_disturbed and not fleet.is_apart(error, score)
         own_error = fleet.own_part(error, span.scale)
+        if span.basis:  # it has opened the verdict, and its fleet is that of the span before, which may be back by now
+            own_error = min(own_error, error, key=abs)
         expected += 0.0 if with_fleet else error - own_error
         error = own_error
     farthest = span.extreme_errors[reason == "high"]

@@ -122,7 +122,6 @@ class Diagnosis:
     units: list[str] = field(default_factory=list)  # of an incident
     # The rest is set in alerts/.
     severity: Severity = "notice"
-    highest: Severity = "notice"  # that it has had, and with which it closes
     excess: float = 0.0  # its size over its tolerance
     crossing: Crossing | None = None
     graded_under: str = ""  # a digest of the settings behind those

@@ -12,7 +12,7 @@ from monitor.detect.verdicts import Change
 from monitor.diagnose.case import Case, Finding, News
 from monitor.diagnose.causes import home_of, is_like, same_fault, spreading_seconds, taken_over
 from monitor.diagnose.course import leap, with_span
-from monitor.diagnose.diagnosis import FLEET_UNIT, SEVERITIES, Diagnosis, Suspect, new_id
+from monitor.diagnose.diagnosis import FLEET_UNIT, Diagnosis, Suspect, new_id
 from monitor.diagnose.kept import Look
 from monitor.diagnose.records import checks_of_fault
 from monitor.diagnose.sizes import SAME_SIZE, anchored, described, resized
@@ -20,6 +20,8 @@ from monitor.diagnose.suspects import Explanation, explain
 from monitor.diagnose.wander import wander_of
 from monitor.failures import guarded
 from monitor.ledger.chart import extended
+
+_POINTS_KEPT = 3  # of its course, by a verdict that has outlasted its fault
 
 
 def follow(case: Case, news: News) -> Case:
@@ -200,6 +202,8 @@ def searched(case: Case, diagnosis: Diagnosis, look: Look) -> Case:
     if look.time <= diagnosis.opened + spreading_seconds(look) and diagnosis.episode == 1:
         found = replace(found, since=min(diagnosis.since, *(verdict.onset for verdict in explanation.verdicts)))
     found = _resized(found, verdicts, look.time)
+    if _has_come_alive(diagnosis, found):
+        return released(case, diagnosis)
     has_lost_sensor = (
         any(suspect.shared for suspect in diagnosis.suspects) and found.first_suspect != diagnosis.first_suspect
     )
@@ -213,19 +217,39 @@ def searched(case: Case, diagnosis: Diagnosis, look: Look) -> Case:
             suspects=[suspect.field for suspect in found.suspects if suspect.field in fields] or [verdict.target],
         )
 
-    case = _given_up(taken_over(case, found, explanation), found)
+    case = _given_up(taken_over(case, found, explanation), found, look.time)
     return replace(
         case,
         verdicts=[with_suspects(verdict) if verdict.diagnosis == found.id else verdict for verdict in case.verdicts],
     )
 
 
-def _given_up(case: Case, diagnosis: Diagnosis) -> Case:
-    """An old notice that has come to name a fault which has alerted already hands its verdicts to that one."""
+def _has_come_alive(diagnosis: Diagnosis, found: Diagnosis) -> bool:
+    """Whether a unit's sensor that alerted as dead or stuck reads again, so that what is ``found`` now is another fault."""
+    before = diagnosis.subject
+    was_dead = before and (before.is_dead or before.fault == "stuck") and diagnosis.severity != "notice"
+    return bool(was_dead and not diagnosis.is_incident and found.subject and not found.subject.is_useless)
+
+
+def released(case: Case, diagnosis: Diagnosis) -> Case:
+    """For one whose fault is over. It closes, and the verdicts that have outlasted it get another at the next look."""
+
+    def anew(verdict: Finding) -> Finding:
+        latest = verdict.course[-_POINTS_KEPT:]
+        onset = float(latest["time"][0]) if len(latest) else verdict.later_onset
+        return replace(verdict, diagnosis="", later_onset=onset, course=latest)
+
+    return replace(
+        case, verdicts=[anew(verdict) if verdict.diagnosis == diagnosis.id else verdict for verdict in case.verdicts]
+    )
+
+
+def _given_up(case: Case, diagnosis: Diagnosis, now: float) -> Case:
+    """A notice that has come to name a fault which has alerted already hands its verdicts to that one."""
     known = next(
         (other for other in case.diagnoses if other.severity != "notice" and is_like(diagnosis.subject, other)), None
     )
-    if known is None or diagnosis.severity != "notice" or diagnosis.opened >= known.opened:
+    if known is None or diagnosis.severity != "notice" or diagnosis.opened == now:  # see _without_repeats
         return case
     verdicts = [
         replace(verdict, diagnosis=known.id) if verdict.diagnosis == diagnosis.id else verdict
@@ -299,14 +323,7 @@ def without_empty(case: Case, time: float, cause: str | None) -> Case:
     if not empty:
         return case
     closed = [
-        replace(
-            diagnosis,
-            closed=max(time, diagnosis.opened),
-            cause=cause,
-            comparison=None,
-            severity=max(diagnosis.severity, diagnosis.highest, key=SEVERITIES.index),
-        )
-        for diagnosis in empty
+        replace(diagnosis, closed=max(time, diagnosis.opened), cause=cause, comparison=None) for diagnosis in empty
     ]
     return replace(
         case,

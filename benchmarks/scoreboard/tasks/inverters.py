@@ -49,7 +49,8 @@ def _counts(alerts: pd.DataFrame) -> dict:
 def figures(run: Run) -> dict:
     scored = run.score("as `init` proposes", run.fit(run.init([_HISTORY]), [_HISTORY]), [_RECENT])
     alerts = scored.alerts
-    naming = alerts.loc[alerts["unit"].isna() & (alerts["field"] == "G_M1"), "opened"]
+    told = scored.notifications
+    naming = told.loc[told["unit"].isna() & (told["field"] == "G_M1"), "opened"]
     return _counts(alerts) | {
         "named": (min(naming, default=np.inf) - _SENSOR_DIES) / DAY,
         "diagnoses": len(scored.diagnoses),
