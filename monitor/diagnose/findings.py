@@ -225,10 +225,9 @@ def searched(case: Case, diagnosis: Diagnosis, look: Look) -> Case:
 
 
 def _has_come_alive(diagnosis: Diagnosis, found: Diagnosis) -> bool:
-    """Whether a unit's sensor that alerted as dead or stuck reads again, so that what is ``found`` now is another fault."""
-    before = diagnosis.subject
-    was_dead = before and (before.is_dead or before.fault == "stuck") and diagnosis.severity != "notice"
-    return bool(was_dead and not diagnosis.is_incident and found.subject and not found.subject.is_useless)
+    """Whether a unit's sensor that has alerted as stuck reads again, so that what is ``found`` is another fault."""
+    was_stuck = diagnosis.subject and diagnosis.subject.fault == "stuck" and diagnosis.severity != "notice"
+    return bool(was_stuck and not diagnosis.is_incident and found.subject and not found.subject.is_useless)
 
 
 def released(case: Case, diagnosis: Diagnosis) -> Case:

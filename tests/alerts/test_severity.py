@@ -8,7 +8,14 @@ import pytest
 from pydantic import ValidationError
 
 from monitor.alerts.desk import investigate, regrading
-from monitor.diagnose.wander import wander_of
+from monitor.alerts.severity import graded
+from monitor.detect.spans import Span
+from monitor.detect.sudden import LENGTHS
+from monitor.diagnose.case import Finding
+from monitor.diagnose.course import POINT, with_span
+from monitor.diagnose.diagnosis import Diagnosis, Suspect
+from monitor.diagnose.wander import Wander, wander_of
+from monitor.fleet.typical import Typical
 from monitor.ledger.meaning import residual_meaning
 from monitor.report.standings import open_diagnoses, ranked_units, standings
 from monitor.report.terminal import diagnosis_lines
@@ -113,6 +120,21 @@ def test_a_large_fault_is_not_taken_for_the_small_one_before_it(models):
     assert (new.since - START) / DAY == pytest.approx(40, abs=1) and new.since <= new.opened
 
 
+def test_a_fault_that_is_over_closes_as_it_alerted_and_what_is_left_is_a_notice(models):
+    table = with_error(with_error(recent(), "P03", BEARING, 8, 10, 25), "P03", BEARING, 4.5, 25)
+    replay = replayed(models, table, fields={BEARING: {"tolerance": {"above": 7}}})
+    (old,) = replay.view().diagnoses  # still over half of the tolerance
+    assert (old.severity, old.closed) == ("warning", None)
+
+    table = with_error(with_error(recent(), "P03", BEARING, 16, 10, 25), "P03", BEARING, 6, 25)
+    replay = replayed(models, table, fields={BEARING: {"tolerance": 15}})
+    old, new = replay.view().diagnoses
+    assert (old.severity, new.severity, new.closed) == ("warning", "notice", None)
+    assert old.suspects[0].offset == pytest.approx(16, rel=0.15)
+    assert new.suspects[0].offset == pytest.approx(6, rel=0.2)
+    assert len(alerts(replay)) == 1
+
+
 def test_every_output_has_one_order(models):
     table = recent()
     for unit, error in (("P01", 7), ("P02", 3), ("P05", 20), ("P07", -9)):
@@ -172,3 +194,24 @@ def test_a_wrong_setting_names_its_cause(keys, cause):
 def test_a_tolerance_may_come_from_a_variable(monkeypatch):
     monkeypatch.setenv(f"MONITOR_FIELDS__{BEARING.upper()}__TOLERANCE", "2.5 %")
     assert settings().field(BEARING).tolerance.against(-1, 200) == 5
+
+
+def test_a_feature_is_graded_by_the_size_that_its_sentence_states():
+    """The search saw little of the target's error, so the feature's error for each of the target's is far too large."""
+    wander = Wander(period=0.5, tolerance=1.7, period_blocks=36, peaks=[1.0] * len(LENGTHS))
+    course = np.array([(day * DAY, 36, day * DAY, 1.4, 0, 0, 30, 28, 32) for day in range(10)], POINT)
+    verdict = Finding(BEARING, "own", "high", 0, 0, 1.4, course=course, wander=wander)
+
+    def severity(offset):
+        suspect = Suspect("load", "offset", offset, tolerance=1.2, witness=BEARING, per_error=-17)
+        return graded(Diagnosis("P03", "", 0, 0, [BEARING], "own", [suspect]), [verdict], settings(), 10 * DAY).severity
+
+    assert [severity(offset) for offset in (-0.8, -2, -24)] == ["notice", "warning", "critical"]
+
+
+def test_a_new_verdict_is_not_sized_against_a_move_of_the_fleet_that_has_ended():
+    wander = Wander(period=1.3, tolerance=3.8, period_blocks=36, peaks=[4.0] * len(LENGTHS))
+    yesterday = Typical(level=20, distance=1, error=31, error_distance=1.5)
+    opening = Span("load", 0, 7200, 3, (-2, -2), (-1.3, -1.3), 1.5, 50, fleet=yesterday, basis="own")
+    (point,) = with_span(np.zeros(0, POINT), opening, "low", "own", 3.0, wander)
+    assert (point["error"], point["expected"]) == (-2, 50)
