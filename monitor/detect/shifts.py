@@ -98,6 +98,7 @@ STANDING = np.dtype(
 )
 
 _SETTLED_PERIODS = 3  # that make a normal, and the fewest that end a slow alarm
+_YOUNG_PERIODS = 9  # after a repair, within which that normal may still prove wrong
 _FIRST_BLOCKS = 16  # of a period, before which its mean says nothing
 # Of a usual period. A flight's end shows only when the next begins, so the trend is tested here too.
 _NEARLY_OVER = 0.75
@@ -300,6 +301,17 @@ def _vote_by_block(row: np.void, basis: int, value: float, block: np.void) -> No
 
 
 @inlined
+def _had_false_start(row: np.void, block: np.void) -> bool:
+    """Whether a change only takes a unit back to the fleet, from a normal that it has learned just after a repair.
+
+    The first hours after work are often odd, as while a machine warms up, or show only one load.
+    """
+    from_fleet = row["size"][OWN] + row["normal"] + row["gain"] * (block["load"] - row["usual_load"])
+    is_young = row["adopted"] and row["normal_weight"] < _YOUNG_PERIODS
+    return bool(is_young and abs(from_fleet) < abs(row["size"][OWN]) / 2)
+
+
+@inlined
 def _test_block(row: np.void, block: np.void, value: float, widening: float, limits: np.void, room: np.ndarray) -> None:
     """The sudden test. ``room`` has the shape (2, *SHAPE), for the statistics and their limits."""
     has_normal = row["normal_weight"] > 0
@@ -347,6 +359,10 @@ def _test_block(row: np.void, block: np.void, value: float, widening: float, lim
         by_shift = has_normal and abs(shift) >= abs(jump)
         ratio = shift if by_shift else jump
         has_changed = _suspect(row, OWN, ratio, value - row["normal"], block, limits)
+        if has_changed and _had_false_start(row, block):
+            row["sized_blocks"][OWN] = 0
+            _recover(row, FLEET, block["time"])
+            return
         # A unit that leaves the fleet by leaving its own past has changed, and that is what the engineer should hear.
         if has_changed or (differs and row["sized_blocks"][OWN] and row["size"][OWN] * shift > 0):
             reference = TO_NORMAL if by_shift else TO_PERIOD
@@ -387,6 +403,8 @@ def _follow_block(row: np.void, block: np.void, limits: np.void, room: np.ndarra
     if not row["blocks"]:  # it has just recovered
         return
     _test_block(row, block, value, widening, limits, room)
+    if not row["blocks"]:  # it begins its normal anew
+        return
     is_glitch = abs(block["value"] - by_load - value) > abs(value) + CLIP * limits["scatter"] / block["precision"]
     _learn_block(row, value + by_load if is_glitch else block["value"], block, limits)
 

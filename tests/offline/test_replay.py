@@ -94,6 +94,13 @@ def test_a_repaired_unit_is_judged_on_its_new_normal():
     assert stories(replayed([days(frame, 80)], [Entry("T0", at(100), at(100))])) == [("T0", 140, None)]
 
 
+def test_the_odd_first_hours_after_a_repair_do_not_become_the_normal():
+    frame = site()
+    add(frame, "T0", 100, 100.7, -9)
+    add(frame, "T0", 140, DAYS, 2)
+    assert stories(replayed([days(frame, 80)], [Entry("T0", at(100), at(100))])) == [("T0", 140, None)]
+
+
 @pytest.mark.parametrize("day", [50, 85], ids=["in the history", "between the history and the records"])
 def test_a_repair_before_the_first_record_is_no_fault(day):
     frame = site()
