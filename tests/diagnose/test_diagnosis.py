@@ -76,9 +76,8 @@ def test_a_change_of_the_machine_blames_no_sensor(models):
     thirsty = altered(one_aircraft(), "fuel_flow", lambda x: 1.1 * x)
     (found,) = diagnoses(SETTINGS, models, altered(thirsty, "oil_temperature", lambda x: x + 5))
     assert (found.suspects, found.targets) == ([], ["fuel_flow", "oil_temperature"])
-    assert re.fullmatch(
-        r"\w+ reads about .* too high \(.*\), since .*; \w+ is off too, so no single sensor explains it", found.summary
-    )
+    sentence = r"(\w+) reads about .* too high \(.*\), since .*; (\w+) is off too, so no single sensor explains it"
+    assert sorted(re.fullmatch(sentence, found.summary).groups()) == ["fuel_flow", "oil_temperature"]
 
 
 @pytest.mark.parametrize(("oil_error", "days_between"), [(4, 0), (8, 2)])

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.common import assessed, diagnoses, score
+from benchmarks.common import diagnoses, score
 from monitor.diagnose.check import Check
 from monitor.diagnose.diagnosis import Diagnosis, Movement, Suspect
 from monitor.diagnose.sizes import described
@@ -14,14 +14,10 @@ from tests.diagnose.fleet import ONSET, SETTINGS, altered, one_aircraft
 OIL = "oil_temperature"
 
 
-def at_the_end(models, batch):
-    return assessed(SETTINGS, models, [batch]).diagnoses
-
-
 def test_a_growing_fault_has_its_present_size_and_its_rate(models):
     batch = one_aircraft(3.5)
     hours = (batch.time[2000:] - batch.time[2000]) / 3600
-    (found,) = at_the_end(models, altered(batch, OIL, lambda x: x + 10 * hours, start=2000))
+    (found,) = diagnoses(SETTINGS, models, altered(batch, OIL, lambda x: x + 10 * hours, start=2000))
     (suspect, *_) = found.as_json()["suspects"]
     assert (suspect["field"], suspect["offset"]) == (OIL, pytest.approx(10 * hours[-1], rel=0.15))
     assert suspect["rate_per_hour"] == pytest.approx(10, rel=0.2)
@@ -29,22 +25,24 @@ def test_a_growing_fault_has_its_present_size_and_its_rate(models):
 
 
 def test_a_step_does_not_grow_and_a_short_one_has_its_own_size(models):
-    (found,) = at_the_end(models, altered(one_aircraft(), OIL, lambda x: x + 8))
+    (found,) = diagnoses(SETTINGS, models, altered(one_aircraft(), OIL, lambda x: x + 8))
     assert found.suspects[0].rate is None
-    (found,) = at_the_end(models, altered(one_aircraft(), "exhaust_temperature", lambda x: x + 130, 3000, 3060))
+    (found,) = diagnoses(
+        SETTINGS, models, altered(one_aircraft(), "exhaust_temperature", lambda x: x + 130, 3000, 3060)
+    )
     assert found.suspects[0].offset == pytest.approx(130, rel=0.15)
 
 
 @pytest.mark.parametrize("field", ["fuel_flow", "fan_speed", OIL])
 @pytest.mark.parametrize("records", [60, 2000])
 def test_a_dead_sensor_says_what_it_should_read(models, field, records):
-    (found,) = at_the_end(models, altered(one_aircraft()[: ONSET + records], field, lambda x: 0))
+    (found,) = diagnoses(SETTINGS, models, altered(one_aircraft()[: ONSET + records], field, lambda x: 0))
     assert found.summary.startswith(f"{field} reads 0 instead of about")
 
 
 @pytest.mark.parametrize(("error", "side"), [(300, "above"), (-300, "below")])
 def test_outside_says_which_way_and_how_far(models, error, side):
-    (found,) = at_the_end(models, altered(one_aircraft(), "air_temperature", lambda x: x + error))
+    (found,) = diagnoses(SETTINGS, models, altered(one_aircraft(), "air_temperature", lambda x: x + error))
     assert 200 < abs(found.suspects[0].beyond) <= 300
     assert found.summary.startswith("air_temperature reads outside its usual range, about")
     assert f" {side} it, since" in found.summary
@@ -52,7 +50,8 @@ def test_outside_says_which_way_and_how_far(models, error, side):
 
 def test_a_small_change_is_a_notice(models):
     small, large = (
-        at_the_end(models, altered(one_aircraft(), "exhaust_temperature", lambda x, e=e: x + e))[0] for e in (12, 90)
+        diagnoses(SETTINGS, models, altered(one_aircraft(), "exhaust_temperature", lambda x, e=e: x + e))[0]
+        for e in (12, 90)
     )
     assert (small.severity, large.severity) == ("notice", "critical")
 
@@ -61,6 +60,8 @@ def test_a_reading_that_has_plainly_fallen_is_never_said_to_read_high():
     movements = [Movement("a", -30, 1.5, 42)]
     fallen = Diagnosis("N", "", 0, 0, ["a"], "own", [], worst=Suspect("a", "offset", 12), movements=movements)
     assert replace(fallen, measures={"a": "°C"}).summary.startswith("a has fallen by about 30 °C, to 42 °C, since")
+    sized = replace(fallen, suspects=[Suspect("a", "offset", 8)], measures={"a": "°C"})
+    assert sized.summary.startswith("a reads about 8 °C too high, since")
 
 
 def two_faults(stop=None):

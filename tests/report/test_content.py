@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.common import score
 from benchmarks.faults import QUICK, fly
 from monitor.offline.replay import Replay
 from monitor.report.charts import round_values, span
@@ -33,6 +34,14 @@ def run():
     for step in replay.run([batch]):
         rates.add(step)
     return replay, rates, Fleet(QUICK, [replay.view()], [], "a test")
+
+
+def test_a_unit_has_its_closed_diagnosis_with_the_cause():
+    batch = fly(120_000, faulty=(), aircraft=8)
+    batch.values[np.flatnonzero(batch.unit == FAULTY)[2000:3500], QUICK.fields.index("fuel_flow")] *= 1.2
+    _, replay = score(QUICK, read_models(FORMAT_1.directory / "models" / "mlp"), [batch])
+    fleet = Fleet(QUICK, [replay.view()], [], "a test")
+    assert "recovered" in unit_page(fleet, FAULTY, unit_traces([replay.engine], FAULTY))[0]
 
 
 def test_the_flag_rate_at_the_configured_alpha_is_the_one_that_was_counted(run):
