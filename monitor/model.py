@@ -211,7 +211,6 @@ def yardsticks(serving: Mapping[Key, Model]) -> dict[Key, Yardstick]:
     found = {}
     for key, model in serving.items():
         if model.baseline:
-            level = model.baseline.series["level"]
-            drift_limit = level.drift / level.noise_scale
+            drift_limit = model.baseline.series["level"].drift_limit
             found[key] = Yardstick(model.version, model.risk_bound, model.baseline.fleet_size, drift_limit)
     return found

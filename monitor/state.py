@@ -146,6 +146,12 @@ def as_bytes(rows: np.ndarray) -> np.ndarray:
     return rows.view(np.uint8).reshape(len(rows), rows.itemsize)
 
 
+def concatenated(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Two arrays of one structured type, copied by whole rows for the same reason."""
+    whole = f"V{first.itemsize}"
+    return np.concatenate([first.view(whole), second.view(whole)]).view(first.dtype)
+
+
 ROSTER_COLUMNS = [
     Column("hash", "i8"),  # of the unit's name
     Column("records", "i8"),
@@ -215,10 +221,14 @@ class Units:
             for table in self.tables.values():
                 table.grow(capacity)
 
+    def make_room(self, newcomers: int) -> None:
+        """With some to spare, since growing copies every table."""
+        if len(self) + newcomers > len(self.changed):
+            self.reserve(len(self) + max(newcomers, 16, len(self) // 4))
+
     def add(self, name: str) -> int:
         slot = len(self.names)
-        if slot == len(self.changed):
-            self.reserve(slot + max(16, slot // 4))
+        self.make_room(1)
         self.names.append(name)
         self.slots[name] = slot
         self.roster["hash"][slot] = stable_hash(name)

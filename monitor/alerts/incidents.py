@@ -236,7 +236,7 @@ def _reason(
     assert baseline
     ticks = watch.ticks[model.target]
     norms = baseline.series[LEVEL.name]
-    levels = np.array([tick.typical.level for tick in ticks]) * norms.noise_scale / norms.drift
+    levels = np.array([tick.typical.level for tick in ticks]) / norms.drift_limit
     ratios = {
         "outside": np.array([4 * tick.typical.outside for tick in ticks]) - 1,
         "high": levels,

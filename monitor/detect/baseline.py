@@ -88,6 +88,11 @@ class Norms:
     # (unit,): how far 95% of its periods stay from its normal, whatever their precision. NaN or empty if not measured.
     wander_sizes: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
+    @property
+    def drift_limit(self) -> float:
+        """``drift`` in noise scales, which the fleet's readings are in."""
+        return self.drift / self.noise_scale
+
     def limits(self, chance: float, share: float) -> np.ndarray:
         """One entry of LIMITS, but for the waits. ``chance`` is that of a false diagnosis in a period.
 

@@ -96,10 +96,8 @@ def _with_spans(case: Case, look: Look) -> Case:
             is_its_own = verdict.target == span.target and (span.end >= verdict.opened or look.unit == FLEET_UNIT)
             if model and model.baseline and is_its_own and (span.basis in (None, verdict.basis)):
                 wander = wander_of(model, look.unit, frame)
-                norms = model.baseline.series[LEVEL.name]
-                course = with_span(
-                    verdict.course, span, verdict.reason, verdict.basis, norms.drift / norms.noise_scale, wander
-                )
+                drift_limit = model.baseline.series[LEVEL.name].drift_limit
+                course = with_span(verdict.course, span, verdict.reason, verdict.basis, drift_limit, wander)
                 verdicts[at] = replace(verdict, course=course, wander=wander)
                 if verdict.diagnosis in diagnoses:
                     verdicts[at] = _renewed(verdicts[at], diagnoses[verdict.diagnosis], case, look)

@@ -30,6 +30,7 @@ def find_slots(units: Units, names: np.ndarray, room: int) -> tuple[np.ndarray, 
         return slot, []
     backwards = unknown[::-1]  # so that a unit's first row overwrites its later ones
     first_rows = sorted(dict(zip(names[backwards], backwards.tolist(), strict=True)).values())[: max(room, 0)]
+    units.make_room(len(first_rows))
     for row in first_rows:
         units.add(names[row])
     slot[unknown] = units.find(names[unknown])

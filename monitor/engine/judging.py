@@ -27,7 +27,7 @@ from monitor.intervals.scores import Scores, Status
 from monitor.ledger.late import enter_outdated, is_outdated
 from monitor.model import Model
 from monitor.settings import Settings
-from monitor.state import Key, Units
+from monitor.state import Key, Units, concatenated
 from monitor.stats.compiled import array, compiled, scalar
 from monitor.stats.runs import Runs
 from monitor.training.sample import Contribution, Exclusion, draw_lots
@@ -165,9 +165,8 @@ def _judge(
         columns = list(map(settings.fields.index, target.fields))
         values = stills.masked(values, columns, blocks["time"], baseline.moment)
         setting = place_blocks(units, model.target, blocks, baseline, peers)
-        level = baseline.series[LEVEL.name]
         moves = setting.fleet[:, recent.LEVEL]
-        fleet[len(before) :] = moves * (np.abs(moves) * level.noise_scale > level.drift)
+        fleet[len(before) :] = moves * (np.abs(moves) > baseline.series[LEVEL.name].drift_limit)
         judged = judge(units, model.key, blocks, values, setting, baseline, settings)
     if len(charted := judged.periods[judged.periods["series"] == 0]):
         chart_periods(units, model.target, charted)
@@ -176,7 +175,7 @@ def _judge(
     suspected = np.concatenate([was_suspected[runs.keys] > 0, judged.suspected])[place]
     was_suspected[runs.keys] = suspected[runs.last]
     last_moves[runs.keys] = fleet[place[runs.last]]
-    table = np.concatenate([before.view(_WHOLE), judged.standings.view(_WHOLE)]).view(shifts.STANDING)
+    table = concatenated(before, judged.standings)
     return judged, suspected, _Standings(table, fleet, place, records, scores)
 
 
@@ -203,9 +202,6 @@ def _spans(
             fleet_now = float(standings.fleet[standings.place[change.record]])
             spans.append(opening_span(change, blocks[at], float(normals[at]), fleet_now, baseline, peers))
     return spans + measure_spans(rows, model.target, blocks, normals, is_anomalous, baseline, peers)
-
-
-_WHOLE = f"V{shifts.STANDING.itemsize}"  # NumPy copies structured rows field by field, and these whole
 
 
 @compiled(array("i8"), array("i8"), scalar("i8"))

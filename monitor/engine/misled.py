@@ -29,8 +29,7 @@ def with_misled_spans(looks: list[Look], models: Sequence[Model | None], peers: 
             return False
         tick = min(end // baseline.span, now // baseline.span - 1) * baseline.span
         typical = typical_during(peers(sharing[target].key), tick, baseline.span, now, baseline.fleet_size)
-        norms = baseline.series[LEVEL.name]
-        return abs(typical.level) * norms.noise_scale > norms.drift
+        return abs(typical.level) > baseline.series[LEVEL.name].drift_limit
 
     def marked(span: Span, now: float) -> Span:
         shared = set(sharing[span.target].cross_check.shared) if span.target in sharing else set()

@@ -14,6 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from monitor.ledger.blocks import BLOCK_RECORDS
+from monitor.state import concatenated
 from monitor.stats.compiled import array, compiled, inlined
 from monitor.text import A_YEAR, DAY
 
@@ -83,7 +84,7 @@ class Pool:
             merged(known.moments, new.moments),
             merged(known.days, new.days),
             merged(known.spans, new.spans),
-            known.records if new.records is None else _distinct([known.records, new.records]),
+            known.records if new.records is None else _appended(known.records, new.records),
         )
 
     def keep(self, first: float, last: float, moment: float) -> None:
@@ -124,29 +125,28 @@ class Pool:
         return self.readings.records
 
     def common(self, ticks: np.ndarray, daily: bool) -> np.ndarray:
-        distinct, places = np.unique(ticks, return_inverse=True)
+        distinct = np.unique(ticks)
         common = np.zeros(len(distinct), COMMON)
         _sum_up(self.readings.days if daily else self.readings.moments, distinct, common)
-        return common.take(places)
+        return common.take(distinct.searchsorted(ticks))
 
 
 def joined(parts: list[Readings]) -> Readings:
     """Their sample."""
     pool = Pool()
-    moments, days, spans, records = (
-        list(arrays) for arrays in zip(*(vars(part).values() for part in parts), strict=True)
-    )
-    sampled = None if records[0] is None else _distinct(records)
-    pool.add(Readings(np.concatenate(moments), np.concatenate(days), np.concatenate(spans), sampled))
+    for part in parts:
+        pool.add(part)
     return pool.readings
 
 
-def _distinct(parts: list[np.ndarray | None]) -> np.ndarray:
-    """Sampled records, each once, in the order of time and hash."""
-    records = np.concatenate([part for part in parts if part is not None])
-    records = records[np.lexsort((records["hash"], records["time"]))]
-    is_repeated = (np.diff(records["time"], prepend=np.nan) == 0) & (np.diff(records["hash"], prepend=0) == 0)
-    return records[~is_repeated]
+def _appended(known: np.ndarray | None, new: np.ndarray) -> np.ndarray:
+    """Sampled records, each once, in the order of time and hash. Only ``known`` must be so already."""
+    known = new[:0] if known is None else known
+    first = known["time"].searchsorted(new["time"].min(initial=np.inf))
+    overlap = concatenated(known[first:], new)
+    overlap = overlap.take(np.lexsort((overlap["hash"], overlap["time"])))
+    is_repeated = (np.diff(overlap["time"], prepend=np.nan) == 0) & (np.diff(overlap["hash"], prepend=0) == 0)
+    return concatenated(known[:first], overlap.compress(~is_repeated))
 
 
 def moment_length(cadence: float) -> float:

@@ -15,6 +15,9 @@ from monitor.stats.compiled import array, compiled, inlined
 
 _ZSTD_LEVEL = 1  # higher ones cost several times as much, and gain a few percent
 
+# To visit a byte's set bits alone. Asking each bit in turn is a branch that the processor can't predict.
+_LOWEST_BIT = np.array([(byte & -byte).bit_length() - 1 for byte in range(256)])
+
 _CELLS = array("u4", 2)
 _ROWS = array("i8")
 
@@ -97,20 +100,19 @@ def _subtract(
         after = new[new_rows[at]]
         before = old[old_rows[at]]
         for cell in range(len(after)):
-            if after[cell] != before[cell]:
-                mask[at, cell >> 3] |= 1 << (cell & 7)
+            mask[at, cell >> 3] |= (after[cell] != before[cell]) << (cell & 7)
     places = _first_steps(mask)
     steps = np.empty(places[-1], np.uint32)
     for at in range(len(new_rows)):
         for byte in range(mask.shape[1]):
-            if not mask[at, byte]:
-                continue
-            for cell in range(8 * byte, 8 * byte + 8):
-                if mask[at, byte] >> (cell & 7) & 1:
-                    step = np.int64(np.int32(new[new_rows[at], cell] - old[old_rows[at], cell]))
-                    # The sign moves to the lowest bit, so that a small step down is a small number too.
-                    steps[places[cell]] = (step << 1) ^ (step >> 63)
-                    places[cell] += 1
+            bits = np.int64(mask[at, byte])
+            while bits:
+                cell = 8 * byte + _LOWEST_BIT[bits]
+                bits &= bits - 1
+                step = np.int64(np.int32(new[new_rows[at], cell] - old[old_rows[at], cell]))
+                # The sign moves to the lowest bit, so that a small step down is a small number too.
+                steps[places[cell]] = (step << 1) ^ (step >> 63)
+                places[cell] += 1
     return steps
 
 
@@ -120,12 +122,12 @@ def _add(table: np.ndarray, rows: np.ndarray, mask: np.ndarray, steps: np.ndarra
     places = _first_steps(mask)
     for at in range(len(rows)):
         for byte in range(mask.shape[1]):
-            if not mask[at, byte]:
-                continue
-            for cell in range(8 * byte, min(8 * byte + 8, table.shape[1])):
-                if mask[at, byte] >> (cell & 7) & 1:
-                    coded = np.int64(steps[places[cell]])
-                    places[cell] += 1
-                    if rows[at] >= 0:
-                        table[rows[at], cell] += (coded >> 1) ^ -(coded & 1)
+            bits = np.int64(mask[at, byte])
+            while bits:
+                cell = 8 * byte + _LOWEST_BIT[bits]
+                bits &= bits - 1
+                coded = np.int64(steps[places[cell]])
+                places[cell] += 1
+                if rows[at] >= 0 and cell < table.shape[1]:
+                    table[rows[at], cell] += (coded >> 1) ^ -(coded & 1)
     return int(places[-1])
