@@ -14,8 +14,9 @@ from monitor.intervals.network import Network
 
 # Residuals count in full up to about this many times their usual size, and logarithmically beyond, so that a few wild
 # records don't decide a signature. Unlike clipping, this keeps the slope that the search for a correction follows.
-_TAME_BEYOND = 2.5
+_DAMPED_BEYOND = 2.5
 _MOST_LOAD = 2.0  # standard deviations of the target, for the same reason
+_LARGEST_TO_SQUARE = 1e18  # in float32
 
 
 @dataclass(frozen=True)
@@ -66,16 +67,18 @@ class CrossCheck:
         residuals = np.empty((fields, versions * records), np.float32)
         residuals[-1] = target_residual.ravel()
         self._mutual.subtract_predictions(readings.reshape(-1, fields), residuals)
-        sums = tamed(residuals, self.scale).reshape(fields, versions, records) @ weights
+        sums = damped(residuals, self.scale).reshape(fields, versions, records) @ weights
         return np.asarray(sums.transpose(1, 2, 0).reshape(versions, -1) @ self.whitening / records)
 
 
-def tamed(residuals: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """In usual sizes. ``residuals`` is (field, record), and is overwritten."""
-    residuals *= (1 / _TAME_BEYOND / scale).astype(residuals.dtype)[:, None]
-    np.arcsinh(residuals, out=residuals)
-    residuals *= _TAME_BEYOND
-    return residuals
+def damped(residuals: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """In usual sizes, through the inverse hyperbolic sine. ``residuals`` is (field, record)."""
+    sizes = np.abs(residuals)
+    sizes *= (1 / _DAMPED_BEYOND / scale).astype(residuals.dtype)[:, None]
+    np.minimum(sizes, _LARGEST_TO_SQUARE, out=sizes)
+    # np.arcsinh takes six times as long on processors without AVX-512.
+    sizes += np.sqrt(sizes * sizes + 1)
+    return np.asarray(np.copysign(_DAMPED_BEYOND * np.log(sizes), residuals))
 
 
 def term_weights(observed: np.ndarray, usual_load: float, sd: float) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 from sklearn.covariance import ledoit_wolf
 
-from monitor.diagnose.cross_check import CrossCheck, tamed, term_weights, usual_step
+from monitor.diagnose.cross_check import CrossCheck, damped, term_weights, usual_step
 from monitor.intervals.mlp import train_network
 from monitor.intervals.network import Network
 from monitor.stats.resampling import deal_folds
@@ -69,7 +69,7 @@ def fit_cross_check(
         networks.append(network)
 
     scale = np.maximum(np.abs(residuals).mean(axis=0), _LEAST_SCALE * sd)
-    sizes = tamed(residuals.T, scale).T
+    sizes = damped(residuals.T, scale).T
     terms = np.hstack([sizes * weight[:, None] for weight in term_weights(sample[:, -1], usual_load, sd[-1]).T])
     stretches = Runs(stretch)
     signatures = np.add.reduceat(terms, stretches.first) / stretches.sizes[:, None]
