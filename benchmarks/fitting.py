@@ -1,4 +1,4 @@
-"""`monitor fit` with `init`'s configuration on the piston engine, beside an earlier release. It needs the git history."""
+"""`monitor fit` with `init`'s configuration on the piston engine, beside a release. It needs the git history."""
 
 import argparse
 import subprocess

@@ -98,6 +98,13 @@ class Run:
         configured = model.with_settings(training={"enabled": retrains})
         return self._scored(title, self._with_model(["backtest"], configured, [], files))
 
+    def evaluate(self, config: dict, files: Sequence[Path], split: str) -> dict:
+        """All of --json."""
+        config = config | {"model": {"seed": self.seed}}
+        name = f"packages/{self.source.digest}/evaluate-{digest(config, files, split)}"
+        folder = self._command(name, "evaluate", ["--json", "--split", split, *files], config)
+        return json.loads((folder / "stdout").read_text())
+
     def risk_bounds(self, model: Model) -> dict[str, float]:
         """By target."""
         folder = self._with_model(["models", "list"], model, [], [])

@@ -14,7 +14,7 @@ from monitor.fleet.ticks import less_weather
 from monitor.ledger.entries import MOST_ENTRIES, period_weight
 from monitor.ledger.normal import CLIP, MOST_WEIGHT
 from monitor.stats.runs import Runs
-from monitor.stats.spread import fleet_sd, of_typical_unit
+from monitor.stats.spread import are_of_kinds, fleet_sd, of_typical_unit
 from monitor.stats.tails import CHANCES, farthest, limit_at, robust_rms, student_factor, student_limits, tail_limits
 
 _FEWEST_VALUES = 4  # for a spread or a tail
@@ -52,6 +52,8 @@ def measure(draft: Norms, periods: np.ndarray, optimism: np.ndarray, whole: bool
     if freedom >= _FEWEST_VALUES:
         period_sd = within_sd
         unit_sd = max(_unit_sd(served), within_sd / np.sqrt(np.median(units.sizes)))
+        if are_of_kinds(served, norms.noise_scale):  # the limit is some three of these, and so beyond every kind
+            unit_sd = max(unit_sd, float(np.abs(served - np.median(served)).max()) / 2)
         wanders = _wanders(deviation * np.sqrt(weight) / period_sd, units)
         wander_sizes = _wander_sizes(deviation / precision * np.sqrt(np.minimum(weight, 1)), units)
         scores = _window_scores(deviation / period_sd / units.spread(wanders), weight, units)

@@ -40,7 +40,7 @@ def home_of(verdict: Finding, case: Case, look: Look) -> Diagnosis | None:
         # One upset must not flood the engineer, so what begins just after an alert is taken for its side effect.
         latest = diagnosis.since if diagnosis.severity == "notice" else diagnosis.opened
         began_together = diagnosis.since - spreading <= verdict.onset <= latest + spreading
-        if began_together or (verdict.with_fleet and diagnosis.with_fleet):
+        if (began_together and _may_reach(diagnosis, verdict, look)) or (verdict.with_fleet and diagnosis.with_fleet):
             return diagnosis
     worst_first = [other for other in worst_first if not (other.with_fleet or case.has_faded(other))]
     if not (worst_first and look.models):
@@ -57,6 +57,13 @@ def home_of(verdict: Finding, case: Case, look: Look) -> Diagnosis | None:
         if any(removes(_errors(alone.suspects[:1]), earlier, checks) for earlier in verdicts):
             return diagnosis
     return None
+
+
+def _may_reach(diagnosis: Diagnosis, verdict: Finding, look: Look) -> bool:
+    """A change of the machine may show anywhere. One wrong sensor shows only in the checks that it has a part in."""
+    targets = [target for target in look.settings.targets if target.name in diagnosis.targets]
+    fields = {name for target in targets for name in target.fields}
+    return not (diagnosis.suspects and fields.isdisjoint(look.settings.target(verdict.target).fields))
 
 
 def _follows_from(

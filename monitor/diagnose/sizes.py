@@ -92,6 +92,21 @@ def dead_field(checks: Mapping[str, Check], targets: Sequence[str], blameless: s
     return None
 
 
+def low_reading_first(suspects: list[Suspect], checks: Mapping[str, Check]) -> list[Suspect]:
+    """Of ``suspects`` that fit alike. A target that seems too high has more often a feature that reads too low.
+
+    Ice, dirt and wear all take a sensor toward its rest at zero, and little takes it the other way.
+    """
+    check = checks.get(suspects[0].field) if suspects and (suspects[0].offset or 0) > 0 else None
+
+    def has_sunk(suspect: Suspect) -> bool:
+        if check is None or (suspect.offset or 0) >= 0 or suspect.field not in check.target.features:
+            return False
+        return _reaches_zero(check, check.target.fields.index(suspect.field))
+
+    return sorted(suspects, key=lambda suspect: not has_sunk(suspect))
+
+
 def _rests_at_zero(check: Check, place: int) -> bool:
     """Whether zero means nothing at all, as for wind or power, and is no ordinary reading, as for a temperature."""
     encoding = check.model.encoding
@@ -102,9 +117,15 @@ def _rests_at_zero(check: Check, place: int) -> bool:
     cross_check = check.model.cross_check
     if cross_check.scale[place] > _WELL_KNOWN * cross_check.sd[place]:
         return False  # the others can't tell what it should read, as with a flap that is rightly at rest
+    return _reaches_zero(check, place)
+
+
+def _reaches_zero(check: Check, place: int) -> bool:
+    """Whether a feature's readings in the history begin at zero."""
+    widths = check.model.encoding.width
     low = check.model.input_low[place]
     high = check.model.input_high[place]
-    return bool(abs(low + (high - low) / 4) < _NEAR_ZERO * encoding.width[place])
+    return bool(len(widths) and abs(low + (high - low) / 4) < _NEAR_ZERO * widths[place])
 
 
 def anchored(suspect: Suspect, checks: Mapping[str, Check], verdicts: Sequence[Finding]) -> Suspect:

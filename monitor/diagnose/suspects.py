@@ -16,7 +16,7 @@ from monitor.diagnose.movements import contradicts, measure_movements
 from monitor.diagnose.records import checks_of_fault
 from monitor.diagnose.search import Correction, best_corrections, real_change
 from monitor.diagnose.shared import shared_first
-from monitor.diagnose.sizes import anchored, dead_field, described
+from monitor.diagnose.sizes import anchored, dead_field, described, low_reading_first
 
 _MOST_SUSPECTS = 3
 _INDISTINCT = 4.0  # misfit: two standard errors
@@ -88,6 +88,7 @@ def find_suspects(verdicts: Sequence[Finding], look: Look, basis: str, ignored: 
     named = {verdict.target for verdict in verdicts if verdict.suspects[:1] == [verdict.target]}
     if len({verdict.suspects[0] for verdict in verdicts if verdict.suspects}) == 1:
         suspects.sort(key=lambda suspect: suspect.field not in named)
+    suspects = low_reading_first(suspects, checks)
     if look.unit == FLEET_UNIT:
         suspects = shared_first(suspects, verdicts, look)
     suspects[:1] = [anchored(suspect, checks, verdicts) for suspect in suspects[:1]]

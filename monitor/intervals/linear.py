@@ -17,6 +17,7 @@ _FOLDS = 4
 _ALPHA = 0.05
 _MARGIN = 0.02  # of the line's score
 _MARGIN_WITH_FEW = 0.07
+_FAR_BETTER = 0.8
 _TRIAL_STEPS = 1800  # half of the network's usual training is enough to show whether it beats a line
 
 
@@ -42,7 +43,8 @@ def line_suffices(x: np.ndarray, y: np.ndarray, periods: np.ndarray, rng: np.ran
 
     Each period counts once, however long it is. A network goes far more wrong than a line in conditions that it has
     not met. So it must win on average, and by a margin in the median period. That is wider if the periods are so few
-    that the next one may well bring such conditions.
+    that the next one may well bring such conditions. Over many periods, a large win on average will do: a sensor may
+    reach the end of its range in only a few.
     """
     plan = Plan.choose(y - ScaledLinear().fit(x, y).predict(x), periods, _FOLDS, rng)
     sizes = np.bincount(plan.together)
@@ -55,5 +57,7 @@ def line_suffices(x: np.ndarray, y: np.ndarray, periods: np.ndarray, rng: np.ran
 
     line = period_scores(ScaledLinear())
     network = period_scores(ScaledMLP(steps=_TRIAL_STEPS))
+    if not plan.few_cycles and network.mean() < _FAR_BETTER * line.mean():
+        return False
     margin = _MARGIN_WITH_FEW if plan.few_cycles else _MARGIN
     return bool(network.mean() >= line.mean() or np.median(network - (1 - margin) * line) >= 0)

@@ -24,7 +24,7 @@ from monitor.offline.replay import Replay
 from monitor.state import Key
 from monitor.text import DAY
 
-PERIODS = 10  # a period is a cycle, or a day of a longer one
+PERIODS = 10  # as the ledger cuts them
 FOUND_SHARE = 0.8
 
 _TRIALS = 20
@@ -109,9 +109,10 @@ class Trials:
         for scored in step.scored:
             if scored.key != Key(self._replay.engine.targets[0], trial.group):
                 continue
+            by_day = bool(scored.model and scored.model.baseline and scored.model.baseline.by_day)
             own = is_own[scored.rows] & (scored.scores.status != Status.IDLE)
             rows = scored.rows[own]
-            cycle = scored.cycle[own]
+            cycle = step.batch.time[rows] // DAY if by_day else scored.cycle[own]
             while len(rows):
                 begins = (cycle != trial.cycle) | (step.batch.time[rows] >= trial.period_start + DAY)
                 if not begins.any():

@@ -1,7 +1,7 @@
-"""Chooses a target's features with quick models, each judged on cycles that it was not fitted on.
+"""Chooses a target's features by the smallest lasting error that they would reveal, with quick models.
 
-A quick model is linear in a few terms for each feature. The terms' products are summed once for each fold, after
-which trying a model costs one small linear system, whatever the number of records.
+A quick model is linear in a few terms for each feature, and is judged on times that it was not fitted on. The terms'
+products are summed once for each fold, after which trying a model costs one small linear system.
 """
 
 from collections.abc import Mapping, Sequence
@@ -9,16 +9,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from monitor.propose.survey import Survey
+from monitor.propose.survey import Survey, pieces
 from monitor.settings import MEMORY_SPANS
 from monitor.stats.runs import Runs
+from monitor.text import DAY
 
 _MOST_FEATURES = 6
 # Of two sensors that disagree, only others can tell which is wrong.
 _FEWEST_FEATURES = 3
 _MOST_WITNESS_HANDICAP = 0.11  # more is for a sensor that some units lack, or that has little to do with the target
 _FOLDS = 6
-# Each feature is one more sensor that can fail or go missing, so it must lower the error by this share.
+# Each feature is one more sensor that can fail or go missing, so it must lower the cost by this share.
 _LEAST_GAIN = 0.03
 # Memory makes a model four times as wide, so it must lower the error by this share.
 _LEAST_MEMORY_GAIN = 0.15
@@ -28,75 +29,89 @@ _MOST_DEVIATIONS = 6  # a glitch counts as this many standard deviations
 _RIDGE = 1e-4  # per record; keeps nearly equal features from cancelling with huge weights
 _TERMS = 2 + len(MEMORY_SPANS)  # for each field: itself, its square, and its averages
 _PLAIN_TERMS = 2
-_STRETCHES = 24
-_STRETCHES_PER_UNIT = 4
-_FEWEST_STRETCH_RECORDS = 30
+# A model's cost is the mean square of its periods' errors, and this much of its records', for the sudden test's sake.
+_RECORDS_SHARE = 0.1
+_FAULTY = 4  # times the typical period's error
 
 
 @dataclass(frozen=True)
 class Choice:
     features: list[str]
     memory: bool
-    error: float  # on held-out cycles, in standard deviations of the target
+    error: float  # of a held-out record, in standard deviations of the target
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """What a target's features may be."""
+
+    handicaps: Mapping[str, float]  # for each: the share by which it must do better than the others
+    copies: Mapping[str, set[str]]  # by field; no two of the target and the chosen ones are copies
+    given: Sequence[str] = ()  # features that it has in any case
+    generous: bool = False  # a candidate is taken unless it does harm
 
 
 class QuickModels:
-    """``survey`` has no missing value of the ``names``, and each of them varies.
+    """``survey`` has no missing value of the ``names``.
 
     With a ``mode``, which numbers each record's from 0, every mode has weights of its own.
     """
 
     def __init__(self, names: Sequence[str], survey: Survey, mode: np.ndarray | int = 0) -> None:
+        self._survey = survey
+        self._mode = np.broadcast_to(mode, len(survey.time))
         self._places = {name: at for at, name in enumerate(names)}
-        self._sd = {name: float(survey.values[name].std(dtype=float)) for name in names}
+        self._sd = {name: float(survey.values[name].std(dtype=float)) or 1.0 for name in names}
         self._design = np.ones((len(survey.time), _TERMS * len(names) + 1))  # the last term is the constant
         for name, at in self._places.items():
-            both = np.column_stack([survey.values[name], survey.averages[name]])
-            scaled = np.nan_to_num((both - both[:, 0].mean(dtype=float)) / self._sd[name])
-            scaled = np.clip(scaled, -_MOST_DEVIATIONS, _MOST_DEVIATIONS)
+            scaled = np.clip(_scaled(name, survey) / self._sd[name], -_MOST_DEVIATIONS, _MOST_DEVIATIONS)
             self._design[:, _TERMS * at : _TERMS * (at + 1)] = np.insert(scaled, 1, scaled[:, 0] ** 2 / 2, axis=1)
-        fold = _folds(survey.cycle)
+        fold = _folds(survey)
         self._fold_sizes = np.bincount(fold)
         folds = len(self._fold_sizes)
-        self._cell = mode * folds + fold  # one mode in one fold
-        self._unit = survey.unit
-        stretches = max(_STRETCHES, _STRETCHES_PER_UNIT * len(np.unique(survey.unit)))
-        self._stretches = Runs(_pieces(survey.cycle, max(_FEWEST_STRETCH_RECORDS, len(survey.cycle) // stretches)))
-        parts = (self._design[self._cell == cell] for cell in range((np.max(mode) + 1) * folds))
-        self._held_out = np.array([part.T @ part for part in parts])  # (cell, term, term)
-        by_mode = self._held_out.reshape(-1, folds, *self._held_out.shape[1:])
-        self._training = (by_mode.sum(axis=1, keepdims=True) - by_mode).reshape(self._held_out.shape)
+        self._cell = self._mode * folds + fold  # one mode in one fold
+        period = survey.periods.spread(np.arange(len(survey.periods.first)))
+        cells = (np.flatnonzero(self._cell == cell) for cell in range((self._mode.max() + 1) * folds))
+        products = np.array([_products(self._design[rows], period[rows]) for rows in cells])
+        self._of_records = products[:, 0]  # (cell, term, term), as are the next two
+        self._of_cost = products[:, 1] + _RECORDS_SHARE * self._of_records
+        by_mode = self._of_records.reshape(-1, folds, *self._of_records.shape[1:])
+        self._training = (by_mode.sum(axis=1, keepdims=True) - by_mode).reshape(self._of_records.shape)
 
-    def choose(
-        self, target: str, handicaps: Mapping[str, float], copies: Mapping[str, set[str]], generous: bool = False
-    ) -> Choice:
-        """``handicaps`` has the candidates, each with a share by which it must do better than the others.
+    def without_faults(self, target: str, choice: Choice) -> "QuickModels | None":
+        """On the periods in which that choice errs about as in the typical one. None if the others hardly count."""
+        periods = self._survey.periods
+        squares = periods.spread(periods.means(self._residual(target, choice) ** 2))
+        is_sound = squares <= _FAULTY**2 * np.median(squares)
+        if squares[is_sound].sum() > squares.sum() / 2 or len(np.unique(_folds(self._survey[is_sound]))) < 2:
+            return None
+        return QuickModels(list(self._places), self._survey[is_sound], self._mode[is_sound])
 
-        With ``generous``, a candidate is taken unless it does harm.
-        """
-        plain = self._search(target, handicaps, copies, generous, memory=False)
-        remembering = self._search(target, handicaps, copies, generous, memory=True)
+    def choose(self, target: str, candidates: Candidates) -> Choice:
+        plain = self._search(target, candidates, memory=False)
+        remembering = self._search(target, candidates, memory=True)
         return remembering if remembering.error < (1 - _LEAST_MEMORY_GAIN) * plain.error else plain
 
-    def lasting_error(self, target: str, choice: Choice) -> float:
-        """How far off it usually is over a long held-out stretch, where noise averages out. In the target's units."""
-        return _spread(self._stretches.spread(self._stretches.means(self._residual(target, choice))))
+    def lasting_share(self, target: str, choice: Choice) -> float:
+        """How far off it usually is over a held-out period, in standard deviations of the target."""
+        periods = self._survey.periods
+        return _spread(periods.spread(periods.means(self._residual(target, choice)))) / self._sd[target]
 
-    def error(self, target: str, choice: Choice) -> float:
-        """As in Choice, for one that other models have made."""
-        by_fold = self._errors(target, self._terms([choice.features], choice.memory))
+    def error(self, target: str, features: list[str], memory: bool) -> float:
+        """As in Choice."""
+        by_fold = self._errors(target, self._terms([features], memory), self._of_records)
         return float(np.average(by_fold[:, 0], weights=self._fold_sizes))
 
     def own_spread(self, name: str, choice: Choice | None = None) -> float:
         """The standard deviation within a unit, of the field or of what ``choice`` leaves unexplained of it."""
         values = self._residual(name, choice) if choice else self._column(name)
-        unit_means = np.bincount(self._unit, values) / np.maximum(np.bincount(self._unit), 1)
-        return float((values - unit_means[self._unit]).std())
+        unit = self._survey.unit
+        unit_means = np.bincount(unit, values) / np.maximum(np.bincount(unit), 1)
+        return float((values - unit_means[unit]).std())
 
     def drift(self, name: str) -> float:
-        """The share of the field's standard deviation that remains in the means of long stretches."""
-        means = np.add.reduceat(self._column(name), self._stretches.first) / self._stretches.sizes
-        return float(means.std() / self._sd[name])
+        """The share of the field's standard deviation that remains in the means of periods."""
+        return float(self._survey.periods.means(self._column(name)).std() / self._sd[name])
 
     def _column(self, name: str) -> np.ndarray:
         """The field less its mean, in its own units."""
@@ -109,39 +124,47 @@ class QuickModels:
         predicted = (self._design[:, terms[0]] * weights[self._cell]).sum(axis=1)
         return self._column(target) - predicted * self._sd[target]
 
-    def _search(
-        self, target: str, handicaps: Mapping[str, float], copies: Mapping[str, set[str]], generous: bool, memory: bool
-    ) -> Choice:
+    def _search(self, target: str, candidates: Candidates, memory: bool) -> Choice:
         """Adds the best feature for as long as that helps. The first is always taken, since a target needs one."""
-        chosen: list[str] = []
-        error = np.inf
-        fold_errors = np.zeros((len(self._fold_sizes), 1))
-        alone: dict[str, float] = {}  # each candidate's error as the only feature
-        scarce = {name for name, handicap in handicaps.items() if handicap > _MOST_WITNESS_HANDICAP}
-        free = [name for name in handicaps if name != target and name not in copies[target]]
+        handicaps = candidates.handicaps
+        chosen = list(candidates.given)
+        free = [name for name in handicaps if name != target and name not in chosen]
+        free = [name for name in free if not candidates.copies[name] & {target, *chosen}]
+        if not (free or chosen):
+            return Choice([], memory, np.inf)
+        witnesses = self._witnesses(target, free, handicaps, memory)
+        fold_costs = self._errors(target, self._terms([chosen], memory), self._of_cost) if chosen else None
         while free and len(chosen) < _MOST_FEATURES:
-            by_fold = self._errors(target, self._terms([[*chosen, name] for name in free], memory))
-            errors = np.average(by_fold, axis=0, weights=self._fold_sizes)
-            charged = errors * (1 + np.array([handicaps[name] for name in free]))
-            if chosen:
+            by_fold = self._errors(target, self._terms([[*chosen, name] for name in free], memory), self._of_cost)
+            costs = np.average(by_fold, axis=0, weights=self._fold_sizes)
+            charged = costs * (1 + np.array([handicaps[name] for name in free]))
+            cost = np.inf
+            if fold_costs is not None:
+                cost = np.average(fold_costs[:, 0], weights=self._fold_sizes)
                 # Among many candidates, one helps by chance in a fold or two. So a gain loses its standard error.
-                charged += (by_fold - fold_errors).std(axis=0) / np.sqrt(len(by_fold))
-            else:
-                alone = dict(zip(free, charged, strict=True))
+                charged += (by_fold - fold_costs).std(axis=0) / np.sqrt(len(by_fold))
             best = int(np.argmin(charged))
-            if generous and errors[best] > (1 + _LEAST_GAIN) * error:
+            is_harmless = costs < (1 + _LEAST_GAIN) * cost
+            if candidates.generous and not is_harmless[best]:
                 break
-            if not generous and charged[best] > (1 - _LEAST_GAIN) * error:
-                harmless = [at for at, name in enumerate(free) if errors[at] < (1 + _LEAST_GAIN) * error]
-                witnesses = [at for at in harmless if alone[free[at]] < WELL_EXPLAINED and free[at] not in scarce]
-                if len(chosen) >= _FEWEST_FEATURES or not witnesses:
+            if not candidates.generous and charged[best] > (1 - _LEAST_GAIN) * cost:
+                harmless = [name for name in witnesses if name in free and is_harmless[free.index(name)]]
+                if len(chosen) >= _FEWEST_FEATURES or not harmless:
                     break
-                best = min(witnesses, key=lambda at: alone[free[at]])
+                best = free.index(harmless[0])
             chosen.append(free[best])
-            error = float(errors[best])
-            fold_errors = by_fold[:, [best]]
-            free = [name for name in free if name != chosen[-1] and name not in copies[chosen[-1]]]
-        return Choice(chosen, memory, error)
+            fold_costs = by_fold[:, [best]]
+            free = [name for name in free if name != chosen[-1] and name not in candidates.copies[chosen[-1]]]
+        return Choice(chosen, memory, self.error(target, chosen, memory))
+
+    def _witnesses(self, target: str, names: list[str], handicaps: Mapping[str, float], memory: bool) -> list[str]:
+        """Those that explain the target well even alone, the best first."""
+        names = [name for name in names if handicaps[name] <= _MOST_WITNESS_HANDICAP]
+        if not names:
+            return []
+        by_fold = self._errors(target, self._terms([[name] for name in names], memory), self._of_records)
+        errors = np.average(by_fold, axis=0, weights=self._fold_sizes) * [1 + handicaps[name] for name in names]
+        return [names[at] for at in np.argsort(errors, kind="stable") if errors[at] < WELL_EXPLAINED]
 
     def _terms(self, models: list[list[str]], memory: bool) -> np.ndarray:
         """(model, term): each model's columns of the design."""
@@ -157,13 +180,13 @@ class QuickModels:
         with_target = self._training[:, terms, _TERMS * self._places[target]]
         return np.linalg.solve(products, with_target[..., None])[..., 0]
 
-    def _errors(self, target: str, terms: np.ndarray) -> np.ndarray:
-        """(fold, model): the root mean square error in the held-out fold."""
+    def _errors(self, target: str, terms: np.ndarray, held_out: np.ndarray) -> np.ndarray:
+        """(fold, model): the root mean square in each fold, by its products in ``held_out``."""
         goal = _TERMS * self._places[target]
         weights = self._weights(target, terms)
-        products = self._held_out[:, terms[:, :, None], terms[:, None, :]]
+        products = held_out[:, terms[:, :, None], terms[:, None, :]]
         fitted = (products @ weights[..., None])[..., 0]
-        squares = self._held_out[:, goal, goal, None] + (weights * (fitted - 2 * self._held_out[:, terms, goal])).sum(2)
+        squares = held_out[:, goal, goal, None] + (weights * (fitted - 2 * held_out[:, terms, goal])).sum(2)
         by_fold = squares.reshape(-1, len(self._fold_sizes), len(terms)).sum(axis=0)
         return np.sqrt(np.maximum(by_fold, 0) / self._fold_sizes[:, None])
 
@@ -173,15 +196,36 @@ def _spread(errors: np.ndarray) -> float:
     return float(np.quantile(np.abs(errors), 0.8) / 1.28)
 
 
-def _folds(cycle: np.ndarray) -> np.ndarray:
-    """Whole cycles are held out together. One that holds over a third of the records is cut into pieces."""
+def _scaled(name: str, survey: Survey) -> np.ndarray:
+    """(record, term): the field and its averages, less their mean.
+
+    A unit that is long known gets an offset and a gain of its own, so no feature is of use for telling units apart.
+    """
+    columns = np.column_stack([survey.values[name], survey.averages[name]]).astype(float)
+    if not survey.has_many_days:
+        return np.asarray(np.nan_to_num(columns - columns[:, 0].mean()))
+    unit = survey.unit
+    sizes = np.maximum(np.bincount(unit), 1)
+    columns -= (np.bincount(unit, columns[:, 0]) / sizes)[unit, None]
+    spreads = np.sqrt(np.bincount(unit, columns[:, 0] ** 2) / sizes)[unit]
+    return np.asarray(np.nan_to_num(columns * (columns[:, 0].std() / np.where(spreads > 0, spreads, 1))[:, None]))
+
+
+def _products(design: np.ndarray, period: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(term, term) twice: summed over the records, and the same with each record replaced by its period's mean."""
+    if not len(design):
+        return design.T @ design, design.T @ design
+    periods = Runs(period)
+    weighted_means = np.add.reduceat(design, periods.first) / np.sqrt(periods.sizes)[:, None]
+    return design.T @ design, weighted_means.T @ weighted_means
+
+
+def _folds(survey: Survey) -> np.ndarray:
+    """Spans of calendar time, or else whole cycles. One that holds over a third of the records is cut into pieces."""
+    if survey.has_many_days:
+        day = survey.time // DAY
+        span = np.searchsorted(np.quantile(day, np.arange(1, _FOLDS) / _FOLDS), day)
+        return np.unique(span, return_inverse=True)[1]
+    cycle = survey.cycle
     longest = Runs(cycle).sizes.max()
-    piece = _pieces(cycle, longest if longest <= len(cycle) / 3 else max(1, len(cycle) // _FOLDS))
-    return piece % _FOLDS
-
-
-def _pieces(cycle: np.ndarray, most: int) -> np.ndarray:
-    """Numbers the cycles from 0, after cutting each into equal pieces of at most this many records."""
-    cycles = Runs(cycle)
-    piece = cycles.counted_from(0) * cycles.spread(-(-cycles.sizes // most)) // cycles.spread(cycles.sizes)
-    return np.cumsum((np.diff(cycle, prepend=cycle[0]) != 0) | (np.diff(piece, prepend=0) != 0))
+    return pieces(cycle, longest if longest <= len(cycle) / 3 else max(1, len(cycle) // _FOLDS)) % _FOLDS

@@ -55,7 +55,7 @@ class Layout:
     text: list[str]
     modes: list[str]  # columns with a few different texts, or whose name says that they are a status
     unnamed: list[str]  # columns whose names are empty or stand twice
-    measures: dict[str, str]  # the units of measure in the headers
+    measures: dict[str, str]  # the units of measure, from the headers or the cells
     timezone: str | None  # the likeliest
     elapsed: str | None
     dated: bool  # the times are calendar times
@@ -101,7 +101,7 @@ def find_layout(glimpse: Glimpse, known: Known, has_unit: bool = False) -> Layou
         text=[name for name in others if name not in numeric and name not in modes],
         modes=modes,
         unnamed=sorted(glimpse.unnamed),
-        measures=glimpse.measures,
+        measures=_measures_in_cells(glimpse, numeric) | glimpse.measures,
         timezone=timezone,
         elapsed=elapsed,
         dated=bool((seconds > A_YEAR).any()),
@@ -124,6 +124,11 @@ def _are_numbers(cells: list[Any]) -> bool:
     numbers = {number_or_nan(text, decimal) for text in set(texts) - set(words)}
     are_no_codes = len(numbers) > 2 * _MOST_STATUS_WORDS or any(number % 1 for number in numbers)
     return len(set(words)) <= _MOST_STATUS_WORDS and are_no_codes
+
+
+def _measures_in_cells(glimpse: Glimpse, numeric: list[str]) -> dict[str, str]:
+    readings = {name: list(map(split_cell, glimpse.present(name, _CELLS_TO_TELL_NUMBERS))) for name in numeric}
+    return {name: measure for name in numeric if (measure := usual_measure(readings[name]))}
 
 
 def _timezone(glimpse: Glimpse, time: list[str]) -> str | None:
@@ -224,7 +229,7 @@ def _may_be_label(glimpse: Glimpse, name: str, numeric: bool) -> bool:
 
 
 def _may_be_status(glimpse: Glimpse, name: str, numeric: bool) -> bool:
-    if naming.has_word(name, naming.LABEL) or (numeric and not naming.has_word(name, naming.STATUS)):
+    if naming.is_about(name, naming.LABEL) or (numeric and not naming.has_word(name, naming.STATUS)):
         return False
     present = glimpse.present(name, ROWS)
     return 2 * len(present) > glimpse.rows_with(name) and len(set(present)) <= MOST_MODES

@@ -6,6 +6,7 @@ Names only add to what the data shows. A column whose name says nothing can stil
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import takewhile
 
 
 def vocabulary(text: str) -> frozenset[str]:
@@ -43,29 +44,28 @@ SPEED = vocabulary("speed spd velocity tas gs groundspeed")
 SUNSHINE = vocabulary("irradiation irradiance insolation ghi poa")
 WIND = vocabulary("wind wnd ws windspeed")
 # What the weather, the route and the operator decide. These explain sensors, but nothing in the machine explains them.
+_SURROUNDINGS = SUNSHINE | vocabulary("oat tat sat ambient outside outdoor static baro")
 _CONDITION = (
     AIRSPEED
     | SPEED
-    | SUNSHINE
     | WIND
     | vocabulary(
-        "alt altitude height mach vspd ivv vertical oat tat sat ambient outside outdoor static humidity baro pitch "
-        "ptch roll bank aoa accel acceleration weight mass payload grade slope throttle pla tra lever pedal ail "
-        "aileron elev elevator rudd rudder flap trim spoiler"
+        "alt altitude height mach vspd ivv humidity pitch ptch roll bank aoa accel acceleration weight mass payload "
+        "grade slope throttle pla tra lever pedal ail aileron elev elevator rudd rudder flap trim spoiler"
     )
 )
-_AXIS = vocabulary("lat lateral long longitudinal norm normal vert")
+_AXIS = vocabulary("lat lateral long longitudinal norm normal vert vertical")
 _SHAFT = vocabulary("rotor shaft engine motor fan core generator pump spindle prop")
-_MACHINE = _SHAFT | vocabulary(
-    "temp temperature thermocouple egt cht tit itt oit oil oip coolant pressure press map epr flow fflow ff fp fuel "
-    "consumption rpm ng np nh nf nc torque trq power pwr kw thrust output current amp amps volt volts voltage vib "
-    "vibration accelerometer bearing"
+_MEASURED = vocabulary(
+    "temp temperature thermocouple egt cht tit itt oit oip pressure press map epr flow fflow ff fp consumption rpm "
+    "ng np nh nf nc torque trq power pwr kw thrust output current amp amps volt volts voltage vib vibration"
 )
+_MACHINE = _SHAFT | _MEASURED | vocabulary("oil coolant fuel accelerometer bearing")
 _OUTPUT = vocabulary("power pwr kw output")
 _STATION = re.compile(r"(^|[\W_])(n[123]|(t|p|ps)\d+)($|[\W_])|^p($|[\W_])", re.IGNORECASE)  # N1, T50, P30, P_avg
 _MEASURE = vocabulary("ac dc c f k degc degf lb lbs kg gal l gph pph kw mw w hp psi bar kpa m ft kt kmh mph pct raw")
 _QUANTITY = vocabulary("temp temperature press pressure vib vibration avg mean min max std value")
-_SIDE = vocabulary("left right port starboard front rear")
+_SIDE = vocabulary("left right port starboard front rear upper lower a b")
 
 
 def words(name: str) -> list[str]:
@@ -76,6 +76,14 @@ def words(name: str) -> list[str]:
 
 def has_word(name: str, among: frozenset[str]) -> bool:
     return not among.isdisjoint(words(name))
+
+
+def is_about(name: str, among: frozenset[str]) -> bool:
+    """Whether one of these words is its subject: not as in second_stage_pressure, or in fuel_kg_per_hour."""
+    for word in reversed(list(takewhile("per".__ne__, words(name)))):
+        if word in among or word in _MEASURED:
+            return word in among
+    return False
 
 
 def is_named_as(kind: str, name: str) -> bool:
@@ -103,7 +111,8 @@ def is_condition(name: str) -> bool:
     if has_word(name, SPEED) and has_word(name, _SHAFT):
         return False
     variant = any(re.fullmatch(r"[a-z]?(alt|aoa)[a-z]?", word) for word in words(name))  # RALT, AOAC
-    return variant or has_word(name, _CONDITION) or has_word(name, _AXIS)
+    is_along_axis = has_word(name, _AXIS) and not has_word(name, _MEASURED | {"bearing"})
+    return variant or is_along_axis or has_word(name, _SURROUNDINGS) or is_about(name, _CONDITION)
 
 
 def is_output(name: str) -> bool:

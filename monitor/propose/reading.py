@@ -7,16 +7,23 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from monitor.errors import InputError
+from monitor.ingest.cells import label
 from monitor.ingest.files.contents import lone_owners
 from monitor.ingest.files.sources import Source, evenly_chosen, list_sources, spread_sample
+from monitor.ingest.files.tables import read_chunks
+from monitor.ingest.files.tables.chunks import Wanted
 from monitor.ingest.files.tables.workbook import ALL_SHEETS, SHEET
+from monitor.ingest.measures import split_cell, usual_measure
 from monitor.propose import unit_names
 from monitor.propose.glimpse import Glimpse, take_glimpse
 from monitor.propose.layout import Known, Layout, find_layout
-from monitor.settings import Files
-from monitor.settings.patterns import UNIT
+from monitor.settings import FieldSettings, Files, Records, Settings, Target
+from monitor.settings.patterns import FIELD, UNIT, split_name
+
+MOST_FIELDS = 400
 
 _MOST_JOINED_UNITS = 8
+_CELLS_FOR_MEASURE = 300  # of one signal
 _MOST_JOINED_FILES = 500  # of one unit
 
 
@@ -27,6 +34,7 @@ class Reading:
     sources: list[Source]  # all
     sets: list[list[Source]]  # those to survey; the files of one set are joined
     shared: list[Source]  # those that serve every unit
+    width: int  # the columns of the widest file
 
     @property
     def unit_is_known(self) -> bool:
@@ -87,6 +95,7 @@ def _with_unit_of_files(files: Files, layout: Layout, sources: list[Source], gli
 def _with_sets(files: Files, layout: Layout, sources: list[Source], glimpse: Glimpse) -> Reading:
     """Where files each have some of a unit's sensors, a set is all the files of one unit. Otherwise it is one file."""
     sensors = {source: set(columns) & {*layout.numeric, *layout.modes} for source, columns in glimpse.columns.items()}
+    width = max(len(set(columns)) for columns in glimpse.columns.values())
 
     def owner(source: Source) -> str | None:
         if layout.unit:
@@ -101,9 +110,56 @@ def _with_sets(files: Files, layout: Layout, sources: list[Source], glimpse: Gli
     others = [source for source in sources if source not in shared]
     pairs = [(one, other) for one in sensors for other in sensors if owner(one) == owner(other) and one not in shared]
     if not (layout.time and any(sensors[one] and sensors[one].isdisjoint(sensors[other]) for one, other in pairs)):
-        return Reading(files, layout, sources, [[source] for source in evenly_chosen(others)], shared)
+        return Reading(files, layout, sources, [[source] for source in evenly_chosen(others)], shared, width)
     sets = defaultdict(list)
     for source in others:
         sets[owner(source)].append(source)
     chosen = evenly_chosen(list(sets.values()), _MOST_JOINED_UNITS)
-    return Reading(files, layout, sources, [own[:_MOST_JOINED_FILES] for own in chosen], shared)
+    return Reading(files, layout, sources, [own[:_MOST_JOINED_FILES] for own in chosen], shared, width)
+
+
+def settings_to_survey(reading: Reading, sources: Sequence[Source], most_rows: int) -> Settings:
+    """Those under which ingest/ gives every field of the ``sources``, as it will later give the chosen ones."""
+    layout = reading.layout
+    measures: dict[str, str | None] = {name: layout.measures.get(name) for name in (*layout.numeric, *layout.modes)}
+    if layout.signal:
+        measures = _signals(reading, sources, most_rows)
+    names = list(measures)[:MOST_FIELDS]
+    if not names:
+        raise InputError(f"{sources[0]} has no column of numbers.")
+    records = Records(
+        unit=layout.unit,
+        time=layout.time,
+        cycle=layout.cycle,
+        signal=layout.signal,
+        value=layout.value,
+        names=layout.names,
+        elapsed=layout.elapsed,
+        timezone=layout.timezone or "UTC",
+    )
+    sections = {name: FieldSettings(measure=measures[name], text=name in layout.modes) for name in names}
+    # No model could have this target. It only makes all of them fields.
+    everything = Target.model_construct(name=names[-1], features=names[:-1])
+    return Settings.model_construct(records=records, files=reading.files, field_sections=sections, targets=[everything])
+
+
+def _signals(reading: Reading, sources: Sequence[Source], most_rows: int) -> dict[str, str | None]:
+    """Of tables with one reading a row: each field, with the unit of measure that its cells have."""
+    signal = reading.layout.signal or ""
+    value = reading.layout.value or ""
+    cells: dict[str, list[object]] = defaultdict(list)
+    for source in sources:
+        rows = 0
+        for chunk in read_chunks(source, Wanted([signal, value]), reading.files):
+            for tag, cell in zip(chunk.cells(signal), chunk.cells(value), strict=True):
+                if len(cells[tag]) < _CELLS_FOR_MEASURE:
+                    cells[tag].append(cell)
+            rows += len(chunk.lines)
+            if rows >= most_rows:
+                break
+    measures = {}
+    for tag, readings in cells.items():
+        parts = split_name(reading.layout.names or FIELD, label(tag))
+        if name := parts.field if parts else label(tag):
+            measures[name] = usual_measure(list(map(split_cell, readings)))
+    return measures

@@ -7,6 +7,7 @@ import numpy as np
 from monitor.propose import naming
 from monitor.propose.survey import FEWEST_LEVELS, Behaviour, Survey
 from monitor.stats.runs import Runs
+from monitor.stats.tails import robust_sd
 
 # A setting changes at fewer steps than this. A coarse, slow sensor may too, but it moves by its resolution.
 _RARE_CHANGES = 0.03
@@ -14,6 +15,7 @@ _ALMOST_NO_CHANGES = 0.005
 _FLICKERING = 0.1  # of its changes: nobody turns a knob to and fro so often
 # A counter falls only when it starts anew, which a day's yield does at one change in fifty.
 _ONE_WAY = 0.95
+_MOSTLY_ONE_WAY = 0.7  # as the minutes of ten-minute records run
 # The share of a field's variance that lies between units at the same time. It is 0 for a site's one weather station,
 # a few thousandths for thermometers on neighbouring turbines, and some hundredths for their power.
 _SAME_SENSOR = 1e-6
@@ -38,16 +40,19 @@ def why_no_sensor(name: str, survey: Survey) -> str | None:
         return "empty"
     if levels == 1:
         return "constant"
-    if naming.has_word(name, naming.LABEL) or (behaviour.steps > len(values) / 2 and not changes):
+    if naming.is_about(name, naming.LABEL) or (behaviour.steps > len(values) / 2 and not changes):
         return "a label"
-    if naming.has_word(name, naming.CLOCK):
+    one_way = max(behaviour.rises, behaviour.falls) / changes if changes else 1.0
+    # A name such as fuel_kg_hour says two things, and the readings decide between them.
+    may_count = one_way > _MOSTLY_ONE_WAY or not naming.is_machine_sensor(name)
+    if may_count and naming.is_about(name, naming.CLOCK):
         return "a clock"
     if _is_position(name, behaviour, values):
         return "a position or a direction"
     if levels < FEWEST_LEVELS or _is_setting(name, behaviour) or naming.is_wish_for_another(name, survey.values):
         return "a setting or a switch"
-    one_way = changes > 10 and max(behaviour.rises, behaviour.falls) > _ONE_WAY * changes
-    if one_way or naming.has_word(name, naming.COUNTER | naming.STOCK):
+    is_named_so = naming.is_about(name, naming.STOCK) or (may_count and naming.is_about(name, naming.COUNTER))
+    if is_named_so or (changes > 10 and one_way > _ONE_WAY):
         return "a counter or a stock, which runs one way"
     return None
 
@@ -88,6 +93,11 @@ def role_of(name: str, survey: Survey) -> Role:
     return Role.CONDITION if between_units < _SAME_WEATHER else Role.UNKNOWN
 
 
+def is_shared(name: str, survey: Survey) -> bool:
+    """Whether all units read one sensor."""
+    return _share_between_units(survey.values[name].astype(float), survey) < _SAME_SENSOR
+
+
 def _share_between_units(values: np.ndarray, survey: Survey) -> float:
     """1 where units seldom report at the same time. It goes by a quantile, since units may stand still."""
     order = np.argsort(survey.time, kind="stable")
@@ -95,7 +105,7 @@ def _share_between_units(values: np.ndarray, survey: Survey) -> float:
     if peers.mean() < 0.2:
         return 1.0
     # For normal errors, this quantile of the squared differences is about twice their variance.
-    return float(np.quantile(np.diff(values[order])[peers] ** 2, 0.7) / 2 / values.var())
+    return float(np.quantile(np.diff(values[order])[peers] ** 2, 0.7) / 2 / robust_sd(values) ** 2)
 
 
 def find_activity(names: list[str], survey: Survey) -> tuple[str, float] | None:
@@ -118,11 +128,11 @@ def find_activity(names: list[str], survey: Survey) -> tuple[str, float] | None:
     return None
 
 
-def find_copies(names: list[str], survey: Survey) -> tuple[dict[str, set[str]], dict[str, set[str]]]:
-    """For each field, those that are the same measurement in other units, and then its *twins*.
+def find_copies(names: list[str], survey: Survey) -> dict[str, set[str]]:
+    """For each field, those that are the same measurement in other units.
 
     A copy as a feature would follow every fault of the machine. Two units may convert differently, so each is looked
-    at alone. Twins are siblings that read as alike as copies do. ``survey`` has no missing values of the ``names``.
+    at alone. ``survey`` has no missing values of the ``names``.
     """
     order = np.argsort(survey.unit, kind="stable")
     table = np.column_stack([survey.values[name][order] for name in names]).astype(float)
@@ -133,14 +143,13 @@ def find_copies(names: list[str], survey: Survey) -> tuple[dict[str, set[str]], 
     lengths = np.sqrt(np.diag(products)) + 1e-30
     correlation = np.abs(products / lengths / lengths[:, None])
     copies: dict[str, set[str]] = {name: set() for name in names}
-    twins: dict[str, set[str]] = {name: set() for name in names}
     # Rounding and a converter's losses leave a thousandth unexplained. Where the names agree, a little more may be.
     for first, second in np.argwhere(correlation > 0.99).tolist():
         pair = names[first], names[second]
         alike = correlation[first, second] > 0.9995 or naming.differ_in_measure_only(*pair)
-        if first != second and alike:
-            (twins if _are_siblings(*pair, survey) else copies)[pair[0]].add(pair[1])
-    return copies, twins
+        if first != second and alike and not _are_siblings(*pair, survey):
+            copies[pair[0]].add(pair[1])
+    return copies
 
 
 def _are_siblings(first: str, second: str, survey: Survey) -> bool:

@@ -2,22 +2,28 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from monitor.ingest.records.memory import averages_of_history
-from monitor.propose.reading import Reading
+from monitor.propose.reading import MOST_FIELDS, Reading
 from monitor.propose.series import Series, read_series
 from monitor.settings import MEMORY_SPANS
-from monitor.stats.wild_readings import recorder_codes
+from monitor.stats.runs import Runs
+from monitor.stats.wild_readings import codes_of_fields, recorder_codes
+from monitor.text import DAY
 
 _RECORDS = 30_000  # the quick models have at most some 30 terms, so more would change little
 _TEXT_CELLS = 20_000_000  # about half a minute of reading
-_MOST_FIELDS = 400
 # A field with fewer values is a switch, and has no codes or averages worth knowing.
 FEWEST_LEVELS = 5
 _READINGS_FOR_CODES = 10_000  # of one field in one file
 _END_LEVELS = 4
+_MANY_DAYS = 12
+_FEWEST_PERIODS = 24
+_PERIODS_OF_A_UNIT = 4
+_FEWEST_PERIOD_RECORDS = 30
 
 
 @dataclass
@@ -59,6 +65,24 @@ class Survey:
         columns = self.values | self.modes
         return int(np.sum(~np.isnan([columns[name] for name in names]).any(axis=0)))
 
+    @cached_property
+    def has_many_days(self) -> bool:
+        """Whether the typical unit has run on so many days that its own normal will be known."""
+        days = Runs(self._unit_days)
+        return bool(np.median(np.bincount(self.unit[days.first])[np.unique(self.unit)]) >= _MANY_DAYS)
+
+    @cached_property
+    def _unit_days(self) -> np.ndarray:
+        return np.cumsum((np.diff(self.unit, prepend=-1) != 0) | (np.diff(self.time // DAY, prepend=-1) != 0))
+
+    @cached_property
+    def periods(self) -> Runs:
+        """Stretches over which noise averages out: each unit's days, or else pieces of its cycles."""
+        if self.has_many_days:
+            return Runs(self._unit_days)
+        count = max(_FEWEST_PERIODS, _PERIODS_OF_A_UNIT * len(np.unique(self.unit)))
+        return Runs(pieces(self.cycle, max(_FEWEST_PERIOD_RECORDS, len(self.cycle) // count)))
+
     def __getitem__(self, rows: np.ndarray) -> "Survey":
         return replace(
             self,
@@ -69,6 +93,13 @@ class Survey:
             averages={name: own[rows] for name, own in self.averages.items()},
             modes={name: own[rows] for name, own in self.modes.items()},
         )
+
+
+def pieces(cycle: np.ndarray, most: int) -> np.ndarray:
+    """Numbers the cycles from 0, after cutting each into equal pieces of at most this many records."""
+    cycles = Runs(cycle)
+    piece = cycles.counted_from(0) * cycles.spread(-(-cycles.sizes // most)) // cycles.spread(cycles.sizes)
+    return np.cumsum((np.diff(cycle, prepend=cycle[0]) != 0) | (np.diff(piece, prepend=0) != 0))
 
 
 def take_survey(reading: Reading, on_bytes: Callable[[int], None]) -> Survey:
@@ -91,11 +122,14 @@ def take_survey(reading: Reading, on_bytes: Callable[[int], None]) -> Survey:
         )
 
     values = {name: joined([part.values.get(name) for part in parts], ()) for name in behaviour}
-    for name, own in behaviour.items():  # what is far from the rest in one file may be ordinary in the next
-        codes = np.array(recorder_codes(np.concatenate(own.some_readings)), np.float32)
-        values[name][np.isin(values[name], codes)] = np.nan
-        own.codes = [float(str(code)) for code in codes]  # the text of a float32 is as short as the file's
     modes = {name: values.pop(name) for name in reading.layout.modes if name in values}
+    # What is far from the rest in one file may be ordinary in the next, so the files are taken together.
+    for name, codes in codes_of_fields(
+        {name: np.concatenate(behaviour[name].some_readings) for name in values}
+    ).items():
+        single = np.array(codes, np.float32)
+        values[name][np.isin(values[name], single)] = np.nan
+        behaviour[name].codes = [float(str(code)) for code in single]  # whose text is as short as the file's
     cycles = np.concatenate([part.cycle * len(parts) + number for number, part in enumerate(parts)])
     return Survey(
         unit=np.unique(np.concatenate([part.unit for part in parts]), return_inverse=True)[1],
@@ -121,7 +155,7 @@ def _sample(series: Series, size: int, behaviour: dict[str, Behaviour]) -> Surve
     values = {}
     averages = {}
     for name, (records, readings) in series.readings.items():
-        if name not in behaviour and len(behaviour) >= _MOST_FIELDS:
+        if name not in behaviour and len(behaviour) >= MOST_FIELDS:
             continue
         own = behaviour.setdefault(name, Behaviour())
         own.some_readings.append(_ends_and_some(readings))

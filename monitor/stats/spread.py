@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 _FAULTY_SHARE = 0.2  # a larger minority is a kind of unit, and no outlier
+_KINDS = 3.0  # median errors; aircraft and turbines of one type differ by less than 2
 _UNLIKE = 10.0  # times as much as each varies; engines, turbines and pumps of one type differ by less than 3
 
 
@@ -28,6 +29,11 @@ def of_typical_unit(peaks: np.ndarray) -> float:
     """The largest of the units' ``peaks`` once the worst fifth, and at least one of three or more, are set aside."""
     set_aside = max(int(_FAULTY_SHARE * len(peaks)), len(peaks) > 2)
     return float(np.sort(peaks)[-1 - set_aside])
+
+
+def are_of_kinds(levels: np.ndarray, noise: float) -> bool:
+    """Whether units differ by far more than their ``noise``, as inverters of several sizes do. None is then odd."""
+    return len(levels) > 3 and fleet_sd(levels) > _KINDS * noise
 
 
 def are_unlike(levels: np.ndarray, spreads: np.ndarray, conditions: np.ndarray) -> bool:

@@ -99,3 +99,8 @@ def robust_rms(values: np.ndarray) -> float:
     for _ in range(8):
         rms = float(np.sqrt(np.mean(np.minimum(squares, (_WILD * rms) ** 2))))
     return max(rms, 1e-6)
+
+
+def robust_sd(values: np.ndarray) -> float:
+    """The same around their median."""
+    return robust_rms(values - np.median(values))

@@ -9,19 +9,38 @@ import numpy as np
 from monitor.intervals.mlp import standardised
 from monitor.intervals.plan import CYCLES_TO_RESAMPLE, effective_cycles
 from monitor.stats.runs import Runs
-from monitor.training.robust_fit import RobustFit
+from monitor.training.robust_fit import RobustFit, median_fit
 from monitor.training.training_set import STRETCH, TrainingSet
 
 _FAR = 15.0  # times the median noise, which is 10 standard deviations of a Gaussian
 _UNUSUAL = 5.0  # times the median noise: enough for a reading of exactly zero
 _FLICKER = 3.0  # times the step that one record in ten takes: a coarse sensor's last digit is no fault
 _GROSS = 0.25  # of the target's usual range
+_STILL_RECORDS = 8
+_LONG_STILL = 0.2  # of a unit's records; fewer do not bend its terms
 _FEWEST_PEERS = 5  # at one time, the unit included; the median of fewer is too near to each of them
 _TOGETHER = 0.8  # units move together if their peers' level leaves at most this share of the noise
 _NEIGHBOURS = 12
 _AGREEING = 10  # of those; outages in a third of the records hardly ever make so many
 _CANDIDATES = 4000  # among which neighbours are sought
 _ROWS_AT_ONCE = 500  # bounds the memory for their distances
+
+
+def frozen_records(data: TrainingSet, rng: np.random.Generator) -> np.ndarray:
+    """A mask of the records in which the target stands still, far from what the whole fleet reads in those conditions.
+
+    They go before any unit gets terms of its own, or a sensor that was stuck for months would pass for its unit's way.
+    """
+    unit = data.rows["unit"]
+    spells = Runs(np.cumsum((np.diff(data.observed, prepend=np.nan) != 0) | (np.diff(unit, prepend=-1) != 0)))
+    is_still = spells.spread(spells.sizes >= _STILL_RECORDS)
+    units = Runs(unit)
+    if len(units.keys) < 2 or is_still.mean() > 0.5 or units.means(is_still.astype(float)).max() < _LONG_STILL:
+        return np.zeros(len(data), bool)
+    residual = data.observed - median_fit(data.features, data.observed, np.ones(len(data), bool), rng)
+    errors = np.abs(residual - units.spread(units.medians(residual, ~is_still + 1e-9)))
+    is_far = spells.means(errors) > _FAR * np.median(errors[~is_still])
+    return is_still & spells.spread(is_far)
 
 
 def faulty_records(data: TrainingSet, fit: RobustFit) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from monitor.intervals.mlp import standardised, train_median_network
 from monitor.stats.runs import Runs
-from monitor.stats.spread import fleet_sd
+from monitor.stats.spread import are_of_kinds
 from monitor.training.corrections import by_record, fit_slopes, unit_noise
 from monitor.training.training_set import TrainingSet
 
@@ -14,7 +14,6 @@ _STEPS = 1800  # half of a full training: screening needs no finer fit
 _NOISE_STEPS = 600
 _SMALLEST_NOISE = 0.2  # of the fleet's median noise: where a reading rests at a limit, there is none to measure
 _STEP_SHARE = 0.2  # of a large step between records: a coarse sensor's median error is zero, but it flickers
-_KINDS = 3.0  # median errors; aircraft and turbines of one type differ by less than 2
 _RIDGE = 1e-3  # for each row: an input that hardly varies within units keeps the effect that it has between them
 
 
@@ -31,8 +30,7 @@ class RobustFit:
         return RobustFit(self.residual[rows], self.offset[rows], self.noise[rows], self.by_slopes[rows])
 
     def has_kinds(self, units: Runs) -> bool:
-        """Whether units differ by far more than their noise, as inverters of several sizes do. None is then odd."""
-        return len(units.keys) > 3 and fleet_sd(units.means(self.offset)) > _KINDS * float(np.median(self.noise))
+        return are_of_kinds(units.means(self.offset), float(np.median(self.noise)))
 
     @property
     def scaled(self) -> np.ndarray:
@@ -48,7 +46,7 @@ def robust_fit(data: TrainingSet, features: int, rng: np.random.Generator) -> Ro
     every_row = np.ones(len(y), bool)
     offset = np.zeros(len(y))
     if len(units.keys) > 1:
-        offset = _first_offsets(x, y, _median_fit(x, y, every_row, rng), units)
+        offset = _first_offsets(x, y, median_fit(x, y, every_row, rng), units)
     return refitted(data, features, offset, every_row, rng)
 
 
@@ -63,7 +61,7 @@ def refitted(
     y = data.observed
     units = Runs(data.rows["unit"])
     weight = trusted + 1e-9  # a unit without a trusted record still has a level
-    predicted = _median_fit(x, y - offset, trusted, rng)
+    predicted = median_fit(x, y - offset, trusted, rng)
     residual = y - predicted
     slopes = fit_slopes(data, features, predicted, residual, np.ones(len(y)))
     by_slopes = slopes.shift if slopes else np.zeros(len(y))
@@ -77,7 +75,7 @@ def refitted(
     return RobustFit(residual - centre, units.spread(levels - centre) + by_slopes, noise, by_slopes)
 
 
-def _median_fit(x: np.ndarray, y: np.ndarray, trusted: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def median_fit(x: np.ndarray, y: np.ndarray, trusted: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The fitted medians. They survive any rising transformation, so one that tames huge readings costs nothing."""
     low, middle, high = np.quantile(y[trusted], [0.1, 0.5, 0.9])
     width = high - low or float(np.abs(y - middle).mean()) or 1.0

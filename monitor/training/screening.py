@@ -9,7 +9,7 @@ from monitor.settings import Target
 from monitor.stats.wild_readings import recorder_codes, wild
 from monitor.text import counted, listed
 from monitor.training.encoding_fit import as_learned, fit_encoding, with_frames_of
-from monitor.training.faulty_records import faulty_records
+from monitor.training.faulty_records import faulty_records, frozen_records
 from monitor.training.faulty_units import FEWEST_UNITS, faulty_units
 from monitor.training.offsets import Offsets, estimate_offsets
 from monitor.training.robust_fit import RobustFit, refitted, robust_fit
@@ -34,7 +34,7 @@ class Screened:
 
 
 def screen(data: TrainingSet, target: Target, seed: int, n_jobs: int) -> Screened:
-    """Leaves out dead sensors and wild readings, then faulty records, then faulty units. ``data`` is ordered."""
+    """Leaves out dead sensors and wild readings, then frozen and faulty records, then faulty units. ``data`` is ordered."""
     if not len(data):
         return Screened(data, Offsets.none(0), Encoding())
     first = fit_encoding(data, target)
@@ -44,6 +44,10 @@ def screen(data: TrainingSet, target: Target, seed: int, n_jobs: int) -> Screene
     if len(data) >= FEWEST_RECORDS and not first.unlike:  # among unlike units, no reading is far from the others'
         data, wild_notes = _without_wild_readings(data, target)
         notes += wild_notes
+        if len(data) >= FEWEST_RECORDS and (frozen := frozen_records(data, np.random.default_rng(seed))).any():
+            units = listed([data.units[code] for code in np.unique(data.rows["unit"][frozen])])
+            notes.append(f"Left out {_share(frozen)} in which {target.name} is stuck. They are of {units}.")
+            data = data[~frozen]
     if len(data) < FEWEST_RECORDS or np.ptp(data.observed) == 0:
         return Screened(data, Offsets.none(len(data)), first, dead, notes)
     encoding = with_frames_of(fit_encoding(data, target), first)

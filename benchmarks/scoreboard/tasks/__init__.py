@@ -32,6 +32,7 @@ TASKS = {
     "turbofans": turbofans.TRIALS,
     "piston": piston.TRIALS,
     "turbines": turbines.TRIALS,
+    "turbines-sensitivity": turbines.SENSITIVITY_TRIALS,
     "inverters": inverters.TRIALS,
     "inverters-model": inverters.MODEL_TRIALS,
     "stations": stations.TRIALS,

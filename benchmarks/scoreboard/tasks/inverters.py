@@ -9,7 +9,7 @@ from benchmarks.locations import DATA
 from benchmarks.scoreboard import simple_method
 from benchmarks.scoreboard.cache import Tables
 from benchmarks.scoreboard.commands import Run, config_of
-from benchmarks.scoreboard.results import DAY, midnight
+from benchmarks.scoreboard.results import DAY, midnight, seconds
 from benchmarks.scoreboard.table import Trial
 
 _HISTORY = DATA / "inverters" / "history.parquet"
@@ -23,6 +23,8 @@ _OUTAGES = [
 ]
 _SENSOR_DIES = midnight("2015-08-01")
 _GRID_STEPS = midnight("2016-05-03")
+_LOSS = 0.2
+_DAYS_FOR_LOSS = 5
 _SIMPLE_CONFIG = config_of(
     {"P_AC": ["G_M1", "G_M2", "G_M3"], "U_DC": ["I_DC", "T_U0"], "U_AC": ["P_AC"], "T_WR": ["P_AC", "T_U0"]},
     time="timestamp",
@@ -61,6 +63,32 @@ def figures(run: Run) -> dict:
 def _simple(run: Run) -> dict:
     alerts = run.cache.result(simple_method.alerts, [_HISTORY], [_RECENT], _SIMPLE_CONFIG)
     return _counts(alerts) | {"named": np.inf}
+
+
+def _loss_begins(unit: str) -> float:
+    """Ten days apart, from winter to summer."""
+    return midnight("2015-02-01") + 10 * DAY * int(unit.removeprefix("INV"))
+
+
+def _with_loss(path: Path, unit: str) -> Tables:
+    records = pd.read_parquet(path)
+    days = (seconds(records["timestamp"]) - _loss_begins(unit)) / DAY
+    records.loc[(records["unit"] == unit) & (days >= 0), ["P_AC", "I_AC", "I_DC"]] *= 1 - _LOSS
+    yield "recent", records[days.between(-60, _DAYS_FOR_LOSS)]
+
+
+def injected_losses(run: Run) -> dict:
+    """In one unit at a time, from two months before."""
+    model = run.fit(run.init([_HISTORY]), [_HISTORY])
+    alerts = []
+    for unit in sorted(set(pd.read_parquet(_HISTORY)["unit"])):
+        told = run.score(f"a loss in {unit}", model, run.cache.files(_with_loss, _RECENT, unit)).notifications
+        alerts.append(told[(told["unit"] == unit) & (told["opened"] >= _loss_begins(unit))])
+    return {
+        "alerting": sum(len(told) > 0 for told in alerts),
+        "named": sum(list(told["field"][:1]) == ["P_AC"] for told in alerts),
+        "twice": sum(told["id"].nunique() > 1 for told in alerts),
+    }
 
 
 def _sound_and_sunny(*paths: Path) -> Tables:
@@ -103,7 +131,15 @@ TRIALS = [
         },
         _simple,
         quoted={"alerts": "22"},
-    )
+    ),
+    Trial(
+        injected_losses,
+        {
+            "alerting": "An injected loss of 20%: alerts within five days, of 13",
+            "named": "With `P_AC` named",
+            "twice": "With a second alert",
+        },
+    ),
 ]
 MODEL_TRIALS = [
     Trial(

@@ -130,6 +130,11 @@ def under_an_open_diagnosis(run: Run) -> dict:
     return {"named": f"{named}/{len(faults)}"}
 
 
+def sensitivity(run: Run) -> dict:
+    evaluated = run.evaluate(run.init(_HISTORY) | {"maintenance": _LOG}, [*_HISTORY, *_RECENT], "2017-06-01")
+    return {entry["target"]: entry["offset"] or np.inf for entry in evaluated["sensitivity"]}
+
+
 def _simple_alerts(run: Run, recent: list[Path]) -> pd.DataFrame:
     """It watches the temperatures, the voltages and the speeds."""
     targets = {}
@@ -187,4 +192,13 @@ TRIALS = [
         {"size": "On its 50th day: its size, which is 15", "rate": "Its growth in a day, which is 0.3"},
     ),
     Trial(under_an_open_diagnosis, {"named": "Injected +8 under an open diagnosis: an alert names it in 4 days"}),
+]
+SENSITIVITY_TRIALS = [
+    Trial(
+        sensitivity,
+        {
+            "Gen_Bear_Temp_Avg": "The smallest error that `evaluate` notices in the first generator bearing",
+            "Gen_Bear2_Temp_Avg": "In the second",
+        },
+    )
 ]

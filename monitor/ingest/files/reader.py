@@ -42,10 +42,15 @@ class FileReader:
 
     Rows that are fine but of no use are counted in ``skipped``. ``on_bytes`` is told the progress.
     A file that is given ``alone`` must serve a target by itself. Of several, ``contents`` tells whether they do.
+    With ``guesses``, it takes the likelier reading of a date or a number that has two, and does not ask for a setting.
     """
 
     def __init__(
-        self, settings: Settings, on_bytes: Callable[[int], None] = lambda count: None, alone: bool = True
+        self,
+        settings: Settings,
+        on_bytes: Callable[[int], None] = lambda count: None,
+        alone: bool = True,
+        guesses: bool = False,
     ) -> None:
         self.bad_rows: Counter[str] = Counter()
         self.skipped: Counter[str] = Counter()
@@ -53,6 +58,7 @@ class FileReader:
         self.is_partial = False  # the file that is being read lacks some fields
         self._settings = settings
         self._on_bytes = on_bytes
+        self._guesses = guesses
         records = settings.records
         finder = FieldFinder(settings)
         self._rows = RowReader(finder)
@@ -131,6 +137,9 @@ class FileReader:
         for chunk in self.chunks(source):
             if converter is None:
                 decimal, date_order = self._habits(source, chunk)
+                if self._guesses:
+                    decimal = decimal or "."
+                    date_order = date_order or "day_first"
                 if (decimal, date_order) not in self._converters:
                     self._converters[decimal, date_order] = Converter(self._settings, decimal, date_order)
                 converter = self._converters[decimal, date_order]
@@ -139,7 +148,7 @@ class FileReader:
             unit = self._unit_of(source, chunk)
             self._note_contents(source, chunk, unit)
             converted = self._convert(converter, chunk, unit, cycle, rows[unit])
-            if converted.ambiguous:
+            if converted.ambiguous and not self._guesses:
                 raise InputError(_located(source, converted.ambiguous[0]))
             for problem in sorted(chunk.refusals + converted.refusals + converted.unreadable):
                 self.bad_rows[problem.reason] += 1
@@ -249,7 +258,7 @@ class FileReader:
         times = self._times(first)
         if isinstance(times, Timestamps):
             return decimal, None
-        if not records.epoch_unit and look_like_spreadsheet_days(times[:_ROWS_FOR_DAY_NUMBERS]):
+        if not (records.epoch_unit or self._guesses) and look_like_spreadsheet_days(times[:_ROWS_FOR_DAY_NUMBERS]):
             raise InputError(
                 f"{source}: times such as {times[0]} may be a spreadsheet's day numbers or seconds: "
                 'set records.epoch_unit to "spreadsheet" or "s".'

@@ -1,0 +1,52 @@
+"""Finds like sensors, such as a mast's four thermometers. Of two that disagree, a third tells which is wrong."""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from monitor.propose import naming
+from monitor.propose.survey import Survey
+from monitor.stats.tails import robust_sd
+
+_ALIKE = 0.3  # of their standard deviation: how far apart they may read at a typical moment
+_UNITS_TO_COMPARE = 50
+_WITNESSES = 2
+_OFTEN = 0.02  # of the records
+
+
+class LikeSensors(NamedTuple):
+    witnesses: list[str]  # the most reliable ones
+    unreliable: list[str]  # those of the others that are often broken, and would then stop the check
+
+
+def find_like_sensors(survey: Survey, absent: dict[str, float]) -> dict[str, LikeSensors]:
+    """For each field that has any. ``absent`` has every field, with the share of the units that lack it.
+
+    It goes by the typical record of the typical unit, so any of them may be broken for much of the history.
+    """
+    units = [np.flatnonzero(survey.unit == unit) for unit in np.unique(survey.unit)[:_UNITS_TO_COMPARE]]
+    spreads = {name: robust_sd(survey.values[name]) for name in absent}
+    alike: dict[str, list[str]] = {name: [] for name in absent}
+    for first, second in combinations(absent, 2):
+        if naming.are_siblings(first, second):
+            distances = np.abs(survey.values[first] - survey.values[second])
+            if np.median([np.median(distances[rows]) for rows in units]) < _ALIKE * min(
+                spreads[first], spreads[second]
+            ):
+                alike[first].append(second)
+                alike[second].append(first)
+
+    def share_broken(name: str) -> float:
+        """Of the records: it is missing, or far from all the others."""
+        nearest = np.min([np.abs(survey.values[name] - survey.values[other]) for other in alike[name]], axis=0)
+        return absent[name] + float(np.mean(nearest > _ALIKE * spreads[name]))
+
+    broken = {name: share_broken(name) for name in absent if alike[name]}
+    found = {}
+    for name in broken:
+        others = sorted(alike[name], key=broken.__getitem__)
+        found[name] = LikeSensors(
+            others[:_WITNESSES], [other for other in others[_WITNESSES:] if broken[other] > _OFTEN]
+        )
+    return found
