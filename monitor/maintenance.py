@@ -4,7 +4,8 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Container, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from functools import lru_cache
 from itertools import count
 
@@ -25,6 +26,18 @@ class Entry:
     end: float
     note: str = ""
     target: str | None = None  # None is every target
+    is_visit: bool = False  # it excuses the time of the work, and says nothing about a failure
+    fields: tuple[str, ...] | None = None  # patterns for the targets of its part; None is every target
+
+    def mends(self, target: str) -> bool:
+        """Whether that target may have been faulty before it, and may read otherwise afterwards."""
+        is_of_part = self.fields is None or any(is_named_by(pattern, target) for pattern in self.fields)
+        return is_of_part and not self.is_visit and self.target in (None, target)
+
+
+def is_named_by(pattern: str, field: str) -> bool:
+    """As in a shell, and in either case."""
+    return pattern == field or fnmatchcase(field.casefold(), pattern.casefold())
 
 
 @lru_cache(maxsize=100_000)
@@ -36,10 +49,13 @@ def loose_name(unit: str) -> str:
 
 
 class Log:
-    """It never changes. An entry that stands twice counts once."""
+    """It never changes. An entry that stands twice counts once, and with its kind and its part if either has them."""
 
     def __init__(self, entries: Iterable[Entry] = ()) -> None:
-        self.entries = sorted(dict.fromkeys(entries), key=lambda entry: (entry.end, entry.time))
+        distinct = dict.fromkeys(entries)
+        for entry in [entry for entry in distinct if entry.is_visit or entry.fields is not None]:
+            distinct.pop(replace(entry, is_visit=False, fields=None), None)
+        self.entries = sorted(distinct, key=lambda entry: (entry.end, entry.time))
         self.edition = next(_editions)  # tells it from every other Log
         self._by_name: dict[str, list[Entry]] = defaultdict(list)
         for entry in self.entries:

@@ -159,6 +159,7 @@ ROSTER_COLUMNS = [
     Column("labels", "i8", (2,)),  # of the last two cycles, newest first
     Column("last_time", "f8"),
     Column("last_step", "f8"),
+    Column("longest_step", "f8"),
     Column("operating_ms", "i8"),
     Column("heard", "i8"),  # the group's record count at the unit's last record
     Column("heard_at", "f8"),  # the driver's clock at its last reading
@@ -179,6 +180,7 @@ class Units:
         self.names: list[str] = []
         self.slots: dict[str, int] = {}
         self.targets = [target.name for target in settings.targets]
+        self.fields_of = {target.name: target.fields for target in settings.targets}
         self.changed = np.zeros(0, bool)
         self.records = 0
         # Both are keyed by the schema's name and the target.
@@ -267,6 +269,7 @@ class Snapshot:
     key: Key
     names: list[str]
     tables: dict[tuple[str, str], np.ndarray]
+    fields: list[str]  # the target's
 
     @staticmethod
     def take(units: Units, group: str) -> list["Snapshot"]:
@@ -276,7 +279,7 @@ class Snapshot:
             for place, table in units.tables.items()
             if table.schema.stored
         }
-        return [Snapshot(Key(target, group), names, tables) for target in units.targets]
+        return [Snapshot(Key(target, group), names, tables, fields) for target, fields in units.fields_of.items()]
 
     def rows(self, schema: TableSchema) -> np.ndarray:
         return self.tables[schema.name, self.key.target if schema.per_target else ""]

@@ -132,6 +132,7 @@ def _fleet() -> list:
     anomalous = f"max by (unit) (monitor_unit_anomalous{{{_JOB}}})"
     ratio = f"max by (unit) (monitor_unit_flagged_ratio{{{_TARGET}}})"
     watched = f"monitor_unit_watched_since_timestamp_seconds{{{_JOB}}}"
+    unwatched = f"monitor_unit_unwatched_since_timestamp_seconds{{{_JOB}}}"
     errors = {
         "live error": f"max(monitor_model_live_error{{{_TARGET}}})",
         "95% bound": f"max(monitor_model_risk_bound{{{_TARGET}}})",
@@ -144,6 +145,7 @@ def _fleet() -> list:
         _number("Records scored for $target", rate("normal|flagged"), "rps"),
         _diagnoses(_JOB, height=8),
         _verdicts(_JOB),
+        _table("Unwatched", f"1000 * max by (unit, target, cause) ({unwatched})", "since", "dateTimeAsIso", span=24),
         _table("Watch list", f"1000 * max by (unit, target) ({watched})", "since", "dateTimeAsIso"),
         _table("$target: most flagged recently", f"sort_desc(topk(20, {ratio}))", "flagged", "percentunit"),
         _lines("$target: share flagged, the worst units", {"{{unit}}": f"topk(8, {ratio})"}, "percentunit"),

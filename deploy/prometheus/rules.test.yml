@@ -433,6 +433,27 @@ tests:
               summary: "27 units send to more than one partition, and are judged in parts"
               runbook: docs/runbook.md#fleetunitssplit
 
+  - name: unwatched targets give one alert for their unit and cause, and a parked unit gives none
+    interval: 1m
+    input_series:
+      - series: 'monitor_unit_unwatched_since_timestamp_seconds{job="fleet-monitor",instance="a",unit="N1",target="fuel",kind="incomplete",cause="rpm is missing"}'
+        values: 1x60
+      - series: 'monitor_unit_unwatched_since_timestamp_seconds{job="fleet-monitor",instance="a",unit="N1",target="oil",kind="incomplete",cause="rpm is missing"}'
+        values: 1x60
+      - series: 'monitor_unit_unwatched_since_timestamp_seconds{job="fleet-monitor",instance="a",unit="N2",target="fuel",kind="silent",cause="the unit has stopped sending"}'
+        values: 1x60
+    alert_rule_test:
+      - alertname: FleetUnitUnwatched
+        eval_time: 20m
+        exp_alerts: []
+      - alertname: FleetUnitUnwatched
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, unit: N1, cause: rpm is missing, severity: warning, scope: unit}
+            exp_annotations:
+              summary: "N1 is not watched in 2 of its targets: rpm is missing"
+              runbook: docs/runbook.md#fleetunitunwatched
+
   - name: a unit that is not scored alerts, but not for a short while
     interval: 1m
     input_series:

@@ -147,6 +147,17 @@ groups:
           summary: "{{ $labels.unit }} sends records, but none is scored"
           runbook: docs/runbook.md#fleetunitunscored
 
+      # One alert for a unit, however many of its targets have that cause. Silence and warm-up have rules of their own.
+      - alert: FleetUnitUnwatched
+        expr: >
+          count by (job, unit, cause) (max by (job, unit, target, cause) (
+            last_over_time(monitor_unit_unwatched_since_timestamp_seconds{kind!~"silent|no_model"}[5m])))
+        for: 30m
+        labels: {severity: warning, scope: unit}
+        annotations:
+          summary: "{{ $labels.unit }} is not watched in {{ $value }} of its targets: {{ $labels.cause }}"
+          runbook: docs/runbook.md#fleetunitunwatched
+
       - alert: FleetLagGrowing
         expr: >
           last_over_time(job:monitor_consumer_lag:sum[5m]) > 10000

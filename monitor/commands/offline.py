@@ -217,11 +217,14 @@ def evaluate(settings: Settings, paths: Sequence[Path], split_text: str | None, 
 
             report.write(pages.evaluation_report(result, fleet, replay))
     if outputs.as_json:
+        lapses = {"unwatched": [entry.as_json() for entry in fleet.unwatched]}
         sys.stdout.buffer.write(
-            msgspec.json.encode(evaluation_json(result, settings, replay.incidents) | _alert_lists(replay)) + b"\n"
+            msgspec.json.encode(evaluation_json(result, settings, replay.incidents) | _alert_lists(replay) | lapses)
+            + b"\n"
         )
     else:
         print_evaluation(result, settings, alerts_among(replay.events))
+        terminal.print_unwatched(fleet.unwatched)
     warn_of_failures()
 
 

@@ -14,11 +14,9 @@ import numpy as np
 from monitor.state import Column
 from monitor.stats.compiled import inlined
 
-_STILL_FAULTY = 2 / 3
-
 ADOPTION_COLUMNS = [
-    Column("adopted", "u1"),  # accepted, or mended by the log: it may differ, and its intervals follow its normal
-    Column("fault_level", "f4"),  # how far from the fleet it read before the repair, if that was a fault; else 0
+    Column("adopted", "u1"),  # accepted, or mended by the log: its intervals follow its normal
+    Column("past_level", "f4", default=np.nan),  # its healthy normal before the repair; NaN after an acceptance
 ]
 
 
@@ -39,5 +37,5 @@ def oddness(
 
 @inlined
 def may_differ(row: np.void, level: float) -> bool:
-    """A repair excuses any level but that of the fault before it: many entries of a log mend something else."""
-    return bool(row["adopted"] and level * row["fault_level"] <= _STILL_FAULTY * row["fault_level"] ** 2)
+    """An acceptance excuses any level. A repair excuses only that of before, since work can bring a fault too."""
+    return bool(row["adopted"] and not abs(level - row["past_level"]) > abs(row["past_level"]) / 2)

@@ -44,14 +44,37 @@ def close_verdicts(
     return changes
 
 
-def adopt(units: Units, target: str, slot: int, fault_level: float = 0.0) -> None:
-    """The unit learns its normal anew, and may differ from the fleet. ``fault_level`` is as in odd.py."""
+def withdraw_verdicts(units: Units, key: Key, slot: int, since: float, time: float) -> list[Change]:
+    """For records from ``since`` on that have turned out to be the logger's fault. An older verdict stands."""
+    verdicts = units.table(VERDICTS, key.target).rows[slot]
+    if (verdicts["opened"][verdicts["reason"] != Reason.NONE] < since).any():
+        return []
+    for series in SERIES:
+        units.table(series.schema, key.target).rows["blocks"][slot] = 0  # the open period
+    return close_verdicts(units, key, [slot], "logger", time)
+
+
+def _adopt(units: Units, target: str, slot: int, past_level: float = np.nan) -> None:
+    """The unit learns its normal anew. ``past_level`` is as in odd.py. Its noise may be of any size."""
     for series in SERIES:
         rows = units.table(series.schema, target).rows
         move_normal(rows, np.array([slot]), 0.0, weight=0.0)
         rows["adopted"][slot] = True
         rows["stray"][slot] = 1
-        rows["fault_level"][slot] = fault_level * (series is LEVEL)
+        rows["past_level"][slot] = past_level if series is LEVEL else np.nan
+
+
+def _healthy_level(units: Units, target: str, slot: int) -> float:
+    level = units.table(LEVEL.schema, target).rows[slot]
+    if level["side"][FLEET]:
+        return 0.0
+    # It may not have run since the last entry.
+    return float(level["normal"] if level["normal_weight"] else np.nan_to_num(level["past_level"]))
+
+
+def begin_life(units: Units, target: str, slot: int) -> None:
+    """After a repair that had no verdict to close."""
+    _adopt(units, target, slot, _healthy_level(units, target, slot))
 
 
 def accept(units: Units, key: Key, slot: int) -> list[Change]:
@@ -66,7 +89,7 @@ def accept(units: Units, key: Key, slot: int) -> list[Change]:
     elif accepted["side"][OWN]:
         accepted["normal"] += accepted["size"][OWN]
     changes = close_verdicts(units, key, [slot], "accepted")
-    adopt(units, key.target, slot)
+    _adopt(units, key.target, slot)
     move_normal(rows, np.array([slot]), accepted["normal"], accepted["normal_weight"])
     for name in ("gain", "usual_load", "stray"):
         rows[name][slot] = accepted[name]
@@ -79,14 +102,14 @@ def declare_repaired(units: Units, key: Key, slot: int) -> list[Change]:
     Its fault is said to be gone, so it should read as the fleet does. An entry of the log says less: see ``repair``.
     """
     changes = close_verdicts(units, key, [slot], "repaired")
-    adopt(units, key.target, slot)
+    _adopt(units, key.target, slot)
     for series in SERIES:
         units.table(series.schema, key.target).rows["adopted"][slot] = False
     return changes
 
 
 def repair(units: Units, key: Key, slot: int, entry: Entry, is_stale: bool) -> list[Change]:
-    """Applies an entry of the maintenance log. A repaired unit may well read otherwise than before, and than the fleet.
+    """Applies an entry of the maintenance log. A repaired unit may read as it did in health, or as the fleet does.
 
     The entry may come late, when records after its end have been judged. It then spares a fault that began after it.
     If it ``is_stale``, it also spares the normal of a healthy unit.
@@ -95,12 +118,7 @@ def repair(units: Units, key: Key, slot: int, entry: Entry, is_stale: bool) -> l
     is_open = verdicts["reason"] != Reason.NONE
     if (verdicts["since"][is_open] > entry.end + DAY).any() or (is_stale and not is_open.any()):
         return []
-    level = units.table(LEVEL.schema, key.target).rows[slot]
-    fault_level = 0.0
-    if level["adopted"] and not (level["normal_weight"] or level["blocks"]):  # it has not run since the last entry
-        fault_level = float(level["fault_level"])
-    elif level["side"].any() and (verdicts["opened"][is_open] <= entry.time).any():
-        fault_level = float(level["normal"] + level["size"][OWN] if level["side"][OWN] else level["size"][FLEET])
+    past_level = _healthy_level(units, key.target, slot)
     changes = close_verdicts(units, key, [slot], "repaired", entry.end)
-    adopt(units, key.target, slot, fault_level)
+    _adopt(units, key.target, slot, past_level)
     return changes

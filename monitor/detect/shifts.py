@@ -424,7 +424,7 @@ def _describe_standing(row: np.void, standing: np.void) -> None:
     is_known = row["normal_weight"] > 0 or row["blocks"] >= _FIRST_BLOCKS
     standing["intercept"] = row["normal"] - row["gain"] * row["usual_load"] if is_known else np.nan
     standing["gain"] = row["gain"]
-    standing["adopted"] = is_known and may_differ(row, row["normal"])
+    standing["adopted"] = is_known and row["adopted"] != 0
     for basis in (OWN, FLEET):
         is_near = row["sized_blocks"][basis] > 0 or abs(row["trend_ratio"][basis]) >= SUSPICIOUS
         is_suspected = is_borne_out(row, basis) if row["side"][basis] else is_near

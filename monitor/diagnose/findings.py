@@ -322,6 +322,8 @@ def without_empty(case: Case, time: float, cause: str | None) -> Case:
     closed = [
         replace(diagnosis, closed=max(time, diagnosis.opened), cause=cause, comparison=None) for diagnosis in empty
     ]
+    if cause == "logger":  # no sensor was to blame after all
+        closed = [replace(diagnosis, suspects=[], worst=None, movements=[]) for diagnosis in closed]
     return replace(
         case,
         diagnoses=[diagnosis for diagnosis in case.diagnoses if case.verdicts_of(diagnosis)],

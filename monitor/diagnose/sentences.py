@@ -28,6 +28,8 @@ def with_unit(diagnosis: Diagnosis) -> str:
 
 def _finding(diagnosis: Diagnosis) -> str:
     subject = diagnosis.subject
+    if diagnosis.cause == "logger":
+        return "The logger's clock is off from that of the shared sensors"
     if subject is None:
         return f"Something is wrong with {listed(diagnosis.targets)}"
     what = _described(subject, diagnosis.measures.get(subject.field, ""))

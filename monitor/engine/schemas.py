@@ -3,12 +3,15 @@
 from monitor.detect.judge import DETECTOR_STATE
 from monitor.detect.spans import OPEN_SPAN
 from monitor.diagnose.kept import KEEPING, KEPT
+from monitor.engine.clock_shifts import CLOCK_SHIFT
 from monitor.engine.counts import COUNTS
+from monitor.engine.lapses import LAPSE
 from monitor.engine.scoring import IN_MODEL
 from monitor.engine.servicing import SERVICED, UPCOMING
 from monitor.fleet.recent import RECENT
 from monitor.ingest.records.assembly import OPEN_HEAD, OPEN_READINGS
 from monitor.ingest.records.holding import HELD
+from monitor.ingest.records.logger_faults import FIELD_HISTORY, SPELL
 from monitor.ingest.records.memory import AVERAGES, MEMORY_CLOCK
 from monitor.ledger.blocks import OPEN_BLOCK
 from monitor.ledger.chart import CHART
@@ -20,6 +23,10 @@ UNIT_STATE: list[Schema] = [
     OPEN_HEAD,
     OPEN_READINGS,
     HELD,
+    SPELL,
+    FIELD_HISTORY,
+    CLOCK_SHIFT,
+    LAPSE,
     MEMORY_CLOCK,
     AVERAGES,
     SERVICED,

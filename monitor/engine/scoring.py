@@ -3,15 +3,18 @@
 It needs no other partition, and nothing here depends on a verdict. judging.py is the second half.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from monitor.detect.judge import fleet_values
 from monitor.engine.context import Context
+from monitor.engine.lapses import Lapse, follow_lapses
 from monitor.engine.threads import Threads
 from monitor.fleet import recent
 from monitor.fleet.ticks import Readings
+from monitor.ingest.records.logger_faults import LoggerFault
 from monitor.ingest.records.preparation import Prepared, TargetView
 from monitor.intervals.scores import Scores, Status
 from monitor.ledger.blocks import BLOCK, OPEN_BLOCK, Residuals, close_blocks
@@ -38,6 +41,7 @@ class Ordered:
     slot: np.ndarray
     time: np.ndarray
     in_work: np.ndarray | None  # made during maintenance; None if there is no log
+    is_shifted: np.ndarray | None  # see clock_shifts.py; None if no record is
     prepared: Prepared
 
 
@@ -53,6 +57,8 @@ class Scored:
     observed: np.ndarray
     scores: Scores
     frames: np.ndarray | None = None  # as in Framed
+    lapses: Sequence[Lapse] = ()
+    paces: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of its BLOCKs
 
 
 @dataclass(frozen=True)
@@ -114,6 +120,10 @@ def score_target(
     row, slot, time, cycle = (column[view.rows] for column in columns)
     records = Eligible(np.arange(len(row)), row, slot, time, cycle, ordered.prepared.operating[view.rows], view.values)
     status = np.full(len(row), Status.NO_MODEL, np.int8)
+    logger_fault = view.logger_fault
+    if ordered.is_shifted is not None and model and model.cross_check.shared:
+        logger_fault = np.where(ordered.is_shifted[view.rows], np.int8(LoggerFault.CLOCK), logger_fault)
+    status[logger_fault != 0] = Status.LOGGER
     status[view.incomplete] = Status.INCOMPLETE
     status[view.idle] = Status.IDLE
     if ordered.in_work is not None:
@@ -128,7 +138,7 @@ def score_target(
     blocks = np.zeros(0, BLOCK)
     readings = Readings()
     if model and len(records.slot):
-        records = _with_unit_terms(units, model, records)
+        records = with_unit_terms(units, model, records)
         parts = threads.map(lambda part: records[part].scored_by(model, target.alpha), threads.parts(len(records.slot)))
         scores = parts[0] if len(parts) == 1 else Scores(*map(np.concatenate, zip(*parts, strict=True)))
         if model.baseline:
@@ -140,7 +150,10 @@ def score_target(
         all_scores = Scores.unscored(status)
         fill(all_scores, chosen, scores)
     inputs = view.values[:, :-1]
-    scored = Scored(key, model, ordered.rows[view.rows], cycle, inputs, view.values[:, -1], all_scores, frames)
+    cadence = model.baseline.cadence if model and model.baseline else 0.0
+    lapses = follow_lapses(units, key, target.fields, slot, time, all_scores.status, logger_fault, view.values, cadence)
+    rows = ordered.rows[view.rows]
+    scored = Scored(key, model, rows, cycle, inputs, view.values[:, -1], all_scores, frames, lapses, blocks["pace"])
     return Scoring(scored, context, records, scores, blocks, readings)
 
 
@@ -162,7 +175,7 @@ def _with_frames(
     return replace(records, frames=frames)
 
 
-def _with_unit_terms(units: Units, model: Model, records: Eligible) -> Eligible:
+def with_unit_terms(units: Units, model: Model, records: Eligible) -> Eligible:
     rows = units.table(IN_MODEL, model.target).rows
     runs = Runs(records.slot)
     identity = np.uint64(int(model.identity, 16))

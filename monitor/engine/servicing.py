@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from monitor.detect.judge import meet_model
-from monitor.detect.restart import adopt, repair
+from monitor.detect.restart import begin_life, repair
 from monitor.detect.series import SERIES
 from monitor.detect.verdicts import Change
 from monitor.maintenance import Entry, Log
@@ -31,7 +31,7 @@ class Repair:
     is_stale: bool  # it ended more than maintenance.before ahead of the unit's latest record
 
     def apply(self, units: Units) -> list[Change]:
-        keys = [Key(target, self.group) for target in units.targets if self.entry.target in (None, target)]
+        keys = [Key(target, self.group) for target in units.targets if self.entry.mends(target)]
         return [change for key in keys for change in repair(units, key, self.slot, self.entry, self.is_stale)]
 
 
@@ -92,8 +92,9 @@ class Servicing:
             own = int(slot[at])
             entries = self._pending(own)
             past = [entry for entry in entries if entry.end < time[at]]
-            for key in self._keys if entries else ():
-                self._meet(own, key, entries, past, model_of(key))
+            for key in self._keys:
+                if repairs := [entry for entry in entries if entry.mends(key.target)]:
+                    self._meet(own, key, repairs, [entry for entry in repairs if entry in past], model_of(key))
             if past:
                 self._pass(own, past[-1])
 
@@ -104,7 +105,7 @@ class Servicing:
         same_life = len(past) == sum(learned is not None and entry.end < learned for entry in entries)
         meet_model(self._units, key.target, np.array([slot]), model.baseline)
         if not same_life:
-            adopt(self._units, key.target, slot)
+            begin_life(self._units, key.target, slot)
         # Where the model has no normal for a unit that was repaired long ago, the fleet is all there is to go by.
         elif past and model.baseline.knows(self._units.names[slot]):
             for series in SERIES:

@@ -16,9 +16,11 @@ from monitor.detect.spans import OPEN_SPAN, as_span
 from monitor.detect.verdicts import Change
 from monitor.diagnose.kept import KEPT, Look, StepRecords, frames_of, keep_records
 from monitor.engine.admission import dispensable, find_slots, refusals, unknown_units
+from monitor.engine.clock_shifts import Withdrawal, find_clock_shifts
 from monitor.engine.context import Context
 from monitor.engine.counts import COUNTS
 from monitor.engine.judging import judge_target
+from monitor.engine.lapses import Lapse
 from monitor.engine.misled import with_misled_spans
 from monitor.engine.sampling import sampled_records
 from monitor.engine.schemas import UNIT_STATE
@@ -35,6 +37,7 @@ from monitor.ingest.records.preparation import Preparer
 from monitor.intervals.scores import STATUS_NAMES, Status
 from monitor.ledger.late import LONGEST_DELAY, rounds
 from monitor.maintenance import Log
+from monitor.model import Model
 from monitor.settings import Settings
 from monitor.state import Key, Snapshot, Units
 from monitor.stats.runs import Runs
@@ -65,7 +68,11 @@ class Step:
     gone: list[tuple[str, str]] = field(default_factory=list)  # the groups and names of units that made room
     clock: float = -np.inf  # the records' time that the engine has come to
     for_fleet: list[tuple[Key, Readings]] = field(default_factory=list)
-    unjudged: list[_Part | Repair] = field(default_factory=list)  # in their order
+    unjudged: list[_Part | Repair | Withdrawal] = field(default_factory=list)  # in their order
+
+    @property
+    def lapses(self) -> list[Lapse]:
+        return [lapse for scored in self.scored for lapse in scored.lapses]
 
     def count_statuses(self, counts: Counter[tuple[str, str]]) -> None:
         """Adds the records, by target and status."""
@@ -233,23 +240,36 @@ class Engine:
     def _step_round(
         self, step: Step, group: str, rows: np.ndarray, slot: np.ndarray, context: Callable[[Key], Context]
     ) -> None:
-        """It stops between two records for each repair in the log."""
-        if not len(self.log):
-            self._step_records(step, group, rows, slot, None, context)
-            return
-        servicing = self._servicing(group)
-        servicing.meet_newcomers(slot, step.batch.time[rows], lambda key: context(key).model)
-        while len(rows):
-            time = step.batch.time[rows]
-            due = servicing.due(slot, time)
-            if due[0]:
-                step.unjudged += servicing.pass_until(slot[0], time[0])
-                continue
-            count = int(due.argmax()) or len(rows)
-            in_work = servicing.under_way(slot[:count], time[:count])
-            self._step_records(step, group, rows[:count], slot[:count], in_work, context)
-            rows = rows[count:]
-            slot = slot[count:]
+        """It stops between two records for each repair in the log, and for each clock that turns out to be off."""
+        units = self.units(group)
+        servicing = self._servicing(group) if len(self.log) else None
+        if servicing:
+            servicing.meet_newcomers(slot, step.batch.time[rows], lambda key: context(key).model)
+        is_shifted = None
+        withdrawals: dict[int, Withdrawal] = {}
+        if models := self._models_with_shared_features(group, context):
+            is_shifted, withdrawals = find_clock_shifts(units, step.batch[rows], slot, models, self.settings)
+        start = 0
+        while start < len(rows):
+            if start in withdrawals:
+                step.unjudged.append(withdrawals.pop(start))
+            end = next(iter(withdrawals), len(rows))
+            in_work = None
+            if servicing:
+                time = step.batch.time[rows[start:end]]
+                due = servicing.due(slot[start:end], time)
+                if due[0]:
+                    step.unjudged += servicing.pass_until(slot[start], time[0])
+                    continue
+                end = start + (int(due.argmax()) or len(due))
+                in_work = servicing.under_way(slot[start:end], time[: end - start])
+            shifted = None if is_shifted is None else is_shifted[start:end]
+            self._step_records(step, group, rows[start:end], slot[start:end], in_work, shifted, context)
+            start = end
+
+    def _models_with_shared_features(self, group: str, context: Callable[[Key], Context]) -> list[Model]:
+        models = (context(Key(name, group)).model for name in self.targets)
+        return [model for model in models if model and model.cross_check.shared]
 
     def _servicing(self, group: str) -> Servicing:
         return Servicing(self.log, self.groups[group], group, self.settings.maintenance.before)
@@ -261,9 +281,10 @@ class Engine:
         rows: np.ndarray,
         slot: np.ndarray,
         in_work: np.ndarray | None,
+        is_shifted: np.ndarray | None,
         context: Callable[[Key], Context],
     ) -> None:
-        """Scores them for every target. ``in_work`` masks those that were made during maintenance."""
+        """Scores them for every target. ``in_work`` and ``is_shifted`` are as in Ordered."""
         units = self.groups[group]
         batch = step.batch
         # NumPy sorts 16-bit keys by radix, which is several times faster.
@@ -271,14 +292,17 @@ class Engine:
         rows = rows[order]
         slot = slot[order]
         in_work = None if in_work is None else in_work[order]
+        is_shifted = None if is_shifted is None else is_shifted[order]
         runs = Runs(slot)
         units.roster["heard"][runs.keys] = units.records + order[runs.last]
         units.records += len(rows)
 
         time = batch.time[rows]
-        prepared = self._preparer.prepare(units, slot, time, batch.cycle[rows], batch.values.take(rows, axis=0))
-        ordered = Ordered(rows, slot, time, in_work, prepared)
         contexts = {name: context(Key(name, group)) for name in self.targets}
+        shared = {name for known in contexts.values() if known.model for name in known.model.cross_check.shared}
+        values = batch.values.take(rows, axis=0)
+        prepared = self._preparer.prepare(units, slot, time, batch.cycle[rows], values, shared)
+        ordered = Ordered(rows, slot, time, in_work, is_shifted, prepared)
         threads = self._threads.for_records(len(rows))
         for_each = threads if len(contexts) == 1 else ONE_THREAD
 

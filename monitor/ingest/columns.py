@@ -5,19 +5,21 @@ import struct
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, time
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from monitor.ingest.batch import Batch, Refusal
 from monitor.ingest.cells import Coded, Compact, Timestamps, label
+from monitor.ingest.digits import DigitTally
 from monitor.ingest.measures import parse_reading
 from monitor.ingest.modes import mode_code
 from monitor.ingest.names import Names, spellings
 from monitor.ingest.numbers import AmbiguousValue, advice_on_number
-from monitor.ingest.times import TimeParser, seconds_of
+from monitor.ingest.times import DIGITS, TimeParser, seconds_of
 from monitor.settings import FieldSettings, Settings
 from monitor.settings.patterns import UNIT, split_name
 from monitor.text import stable_hash
@@ -69,6 +71,21 @@ def read_plain_numbers(column: Column, decimal: str | None) -> Column:
         with suppress(ValueError, TypeError, OverflowError):
             return np.fromiter(column, float, len(column))  # also takes None and plain text
     return column
+
+
+def _counts(times: Column, types: set[type]) -> np.ndarray | None:
+    """The ``times``, whose cells have those ``types``, as numbers. NaN for one that needs a closer look.
+
+    None if they are written in another way.
+    """
+    if types <= {int, float, Decimal, type(None)}:
+        numbers = read_plain_numbers(times, None)
+        return numbers if isinstance(numbers, np.ndarray) else None
+    if not types <= {str, int, type(None)} or not any(
+        label(cell).isdecimal() for cell in times[:: len(times) // 8 + 1]
+    ):
+        return None
+    return Memo(lambda cell: float(label(cell)) if label(cell).isdecimal() else math.nan).column(times, float)
 
 
 def join_time(parts: Sequence[Any]) -> str:
@@ -124,6 +141,7 @@ class Converter:
         self._settings = settings
         self._decimal = records.decimal or decimal
         self._clock = TimeParser(records.timezone, records.date_order or date_order, records.epoch_unit)
+        self.digits = DigitTally()  # a reader of files begins one for each
         self._units = self._label_memo(records.unit)
         self._groups = self._label_memo(records.group)
         cycle_names = self._label_memo(records.cycle, longest=math.inf)
@@ -288,35 +306,47 @@ class Converter:
         seconds = self._clock.iso_column(column) if types == {str} else None
         if seconds is not None:
             return self._checked_times(seconds, column, problems)
-        counts = read_plain_numbers(column, None) if types <= {int, float} else None
-        if not isinstance(counts, np.ndarray):
+        counts = _counts(column, types)
+        if counts is None:
             return self._checked_times(self._times.column(column, float), column, problems)
         return self._counted_times(counts, column, problems)
 
     def _counted_times(self, counts: np.ndarray, column: Column, problems: _Problems) -> np.ndarray:
-        # Fourteen digits may be a date and time written without separators, which only the slow way tells apart.
-        unusual = ((counts > 1e13) & (counts < 1e14)) | ruled_out(counts, self._time_section)
-        return self._checked_times(np.where(unusual, np.nan, self._clock.numbers(counts)), column, problems)
+        clock = self._clock
+        try:
+            clock = clock if clock.epoch_unit else replace(clock, epoch_unit=self.digits.epoch_unit(counts))
+        except AmbiguousValue as error:
+            for row in range(len(counts)):
+                problems.refuse(row, "bad_time", str(error), ambiguous=True)
+            return counts
+        if clock.epoch_unit == DIGITS:
+            seconds = Memo(clock.parse_or_nan).column(column, float)
+        else:  # whatever the setting, only the slow way reads a date of fourteen digits
+            seconds = np.where((counts > 1e13) & (counts < 1e14), np.nan, clock.numbers(counts))
+        seconds[ruled_out(counts, self._time_section)] = np.nan
+        return self._checked_times(seconds, column, problems, clock)
 
-    def _checked_times(self, seconds: np.ndarray, column: Column, problems: _Problems) -> np.ndarray:
+    def _checked_times(
+        self, seconds: np.ndarray, column: Column, problems: _Problems, clock: TimeParser | None = None
+    ) -> np.ndarray:
         """Gives the values that are still NaN a second look, to read them or to say why not."""
         for row in np.flatnonzero(np.isnan(seconds)).tolist():
             try:
-                seconds[row] = self._parse_time(column[row])
+                seconds[row] = self._parse_time(column[row], clock or self._clock)
             except ValueError as error:
                 problems.refuse(row, "bad_time", str(error), ambiguous=isinstance(error, AmbiguousValue))
         return seconds
 
-    def _parse_time(self, value: Any) -> float:
+    def _parse_time(self, value: Any, clock: TimeParser) -> float:
         section = self._time_section
         if section.missing or section.min is not None or section.max is not None:
             number = read_plain_numbers([value], None)
             if isinstance(number, np.ndarray) and ruled_out(number, section)[0]:
                 raise ValueError(f"the time {value} is missing by its section of [fields]")
-        return self._clock.parse(value)
+        return clock.parse(value)
 
     def _time_or_nan(self, value: Any) -> float:
         try:
-            return self._parse_time(value)
+            return self._parse_time(value, self._clock)
         except ValueError:
             return math.nan

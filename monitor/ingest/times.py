@@ -4,14 +4,23 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta
+from decimal import Decimal
+from functools import cache
 from itertools import repeat
 from operator import itemgetter, sub
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 
 from monitor.ingest.numbers import AmbiguousValue, parse_number
+from monitor.ingest.zones import ABBREVIATION, likeliest_zone, offset_of
 from monitor.text import on_calendar
+
+# Values of ``TimeParser.epoch_unit``: whole numbers are dates without separators, or counts of a unit to be told.
+DIGITS = "digits"
+COUNTS = "counts"
+
+_zone_names = cache(available_timezones)
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _EARLIEST = -62135510400.0  # the year 1
@@ -30,31 +39,13 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _PARTS = re.compile(r"(\d{4}) (\d\d?) (\d\d?)(?: (\d\d?))?(?: (\d\d?))?(?: (\d\d?))?")  # a column for each
-_ABBREVIATION = re.compile(r"(?<=\d[ (]|M[ (])\(?(?!GMT|OCT|SEPT|SAT)([A-Z]{2,4}T|MSK|MES?Z)\b\)?")
-_COMMON_ZONES = [
-    "Europe/Berlin",
-    "Europe/London",
-    "Europe/Athens",
-    "Europe/Lisbon",
-    "Europe/Moscow",
-    "America/New_York",
-    "America/Chicago",
-    "America/Denver",
-    "America/Los_Angeles",
-    "America/Anchorage",
-    "America/Halifax",
-    "Asia/Kolkata",
-    "Asia/Tokyo",
-    "Asia/Seoul",
-    "Australia/Sydney",
-    "Australia/Adelaide",
-    "Australia/Perth",
-    "Pacific/Auckland",
-    "Africa/Johannesburg",
-]
-_GERMAN = {"MEZ": "CET", "MESZ": "CEST"}
 _LONGEST_TEXT = 120
-_COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d[0-5]\d[0-5]\d)")
+_COMPACT = re.compile(
+    r"(?P<day>(?:19|20)\d\d[01]\d[0-3]\d)(?P<mark>[-_ T]?)"
+    r"(?P<clock>[0-2]\d(?:[0-5]\d){0,2})?(?:[._]?(?P<fraction>\d{3}|\d{6}))?(?P<zone>Z|[+-]\d\d:?\d\d)?"
+)
+# As in 2024-05-01T12:00+02:00[Europe/Paris] (RFC 9557), or after a space, as databases write it.
+_ZONE_NAME = re.compile(r"(?:\[!?([A-Za-z][\w+/-]*)\]| ([A-Z][a-z]+/[\w+/-]+))(?:\[[^\]]*\])*$")
 
 
 @dataclass(frozen=True)
@@ -69,7 +60,7 @@ class TimeParser:
         """Seconds, from a count of seconds to nanoseconds. NaN where that is no date."""
         if self.epoch_unit == "spreadsheet":
             seconds = np.round((np.clip(values, -1e9, 1e9) - _SPREADSHEET_EPOCH) * 86400, 3)
-        elif self.epoch_unit:
+        elif self.epoch_unit in _PER_SECOND:
             seconds = values / _PER_SECOND[self.epoch_unit]
         else:
             # 1e11 seconds is the year 5138, and 1e11 milliseconds is 1973, so no real date has two readings.
@@ -113,13 +104,23 @@ class TimeParser:
             return self._located(value)
         if isinstance(value, timedelta):
             return value.total_seconds()
+        if isinstance(value, Decimal):
+            value = int(value) if value.is_finite() and value == value.to_integral_value() else float(value)
+        if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+            value = int(value)
         if not isinstance(value, str | int | float | date | time):
             return np.nan
         text = " ".join(str(int(value) if isinstance(value, bool) else value).split())
-        if zone := _ABBREVIATION.search(text[:_LONGEST_TEXT]):
+        if zone := ABBREVIATION.search(text[:_LONGEST_TEXT]):
             return self._in_named_zone(f"{text[: zone.start()]} {text[zone.end() :]}", zone[1])
-        if compact := _COMPACT.fullmatch(text):
-            text = f"{compact[1]}T{compact[2]}"
+        if named := _ZONE_NAME.search(text[:_LONGEST_TEXT]):
+            zone_name = named[1] or named[2]
+            is_known = zone_name in _zone_names()
+            return replace(self, timezone=zone_name)._seconds(text[: named.start()]) if is_known else np.nan
+        if (compact := _COMPACT.fullmatch(text)) and self._is_date(compact):
+            text = f"{compact['day']}T{compact['clock'] or '':0<6}.{compact['fraction'] or 0}{compact['zone'] or ''}"
+        elif self.epoch_unit == DIGITS and text.isdigit():
+            return np.nan
         if parts := _PARTS.fullmatch(text):
             text = "{}-{}-{} {}:{:0>2}:{:0>2}".format(*parts.groups("0"))
         if text[4:5] == "-" or text[8:9] == "T":
@@ -131,6 +132,8 @@ class TimeParser:
             return self._on_day(self._day(match), match["clock"])
         if ":" in text[:3] and _CLOCK.fullmatch(text):
             return self._on_day(_EPOCH.date(), text)
+        if "_" in text:  # which Python would pass over in a number
+            return self._with_month_name(text.replace("_", " "))
         try:
             return float(self.numbers(np.array(parse_number(text, "."))))
         except ValueError:
@@ -145,17 +148,22 @@ class TimeParser:
 
     def _in_named_zone(self, text: str, name: str) -> float:
         """Abbreviations such as CST name several zones, so ``timezone`` must know this one."""
-        if _ABBREVIATION.search(text):
+        if ABBREVIATION.search(text):
             return np.nan
         seconds = replace(self, timezone="UTC")._seconds(text)
         if np.isnan(seconds) or not self.is_local(text):
             return seconds
-        shown = (_EPOCH + timedelta(seconds=seconds)).replace(tzinfo=ZoneInfo(self.timezone))
-        # Some loggers keep to winter time, so the other seasons count too.
-        for moment in (shown, shown.replace(fold=1), *(shown + timedelta(days=days) for days in (91, 182, 273))):
-            if moment.tzname() == _GERMAN.get(name, name):
-                return seconds - (moment.utcoffset() or timedelta()).total_seconds()
-        raise AmbiguousValue(f'{name} may name several zones: set records.timezone to yours, such as "Europe/Paris"')
+        offset = offset_of(name, _EPOCH + timedelta(seconds=seconds), self.timezone)
+        if offset is None:
+            example = likeliest_zone(name) or "Europe/Paris"
+            raise AmbiguousValue(f'{name} may name several zones: set records.timezone to yours, such as "{example}"')
+        return seconds - offset
+
+    def _is_date(self, compact: re.Match[str]) -> bool:
+        """Bare digits may be a count too. The long ones would be of 1976 or 2611, and for others see digits.py."""
+        if self.epoch_unit == DIGITS or not compact[0].isdigit():
+            return True
+        return len(compact[0]) == 14 or (len(compact[0]) in (12, 17) and not self.epoch_unit)
 
     def _day(self, match: re.Match[str]) -> date:
         order = _evident_order(match) or self.date_order
@@ -228,15 +236,8 @@ def _evident_order(match: re.Match[str]) -> str | None:
 
 
 def zone_abbreviation(value: object) -> str | None:
-    match = _ABBREVIATION.search(value[:_LONGEST_TEXT]) if isinstance(value, str) else None
-    return match and _GERMAN.get(match[1], match[1])
-
-
-def likeliest_zone(abbreviation: str | None) -> str | None:
-    for zone in _COMMON_ZONES if abbreviation else ():
-        if any(datetime(2024, month, 1, tzinfo=ZoneInfo(zone)).tzname() == abbreviation for month in (1, 7)):
-            return zone
-    return None
+    match = ABBREVIATION.search(value[:_LONGEST_TEXT]) if isinstance(value, str) else None
+    return match and match[1]
 
 
 def infer_date_order(values: Iterable[object]) -> str | None:

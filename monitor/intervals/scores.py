@@ -16,6 +16,7 @@ class Status(IntEnum):
     OUTSIDE = 4
     NO_MODEL = 5
     MAINTENANCE = 6
+    LOGGER = 7
 
 
 STATUS_NAMES = [status.name.lower() for status in Status]

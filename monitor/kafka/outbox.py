@@ -78,6 +78,7 @@ class Outbox:
         self.gone += step.gone
         self.contributions += step.contributions
         step.count_statuses(self.counts)
+        self.add_events([lapse.as_event() for lapse in step.lapses])
         for scored in step.scored:
             self._add_flagged(step.batch, scored, source)
 

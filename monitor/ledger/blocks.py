@@ -2,6 +2,9 @@
 
 Four is the fewest records of which the highest and the lowest can be dropped, so that a glitch counts for nothing. A
 block is a count of records and not a span of time, so it means the same at any rate and survives a bad clock.
+
+Limits hold for the rate of the history. Records that come far more often are first averaged to that rate. Whether the
+history had such means or single readings is not known, so at any other rate the noise is not judged.
 """
 
 from dataclasses import dataclass
@@ -25,6 +28,10 @@ OPEN_BLOCK_COLUMNS = [
     Column("leap_records", "i4"),  # since the residual leapt, while it has stayed away; otherwise 0
     Column("leap_from", "f4"),  # the residual before that
     Column("leap_time", "f8"),
+    Column("log_pace", "f4"),  # a running mean: of how many times more often than in the history records come
+    Column("steps", "i4"),  # that it rests on
+    Column("waiting", "i4"),  # records that are being averaged
+    Column("waiting_sum", "f4"),  # of their residuals
 ]
 OPEN_BLOCK = TableSchema(name="open_block", per_target=True, columns=OPEN_BLOCK_COLUMNS, meaning=residual_meaning)
 
@@ -41,12 +48,15 @@ BLOCK = np.dtype(
         ("level", "f4"),  # the mean of the middle two residuals; NaN unless all four records were scored
         ("roughness", "f4"),  # a typical step between residuals, in noise scales; NaN if few records were neighbours
         ("error", "f4"),  # the mean absolute residual
+        ("pace", "f4"),  # the rate of records over the history's, or 1 if they are alike
         ("outside", "f4"),  # the share of its records that were not scored
     ],
     align=True,
 )
 
 _LONGEST_STEP = 3  # in usual times between records; beyond it, two records are no neighbours
+_OTHER_PACE = 2.5
+_PACE_STEPS = 32
 _LEAP = 6  # noise scales: four times a typical step
 _LEAP_RECORDS = 3 * BLOCK_RECORDS  # it takes up to so many for a leap to raise an alarm
 _LARGEST_RESIDUAL = 1e6  # noise scales; it keeps sums within float32
@@ -80,7 +90,7 @@ def close_blocks(rows: np.ndarray, records: Residuals, cadence: float) -> np.nda
         records.scale,
         records.residual,
         records.widening,
-        _LONGEST_STEP * cadence,
+        cadence,
         blocks,
     )
     return blocks[:count]
@@ -98,6 +108,17 @@ def _middle_two(a: float, b: float, c: float, d: float) -> tuple[float, float]:
 def _step(row: np.void, place: int) -> float:
     step = abs(row["errors"][place + 1] - row["errors"][place])
     return step if row["follows"][place] else np.inf
+
+
+@inlined
+def _pace(row: np.void, gap: float, cadence: float) -> float:
+    """As in BLOCK, after a step of that ``gap``. A pause between cycles counts for little."""
+    if gap > 0 and row["records"] and (gap != cadence or row["log_pace"] or row["steps"] < _PACE_STEPS):
+        row["steps"] = min(row["steps"] + 1, _PACE_STEPS)
+        log_pace = np.log(min(max(cadence / gap, 1 / _OTHER_PACE**3), 1e4))
+        row["log_pace"] += (log_pace - row["log_pace"]) / row["steps"]
+    is_other = row["steps"] >= BLOCK_RECORDS and abs(row["log_pace"]) > np.log(_OTHER_PACE)
+    return float(np.exp(row["log_pace"])) if is_other else 1.0
 
 
 @inlined
@@ -154,7 +175,7 @@ def _close_blocks(
     scale: np.ndarray,
     residual: np.ndarray,
     widening: np.ndarray,
-    longest_step: float,
+    cadence: float,
     blocks: np.ndarray,
 ) -> int:
     count = 0
@@ -164,16 +185,23 @@ def _close_blocks(
         error = residual[record]
         if abs(error) > _LARGEST_RESIDUAL * scale[record]:
             error = np.sign(error) * _LARGEST_RESIDUAL * scale[record]
+        gap = time[record] - row["last_time"]
+        row["last_time"] = time[record]
+        pace = _pace(row, gap, cadence)
+        row["waiting"] += 1
+        row["waiting_sum"] += error
+        if row["waiting"] < pace - 0.5:
+            continue
+        error = row["waiting_sum"] / row["waiting"] if row["waiting"] > 1 else error
+        row["waiting"] = row["waiting_sum"] = 0
         row["errors"][place + 1] = error
         row["scale"] = (row["scale"] * place + scale[record]) / (place + 1) if place else scale[record]
         row["expected"] = (row["expected"] * place + expected[record]) / (place + 1) if place else expected[record]
         step = row["errors"][place + 1] - row["errors"][place]
-        gap = time[record] - row["last_time"]
         # Repeated and out-of-order records say nothing about noise.
         repeated = gap == 0 and step == 0
-        row["follows"][place] = 0 <= gap <= longest_step and not repeated and not np.isnan(step)
+        row["follows"][place] = 0 <= gap <= _LONGEST_STEP * cadence and pace == 1 and not (repeated or np.isnan(step))
         _follow_leap(row, row["errors"][place], error, scale[record], time[record])
-        row["last_time"] = time[record]
         row["records"] += 1
         if place == BLOCK_RECORDS - 1:
             block = blocks[count]
@@ -185,6 +213,7 @@ def _close_blocks(
             block["expected"] = row["expected"]
             block["scale"] = row["scale"]
             block["widening"] = widening[record]
+            block["pace"] = pace
             _summarise(row, block)
             row["errors"][0] = row["errors"][BLOCK_RECORDS]
             count += 1

@@ -57,7 +57,7 @@ def assess(replay: Replay, start: float = -np.inf) -> Assessment:
     """Of a finished replay that began at ``start``.
 
     An entry is found if a diagnosis of its unit opened within maintenance.before ahead of it. So the entries count that
-    lie between ``start`` and that long after the unit's last record.
+    lie between ``start`` and that long after the unit's last record. Visits do not count.
     """
     before = replay.settings.maintenance.before
     diagnoses = list_diagnoses(replay.findings)
@@ -73,7 +73,7 @@ def assess(replay: Replay, start: float = -np.inf) -> Assessment:
     explained: set[int] = set()
     for unit, last_time in last_times.items():
         for entry in replay.engine.log.of(unit, last_times):
-            if start <= entry.time <= last_time + before:
+            if start <= entry.time <= last_time + before and not entry.is_visit:
                 foretelling = [own for own in by_unit[unit] if entry.time - before <= own.opened <= entry.time]
                 explained.update(map(id, foretelling))
                 first = next(iter(foretelling), None)

@@ -40,7 +40,8 @@ def _healthy_records(
         yield engine.judge(engine.close_records(sample_all), lambda key: Pool())
 
     def away_from_entries(offered: Contribution) -> Contribution:
-        near = near_entries(offered.data, maintenance, settings.maintenance.before, engine.groups[offered.group].slots)
+        fleet = engine.groups[offered.group].slots
+        near = near_entries(offered.data, maintenance, offered.target, settings.maintenance.before, fleet)
         return replace(offered, data=offered.data[~near]) if near.any() else offered
 
     for step in steps():
@@ -97,7 +98,12 @@ def _tell_of_entries(settings: Settings, counts: Counter[tuple[str, str]]) -> No
         raise InputError(f"{target}: every record is within maintenance.before of an entry in the log. Shorten that.")
     share = near / counts[target, "no_model"]
     level = logging.WARNING if share > 0.5 else logging.INFO
-    log.log(level, "Left out %s records (%.0f%%) within maintenance.before of an entry", f"{near:,}", 100 * share)
+    log.log(
+        level,
+        "Left out %s records (%.0f%%) during maintenance, or within maintenance.before of a failure",
+        f"{near:,}",
+        100 * share,
+    )
 
 
 def fit_sets(
@@ -116,7 +122,7 @@ def fit_sets(
     from monitor.training.fit import checked, fit_models
     from monitor.training.self_check import SelfCheck, is_found
 
-    lives = {key: in_lives(data, maintenance) for key, data in history.items()}
+    lives = {key: in_lives(data, maintenance, key.target) for key, data in history.items()}
     fits = dict(zip(lives, fit_models(lives, settings, n_jobs, on_progress), strict=True))
     checks = {key: SelfCheck.of(fit, settings) for key, fit in fits.items()}
     last_times = {key: float(data.rows["time"].max()) for key, data in history.items()}
@@ -124,7 +130,7 @@ def fit_sets(
         for records in contributions:
             key = Key(records.target, records.group)
             if (check := checks.get(key)) and len(records.data):
-                check.add(in_lives(records.data, maintenance, last_times[key]))
+                check.add(in_lives(records.data, maintenance, key.target, last_times[key]))
     models = [checked(fit, checks[key]) for key, fit in fits.items()]
     for model in models:
         kept = lives[model.key]

@@ -130,6 +130,7 @@ class Replay:
         self._news += step.looks
         self.skipped += step.skipped
         step.count_statuses(self.counts)
+        self.events += [lapse.as_event() for lapse in step.lapses]
         for refusal in step.refusals:
             if not self.refused[refusal.reason]:
                 log.warning("Records are being refused: %s", refusal.detail)

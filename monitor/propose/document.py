@@ -79,6 +79,7 @@ class Proposal:
             "signal": layout.signal,
             "value": layout.value,
             "names": layout.names,
+            "epoch_unit": layout.epoch_unit,
             "elapsed": layout.elapsed,
         }
         if self.files.unit or self.files.unit_note or UNIT in (layout.names or ""):

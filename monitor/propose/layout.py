@@ -13,10 +13,12 @@ import numpy as np
 
 from monitor.ingest.cells import label
 from monitor.ingest.columns import join_time
+from monitor.ingest.digits import DigitTally
 from monitor.ingest.measures import is_measure, split_cell, usual_measure
 from monitor.ingest.modes import MOST_MODES
 from monitor.ingest.numbers import AmbiguousValue, infer_decimal, is_number, number_or_nan
-from monitor.ingest.times import TimeParser, infer_date_order, likeliest_zone, zone_abbreviation
+from monitor.ingest.times import DIGITS, TimeParser, infer_date_order, zone_abbreviation
+from monitor.ingest.zones import likeliest_zone
 from monitor.propose import naming
 from monitor.propose.glimpse import ROWS, Glimpse
 from monitor.propose.naming import is_named_as, words
@@ -57,6 +59,7 @@ class Layout:
     unnamed: list[str]  # columns whose names are empty or stand twice
     measures: dict[str, str]  # the units of measure, from the headers or the cells
     timezone: str | None  # the likeliest
+    epoch_unit: str | None
     elapsed: str | None
     dated: bool  # the times are calendar times
     repeats: float  # the rows of one unit that have the same time
@@ -85,7 +88,8 @@ def find_layout(glimpse: Glimpse, known: Known, has_unit: bool = False) -> Layou
     date_order = infer_date_order(dates)
     two_readings = any(re.match(r"\d\d?[/-]\d\d?[/-]", label(cell)) for cell in dates[:50])
     timezone = _timezone(glimpse, time)
-    seconds = _seconds(glimpse, time, timezone)
+    epoch_unit = _epoch_unit(glimpse, time)
+    seconds = _seconds(glimpse, time, TimeParser(timezone or "UTC", "day_first", epoch_unit))
     elapsed = _counter(glimpse, [name for name in numeric if name not in time], seconds) if time else None
     others = [name for name in glimpse.cells if name not in (unit, cycle, signal, value, elapsed, *time)]
     modes = [] if signal else [name for name in others if _may_be_status(glimpse, name, name in numeric)]
@@ -103,6 +107,7 @@ def find_layout(glimpse: Glimpse, known: Known, has_unit: bool = False) -> Layou
         unnamed=sorted(glimpse.unnamed),
         measures=_measures_in_cells(glimpse, numeric) | glimpse.measures,
         timezone=timezone,
+        epoch_unit=epoch_unit,
         elapsed=elapsed,
         dated=bool((seconds > A_YEAR).any()),
         repeats=len(glimpse.file) / glimpse.distinct(*time, unit, signal, cycle) if time else 1.0,
@@ -138,12 +143,21 @@ def _timezone(glimpse: Glimpse, time: list[str]) -> str | None:
         if text != "UTC" and text in available_timezones():
             return text
     found = (zone_abbreviation(cell) for name in time for cell in glimpse.present(name, 200))
-    return likeliest_zone(next(filter(None, found), None))
+    return next(map(likeliest_zone, filter(None, found)), None)
 
 
-def _seconds(glimpse: Glimpse, time: list[str], timezone: str | None) -> np.ndarray:
+def _epoch_unit(glimpse: Glimpse, time: list[str]) -> str | None:
+    """Set where the times are dates without separators, since one file of them may be too short to show that."""
+    cells = [label(cell) for cell in glimpse.present(time[0], ROWS)] if len(time) == 1 else []
+    numbers = np.array([float(cell) for cell in cells if cell.isdecimal()])
+    try:
+        return DIGITS if DigitTally().epoch_unit(numbers) == DIGITS else None
+    except AmbiguousValue:
+        return DIGITS
+
+
+def _seconds(glimpse: Glimpse, time: list[str], parser: TimeParser) -> np.ndarray:
     """Of the first rows, with NaN where there is no time."""
-    parser = TimeParser(timezone or "UTC", "day_first")
     rows = islice(zip(*(glimpse.cells[name] for name in time), strict=True), _ROWS_FOR_CLOCKS)
     return np.array([parser.parse_or_nan(join_time(row) if len(row) > 1 else row[0]) for row in rows])
 

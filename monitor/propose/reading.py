@@ -135,6 +135,7 @@ def settings_to_survey(reading: Reading, sources: Sequence[Source], most_rows: i
         value=layout.value,
         names=layout.names,
         elapsed=layout.elapsed,
+        epoch_unit="digits" if layout.epoch_unit else None,
         timezone=layout.timezone or "UTC",
     )
     sections = {name: FieldSettings(measure=measures[name], text=name in layout.modes) for name in names}

@@ -10,6 +10,7 @@ from monitor.failures import guarded
 from monitor.fleet.outlook import Outlook
 from monitor.maintenance import Log
 from monitor.model import Model
+from monitor.report import unwatched as lapses
 from monitor.report.standings import Standing, open_diagnoses, standings
 from monitor.report.watch_list import Watched, watch_list
 from monitor.settings import Settings
@@ -64,6 +65,10 @@ class Fleet:
     def watched(self) -> list[Watched]:
         return watch_list(self.views)
 
+    @cached_property
+    def unwatched(self) -> list[lapses.Unwatched]:
+        return lapses.unwatched(self.views)
+
 
 def model_health(
     settings: Settings,
@@ -102,6 +107,8 @@ def _serving_state(model: Model, outlook: Outlook, progress: Progress, pinned: b
 
 @guarded("sentence", lambda entry: f"{entry.target} is {entry.verdict}.")
 def sentence(entry: Standing) -> str:
+    if entry.unwatched and not entry.reason:
+        return f"{lapses.sentence([entry.target], entry.unwatched.since, entry.unwatched.cause)}."
     if entry.verdict == "unknown":
         return f"{entry.target} has too few scored records to judge."
     if entry.reason is None or entry.since is None:

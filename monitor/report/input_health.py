@@ -14,12 +14,14 @@ from monitor.ingest.modes import shown_mode
 from monitor.ingest.times import iso
 from monitor.intervals.scores import Status
 from monitor.settings import Settings, Target
+from monitor.text import rounded
 
 log = logging.getLogger(__name__)
 
 _PERIOD_SECONDS = 300  # the daemon judges the last one to two of these, and repeats a warning every other one
 _SETTLE_SECONDS = 3  # so that the other fields of the very first records can arrive
 DEAD_LETTER_SHARE = 0.1
+_BLOCKS_AT_ANOTHER_RATE = 16
 _UNREADABLE_SHARE = 0.01  # one field among many in a narrow stream is only a few percent of it
 
 
@@ -95,6 +97,13 @@ class InputHealth:
         counts = np.bincount(status, minlength=len(Status))
         tally.counts["active", target.name] += int(len(status) - counts[Status.IDLE] - counts[Status.MAINTENANCE])
         tally.counts["records", ""] += len(status)
+        for lapse in scored.lapses:
+            if lapse.kind == "logger" and not lapse.has_ended:
+                tally.note("logger", lapse.cause, 1, f"unit {lapse.unit!r} from {iso(lapse.since)} on")
+        if scored.model and scored.model.baseline and len(paces := scored.paces[scored.paces != 1]):
+            usual = scored.model.baseline.cadence
+            steps = f"every {_seconds(usual / float(np.median(paces)))}, and the history's every {_seconds(usual)}"
+            tally.note("rate", "", len(paces), steps)
         if counts[Status.OUTSIDE]:
             first = int(np.argmax(status == Status.OUTSIDE))
             values = zip(target.features, scored.inputs[first].tolist(), strict=False)
@@ -142,6 +151,11 @@ class InputHealth:
             elif kind == "outside" and 2 * count > active:
                 text = f"{subject}: {count:,} of {active:,} records are far outside what the model was fitted on, and"
                 text += f" are not scored. For example, {example}. Are the units of measure those of the history?"
+            elif kind == "logger":
+                text = f"Some records are neither scored nor learned from, since {subject}. For example: {example}."
+            elif kind == "rate" and count >= _BLOCKS_AT_ANOTHER_RATE:
+                text = f"The rate of records has changed: some come {example}. Their noise is not judged, and their"
+                text += " flags may be too many or too few. Fit on history with today's rate."
             elif kind == "skipped" and not tally.counts["records", ""] and 2 * count > tally.rows:
                 text = f"There are no records: {count:,} rows are skipped as {subject}. {_SKIP_ADVICE.get(subject, '')}"
             else:
@@ -190,6 +204,10 @@ _SKIP_ADVICE = {
     "unused_signal": "No value of records.signal is the name of a configured field.",
     "no_reading": "None has a number for any configured field.",
 }
+
+
+def _seconds(seconds: float) -> str:
+    return f"{rounded(seconds)} s" if seconds < 120 else f"{rounded(seconds / 60)} min"
 
 
 def _place(step: Step, scored: Scored, at: int) -> str:

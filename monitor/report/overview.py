@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.report.content import Fleet
 from monitor.report.standings import Standing, ranked_units, standings
+from monitor.report.unwatched import sentences
 from monitor.report.watch_list import Watched
 from monitor.settings import Settings
 
@@ -15,6 +16,7 @@ MAP_KEY = {
     "suspect": "the likeliest cause",
     "restless": "often flagged, no verdict",
     "healthy": "healthy",
+    "unwatched": "unwatched",
     "unknown": "too few records",
 }
 
@@ -38,6 +40,8 @@ class Overview:
     more_diagnoses: int
     watched: list[Watched]
     more_watched: int
+    unwatched: list[tuple[str, str]]  # units and sentences
+    more_unwatched: int
     targets: list[str]
     map: dict[str, list[Cell]]  # the worst units first, each with a cell for every target
     ranking: list[Standing]
@@ -51,6 +55,7 @@ def overview(fleet: Fleet, most_rows: int) -> Overview:
     by_place = {(entry.unit, entry.target): entry for entry in entries}
     targets = [target.name for target in fleet.settings.targets]
     suspects = {(own.unit, own.first_suspect) for own in fleet.diagnoses}
+    unwatched = sentences(fleet.unwatched)
     # A unit may have expired between the two looks at the state.
     present = [unit for unit in worst if (unit, targets[0]) in by_place]
     return Overview(
@@ -60,6 +65,8 @@ def overview(fleet: Fleet, most_rows: int) -> Overview:
         more_diagnoses=len(fleet.diagnoses[most_rows:]),
         watched=fleet.watched[:most_rows],
         more_watched=len(fleet.watched[most_rows:]),
+        unwatched=unwatched[:most_rows],
+        more_unwatched=len(unwatched[most_rows:]),
         targets=targets,
         map={
             unit: [_cell(by_place[unit, target], (unit, target) in suspects, fleet.settings) for target in targets]
@@ -70,11 +77,11 @@ def overview(fleet: Fleet, most_rows: int) -> Overview:
 
 
 def _cell(entry: Standing, is_suspect: bool, settings: Settings) -> Cell:
-    style = entry.basis or entry.verdict
+    style = entry.basis or entry.state
     restless_share = min(_RESTLESS_ALPHAS * settings.target(entry.target).alpha, _MOST_RESTLESS_SHARE)
     if style == "healthy" and entry.recent_flagged_ratio > restless_share:
         style = "restless"
     if is_suspect:
         style += " suspect"
-    text = f"{entry.target}: {entry.reason or entry.verdict}, {entry.recent_flagged_ratio:.0%} flagged recently"
+    text = f"{entry.target}: {entry.reason or entry.state}, {entry.recent_flagged_ratio:.0%} flagged recently"
     return Cell(style, SYMBOLS.get(entry.reason or "", ""), text)

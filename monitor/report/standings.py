@@ -13,6 +13,7 @@ from monitor.diagnose.diagnosis import Diagnosis, worst_first
 from monitor.diagnose.listing import View
 from monitor.engine.counts import COUNTS
 from monitor.ingest.times import iso
+from monitor.report.unwatched import Unwatched, unwatched
 from monitor.state import ROSTER, Snapshot
 
 _ANOMALOUS_RANK = 2  # more than any share of records, so that an open verdict comes first
@@ -44,6 +45,12 @@ class Standing(msgspec.Struct, gc=False):
     basis: str | None = None
     severity: str | None = None  # this and the next are its diagnosis's
     urgency: tuple[int, float] = _NO_URGENCY
+    unwatched: Unwatched | None = None  # its verdict is then never "healthy"
+
+    @property
+    def state(self) -> str:
+        """For people."""
+        return "unwatched" if self.unwatched and not self.reason else self.verdict
 
     @property
     def flagged_ratio(self) -> float:
@@ -81,6 +88,7 @@ def ranked_units(views: Iterable[View]) -> RankedUnits:
 def standings(views: Iterable[View], units: Collection[str] | None = None) -> list[Standing]:
     """For these ``units``, or for all. Open verdicts come first, as their diagnoses rank, and then flags count."""
     merged: dict[tuple[str, str], Standing] = {}
+    views = [View(list(view.snapshots), view.findings) for view in views]
     for view in views:
         slots: dict[str, list[int]] = {}  # by group, whose snapshots all have the same units
         for snapshot in view.snapshots:
@@ -91,8 +99,14 @@ def standings(views: Iterable[View], units: Collection[str] | None = None) -> li
                 other = merged.get((entry.unit, entry.target))
                 merged[entry.unit, entry.target] = _merge(entry, other) if other else entry
 
+    for lapse in unwatched(views):
+        if unscored := merged.get((lapse.unit, lapse.target)):
+            unscored.unwatched = lapse
+            unscored.verdict = "anomalous" if unscored.reason else "unknown"
+
     def order(entry: Standing) -> tuple[object, ...]:
-        return not entry.reason, -entry.urgency[0], -entry.urgency[1], -entry.flagged_ratio, entry.unit, entry.target
+        worst_verdict = not entry.reason, -entry.urgency[0], -entry.urgency[1]
+        return *worst_verdict, not entry.unwatched, -entry.flagged_ratio, entry.unit, entry.target
 
     return sorted(merged.values(), key=order)
 
@@ -155,11 +169,12 @@ def _merge(one: Standing, other: Standing) -> Standing:
 
 
 def as_json(entries: list[Standing], **lists: object) -> bytes:
-    """An object with the entries as ``units``, and any further ``lists``."""
+    """An object with the entries as ``units``, the list ``unwatched``, and any further ``lists``."""
 
     def public(rank: int, entry: Standing) -> msgspec.Raw:
         fields = msgspec.structs.asdict(entry)
         del fields["heard_at"], fields["urgency"]
+        fields["unwatched"] = entry.unwatched and entry.unwatched.cause
         fields["rank"] = rank
         fields["flagged_ratio"] = entry.flagged_ratio
         fields["recent_flagged_ratio"] = entry.recent_flagged_ratio
@@ -167,4 +182,6 @@ def as_json(entries: list[Standing], **lists: object) -> bytes:
         fields["last_time"] = iso(entry.last_time)
         return msgspec.Raw(msgspec.json.encode(fields))  # smaller than the dict, for a large fleet
 
-    return msgspec.json.encode({"units": [public(rank, entry) for rank, entry in enumerate(entries, 1)], **lists})
+    units = [public(rank, entry) for rank, entry in enumerate(entries, 1)]
+    lapses = sorted(filter(None, (entry.unwatched for entry in entries)), key=lambda lapse: lapse.since)
+    return msgspec.json.encode({"units": units, "unwatched": [lapse.as_json() for lapse in lapses], **lists})

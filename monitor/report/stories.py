@@ -18,6 +18,7 @@ from monitor.report import plots
 from monitor.report.charts import Chart
 from monitor.report.content import Fleet
 from monitor.report.standings import Standing, standings
+from monitor.report.unwatched import sentences
 from monitor.report.watch_list import Watched
 from monitor.state import Key
 
@@ -51,6 +52,10 @@ class Story:
     watched: list[Watched]
     evidence: Charts  # of the likeliest suspect, or else of the worst target
     sensors: dict[str, Charts]  # of the other targets
+
+    @property
+    def unwatched(self) -> list[str]:
+        return [sentence for _, sentence in sentences(filter(None, (entry.unwatched for entry in self.entries)))]
 
     @property
     def is_judged(self) -> bool:

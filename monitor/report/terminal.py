@@ -12,6 +12,7 @@ from monitor.diagnose.diagnosis import Diagnosis, worst_first
 from monitor.diagnose.listing import Verdict, View, list_verdicts
 from monitor.diagnose.sentences import with_unit
 from monitor.report.standings import Standing, standings
+from monitor.report.unwatched import Unwatched, sentences, unwatched
 from monitor.report.watch_list import watch_list
 from monitor.text import signed, when
 
@@ -40,7 +41,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], numeric: Sequ
 
 def ranking(entries: Sequence[Standing]) -> Table:
     def row(rank: int, entry: Standing) -> list[object]:
-        verdict = Text(f"anomalous: {entry.reason}", "bold red") if entry.reason else Text(entry.verdict)
+        verdict = Text(f"anomalous: {entry.reason}", "bold red") if entry.reason else Text(entry.state)
         counts = [entry.cycles, f"{entry.scored:,}", f"{entry.flagged_ratio:.2%}"]
         return [rank, entry.unit, entry.target, *counts, verdict]
 
@@ -72,13 +73,19 @@ def diagnosis_lines(diagnoses: Sequence[Diagnosis]) -> Text:
     return Text("\n").join(lines)
 
 
+def print_unwatched(entries: Sequence[Unwatched]) -> None:
+    if lines := [printable(f"{unit}: {sentence}.") for unit, sentence in sentences(entries)]:
+        stdout().print("", "Unwatched", *lines, sep="\n", soft_wrap=True)
+
+
 def print_fleet(views: Sequence[View], incidents: Sequence[Diagnosis] = ()) -> None:
-    """The ranking, the watch list, any verdicts, and then the diagnoses and incidents."""
+    """The ranking, the watch list, what is unwatched, any verdicts, and then the diagnoses and incidents."""
     console = stdout()
     console.print(ranking(standings(views)))
     if watched := watch_list(views):
         lines = [printable(f"{entry.unit}: {entry.summary}.") for entry in watched]
         console.print("", "Watch list (no verdict yet)", *lines, sep="\n", soft_wrap=True)
+    print_unwatched(unwatched(views))
     if verdicts := [verdict for view in views for verdict in list_verdicts(view.findings, view.snapshots)]:
         console.print("", verdict_table(verdicts))
     if diagnoses := [*incidents, *(diagnosis for view in views for diagnosis in view.diagnoses)]:

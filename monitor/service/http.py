@@ -20,6 +20,7 @@ from monitor.report.content import Fleet, model_health
 from monitor.report.pages import status_page, unit_page
 from monitor.report.standings import as_json, open_diagnoses, standings
 from monitor.report.stories import unit_traces
+from monitor.report.unwatched import unwatched
 from monitor.service.metrics import daemon_metrics
 from monitor.service.status import DaemonStatus
 from monitor.service.unit_metrics import alert_metrics, unit_metrics
@@ -86,9 +87,8 @@ class _Routes:
         def render() -> bytes:
             diagnoses = [diagnosis.as_json(incidents) for diagnosis in open_diagnoses(views)]
             still_open = worst_first(incident for incident in incidents if incident.closed is None)
-            return msgspec.json.encode(
-                {"diagnoses": diagnoses, "incidents": [diagnosis.as_json() for diagnosis in still_open]}
-            )
+            lists = {"diagnoses": diagnoses, "incidents": [diagnosis.as_json() for diagnosis in still_open]}
+            return msgspec.json.encode(lists | {"unwatched": [entry.as_json() for entry in unwatched(views)]})
 
         return web.Response(body=await _in_thread(self._pages, render), content_type="application/json")
 

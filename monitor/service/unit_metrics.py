@@ -15,6 +15,7 @@ from monitor.diagnose.diagnosis import Diagnosis, worst_first
 from monitor.diagnose.listing import View
 from monitor.maintenance import Log
 from monitor.report.standings import Standing, open_diagnoses, ranked_units, standings
+from monitor.report.unwatched import unwatched
 from monitor.report.watch_list import watch_list
 from monitor.state import ROSTER
 
@@ -59,6 +60,7 @@ def unit_metrics(views: list[View], most_units: int, log: Log | None = None) -> 
         *_trend_families(views, exported),
         *_diagnosis_families(views),
         _unscored_family(views),
+        _unwatched_family(views, most_units),
         _family("monitor_units", "Units that this instance holds.", held),
     ]
 
@@ -136,6 +138,18 @@ def _unscored_family(views: list[View]) -> bytes:
             seconds = np.where(roster["unscored_since"] > 0, roster["heard_at"] - roster["unscored_since"], 0)
             spans |= {_labels(unit=snapshot.names[slot]): round(seconds[slot]) for slot in np.flatnonzero(seconds >= 1)}
     return _family("monitor_unit_unscored_seconds", "How long it has been sending without being scored.", spans.items())
+
+
+def _unwatched_family(views: list[View], most_units: int) -> bytes:
+    """It has a limit of its own, since an unwatched unit has no flags to rank it by."""
+    entries = sorted(unwatched(views), key=lambda entry: entry.kind in ("no_model", "silent"))
+    shown = set(list(dict.fromkeys(entry.unit for entry in entries))[:most_units])
+    series = {
+        _labels(unit=entry.unit, target=entry.target, kind=entry.kind, cause=entry.cause): entry.since
+        for entry in entries
+        if entry.unit in shown
+    }
+    return _family("monitor_unit_unwatched_since_timestamp_seconds", "While a target is not scored.", series.items())
 
 
 def _serviced_family(entries: list[Standing], log: Log) -> bytes:

@@ -26,6 +26,7 @@ from monitor.settings.values import (
     Section,
     TimeZone,
     WebAddress,
+    list_of_text,
     one_or_several,
 )
 
@@ -63,7 +64,7 @@ class Records(Section):
     cycle_gap: Duration = 1800
     timezone: TimeZone = "UTC"
     date_order: Literal["day_first", "month_first", "year_first"] | None = None
-    epoch_unit: Literal["s", "ms", "us", "ns", "spreadsheet"] | None = None
+    epoch_unit: Literal["s", "ms", "us", "ns", "spreadsheet", "digits"] | None = None
     decimal: Literal[".", ","] | None = None
     hold: Hold | None = None
     missing: Codes = []
@@ -113,16 +114,28 @@ class Files(Section):
 
 
 class Maintenance(Section):
-    """`unit`, `time`, `end` and `note` name the log's columns."""
+    """`unit`, `time`, `end`, `note`, `kind` and `part` name the log's columns."""
 
     file: Path | None = None
     unit: Name = "unit"
     time: Name = "time"
     end: Name | None = None
     note: Name | None = None
+    kind: Name | None = None
+    failures: Annotated[list[str | int], BeforeValidator(list_of_text)] = []
+    part: Name | None = None
+    parts: dict[str, Names] = {}
     before: Hold = 30 * 86400
     date_order: Literal["day_first", "month_first", "year_first"] | None = None
     sheet: str | None = None
+
+    @model_validator(mode="after")
+    def _columns_have_their_values(self) -> Self:
+        if bool(self.kind) != bool(self.failures):
+            raise ValueError("give both `kind` and `failures`: a column, and those of its values that mean a failure")
+        if bool(self.part) != bool(self.parts):
+            raise ValueError("give both `part` and `parts`: a column, and the fields of each of its values")
+        return self
 
 
 class Messages(Section):

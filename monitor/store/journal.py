@@ -53,9 +53,9 @@ class _Rows:
 class Committed:
     """The state as of the last commit. Iterating copies what pages and metrics show, and any thread may do so."""
 
-    def __init__(self, layout: Layout, targets: list[str]) -> None:
+    def __init__(self, layout: Layout, fields_of: dict[str, list[str]]) -> None:
         self._layout = layout
-        self._targets = targets
+        self._fields_of = fields_of
         self.lock = threading.Lock()
         self.mirrors: dict[str, Mirror] = {}
         self.documents: _Documents = {}
@@ -78,7 +78,7 @@ class Committed:
             for at, table in enumerate(self._layout.tables)
             if table.label.name in SHOWN
         }
-        return [Snapshot(Key(target, group), names, tables) for target in self._targets]
+        return [Snapshot(Key(target, group), names, tables, fields) for target, fields in self._fields_of.items()]
 
 
 class Journal:
@@ -105,7 +105,7 @@ class Journal:
         self._copy_bytes = 1.0  # of one unit, lately
         self._parts: deque[tuple[int, int]] = deque()  # the frame and the key's part of each piece, oldest first
         self._first_frame = 0
-        self.committed = Committed(self.layout, [target.name for target in settings.targets])
+        self.committed = Committed(self.layout, {target.name: target.fields for target in settings.targets})
         self.committed.documents = self._engine_documents() | self._finding_documents(restored.findings)
         for group, units in self._engine.groups.items():
             mirror = self.committed.mirror(group)

@@ -80,7 +80,7 @@ class Controls:
                 self.exclusions.append(Exclusion(command.unit, start, end))
             case "log":
                 log = self.log.plus(command.entries)
-                if len(log) > len(self.log):
+                if log.entries != self.log.entries:
                     self.log = log
                     self.requests.append((number, command))
             case "retrain" | "repaired" | "accept" | "forget" | "moved":

@@ -1,6 +1,6 @@
 """What the maintenance log does to the training records.
 
-The time before an entry may hold the fault that led to it, and is left out. After an entry a unit may read otherwise,
+The time before a failure may hold the fault that led to it, and is left out. After one, a unit may read otherwise,
 so a fit takes each *life*, from one entry to the next, as a unit with an offset and a normal of its own.
 """
 
@@ -15,8 +15,11 @@ from monitor.text import when
 from monitor.training.training_set import Rows, TrainingSet, UnitRows
 
 
-def near_entries(data: UnitRows, log: Log, before: float, fleet: Container[str]) -> np.ndarray:
-    """A mask of the records from ``before`` seconds ahead of an entry until its end. ``data`` is ordered."""
+def near_entries(data: UnitRows, log: Log, target: str, before: float, fleet: Container[str]) -> np.ndarray:
+    """A mask of the records from ``before`` seconds ahead of a failure of the ``target``, and of all times of work.
+
+    ``data`` is ordered.
+    """
     near = np.zeros(len(data), bool)
     if not len(log) or not len(data):
         return near
@@ -24,11 +27,11 @@ def near_entries(data: UnitRows, log: Log, before: float, fleet: Container[str])
     for code, first, last in zip(units.keys.tolist(), units.first.tolist(), units.last.tolist(), strict=True):
         time = data.rows["time"][first : last + 1]
         for entry in log.of(data.units[code], fleet):
-            near[first : last + 1] |= (time >= entry.time - before) & (time <= entry.end)
+            near[first : last + 1] |= (time >= entry.time - before * entry.mends(target)) & (time <= entry.end)
     return near
 
 
-def in_lives(data: Rows, log: Log, last_time: float | None = None) -> Rows:
+def in_lives(data: Rows, log: Log, target: str, last_time: float | None = None) -> Rows:
     """The same rows, with a name for each life. The one at ``last_time``, or at the data's end, has the unit's own."""
     if not len(log) or not len(data):
         return data
@@ -40,7 +43,7 @@ def in_lives(data: Rows, log: Log, last_time: float | None = None) -> Rows:
     units = Runs(data.rows["unit"])
     for code, first, last in zip(units.keys.tolist(), units.first.tolist(), units.last.tolist(), strict=True):
         unit = data.units[code]
-        ends = sorted({entry.end for entry in log.of(unit, fleet) if entry.end < last_time})
+        ends = sorted({entry.end for entry in log.of(unit, fleet) if entry.end < last_time and entry.mends(target)})
         own = rows[first : last + 1]
         life = np.searchsorted(ends, own["time"])
         for number in np.unique(life).tolist():

@@ -236,8 +236,8 @@ class Scheduler:
             time = data.rows["time"]
             data = data[(time < incident.since - span) | (time > (incident.closed or np.inf))]
         data = without(data, controls.exclusions)
-        data = data[~near_entries(data, controls.log, self._settings.maintenance.before, set(data.units))]
-        return in_lives(data, controls.log)
+        data = data[~near_entries(data, controls.log, key.target, self._settings.maintenance.before, set(data.units))]
+        return in_lives(data, controls.log, key.target)
 
     def finish(self, job: Job, outcome: Outcome, version: int) -> dict[str, Any]:
         """Books the result, and returns its event. ``version`` is the one that a promoted model gets."""

@@ -34,7 +34,7 @@ class Screened:
 
 
 def screen(data: TrainingSet, target: Target, seed: int, n_jobs: int) -> Screened:
-    """Leaves out dead sensors and wild readings, then frozen and faulty records, then faulty units. ``data`` is ordered."""
+    """Leaves out dead sensors and wild readings, then faulty records, then faulty units. ``data`` is ordered."""
     if not len(data):
         return Screened(data, Offsets.none(0), Encoding())
     first = fit_encoding(data, target)

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from datetime import date, datetime, time, timedelta
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,10 @@ from monitor.ingest.files.tables import read_chunks
 from monitor.ingest.files.tables.chunks import Wanted
 from monitor.ingest.numbers import MISSING, AmbiguousValue
 from monitor.ingest.times import TimeParser, infer_date_order
-from monitor.maintenance import Entry, Log
+from monitor.maintenance import Entry, Log, is_named_by
 from monitor.settings import Files, Settings
-from monitor.text import A_YEAR
+from monitor.settings.input import Maintenance
+from monitor.text import A_YEAR, canonical, listed
 
 log = logging.getLogger(__name__)
 
@@ -27,9 +29,9 @@ _LONGEST_NOTE = 1000
 _MOST_WARNINGS = 20
 _SPREADSHEET_DAY = re.compile(r"[3-6]\d{4}([.,]\d+)?")  # 1982 to 2091
 _COMPACT_DAY = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)")
-_HAS_CLOCK = re.compile(r"\d[:hT]\d|\d\s*[ap]\.?m\b|\s\d\d?\.\d\d$|^\d{9,}", re.IGNORECASE)
+_HAS_CLOCK = re.compile(r"\d[:hT]\d|\d\s*[ap]\.?m\b|\s\d\d?\.\d\d$|^\d{8}[-_ ]?\d", re.IGNORECASE)
 
-_Row = tuple[int, list[Any]]  # the line, and the cells of the unit, the time, the end and the note
+_Row = tuple[int, list[Any]]  # the line, and the cells of the unit, the time, the end, the note, the kind and the part
 
 
 def configured_log(settings: Settings) -> Log:
@@ -43,10 +45,12 @@ def read_log(settings: Settings, path: Path) -> Log:
     problems: list[str] = []
     for source in list_sources([path]):
         rows = list(_rows(settings, source, problems))
+        for doubt in _doubts(settings, {label(cells[4]) for _, cells in rows}, {label(cells[5]) for _, cells in rows}):
+            log.warning("%s: %s", source, doubt)
         dates = _Dates(settings, [cell for _, cells in rows for cell in cells[1:3]])
         for line, cells in rows:
             try:
-                entries.append(_entry(dates, *cells))
+                entries.append(_with_kind_and_part(_entry(dates, *cells[:4]), settings.maintenance, *cells[4:]))
             except ValueError as error:
                 example = " such as 2020-05-29 14:00" * str(error).endswith("is not a time")
                 problems.append(f"{source}, line {line}: {error}{example}")
@@ -63,7 +67,7 @@ def read_log(settings: Settings, path: Path) -> Log:
 
 def _rows(settings: Settings, source: Source, problems: list[str]) -> Iterator[_Row]:
     section = settings.maintenance
-    names = [section.unit, section.time, section.end, section.note]
+    names = [section.unit, section.time, section.end, section.note, section.kind, section.part]
     wanted = Wanted([name for name in names if name], may_stop_short=True)
     count = 0
     # The log is not saved as the records are, so [files] says nothing about it.
@@ -86,6 +90,30 @@ def _entry(dates: "_Dates", unit: Any, start: Any, end: Any, note: Any) -> Entry
     if last < first:
         raise ValueError(f"it ends at {label(end)[:40]!r}, before it begins")
     return Entry(label(unit), first, last, label(note)[:_LONGEST_NOTE])
+
+
+def _with_kind_and_part(entry: Entry, section: Maintenance, kind: Any, part: Any) -> Entry:
+    failures = {canonical(str(failure)) for failure in section.failures}
+    patterns = next(
+        (fields for name, fields in section.parts.items() if canonical(name) == canonical(label(part))), None
+    )
+    is_visit = bool(section.kind) and canonical(label(kind)) not in failures
+    return replace(entry, is_visit=is_visit, fields=None if patterns is None else tuple(patterns))
+
+
+def _doubts(settings: Settings, kinds: set[str], parts: set[str]) -> Iterator[str]:
+    """A slip in one of these settings would otherwise turn failures into visits, or into nothing, in silence."""
+    section = settings.maintenance
+    if kinds and section.kind and {canonical(str(name)) for name in section.failures}.isdisjoint(map(canonical, kinds)):
+        yield f"no row is of a kind in maintenance.failures, so all are visits. It has {listed(sorted(kinds), most=8)}."
+    known = set(map(canonical, section.parts))
+    if unknown := sorted(part for part in parts if part and canonical(part) not in known):
+        yield f"maintenance.parts lacks {listed(unknown, most=8)}, so those entries concern every target."
+    for name, patterns in section.parts.items():
+        if patterns and not any(
+            is_named_by(pattern, target.name) for pattern in patterns for target in settings.targets
+        ):
+            yield f"no target is among the fields of {name} in maintenance.parts."
 
 
 class _Dates:

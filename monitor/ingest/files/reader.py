@@ -14,6 +14,7 @@ from monitor.errors import InputError, did_you_mean
 from monitor.ingest.batch import Batch, Refusal
 from monitor.ingest.cells import Coded, Compact, Timestamps, label
 from monitor.ingest.columns import Column, Converted, Converter, Memo, join_time
+from monitor.ingest.digits import DigitTally
 from monitor.ingest.files.clocks import RepeatedHours, Resets, by_counter
 from monitor.ingest.files.contents import Contents
 from monitor.ingest.files.sources import Source
@@ -143,6 +144,7 @@ class FileReader:
                 if (decimal, date_order) not in self._converters:
                     self._converters[decimal, date_order] = Converter(self._settings, decimal, date_order)
                 converter = self._converters[decimal, date_order]
+                converter.digits = DigitTally()
                 zone = self._settings.records.timezone
                 hours = None if zone == "UTC" else RepeatedHours(zone, date_order)
             unit = self._unit_of(source, chunk)

@@ -13,6 +13,7 @@ from pathlib import Path, PurePosixPath
 from typing import BinaryIO, TypeVar, cast
 
 from monitor.errors import InputError
+from monitor.ingest.files.lakes import current_files, decoded, folder_columns, is_bookkeeping
 from monitor.settings.patterns import split_path
 from monitor.text import decompressed, open_bytes
 
@@ -53,7 +54,13 @@ class Source:
         folders = Path(os.path.abspath(self.path)).parent.parts
         if self.member:
             folders = (*folders, self.path.stem, *PurePosixPath(self.member).parent.parts)
-        return (*folders, _EXTENSIONS.sub("", self.name) or self.name)
+        return (*map(decoded, folders), _EXTENSIONS.sub("", self.name) or self.name)
+
+    @property
+    def folder_columns(self) -> dict[str, str | None]:
+        return folder_columns(
+            (*Path(os.path.abspath(self.path)).parent.parts, *PurePosixPath(self.member or "").parent.parts)
+        )
 
     def open_member(self, file: BinaryIO) -> BinaryIO:
         """The table's bytes, from those of ``path``."""
@@ -67,11 +74,18 @@ class Source:
 
 def list_sources(paths: Sequence[Path], pattern: str | None = None) -> list[Source]:
     """``pattern`` is files.unit. It fails now for a file that is missing, and not after hours spent on the others."""
+    # A shell's * gives a writer's own folders too. One that is named alone is meant.
+    paths = [path for path in paths if not is_bookkeeping(path.parts)] or paths
     paths = [file for path in paths for file in (_tables_in(path) if path.is_dir() else [path])]
     for path in paths:
         if not path.is_file():
             raise InputError(f"{path} is {'not a regular file' if path.exists() else 'missing'}.")
-    sources = [source for path in paths for source in _members(path) or [Source(path, path.stat().st_size)]]
+    current = current_files(paths)
+    if not current:
+        raise InputError(f"The Delta table has removed {paths[0]}, and all other files that were given.")
+    if len(current) < len(paths):
+        _warn_once(f"Not read, since their Delta table has removed them: {len(paths) - len(current):,} files")
+    sources = [source for path in current for source in _members(path) or [Source(path, path.stat().st_size)]]
     places = [source.place for source in sources]
     namesakes: dict[str, set[tuple[str, ...]]] = {}
     for place in places:
@@ -88,6 +102,7 @@ def list_sources(paths: Sequence[Path], pattern: str | None = None) -> list[Sour
 def _tables_in(folder: Path) -> list[Path]:
     names = sorted((str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file()), key=_natural_order)
     shown = [name for name in names if not any(part.startswith(".") for part in Path(name).parts)]
+    shown = [name for name in shown if not is_bookkeeping(Path(name).parts)]
     tables = [folder / name for name in shown if _is_table(name) or name.lower().endswith(".zip")]
     if not tables:
         raise InputError(f"{folder} is a folder without a table, such as a .csv.")
@@ -133,6 +148,9 @@ def _members(path: Path) -> list[Source]:
         raise InputError(f"{path} is an OpenDocument file. Save it as xlsx or CSV.")
     # macOS adds a hidden twin of each file.
     names = sorted((name for name in entries if not PurePosixPath(name).name.startswith(".")), key=_natural_order)
+    if any("_delta_log/" in name for name in names):
+        raise InputError(f"{path} holds a Delta table. Unpack it first.")
+    names = [name for name in names if not is_bookkeeping(PurePosixPath(name).parts)]
     tables = [name for name in names if _is_table(name)]
     others = ", ".join(sorted(set(names) - set(tables))[:10])
     if not tables:

@@ -67,5 +67,6 @@ def _advance(
         unit["records"] += 1
         unit["last_time"] = time[row]
         unit["last_step"] = size
+        unit["longest_step"] = 0.0 if first else max(unit["longest_step"], size)
         cycle[row] = unit["cycles"]
         operating[row] = unit["operating_ms"]

@@ -19,6 +19,7 @@ from monitor.ingest.files.tables.matlab import read_matlab
 from monitor.ingest.files.tables.parquet import read_parquet
 from monitor.ingest.files.tables.selection import check_width
 from monitor.ingest.files.tables.workbook import read_workbook
+from monitor.ingest.names import Names
 from monitor.settings import Files
 from monitor.text import as_text, decompressed, open_bytes
 
@@ -43,12 +44,15 @@ def read_chunks(
 ) -> Iterator[Chunk]:
     """The ``wanted`` columns. ``on_bytes`` is told the progress, ``source.size`` in all."""
     wanted = replace(wanted, sole_field=source.field)
+    wanted, constants = _less_folder_columns(wanted, source.folder_columns)
     with open_bytes(source.path) as file:
         done = 0
         try:
             stream = source.open_member(decompressed(file))
             start = file.tell() if source.member else 0
             for chunk in _chunks(decompressed(stream) if source.member else stream, str(source), wanted, options):
+                for name, value in constants.items():
+                    chunk.columns.setdefault(name, [value] * len(chunk.lines))
                 yield chunk
                 position = source.size if file.closed else min(file.tell() - start, source.size)
                 on_bytes(max(0, position - done))
@@ -56,6 +60,18 @@ def read_chunks(
         except (EOFError, gzip.BadGzipFile, zlib.error, zipfile.BadZipFile, io.UnsupportedOperation) as error:
             raise InputError(f"{source} is damaged, cut short or not a regular file: {error}") from None
         on_bytes(source.size - done)
+
+
+def _less_folder_columns(wanted: Wanted, given: dict[str, str | None]) -> tuple[Wanted, dict[str, str | None]]:
+    """What the file itself must have, and the values that its folders have ``given`` for other wanted columns."""
+    if wanted.everything or not given:
+        return wanted, given
+    keys = Names(given)
+    values = list(given.values())
+    constants = {name: values[found[0]] for name in wanted.names if (found := wanted.find(name, keys))}
+    required = [name for name in wanted.required if name not in constants]
+    choices = [[name for name in choice if name not in constants] or choice for choice in wanted.choices]
+    return replace(wanted, required=required, choices=choices, optional=[*wanted.optional, *constants]), constants
 
 
 def _chunks(stream: BinaryIO, name: str, wanted: Wanted, options: Files) -> Iterator[Chunk]:

@@ -1,4 +1,7 @@
-"""JSON Lines, or one JSON array of records. A nested object gives dotted names."""
+"""JSON Lines, one JSON array of records, or one object with a list of readings for each sensor.
+
+A nested object gives dotted names.
+"""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -20,6 +23,7 @@ from monitor.text import canonical
 _CHUNK_ROWS = 20_000
 _COMMENT_MARKS = ("#", "//")
 _LARGEST_ARRAY = 256_000_000
+_TIME_KEYS = {"ts", "t", "time", "timestamp"}
 
 
 def looks_like_json(head: list[str]) -> bool:
@@ -75,7 +79,8 @@ def _entries(lines: Iterable[str], source: str, wanted: Wanted) -> Iterator[tupl
         (number, line) for number, line in enumerate(lines, 1) if line.strip() and not line.startswith(_COMMENT_MARKS)
     )
     for count, (number, line) in enumerate(numbered):
-        if count == 0 and line.lstrip().startswith("[") and not line.rstrip().endswith("]"):
+        is_open_array = line.lstrip().startswith("[") and not line.rstrip().endswith("]")
+        if count == 0 and (is_open_array or line.rstrip().endswith(("{", "["))):
             line += _rest_of_array((more for _, more in numbered), source)
         try:
             document = json.loads(line)
@@ -89,6 +94,8 @@ def _entries(lines: Iterable[str], source: str, wanted: Wanted) -> Iterator[tupl
 def _rows(record: Any, wanted: Wanted) -> list[dict[str, Any] | str]:
     if not isinstance(record, dict):
         return ["not a JSON object"]
+    if rows := _by_time(record, wanted):
+        return [row for moment in rows for row in _rows(moment, wanted)]
     if wanted.pattern:
         pieces = split_by_unit(record, wanted.pattern, wanted.required)
         return [row for own in pieces for row in _rows(own, replace(wanted, pattern=None))]
@@ -100,6 +107,29 @@ def _rows(record: Any, wanted: Wanted) -> list[dict[str, Any] | str]:
     return [row if isinstance(row, str) else flat | row for row in wanted.unpack(record)]
 
 
+def _by_time(record: dict[str, Any], wanted: Wanted) -> list[dict[str, Any]]:
+    """A record for each time in lists such as "Power": [{"ts": 1, "value": 5}], which ThingsBoard exports."""
+    series = {name: points for name, points in record.items() if isinstance(points, list)}
+    points = list(chain.from_iterable(series.values()))
+    if not points or not all(isinstance(point, dict) and len(point) == 2 and "value" in point for point in points):
+        return []
+    clocks = {key for point in points for key in point} - {"value"}
+    paths = chain(wanted.names, *wanted.spellings.values())
+    if (
+        len(clocks) > 1
+        or not clocks <= _TIME_KEYS
+        or any(path.partition(".")[0] in series and "." in path for path in paths)
+    ):
+        return []  # a configuration that names such paths reads them as it would in a message
+    (clock,) = clocks
+    labels = {name: value for name, value in record.items() if name not in series}
+    rows: dict[str, dict[str, Any]] = {}
+    for name, readings in series.items():
+        for point in readings:
+            rows.setdefault(str(point[clock]), labels | {clock: point[clock]})[name] = point["value"]
+    return list(rows.values())
+
+
 def _rest_of_array(lines: Iterable[str], source: str) -> str:
     rest = []
     size = 0
@@ -107,5 +137,5 @@ def _rest_of_array(lines: Iterable[str], source: str) -> str:
         rest.append(line)
         size += len(line)
         if size > _LARGEST_ARRAY:
-            raise InputError(f"{source} is one JSON array of over 256 MB. Save it as JSON Lines.")
+            raise InputError(f"{source} is one JSON document of over 256 MB. Save it as JSON Lines.")
     return "".join(rest)

@@ -16,14 +16,18 @@ def read_parquet(stream: BinaryIO, source: str, wanted: Wanted) -> Iterator[Chun
     from pyarrow.parquet import ParquetFile
 
     try:
-        file = ParquetFile(stream)
+        file = ParquetFile(stream, coerce_int96_timestamp_unit="us")
         header = _flat(pa.Table.from_batches([], file.schema_arrow)).column_names
         selection = Selection(Header(header), wanted, source)
         names = list({header[at] for at in selection.columns})
+        # Spark and Hive write this older type in UTC, though it names no zone.
+        in_utc = {column.path for column in file.schema if column.physical_type == "INT96"}
         row = 1
         for part in file.iter_batches(selection.chunk_rows, columns=names, use_threads=False):
             table = _flat(pa.Table.from_batches([part]))
-            columns = {at: _column(table[header[at]].combine_chunks()) for at in selection.columns}
+            columns = {
+                at: _column(table[header[at]].combine_chunks(), header[at] in in_utc) for at in selection.columns
+            }
             yield from selection.chunks(columns, np.arange(row, row + len(table)))
             row += len(table)
     except (pa.ArrowException, OSError) as error:
@@ -43,7 +47,7 @@ def _numbers(array: Any) -> np.ndarray:
     return array.to_numpy(zero_copy_only=False) if array.null_count else np.from_dlpack(array)
 
 
-def _column(column: Any) -> list[Any] | np.ndarray | Compact:
+def _column(column: Any, in_utc: bool) -> list[Any] | np.ndarray | Compact:
     import pyarrow as pa
 
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
@@ -56,7 +60,7 @@ def _column(column: Any) -> list[Any] | np.ndarray | Compact:
     if pa.types.is_timestamp(column.type):
         column = column.cast(pa.timestamp("us", column.type.tz), safe=False)
         moments = _numbers(column) if column.null_count else _numbers(column.cast(pa.int64())).view("datetime64[us]")
-        return Timestamps(moments, has_zone=column.type.tz is not None)
+        return Timestamps(moments, has_zone=in_utc or column.type.tz is not None)
     if pa.types.is_dictionary(column.type) or column.type in (pa.string(), pa.large_string()):
         coded = column.dictionary_encode()
         # A file's dictionary may be far longer than what these rows use of it.
