@@ -77,18 +77,16 @@ class Trials:
             done += len(batch)
 
     def _begin(self, coming: Batch) -> None:
-        """Takes a healthy unit that is about to send, and has had the fewest trials."""
+        """Takes the unit that is about to send, and has had the fewest trials."""
         trials = Counter(trial.unit for trial in self._trials)
         senders = dict.fromkeys(zip(coming.unit.tolist(), coming.group.tolist(), strict=True))
-        for unit, group in sorted(senders, key=lambda sender: (trials[sender[0]], sender)):
-            units = self._replay.engine.groups.get(group)
-            state = {}
-            if units is not None and unit in units.slots:
-                tables = {place: own for place, own in units.tables.items() if own.schema.name not in _NOT_COPIED}
-                state = {place: table.rows[[units.slots[unit]]] for place, table in tables.items()}
-            if not any(row["reason"].any() for (name, _), row in state.items() if name == VERDICTS.name):
-                self._trials.append(_Trial(unit, group, state))
-                return
+        unit, group = min(senders, key=lambda sender: (trials[sender[0]], sender))
+        units = self._replay.engine.groups.get(group)
+        state = {}
+        if units is not None and unit in units.slots:
+            tables = {place: table for place, table in units.tables.items() if table.schema.name not in _NOT_COPIED}
+            state = {place: table.rows[[units.slots[unit]]] for place, table in tables.items()}
+        self._trials.append(_Trial(unit, group, state))
 
     def add_step(self, step: Step) -> None:
         running = [trial for trial in self._trials if not trial.complete]
@@ -127,12 +125,17 @@ class Trials:
         return np.inf
 
     def smallest_noticed(self, target: str) -> float | None:
-        """The size, up or down, that FOUND_SHARE of the trials find. None if there is none, or no trial."""
+        """The size, up or down, that FOUND_SHARE of the trials find. None if there is none, or no trial.
+
+        A trial counts for the targets in which its unit is healthy.
+        """
         sizes = []
         for number, trial in enumerate(self._trials):
             model = self._replay.serving.get(Key(target, trial.group))
             readings = Batch.join(trial.readings)
             if not model or not model.baseline or not len(readings) or self._was_serviced(trial.unit, readings):
+                continue
+            if trial.state and trial.state[VERDICTS.name, target]["reason"].any():
                 continue
             rerun = _Rerun(self._replay, trial, readings, Context(model), self._recorders[model.key].playback)
             if rerun.is_judged() and not rerun.finds(0.0):

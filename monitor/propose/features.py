@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from monitor.propose.survey import Survey, pieces
+from monitor.propose.witnesses import WITNESSES
 from monitor.settings import MEMORY_SPANS
 from monitor.stats.runs import Runs
 from monitor.text import DAY
@@ -31,7 +32,9 @@ _TERMS = 2 + len(MEMORY_SPANS)  # for each field: itself, its square, and its av
 _PLAIN_TERMS = 2
 # A model's cost is the mean square of its periods' errors, and this much of its records', for the sudden test's sake.
 _RECORDS_SHARE = 0.1
+_FEWEST_DAYS = 100  # of all units; on fewer, some feature fits the periods by chance, and the records alone count
 _FAULTY = 4  # times the typical period's error
+_GROSS = 0.25  # of the target's standard deviation; a hard phase of healthy work stays under this
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Candidates:
 
     handicaps: Mapping[str, float]  # for each: the share by which it must do better than the others
     copies: Mapping[str, set[str]]  # by field; no two of the target and the chosen ones are copies
-    given: Sequence[str] = ()  # features that it has in any case
+    like_sensors: Sequence[str] = ()  # it gets WITNESSES of them in any case
     generous: bool = False  # a candidate is taken unless it does harm
 
 
@@ -74,7 +77,9 @@ class QuickModels:
         cells = (np.flatnonzero(self._cell == cell) for cell in range((self._mode.max() + 1) * folds))
         products = np.array([_products(self._design[rows], period[rows]) for rows in cells])
         self._of_records = products[:, 0]  # (cell, term, term), as are the next two
-        self._of_cost = products[:, 1] + _RECORDS_SHARE * self._of_records
+        days = len(survey.periods.first) * survey.has_many_days
+        trust = 1 - _FEWEST_DAYS / max(days, _FEWEST_DAYS)
+        self._of_cost = trust * products[:, 1] + _RECORDS_SHARE * self._of_records
         by_mode = self._of_records.reshape(-1, folds, *self._of_records.shape[1:])
         self._training = (by_mode.sum(axis=1, keepdims=True) - by_mode).reshape(self._of_records.shape)
 
@@ -82,7 +87,7 @@ class QuickModels:
         """On the periods in which that choice errs about as in the typical one. None if the others hardly count."""
         periods = self._survey.periods
         squares = periods.spread(periods.means(self._residual(target, choice) ** 2))
-        is_sound = squares <= _FAULTY**2 * np.median(squares)
+        is_sound = squares <= max(_FAULTY**2 * np.median(squares), (_GROSS * self._sd[target]) ** 2)
         if squares[is_sound].sum() > squares.sum() / 2 or len(np.unique(_folds(self._survey[is_sound]))) < 2:
             return None
         return QuickModels(list(self._places), self._survey[is_sound], self._mode[is_sound])
@@ -127,13 +132,12 @@ class QuickModels:
     def _search(self, target: str, candidates: Candidates, memory: bool) -> Choice:
         """Adds the best feature for as long as that helps. The first is always taken, since a target needs one."""
         handicaps = candidates.handicaps
-        chosen = list(candidates.given)
-        free = [name for name in handicaps if name != target and name not in chosen]
-        free = [name for name in free if not candidates.copies[name] & {target, *chosen}]
-        if not (free or chosen):
+        chosen: list[str] = []
+        free = [name for name in handicaps if name != target and name not in candidates.copies[target]]
+        if not free:
             return Choice([], memory, np.inf)
-        witnesses = self._witnesses(target, free, handicaps, memory)
-        fold_costs = self._errors(target, self._terms([chosen], memory), self._of_cost) if chosen else None
+        explaining = self._explaining_alone(target, free, handicaps, memory)
+        fold_costs = None
         while free and len(chosen) < _MOST_FEATURES:
             by_fold = self._errors(target, self._terms([[*chosen, name] for name in free], memory), self._of_cost)
             costs = np.average(by_fold, axis=0, weights=self._fold_sizes)
@@ -148,16 +152,21 @@ class QuickModels:
             if candidates.generous and not is_harmless[best]:
                 break
             if not candidates.generous and charged[best] > (1 - _LEAST_GAIN) * cost:
-                harmless = [name for name in witnesses if name in free and is_harmless[free.index(name)]]
+                harmless = [name for name in explaining if name in free and is_harmless[free.index(name)]]
                 if len(chosen) >= _FEWEST_FEATURES or not harmless:
                     break
                 best = free.index(harmless[0])
             chosen.append(free[best])
             fold_costs = by_fold[:, [best]]
             free = [name for name in free if name != chosen[-1] and name not in candidates.copies[chosen[-1]]]
+        while len(set(chosen) & set(candidates.like_sensors)) < min(WITNESSES, len(candidates.like_sensors)):
+            others = [name for name in candidates.like_sensors if name not in chosen]
+            chosen.append(min(others, key=lambda name: self.error(target, [*chosen, name], memory)))
         return Choice(chosen, memory, self.error(target, chosen, memory))
 
-    def _witnesses(self, target: str, names: list[str], handicaps: Mapping[str, float], memory: bool) -> list[str]:
+    def _explaining_alone(
+        self, target: str, names: list[str], handicaps: Mapping[str, float], memory: bool
+    ) -> list[str]:
         """Those that explain the target well even alone, the best first."""
         names = [name for name in names if handicaps[name] <= _MOST_WITNESS_HANDICAP]
         if not names:

@@ -137,7 +137,7 @@ class _Trier:
             for other, handicap in self._handicaps.items()
             if other not in unreliable
         }
-        candidates = Candidates(handicaps, self.copies, given=witnesses)
+        candidates = Candidates(handicaps, self.copies, witnesses)
         choice = models.choose(name, candidates)
         if not choice.features:
             return None

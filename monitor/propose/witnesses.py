@@ -9,15 +9,16 @@ from monitor.propose import naming
 from monitor.propose.survey import Survey
 from monitor.stats.tails import robust_sd
 
+WITNESSES = 2  # that a target has, where there are so many
+
 _ALIKE = 0.3  # of their standard deviation: how far apart they may read at a typical moment
 _UNITS_TO_COMPARE = 50
-_WITNESSES = 2
 _OFTEN = 0.02  # of the records
 
 
 class LikeSensors(NamedTuple):
-    witnesses: list[str]  # the most reliable ones
-    unreliable: list[str]  # those of the others that are often broken, and would then stop the check
+    witnesses: list[str]
+    unreliable: list[str]  # they are often broken, and would then stop the check; there are enough others
 
 
 def find_like_sensors(survey: Survey, absent: dict[str, float]) -> dict[str, LikeSensors]:
@@ -46,7 +47,6 @@ def find_like_sensors(survey: Survey, absent: dict[str, float]) -> dict[str, Lik
     found = {}
     for name in broken:
         others = sorted(alike[name], key=broken.__getitem__)
-        found[name] = LikeSensors(
-            others[:_WITNESSES], [other for other in others[_WITNESSES:] if broken[other] > _OFTEN]
-        )
+        unreliable = [other for other in others[WITNESSES:] if broken[other] > _OFTEN]
+        found[name] = LikeSensors([other for other in others if other not in unreliable], unreliable)
     return found

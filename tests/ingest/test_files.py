@@ -224,3 +224,18 @@ def test_g1000_logs_are_read_as_they_are(shared_data):
     assert flight.values[:, settings.fields.index("E1_FFlow")].max() > 10
     assert len(flight) + len(ground) == len(batch) > len(flight)
     assert reader.bad_rows == {"bad_row": 2}  # each file's last line is cut short
+
+
+@pytest.mark.parametrize("rows_above", [2, 300, 20_001])
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [("unit,time,y,x", "A,{},2,1"), ("X,Y,Unit,Time,more", "1,2,A,{},7"), ("time,unit,x,y\n,,kW,kW", "{},A,1,2")],
+)
+def test_a_later_header_is_followed(tmp_path, rows_above, header, row):
+    lines = ["unit,time,x,y", *(f"A,{second},1,2" for second in range(rows_above))]
+    lines += [header, *(row.format(rows_above + second) for second in range(5))]
+    (tmp_path / "twice.csv").write_text("\n".join(lines))
+    timeline = read_files(small(), [tmp_path / "twice.csv"])
+    batch = Batch.join(list(timeline))
+    assert batch.time.tolist() == list(range(rows_above + 5))
+    assert (batch.values == [1, 2]).all() and not timeline.bad_rows

@@ -82,3 +82,21 @@ def test_names_are_matched_loosely_and_strangers_are_named():
     }
     ambiguous, strangers = log.warnings(fleet)
     assert ambiguous.startswith("'Ab'") and strangers.endswith("without records: 'T09'.")
+
+
+def test_kinds_and_parts(entries, caplog):
+    rows = ["T1,2017-04-01,,,corrective ,Gear box", "T1,2017-04-02,,,Preventive,", "T1,2017-04-03,,,Corrective,Hub"]
+    text = "\n".join([HEADER.strip() + ",Type,Part", *rows])
+    keys = {"kind": "Type", "failures": "Corrective", "part": "Part", "parts": {"GEARBOX": "Gear_*"}}
+    found = entries(text, **keys)
+    assert [(entry.mends("Gear_Oil"), entry.mends("Gen_RPM")) for entry in found] == [(1, 0), (0, 0), (1, 1)]
+    assert "maintenance.parts lacks Hub" in caplog.text and "no target is among the fields of GEARBOX" in caplog.text
+    assert Log([*entries(text), *found]).entries == found  # importing it anew gives known entries their kinds
+    entries(text, kind="Type", failures=["Failure"])
+    assert "so all are visits. It has Corrective, Preventive and corrective" in caplog.text
+
+
+@pytest.mark.parametrize("keys", [{"kind": "Type"}, {"failures": ["a"]}, {"part": "Part"}, {"parts": {"a": []}}])
+def test_a_kind_or_a_part_needs_both_of_its_settings(keys):
+    with pytest.raises(ValueError, match="give both"):
+        small(maintenance=keys)

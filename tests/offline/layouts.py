@@ -291,7 +291,26 @@ def clock_1970(frame, folder):
         )
 
 
+def list_for_each_sensor(frame, folder):
+    """As ThingsBoard exports it: the newest first, and numbers as text."""
+    for unit, readings in by_unit(frame[::-1]):
+        stamps = [int(1000 * moment.timestamp()) for moment in readings["time"]]
+        lists = {
+            name: [{"ts": stamp, "value": str(value)} for stamp, value in zip(stamps, readings[name], strict=True)]
+            for name in SENSORS
+        }
+        (folder / f"{unit}.json").write_text(json.dumps(lists, indent=2 if unit == "WTG01" else None))
+
+
+def hive_folders(frame, folder):
+    for (unit, month), readings in frame.groupby(["unit", frame["time"].dt.month]):
+        hours = readings["time"].dt.strftime("%Y%m%d%H%M").astype(int)
+        save(readings.drop(columns="unit").assign(time=hours), folder / f"unit={unit}" / f"month={month}" / "0.csv")
+
+
 LAYOUTS = [
+    list_for_each_sensor,
+    hive_folders,
     newest_first,
     late_upload,
     java_time,

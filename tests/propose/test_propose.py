@@ -235,3 +235,71 @@ def test_it_says_first_what_it_could_not_tell(tmp_path, caplog):
 def test_turbines_that_are_named_like_temperatures_are_units_but_temperatures_are_not():
     assert names_pattern([f"{unit}_{name}" for unit in ("T01", "T06") for name in ("Power", "OilTemp")], False)
     assert not names_pattern([f"{name}_{kind}" for name in ("T24", "T30") for kind in ("low", "high")], False)
+
+
+def stations(seed):
+    """Six masts with a third of a year of hourly records. Nearly every sensor is broken somewhere, for months."""
+    rng = np.random.default_rng(seed)
+    time = pd.date_range("2024-01-01", periods=3000, freq="h")
+    frames = []
+    for number in range(6):
+        frame = pd.DataFrame({"station": f"S{number}", "time": time})
+        for name, count, level, spread in (("air_temp", 4, -10, 10), ("humidity", 2, 70, 10), ("wind_speed", 2, 9, 3)):
+            true = level + 6 * spread * pd.Series(rng.normal(size=len(time))).ewm(halflife=12).mean().clip(-0.5, 0.5)
+            for sensor in range(count):
+                frame[f"{name}_{sensor + 1}"] = (true + rng.normal(0, 0.03 * spread, len(time))).round(2)
+        frames.append(frame)
+    for frame, name, value in zip(
+        frames, ["air_temp_3", "air_temp_3", "humidity_1", "wind_speed_2"], [-40, 90, 1, 0], strict=False
+    ):
+        frame.loc[rng.integers(500) :, name] = value
+    frames[4].loc[:1800, "air_temp_4"] = -6999
+    frames[5].loc[7, "humidity_2"] = -6999
+    return pd.concat(frames)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_sensors_that_were_often_broken_are_watched_by_their_like(tmp_path, seed):
+    frame = stations(seed)
+    settings, _ = proposed(saved(frame, tmp_path))
+    found = features(settings)
+    assert found.keys() == set(frame.columns[2:])
+    assert {"air_temp_1", "air_temp_2"} <= found["air_temp_3"] and "air_temp_3" not in found["air_temp_1"]
+    assert all(sum("air_temp" in name for name in found[f"air_temp_{number}"]) >= 2 for number in (1, 2, 3, 4))
+    assert [name for name in found if settings.field(name).missing == [-6999]] == ["air_temp_4", "humidity_2"]
+
+
+def test_the_readings_decide_what_a_name_leaves_open(tmp_path):
+    frame = machines(units=2)
+    rng = np.random.default_rng(0)
+    names = [
+        "fuel_kg_per_hour",
+        "fuel_kg_hour",
+        "second_stage_pressure",
+        "bearing_vibration_vertical",
+        "coolant_mass_flow",
+    ]
+    sensors = {name: frame["load"] + rng.normal(0, 4, len(frame)) for name in [*names, "pressure_altitude"]}
+    frame = frame[["zeit", "who", "load"]].assign(**sensors, engine_minute=frame["zeit"].dt.minute)
+    settings, text = proposed(saved(frame, tmp_path))
+    assert set(names) <= features(settings).keys()
+    assert "engine_minute is a clock" in text and "pressure_altitude is a condition" in text
+
+
+def test_the_feature_that_reveals_the_smallest_lasting_error_comes_first(tmp_path):
+    """One follows the records closely, but is off for days. The other is rough, and stays true."""
+    rng = np.random.default_rng(0)
+    time = pd.date_range("2024-01-01", periods=150 * 48, freq="30min")
+    frames = []
+    for unit in "ABCD":
+        true = rng.normal(0, 10, 150).repeat(48) + rng.normal(0, 10, len(time))
+        columns = {"oil_temp": true, "rough": true + rng.normal(0, 4, len(time))}
+        columns["close"] = true + rng.normal(0, 3, 150).repeat(48)
+        frames.append(pd.DataFrame({"unit": unit, "time": time, **columns}))
+    proposal = build_proposal(saved(pd.concat(frames), tmp_path))
+    assert proposal.targets[0].features[0] == "rough"
+
+
+def test_power_is_checked_against_the_sun_and_its_copies_are_no_targets(shared_data):
+    found = features(real("inverters/history.parquet"))
+    assert found["P_AC"] <= {"G_M1", "G_M2", "G_M3", "T_U0"} and not found.keys() & {"I_AC", "I_DC"}

@@ -33,7 +33,7 @@ _HABIT_RECORDS = 4096
 _SPELL_COLUMNS = [
     Column("kind", "i4"),  # the LoggerFault that the latest records look like
     Column("in_a_row", "i4"),
-    Column("is_fault", "i4"),
+    Column("may_be_fault", "i4"),  # the records before them were fresh
     Column("fresh", "f4"),  # the share of the latest records, faults apart, that looked like none
     Column("zero_spells", "f4"),
 ]
@@ -64,7 +64,8 @@ def _kind(history: np.ndarray, readings: np.ndarray, is_shared: np.ndarray) -> i
     moved = 0
     own_moved = 0
     bent = 0
-    telling = 0
+    lively = 0
+    lively_moved = 0
     for field in range(len(readings)):
         reading = np.float32(readings[field])
         if np.isnan(reading):
@@ -77,14 +78,16 @@ def _kind(history: np.ndarray, readings: np.ndarray, is_shared: np.ndarray) -> i
         moved += step != 0
         own_moved += step != 0 and not is_shared[field]
         bent += step != 0 and not abs(step - history[field, _STEP]) <= rounding
-        telling += step != 0 and history[field, _BEND] > _BENDING * history[field, _RESOLUTION]
+        is_lively = reading != 0 and history[field, _BEND] > _BENDING * history[field, _RESOLUTION]
+        lively += is_lively
+        lively_moved += is_lively and step != 0
         if own_moved and bent and nonzero:  # as in nearly every record, after one field
             return LoggerFault.NONE.value
     if not nonzero:
         return LoggerFault.ZEROS.value if present >= _FEWEST_FIELDS else LoggerFault.NONE.value
     if (not moved and nonzero > 1) or (not own_moved and own_nonzero >= _FEWEST_FIELDS):
         return LoggerFault.REPEATS.value
-    return LoggerFault.STRAIGHT.value if not bent and telling > 1 else LoggerFault.NONE.value
+    return LoggerFault.STRAIGHT.value if not bent and lively > 1 and lively_moved else LoggerFault.NONE.value
 
 
 @inlined
@@ -98,6 +101,22 @@ def _remember(history: np.ndarray, readings: np.ndarray, learns: bool) -> None:
             usual = history[field, _BEND]
             history[field, _BEND] = bend if np.isnan(usual) else usual + (bend - usual) / (4 * _LATELY)
             history[field, _RESOLUTION] = np.fmin(history[field, _RESOLUTION], bend)
+
+
+@inlined
+def _is_fault(spell: np.void) -> bool:
+    is_long_enough = spell["kind"] == LoggerFault.ZEROS.value or spell["in_a_row"] >= _IN_A_ROW
+    return bool(spell["may_be_fault"] and is_long_enough)
+
+
+@inlined
+def _end_spell(spell: np.void) -> None:
+    """Each fresh record is a spell of its own."""
+    if not spell["kind"]:
+        spell["fresh"] += (1 - spell["fresh"]) / _LATELY
+    elif not _is_fault(spell):
+        spell["fresh"] *= (1 - 0.5 / _LATELY) ** spell["in_a_row"]
+    spell["in_a_row"] = 0
 
 
 @compiled(array(row_type(_SPELL_COLUMNS)), array("f4", 3), array("i8"), array("f8", 2), array("?"), array("i1"))
@@ -116,15 +135,13 @@ def _follow(
         are_zeros = kind == LoggerFault.ZEROS.value
         # A line may be too flat to tell from repeats in places, so the one goes on the other's spell.
         goes_on = kind != 0 and spell["kind"] != 0 and are_zeros == (spell["kind"] == LoggerFault.ZEROS.value)
-        spell["in_a_row"] = spell["in_a_row"] + 1 if goes_on else int(kind != 0)
-        spell["kind"] = kind
         if not goes_on:
-            spell["is_fault"] = spell["fresh"] > _FRESH and not (are_zeros and spell["zero_spells"] > _HABIT - 0.5)
+            _end_spell(spell)
+            spell["may_be_fault"] = spell["fresh"] > _FRESH and not (are_zeros and spell["zero_spells"] > _HABIT - 0.5)
+        spell["kind"] = kind
+        spell["in_a_row"] += 1
         if are_zeros and spell["in_a_row"] == _LATELY:
             spell["zero_spells"] += 1
         spell["zero_spells"] *= 1 - 1 / _HABIT_RECORDS
-        if kind and spell["is_fault"] and (are_zeros or spell["in_a_row"] >= _IN_A_ROW):
-            faults[record] = kind
-        else:
-            spell["fresh"] += ((kind == 0) - spell["fresh"]) / (2 * _LATELY if kind else _LATELY)
+        faults[record] = kind * _is_fault(spell)
         _remember(history, values[record], learns=kind == 0)
