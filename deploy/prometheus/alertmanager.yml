@@ -28,8 +28,11 @@ inhibit_rules:
     target_matchers: [alertname="FleetNothingScored"]
     equal: [job]
   - source_matchers: [alertname="FleetNothingScored"]
-    target_matchers: [alertname="FleetUnitUnscored"]
+    target_matchers: [alertname=~"FleetUnitUnscored|FleetUnitUnwatched|FleetManyUnwatched"]
     equal: [job]
+  - source_matchers: [alertname="FleetUnitUnwatched"]
+    target_matchers: [alertname="FleetUnitUnscored"]
+    equal: [job, unit]
   # While the daemon is down or behind, what is known about units is out of date.
   - source_matchers: [alertname=~"FleetMonitorDown|FleetLagGrowing"]
     target_matchers: [scope="unit"]

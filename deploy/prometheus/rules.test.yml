@@ -433,7 +433,7 @@ tests:
               summary: "27 units send to more than one partition, and are judged in parts"
               runbook: docs/runbook.md#fleetunitssplit
 
-  - name: unwatched targets give one alert for their unit and cause, and a parked unit gives none
+  - name: unwatched targets give one alert for their unit, or for many units with one cause, and a parked unit gives none
     interval: 1m
     input_series:
       - series: 'monitor_unit_unwatched_since_timestamp_seconds{job="fleet-monitor",instance="a",unit="N1",target="fuel",kind="incomplete",cause="rpm is missing"}'
@@ -442,7 +442,22 @@ tests:
         values: 1x60
       - series: 'monitor_unit_unwatched_since_timestamp_seconds{job="fleet-monitor",instance="a",unit="N2",target="fuel",kind="silent",cause="the unit has stopped sending"}'
         values: 1x60
+      - series: 'monitor_unit_unwatched_since_timestamp_seconds{job="fleet-monitor",instance="a",unit="N3",target="fuel",kind="incomplete",cause="air is missing"}'
+        values: 1x60
+      - series: 'monitor_unit_unwatched_since_timestamp_seconds{job="fleet-monitor",instance="a",unit="N4",target="fuel",kind="incomplete",cause="air is missing"}'
+        values: 1x60
+      - series: 'monitor_unit_unwatched_since_timestamp_seconds{job="fleet-monitor",instance="a",unit="N5",target="fuel",kind="incomplete",cause="air is missing"}'
+        values: 1x60
+      - series: 'monitor_unit_unwatched_since_timestamp_seconds{job="fleet-monitor",instance="a",unit="N6",target="fuel",kind="incomplete",cause="air is missing"}'
+        values: 1x60
     alert_rule_test:
+      - alertname: FleetManyUnwatched
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {job: fleet-monitor, cause: air is missing, severity: warning, scope: fleet}
+            exp_annotations:
+              summary: "4 units are not fully watched: air is missing"
+              runbook: docs/runbook.md#fleetmanyunwatched
       - alertname: FleetUnitUnwatched
         eval_time: 20m
         exp_alerts: []

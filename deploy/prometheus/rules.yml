@@ -147,16 +147,29 @@ groups:
           summary: "{{ $labels.unit }} sends records, but none is scored"
           runbook: docs/runbook.md#fleetunitunscored
 
-      # One alert for a unit, however many of its targets have that cause. Silence and warm-up have rules of their own.
-      - alert: FleetUnitUnwatched
+      # Silence, warm-up and readings out of range have alerts of their own.
+      - record: unit:monitor_unwatched_targets:count
         expr: >
           count by (job, unit, cause) (max by (job, unit, target, cause) (
-            last_over_time(monitor_unit_unwatched_since_timestamp_seconds{kind!~"silent|no_model"}[5m])))
+            last_over_time(monitor_unit_unwatched_since_timestamp_seconds{kind=~"incomplete|logger"}[5m])))
+
+      - alert: FleetUnitUnwatched
+        expr: >
+          unit:monitor_unwatched_targets:count
+          unless on (job, cause) count by (job, cause) (unit:monitor_unwatched_targets:count) > 3
         for: 30m
         labels: {severity: warning, scope: unit}
         annotations:
           summary: "{{ $labels.unit }} is not watched in {{ $value }} of its targets: {{ $labels.cause }}"
           runbook: docs/runbook.md#fleetunitunwatched
+
+      - alert: FleetManyUnwatched
+        expr: count by (job, cause) (unit:monitor_unwatched_targets:count) > 3
+        for: 30m
+        labels: {severity: warning, scope: fleet}
+        annotations:
+          summary: "{{ $value }} units are not fully watched: {{ $labels.cause }}"
+          runbook: docs/runbook.md#fleetmanyunwatched
 
       - alert: FleetLagGrowing
         expr: >
