@@ -77,9 +77,7 @@ class QuickModels:
         cells = (np.flatnonzero(self._cell == cell) for cell in range((self._mode.max() + 1) * folds))
         products = np.array([_products(self._design[rows], period[rows]) for rows in cells])
         self._of_records = products[:, 0]  # (cell, term, term), as are the next two
-        days = len(survey.periods.first) * survey.has_many_days
-        trust = 1 - _FEWEST_DAYS / max(days, _FEWEST_DAYS)
-        self._of_cost = trust * products[:, 1] + _RECORDS_SHARE * self._of_records
+        self._of_cost = _trust_in_days(survey) * products[:, 1] + _RECORDS_SHARE * self._of_records
         by_mode = self._of_records.reshape(-1, folds, *self._of_records.shape[1:])
         self._training = (by_mode.sum(axis=1, keepdims=True) - by_mode).reshape(self._of_records.shape)
 
@@ -229,9 +227,15 @@ def _products(design: np.ndarray, period: np.ndarray) -> tuple[np.ndarray, np.nd
     return design.T @ design, weighted_means.T @ weighted_means
 
 
+def _trust_in_days(survey: Survey) -> float:
+    """From 0 to 1."""
+    days = len(survey.periods.first) * survey.has_many_days
+    return 1 - _FEWEST_DAYS / max(days, _FEWEST_DAYS)
+
+
 def _folds(survey: Survey) -> np.ndarray:
     """Spans of calendar time, or else whole cycles. One that holds over a third of the records is cut into pieces."""
-    if survey.has_many_days:
+    if _trust_in_days(survey):
         day = survey.time // DAY
         span = np.searchsorted(np.quantile(day, np.arange(1, _FOLDS) / _FOLDS), day)
         return np.unique(span, return_inverse=True)[1]

@@ -91,7 +91,9 @@ def test_the_events_reference_is_complete():
         re.sub(r"## A diagnosis.*(?=## Dead letters)", "", (DOCS / "events.md").read_text(), flags=re.DOTALL),
     )
     own_kinds = [f"{noun}_{what}" for noun in ("diagnosis", "incident") for what in ("opened", "updated", "closed")]
-    kinds = set(re.findall(r'"((?:verdict|drift|unwatched)_(?:opened|updated|closed|started|ended)|model_decision)"', source))
+    kinds = set(
+        re.findall(r'"((?:verdict|drift|unwatched)_(?:opened|updated|closed|started|ended)|model_decision)"', source)
+    )
     assert set(re.findall(r"^\| `(\w+)`", page, re.MULTILINE)) == kinds | {
         "flagged",
         "alert",
