@@ -452,6 +452,9 @@ tests:
         values: 1x60
     alert_rule_test:
       - alertname: FleetManyUnwatched
+        eval_time: 20m
+        exp_alerts: []
+      - alertname: FleetManyUnwatched
         eval_time: 35m
         exp_alerts:
           - exp_labels: {job: fleet-monitor, cause: air is missing, severity: warning, scope: fleet}

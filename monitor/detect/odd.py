@@ -14,9 +14,13 @@ import numpy as np
 from monitor.state import Column
 from monitor.stats.compiled import inlined
 
+_STILL_FAULTY = 2 / 3
+_SETTLING_PERIODS = 1.5
+
 ADOPTION_COLUMNS = [
     Column("adopted", "u1"),  # accepted, or mended by the log: its intervals follow its normal
     Column("past_level", "f4", default=np.nan),  # its healthy normal before the repair; NaN after an acceptance
+    Column("fault_level", "f4"),  # how far from the fleet it read then, if that was a fault; else 0
 ]
 
 
@@ -37,5 +41,11 @@ def oddness(
 
 @inlined
 def may_differ(row: np.void, level: float) -> bool:
-    """An acceptance excuses any level. A repair excuses only that of before, since work can bring a fault too."""
-    return bool(row["adopted"] and not abs(level - row["past_level"]) > abs(row["past_level"]) / 2)
+    """An acceptance excuses any level. A repair excuses that of the unit's healthy past, since work can bring a fault.
+
+    The first hours after work are often odd. So meanwhile it excuses any level but that of the fault before it.
+    """
+    is_still_faulty = level * row["fault_level"] > _STILL_FAULTY * row["fault_level"] ** 2
+    has_left_past = abs(level - row["past_level"]) > abs(row["past_level"]) / 2
+    has_settled = row["normal_weight"] > _SETTLING_PERIODS
+    return bool(row["adopted"] and not is_still_faulty and not (has_left_past and has_settled))

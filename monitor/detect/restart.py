@@ -54,14 +54,15 @@ def withdraw_verdicts(units: Units, key: Key, slot: int, since: float, time: flo
     return close_verdicts(units, key, [slot], "logger", time)
 
 
-def _adopt(units: Units, target: str, slot: int, past_level: float = np.nan) -> None:
-    """The unit learns its normal anew. ``past_level`` is as in odd.py. Its noise may be of any size."""
+def _adopt(units: Units, target: str, slot: int, past_level: float = np.nan, fault_level: float = 0.0) -> None:
+    """The unit learns its normal anew. The levels are as in odd.py. Its noise may be of any size."""
     for series in SERIES:
         rows = units.table(series.schema, target).rows
         move_normal(rows, np.array([slot]), 0.0, weight=0.0)
         rows["adopted"][slot] = True
         rows["stray"][slot] = 1
         rows["past_level"][slot] = past_level if series is LEVEL else np.nan
+        rows["fault_level"][slot] = fault_level * (series is LEVEL)
 
 
 def _healthy_level(units: Units, target: str, slot: int) -> float:
@@ -118,7 +119,13 @@ def repair(units: Units, key: Key, slot: int, entry: Entry, is_stale: bool) -> l
     is_open = verdicts["reason"] != Reason.NONE
     if (verdicts["since"][is_open] > entry.end + DAY).any() or (is_stale and not is_open.any()):
         return []
+    level = units.table(LEVEL.schema, key.target).rows[slot]
+    fault_level = 0.0
+    if level["adopted"] and not (level["normal_weight"] or level["blocks"]):  # it has not run since the last entry
+        fault_level = float(level["fault_level"])
+    elif level["side"].any() and (verdicts["opened"][is_open] <= entry.time).any():
+        fault_level = float(level["normal"] + level["size"][OWN] if level["side"][OWN] else level["size"][FLEET])
     past_level = _healthy_level(units, key.target, slot)
     changes = close_verdicts(units, key, [slot], "repaired", entry.end)
-    _adopt(units, key.target, slot, past_level)
+    _adopt(units, key.target, slot, past_level, fault_level)
     return changes

@@ -93,18 +93,16 @@ def dead_field(checks: Mapping[str, Check], targets: Sequence[str], blameless: s
 
 
 def low_reading_first(suspects: list[Suspect], checks: Mapping[str, Check]) -> list[Suspect]:
-    """Of ``suspects`` that fit alike. A target that seems too high has more often a feature that reads too low.
+    """Of ``suspects`` that fit alike. Where two watched sensors disagree, the one that reads too little comes first.
 
     Ice, dirt and wear all take a sensor toward its rest at zero, and little takes it the other way.
     """
     check = checks.get(suspects[0].field) if suspects and (suspects[0].offset or 0) > 0 else None
-
-    def has_sunk(suspect: Suspect) -> bool:
-        if check is None or (suspect.offset or 0) >= 0 or suspect.field not in check.target.features:
-            return False
-        return _reaches_zero(check, check.target.fields.index(suspect.field))
-
-    return sorted(suspects, key=lambda suspect: not has_sunk(suspect))
+    if check is None:
+        return suspects
+    features = check.target.features
+    resting = {name for place, name in enumerate(features) if name in checks and _reaches_zero(check, place)}
+    return sorted(suspects, key=lambda suspect: not (suspect.field in resting and (suspect.offset or 0) < 0))
 
 
 def _rests_at_zero(check: Check, place: int) -> bool:

@@ -108,28 +108,38 @@ def _error(row: np.void, age: int, lag: int) -> float:
 
 
 @inlined
-def _mismatch(row: np.void, lag: int, offset: float = 0.0) -> float:
-    """The mean size of the latest errors, less that ``offset``."""
+def _mismatch(row: np.void, lag: int) -> float:
+    """The mean size of the latest errors."""
     total = 0.0
     for age in range(_COMPARED):
-        total += abs(_error(row, age, lag) - offset)
+        total += abs(_error(row, age, lag))
+    return total / _COMPARED
+
+
+@inlined
+def _scatter(row: np.void, first_age: int) -> float:
+    """Of as many errors without a lag, around their mean."""
+    mean = 0.0
+    for age in range(first_age, first_age + _COMPARED):
+        mean += _error(row, age, 0) / _COMPARED
+    total = 0.0
+    for age in range(first_age, first_age + _COMPARED):
+        total += abs(_error(row, age, 0) - mean)
     return total / _COMPARED
 
 
 @inlined
 def _fitting_lag(row: np.void, usual_error: float) -> int:
     """Or 0. A comparison with NaN fails, so nothing fits until the ring has filled."""
-    offset = 0.0
-    for age in range(_COMPARED):
-        offset += _error(row, age, 0) / _COMPARED
-    scatter = _mismatch(row, 0, offset)
-    if not scatter > usual_error / _FITS:
-        return 0
-    least = _FITS * scatter
+    least = _FITS * _scatter(row, 0)
     best = 0
+    if not least > usual_error:
+        return best
     for lag in range(-_MOST_LAG, _MOST_LAG + 1):
-        if _mismatch(row, lag) < least:
-            least = _mismatch(row, lag)
+        mismatch = _mismatch(row, lag)
+        # Records from before a fault fit at any lag, so the earlier ones must have been wrong without it too.
+        if mismatch < least and max(mismatch, usual_error) < _FITS * _scatter(row, abs(lag)):
+            least = mismatch
             best = lag
     return best
 

@@ -28,10 +28,11 @@ class DigitTally:
         largest = np.fmax.reduce(numbers, initial=0)
         smallest = np.fmin.reduce(numbers, initial=np.inf)
         for length in _LENGTHS:
-            low = 19 * 10.0 ** (length - 2)
-            high = 21 * 10.0 ** (length - 2)
-            if largest >= low and smallest < high and len(alike := numbers[(numbers >= low) & (numbers < high)]):
-                return self._decided(np.unique(alike), length)
+            century = 10.0 ** (length - 2)
+            if largest >= 19 * century and smallest < 21 * century:
+                near = np.unique(numbers[(numbers >= 10 * century) & (numbers < 100 * century)])
+                if len(near):
+                    return self._decided(near, length)
         return None
 
     def _decided(self, numbers: np.ndarray, length: int) -> str:
@@ -54,5 +55,6 @@ class DigitTally:
 def _are_dates(numbers: np.ndarray, length: int) -> np.ndarray:
     digits = (numbers // 1000 if length > 14 else numbers * 10.0 ** (14 - length)).astype(np.int64)
     month, day, hour, minute, second = (digits // 100**place % 100 for place in range(4, -1, -1))
-    is_on_calendar = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    century = digits // 10**12
+    is_on_calendar = (century >= 19) & (century <= 20) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
     return np.asarray(is_on_calendar & (hour <= 24) & (minute < 60) & (second < 60) & (numbers % 1 == 0))

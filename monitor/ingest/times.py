@@ -41,8 +41,8 @@ _CLOCK = re.compile(
 _PARTS = re.compile(r"(\d{4}) (\d\d?) (\d\d?)(?: (\d\d?))?(?: (\d\d?))?(?: (\d\d?))?")  # a column for each
 _LONGEST_TEXT = 120
 _COMPACT = re.compile(
-    r"(?P<day>(?:19|20)\d\d[01]\d[0-3]\d)(?P<mark>[-_ T]?)"
-    r"(?P<clock>[0-2]\d(?:[0-5]\d){0,2})?(?:[._]?(?P<fraction>\d{3}|\d{6}))?(?P<zone>Z|[+-]\d\d:?\d\d)?"
+    r"(?P<day>(?:19|20)\d\d[01]\d[0-3]\d)[-_ T]?(?P<clock>[0-2]\d(?:[0-5]\d){0,2})?"
+    r"(?:(?:(?<=\d{14})|(?<=[-_ T]\d{6}))[._]?(?P<fraction>\d{3}|\d{6}))?(?P<zone>Z|[+-]\d\d:?\d\d)?"
 )
 # As in 2024-05-01T12:00+02:00[Europe/Paris] (RFC 9557), or after a space, as databases write it.
 _ZONE_NAME = re.compile(r"(?:\[!?([A-Za-z][\w+/-]*)\]| ([A-Z][a-z]+/[\w+/-]+))(?:\[[^\]]*\])*$")

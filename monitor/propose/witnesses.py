@@ -35,9 +35,9 @@ def find_like_sensors(survey: Survey, absent: dict[str, float]) -> dict[str, Lik
             alike[second].append(first)
 
     def share_broken(name: str) -> float:
-        """Of the records: it is missing, or far from all the others."""
+        """Of the records: it is missing, or a standard deviation from all the others."""
         nearest = np.min([np.abs(survey.values[name] - survey.values[other]) for other in alike[name]], axis=0)
-        return absent[name] + float(np.mean(nearest > _ALIKE * robust_sd(survey.values[name])))
+        return absent[name] + float(np.mean(nearest > robust_sd(survey.values[name])))
 
     broken = {name: share_broken(name) for name in absent if alike[name]}
     found = {}

@@ -142,7 +142,7 @@ def series_table(table: FoundTable) -> FoundTable:
         "gain": column("accepted_gain"),
         "usual_load": load,
         "adopted": is_accepted | ~np.isnan(fault_level),
-        "past_level": np.where(np.nan_to_num(fault_level) == 0, np.nan, 0.0),  # a fault that goes on is not excused
+        "fault_level": scale * np.nan_to_num(fault_level),
         "start": column("start"),
         "blocks": column("blocks") * ~is_accepted,
         "counted": column("counted"),

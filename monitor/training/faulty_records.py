@@ -33,7 +33,7 @@ def frozen_records(data: TrainingSet, rng: np.random.Generator) -> np.ndarray:
     """
     unit = data.rows["unit"]
     spells = Runs(np.cumsum((np.diff(data.observed, prepend=np.nan) != 0) | (np.diff(unit, prepend=-1) != 0)))
-    is_still = spells.spread(spells.sizes >= _STILL_RECORDS)
+    is_still = spells.spread(spells.sizes >= _STILL_RECORDS) & (data.observed != 0)  # zero has a test of its own
     units = Runs(unit)
     if len(units.keys) < 2 or is_still.mean() > 0.5 or units.means(is_still.astype(float)).max() < _LONG_STILL:
         return np.zeros(len(data), bool)

@@ -43,6 +43,12 @@ def test_the_other_rows_tell_digits_from_a_count(tmp_path, form, suffix):
         assert times_in(tmp_path, counts, suffix) == (counts / (1000 if "M" in form else 1)).tolist()
 
 
+def test_a_count_that_only_passes_through_dates_stays_a_count(tmp_path):
+    counts = [18_000_000, 20_240_501, 22_000_000]
+    assert times_in(tmp_path, counts) == counts
+    assert TimeParser().parse("2024050110.250") == 2024050110.25
+
+
 def test_what_could_be_either_is_refused_by_name(tmp_path):
     with pytest.raises(InputError, match=r"2024050110 may be a date.*records\.epoch_unit"):
         times_in(tmp_path, [2024050110, 2024050111])

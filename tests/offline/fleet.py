@@ -52,12 +52,12 @@ def add(frame, unit, start, end, size, grows=False):
 
 
 def logged_site():
-    """Three faults grow until their entries. Two units read otherwise afterwards. Nothing foretells the lightning."""
+    """Three faults grow until their entries. Two units then read otherwise. Nothing foretells the lightning."""
     frame = site()
     add(frame, "T1", 35, 50, 6, grows=True)
     add(frame, "T1", 50.001, DAYS, -4)
     add(frame, "T2", 95, 110, 6, grows=True)
-    add(frame, "T2", 110.001, DAYS, -9)
+    add(frame, "T2", 110.001, DAYS, -0.7)
     add(frame, "T3", 115, 130, -5, grows=True)
     return frame
 

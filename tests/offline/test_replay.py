@@ -89,9 +89,16 @@ def test_an_entry_that_mends_nothing_does_not_make_a_fault_normal():
 
 def test_a_repaired_unit_is_judged_on_its_new_normal():
     frame = site()
-    add(frame, "T0", 100, DAYS, -9)
+    add(frame, "T0", 100, DAYS, 1)  # from the lowest unit to the highest, which without an entry is a change
     add(frame, "T0", 140, DAYS, 2)
+    assert stories(replayed([days(frame, 80)]))[0][1] < 110
     assert stories(replayed([days(frame, 80)], [Entry("T0", at(100), at(100))])) == [("T0", 140, None)]
+
+
+def test_a_repaired_unit_that_is_far_from_its_past_and_from_its_peers_is_reported():
+    frame = site()
+    add(frame, "T0", 100, DAYS, -9)
+    assert stories(replayed([days(frame, 80)], [Entry("T0", at(100), at(100))])) == [("T0", 102, None)]
 
 
 def test_the_odd_first_hours_after_a_repair_do_not_become_the_normal():
@@ -104,7 +111,7 @@ def test_the_odd_first_hours_after_a_repair_do_not_become_the_normal():
 @pytest.mark.parametrize("day", [50, 85], ids=["in the history", "between the history and the records"])
 def test_a_repair_before_the_first_record_is_no_fault(day):
     frame = site()
-    add(frame, "T0", day, DAYS, -9)
+    add(frame, "T0", day, DAYS, 1)
     entries = [Entry("T0", at(day), at(day))]
     fitted = fit_on_history(SETTINGS, [days(frame, 0, 80)], 1, maintenance=Log(entries))
     assert fitted[0].provenance.units == 6 and not fitted[0].provenance.left_out

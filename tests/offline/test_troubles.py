@@ -149,6 +149,15 @@ def test_what_the_logger_made_up_is_not_learned_from(trouble, seed):
     assert 0 <= len(data) - (len(frame) - 3 * 144) <= 4
 
 
+@seeds
+@pytest.mark.parametrize("field", ["power", "wind"])
+def test_a_fault_that_comes_and_goes_is_no_shifted_clock(field, seed):
+    frame = farm(seed)
+    frame.loc[during(frame, "T5", 32) & (frame.index % 0.5 < 0.1), field] *= 0.4
+    replay, warnings = replayed(models(seed), frame)
+    assert "clock" not in warnings and "T5" in dict(blamed(replay))
+
+
 def test_a_machine_that_reads_zero_whenever_it_is_off_has_a_sound_logger():
     frame = farm(0)
     frame.loc[frame.index % 0.5 > 0.3, FIELDS] = 0.0

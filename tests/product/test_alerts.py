@@ -114,8 +114,8 @@ def test_every_dashboard_query_returns_data(stack):
 
     for template in queries:
         expression = re.sub(r"\$\w+", lambda match: variables[match[0]], template)
-        # No unit need be on the watch list here. Its series have the labels of the one that stands in.
-        expression = expression.replace("monitor_unit_watched_since", "monitor_unit_anomalous_since")
+        # No unit need be on the watch list here, or unwatched. The series that stands in has their unit and target.
+        expression = re.sub("monitor_unit_(un)?watched_since", "monitor_unit_anomalous_since", expression)
         wait_for(lambda own=expression: query(stack.prometheus, own), f"data for {expression}", 20)
 
 

@@ -81,7 +81,7 @@ def list_sources(paths: Sequence[Path], pattern: str | None = None) -> list[Sour
         if not path.is_file():
             raise InputError(f"{path} is {'not a regular file' if path.exists() else 'missing'}.")
     current = current_files(paths)
-    if not current:
+    if paths and not current:
         raise InputError(f"The Delta table has removed {paths[0]}, and all other files that were given.")
     if len(current) < len(paths):
         _warn_once(f"Not read, since their Delta table has removed them: {len(paths) - len(current):,} files")

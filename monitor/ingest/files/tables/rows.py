@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -24,20 +24,25 @@ def chunks_of_rows(rows: Iterator[Row], source: str, wanted: Wanted, ragged: boo
     A later header is followed, as where exports of two versions were put into one file.
     """
     notes: Mapping[str, str] = {}
-    rest: Iterator[Row] | None = rows
-    while rest:
-        header, rows = _header_and_rows(rest, source, wanted, ragged)
-        header = replace(header, notes=(notes := {**notes, **header.notes}))
-        selection = Selection(header, wanted, source)
-        rest = None
-        while not rest and (block := list(islice(rows, selection.chunk_rows))):
-            chunks, unread = _chunks(block, header, selection, ragged, wanted.may_stop_short)
+    ahead: list[Row] = []  # read, and not yet used
+    while True:
+        ahead += islice(rows, max(HEADER_SEARCH_ROWS - len(ahead), 0))
+        header, end = _header_in(ahead[:HEADER_SEARCH_ROWS], source, wanted, ragged)
+        notes = {**notes, **header.notes}
+        selection = Selection(replace(header, notes=notes), wanted, source)
+        block = ahead[end:]
+        ahead = []
+        while not ahead:
+            block += islice(rows, max(selection.chunk_rows - len(block), 0))
+            if not block:
+                return
+            chunks, ahead = _chunks(block, header, selection, ragged, wanted.may_stop_short)
             yield from chunks
-            rest = chain(unread, rows) if unread else None
+            block = []
 
 
-def _header_and_rows(rows: Iterator[Row], source: str, wanted: Wanted, ragged: bool) -> tuple[Header, Iterator[Row]]:
-    head = list(islice(rows, HEADER_SEARCH_ROWS))
+def _header_in(head: list[Row], source: str, wanted: Wanted, ragged: bool) -> tuple[Header, int]:
+    """Also the index of the first row below it."""
     if not any(text_of(cell) for _, cells in head for cell in cells):
         raise InputError(f"{source} is empty.")
     candidate = find_names(head, wanted)
@@ -56,8 +61,7 @@ def _header_and_rows(rows: Iterator[Row], source: str, wanted: Wanted, ragged: b
             f"{source} has no header: its first rows hold values, such as {' '.join(parts)[:60]!r}. "
             "Add a first line that names the columns."
         )
-    header, end = read_header(head, candidate)
-    return header, chain(head[end:], rows)
+    return read_header(head, candidate)
 
 
 def _chunks(
