@@ -60,5 +60,5 @@ def _read_alike(first: np.ndarray, second: np.ndarray, units: list[np.ndarray]) 
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> float:
     """Spearman's, which wild readings do not spoil."""
-    ranks = (np.searchsorted(np.sort(values), values) for values in (first, second))
-    return float(np.corrcoef(*ranks)[0, 1])
+    ranks = np.array([np.searchsorted(np.sort(values), values) for values in (first, second)], float)
+    return float(np.corrcoef(ranks)[0, 1])
