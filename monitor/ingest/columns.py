@@ -14,7 +14,7 @@ import numpy as np
 
 from monitor.ingest.batch import Batch, Refusal
 from monitor.ingest.cells import Coded, Compact, Timestamps, label
-from monitor.ingest.digits import DigitTally
+from monitor.ingest.digits import DigitTally, is_plain_epoch
 from monitor.ingest.measures import parse_reading
 from monitor.ingest.modes import mode_code
 from monitor.ingest.names import Names, spellings
@@ -313,17 +313,19 @@ class Converter:
 
     def _counted_times(self, counts: np.ndarray, column: Column, problems: _Problems) -> np.ndarray:
         clock = self._clock
-        try:
-            clock = clock if clock.epoch_unit else replace(clock, epoch_unit=self.digits.epoch_unit(counts))
-        except AmbiguousValue as error:
-            for row in range(len(counts)):
-                problems.refuse(row, "bad_time", str(error), ambiguous=True)
-            return counts
+        # Whatever the setting, only the slow way reads a date of fourteen digits.
+        seconds = np.where((counts > 1e13) & (counts < 1e14), np.nan, clock.numbers(counts))
+        is_missing = ruled_out(counts, self._time_section)
+        doubtful = np.flatnonzero((clock.epoch_unit == DIGITS) | ~(is_plain_epoch(seconds) | is_missing))
+        if len(doubtful) and not clock.epoch_unit:
+            try:
+                clock = replace(clock, epoch_unit=self.digits.epoch_unit(counts[doubtful]))
+            except AmbiguousValue as error:
+                for row in doubtful.tolist():
+                    problems.refuse(row, "bad_time", str(error), ambiguous=True)
         if clock.epoch_unit == DIGITS:
-            seconds = Memo(clock.parse_or_nan).column(column, float)
-        else:  # whatever the setting, only the slow way reads a date of fourteen digits
-            seconds = np.where((counts > 1e13) & (counts < 1e14), np.nan, clock.numbers(counts))
-        seconds[ruled_out(counts, self._time_section)] = np.nan
+            seconds[doubtful] = Memo(clock.parse_or_nan).column(column, float)[doubtful]
+        seconds[is_missing] = np.nan
         return self._checked_times(seconds, column, problems, clock)
 
     def _checked_times(

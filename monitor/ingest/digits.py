@@ -11,6 +11,11 @@ _MOST_TYPOS = 0.1
 _FEWEST_TO_TELL = 3
 
 
+def is_plain_epoch(seconds: np.ndarray) -> np.ndarray:
+    """Counts that give the years 2001 to 2030 begin with 10 to 18, as no date does. Their neighbours have no say."""
+    return (seconds >= 1e9) & (seconds < 1.9e9)
+
+
 class DigitTally:
     """Of one file, or of one stream. Counts run through months and hours that no calendar has, and dates never do."""
 

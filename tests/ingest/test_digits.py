@@ -62,6 +62,13 @@ def test_messages_are_read_alike(cell):
     assert set(decoded.batch.time) == {datetime(2024, 5, 1, 10, tzinfo=UTC).timestamp()}
 
 
+@pytest.mark.parametrize("stray", [20240501, 2024050110, 202405011000, 0])
+def test_one_odd_time_changes_no_other_message(stray):
+    epochs = [1714557600, 1714557601, 1714557602]
+    decoded = decode(small(), [b'{"unit": "A", "time": %d, "x": 1, "y": 2}' % time for time in (*epochs, stray)])
+    assert decoded.batch.time[:3].tolist() == epochs
+
+
 def test_a_message_that_could_be_either_is_a_dead_letter():
     (refusal,) = decode(small(), [b'{"unit": "A", "time": 20240501, "x": 1, "y": 2}']).refusals
     assert refusal.reason == "bad_time" and "records.epoch_unit" in refusal.detail

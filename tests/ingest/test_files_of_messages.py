@@ -47,3 +47,24 @@ def test_a_flattened_delete_and_an_empty_batch_are_skipped(tmp_path):
     (tmp_path / "topic.jsonl").write_text("\n".join(map(json.dumps, lines)))
     batch, reader = read(small(), tmp_path / "topic.jsonl")
     assert (batch.unit.tolist(), reader.skipped) == (["a"], {"deleted": 1, "no_reading": 1})
+
+
+@pytest.mark.parametrize("start", ['{"unit": "a", "readings": {', '{"unit": "a", "readings": [', '[{"unit": "a"'])
+def test_a_first_line_that_is_cut_short_loses_no_other(start, tmp_path):
+    (tmp_path / "topic.jsonl").write_text("\n".join([start, *map(json.dumps, RECORDS)]))
+    batch, reader = read(small(), tmp_path / "topic.jsonl")
+    assert (len(batch), sum(reader.bad_rows.values())) == (len(RECORDS), 1)
+
+
+@pytest.mark.parametrize("count", [1, 2, len(RECORDS)])
+def test_an_array_may_have_a_line_for_each_record(count, tmp_path):
+    (tmp_path / "all.json").write_text("[\n" + ",\n".join(map(json.dumps, RECORDS[:count])) + "\n]\n")
+    batch, reader = read(small(), tmp_path / "all.json")
+    assert (len(batch), reader.bad_rows) == (count, {})
+
+
+def test_a_list_of_times_and_values_can_be_the_root(tmp_path):
+    readings = [{"time": time, "value": 5.0 + time} for time in (1, 2)]
+    (tmp_path / "topic.jsonl").write_text(json.dumps({"unit": "a", "x": 3.0, "readings": readings}))
+    settings = small(messages={"root": "readings"}, fields={"y": {"from": "value"}})
+    assert read(settings, tmp_path / "topic.jsonl")[0].values.tolist() == [[3, 6], [3, 7]]

@@ -1,4 +1,4 @@
-"""Folders as Spark, Hive and Delta Lake write them. They are made here, after those programs' documentation."""
+"""Folders as Spark, Hive and Delta Lake write them. They are imitated here, and not written by those programs."""
 
 import json
 from datetime import UTC, datetime
@@ -31,13 +31,14 @@ def rows(paths, **sections):
 
 @pytest.mark.parametrize("sections", [{}, {"records": {"unit": None}, "files": {"unit": "unit={unit}/*"}}])
 @pytest.mark.parametrize("pattern", [".", "*", "**/*.parquet"])
-def test_folders_are_columns_and_what_was_not_committed_is_not_read(tmp_path, pattern, sections):
+def test_folders_are_columns_and_what_was_not_committed_is_not_read(tmp_path, pattern, sections, caplog):
     part(tmp_path / "year=2024" / "unit=WTG%2001" / "part-0.parquet", 1.0)
     part(tmp_path / "year=2024" / "unit=WTG%2F2" / "part-0.parquet", 2.0)
-    part(tmp_path / "_temporary" / "unit=WTG%2001" / "part-0.parquet", 3.0)
+    part(tmp_path / "_temporary" / tmp_path.name / "unit=WTG%2001" / "part-0.parquet", 3.0)
     (tmp_path / "_SUCCESS").touch()
     paths = [tmp_path] if pattern == "." else sorted(tmp_path.glob(pattern))
     assert rows(paths, **sections) == [("WTG 01", 1), ("WTG/2", 2)]
+    assert "has not committed" in caplog.text
 
 
 def test_sparks_times_are_utc(tmp_path):

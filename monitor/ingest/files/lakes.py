@@ -11,10 +11,12 @@ from urllib.parse import unquote
 
 from monitor.errors import InputError
 
+UNCOMMITTED = "_temporary"
+
 _PARTITION = re.compile(r"([^\W\d][\w.%-]*)=(.*)")
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _BOOKKEEPING = re.compile(
-    r"_(temporary|delta_log|change_data|spark_metadata|SUCCESS|(common_)?metadata|(committed|started)_\w+)"
+    rf"{UNCOMMITTED}|_(delta_log|change_data|spark_metadata|SUCCESS|(common_)?metadata|(committed|started)_\w+)"
 )
 _COMMIT = re.compile(r"(\d{20})\.json")
 _CHECKPOINT = re.compile(r"(\d{20})\.checkpoint(\.\d{10}\.\d{10})?\.parquet")

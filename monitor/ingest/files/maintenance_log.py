@@ -15,7 +15,7 @@ from monitor.ingest.files.sources import Source, list_sources
 from monitor.ingest.files.tables import read_chunks
 from monitor.ingest.files.tables.chunks import Wanted
 from monitor.ingest.numbers import MISSING, AmbiguousValue
-from monitor.ingest.times import TimeParser, infer_date_order
+from monitor.ingest.times import DIGITS, TimeParser, infer_date_order
 from monitor.maintenance import Entry, Log, is_named_by
 from monitor.settings import Files, Settings
 from monitor.settings.input import Maintenance
@@ -28,7 +28,7 @@ MOST_ENTRIES = 100_000
 _LONGEST_NOTE = 1000
 _MOST_WARNINGS = 20
 _SPREADSHEET_DAY = re.compile(r"[3-6]\d{4}([.,]\d+)?")  # 1982 to 2091
-_COMPACT_DAY = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)")
+_COMPACT_DAY = re.compile(r"(19|20)\d{6}")
 _HAS_CLOCK = re.compile(r"\d[:hT]\d|\d\s*[ap]\.?m\b|\s\d\d?\.\d\d$|^\d{8}[-_ ]?\d", re.IGNORECASE)
 
 _Row = tuple[int, list[Any]]  # the line, and the cells of the unit, the time, the end, the note, the kind and the part
@@ -138,9 +138,9 @@ class _Dates:
 
     def _moment(self, cell: Any) -> float:
         text = label(cell)
-        if day := _COMPACT_DAY.fullmatch(text):
-            cell = "-".join(day.groups())
-        elif _SPREADSHEET_DAY.fullmatch(text) and self._epoch_unit in (None, "spreadsheet"):
+        if _COMPACT_DAY.fullmatch(text):
+            return TimeParser(self._zone, epoch_unit=DIGITS).parse(text)
+        if _SPREADSHEET_DAY.fullmatch(text) and self._epoch_unit in (None, "spreadsheet"):
             day_number = TimeParser(epoch_unit="spreadsheet").parse(text.replace(",", "."))
             cell = datetime(1970, 1, 1) + timedelta(seconds=round(day_number))
         try:

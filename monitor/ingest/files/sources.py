@@ -13,9 +13,9 @@ from pathlib import Path, PurePosixPath
 from typing import BinaryIO, TypeVar, cast
 
 from monitor.errors import InputError
-from monitor.ingest.files.lakes import current_files, decoded, folder_columns, is_bookkeeping
+from monitor.ingest.files.lakes import UNCOMMITTED, current_files, decoded, folder_columns, is_bookkeeping
 from monitor.settings.patterns import split_path
-from monitor.text import decompressed, open_bytes
+from monitor.text import decompressed, listed, open_bytes
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +75,8 @@ class Source:
 def list_sources(paths: Sequence[Path], pattern: str | None = None) -> list[Source]:
     """``pattern`` is files.unit. It fails now for a file that is missing, and not after hours spent on the others."""
     # A shell's * gives a writer's own folders too. One that is named alone is meant.
-    paths = [path for path in paths if not is_bookkeeping(path.parts)] or paths
+    if not all(is_bookkeeping(path.parts) for path in paths):
+        paths = list(map(Path, _without_bookkeeping(list(map(str, paths)))))
     paths = [file for path in paths for file in (_tables_in(path) if path.is_dir() else [path])]
     for path in paths:
         if not path.is_file():
@@ -102,13 +103,20 @@ def list_sources(paths: Sequence[Path], pattern: str | None = None) -> list[Sour
 def _tables_in(folder: Path) -> list[Path]:
     names = sorted((str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file()), key=_natural_order)
     shown = [name for name in names if not any(part.startswith(".") for part in Path(name).parts)]
-    shown = [name for name in shown if not is_bookkeeping(Path(name).parts)]
+    shown = _without_bookkeeping(shown)
     tables = [folder / name for name in shown if _is_table(name) or name.lower().endswith(".zip")]
     if not tables:
         raise InputError(f"{folder} is a folder without a table, such as a .csv.")
     if others := [name for name in shown if not (_is_table(name) or name.lower().endswith(".zip"))]:
         _warn_once(f"{folder}: these are no tables, and are not read: {', '.join(others[:10])}")
     return tables
+
+
+def _without_bookkeeping(names: list[str]) -> list[str]:
+    """A writer's logs and markers hold no records. What it has not committed does, so a warning names that."""
+    if unfinished := [name for name in names if UNCOMMITTED in Path(name).parts]:
+        _warn_once(f"Not read, since their writer has not committed them: {listed(unfinished, most=3)}")
+    return [name for name in names if not is_bookkeeping(Path(name).parts)]
 
 
 def _is_table(name: str) -> bool:
@@ -150,7 +158,7 @@ def _members(path: Path) -> list[Source]:
     names = sorted((name for name in entries if not PurePosixPath(name).name.startswith(".")), key=_natural_order)
     if any("_delta_log/" in name for name in names):
         raise InputError(f"{path} holds a Delta table. Unpack it first.")
-    names = [name for name in names if not is_bookkeeping(PurePosixPath(name).parts)]
+    names = _without_bookkeeping(names)
     tables = [name for name in names if _is_table(name)]
     others = ", ".join(sorted(set(names) - set(tables))[:10])
     if not tables:

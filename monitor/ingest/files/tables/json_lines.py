@@ -22,7 +22,7 @@ from monitor.text import canonical
 
 _CHUNK_ROWS = 20_000
 _COMMENT_MARKS = ("#", "//")
-_LARGEST_ARRAY = 256_000_000
+_LARGEST_DOCUMENT = 256_000_000
 _TIME_KEYS = {"ts", "t", "time", "timestamp"}
 
 
@@ -78,10 +78,11 @@ def _entries(lines: Iterable[str], source: str, wanted: Wanted) -> Iterator[tupl
     numbered = (
         (number, line) for number, line in enumerate(lines, 1) if line.strip() and not line.startswith(_COMMENT_MARKS)
     )
-    for count, (number, line) in enumerate(numbered):
-        is_open_array = line.lstrip().startswith("[") and not line.rstrip().endswith("]")
-        if count == 0 and (is_open_array or line.rstrip().endswith(("{", "["))):
-            line += _rest_of_array((more for _, more in numbered), source)
+    head = list(islice(numbered, 3))
+    texts: Iterable[tuple[int, str]] = chain(head, numbered)
+    if head and _is_one_document([line for _, line in head]):
+        texts = [(head[0][0], _joined((line for _, line in texts), source))]
+    for number, line in texts:
         try:
             document = json.loads(line)
             for record in document if isinstance(document, list) else [document]:
@@ -91,15 +92,23 @@ def _entries(lines: Iterable[str], source: str, wanted: Wanted) -> Iterator[tupl
             yield number, f"not valid JSON: {error}"
 
 
+def _is_one_document(head: list[str]) -> bool:
+    """From the first three lines. A first record that is cut short has whole ones after it, with no comma between."""
+    first, *others = map(str.strip, head)
+    is_open = first.endswith(("{", "[")) or (first.startswith("[") and not first.endswith("]"))
+    return is_open and not all(line.startswith(("{", "[")) and line.endswith(("}", "]")) for line in others)
+
+
 def _rows(record: Any, wanted: Wanted) -> list[dict[str, Any] | str]:
     if not isinstance(record, dict):
         return ["not a JSON object"]
-    if rows := _by_time(record, wanted):
-        return [row for moment in rows for row in _rows(moment, wanted)]
+    is_flat = {dict, list}.isdisjoint(map(type, record.values()))
+    if not is_flat and (moments := _by_time(record, wanted)):
+        return [row for moment in moments for row in _rows(moment, wanted)]
     if wanted.pattern:
         pieces = split_by_unit(record, wanted.pattern, wanted.required)
         return [row for own in pieces for row in _rows(own, replace(wanted, pattern=None))]
-    if {dict, list}.isdisjoint(map(type, record.values())) and DELETED_MARK not in record:
+    if is_flat and DELETED_MARK not in record:
         return [record]
     flat = flatten(record)
     if not wanted.unpack:
@@ -114,13 +123,11 @@ def _by_time(record: dict[str, Any], wanted: Wanted) -> list[dict[str, Any]]:
     if not points or not all(isinstance(point, dict) and len(point) == 2 and "value" in point for point in points):
         return []
     clocks = {key for point in points for key in point} - {"value"}
-    paths = chain(wanted.names, *wanted.spellings.values())
-    if (
-        len(clocks) > 1
-        or not clocks <= _TIME_KEYS
-        or any(path.partition(".")[0] in series and "." in path for path in paths)
-    ):
-        return []  # a configuration that names such paths reads them as it would in a message
+    if len(clocks) > 1 or not clocks <= _TIME_KEYS:
+        return []
+    sensors = Names(list(series))
+    if not (wanted.everything or wanted.pattern or any(wanted.find(name, sensors) for name in wanted.names)):
+        return []  # the configuration reads into the lists, as it would in a message
     (clock,) = clocks
     labels = {name: value for name, value in record.items() if name not in series}
     rows: dict[str, dict[str, Any]] = {}
@@ -130,12 +137,12 @@ def _by_time(record: dict[str, Any], wanted: Wanted) -> list[dict[str, Any]]:
     return list(rows.values())
 
 
-def _rest_of_array(lines: Iterable[str], source: str) -> str:
-    rest = []
+def _joined(lines: Iterable[str], source: str) -> str:
+    kept = []
     size = 0
     for line in lines:
-        rest.append(line)
+        kept.append(line)
         size += len(line)
-        if size > _LARGEST_ARRAY:
+        if size > _LARGEST_DOCUMENT:
             raise InputError(f"{source} is one JSON document of over 256 MB. Save it as JSON Lines.")
-    return "".join(rest)
+    return "".join(kept)
