@@ -347,6 +347,10 @@ def _test_block(row: np.void, block: np.void, value: float, widening: float, lim
     for basis in (OWN, FLEET):
         if shift * row["stray"] * row["side"][basis] >= 1 and shift_length <= 1:
             row["calm"][basis] = 0  # a fault that comes and goes is still there
+    if shift * row["side"][OWN] <= -1 and row["slow"][OWN]:  # a faint old alarm must not hide a gross fault
+        end_alarm(row, OWN, block["time"])
+        _recover(row, OWN, block["time"])
+        return
     differs = False
     if not (has_normal or row["side"][FLEET]):
         is_excused = block["may_differ"] or may_differ(row, value)
@@ -384,7 +388,9 @@ def _learn_block(row: np.void, raw_value: float, block: np.void, limits: np.void
     if not row["normal_weight"]:
         row["normal"] = row["steady_mean"]
     knows_more = row["samples"] >= LENGTHS[-1] or not row["normal_weight"]  # than the gain that it has
-    if is_young and knows_more and (row["side"][FLEET] or row["adopted"]):
+    # A repaired unit should read as it did, or as the fleet does. A gain from its first few days would only mislead.
+    is_accepted = row["adopted"] and np.isnan(row["past_level"])
+    if is_young and knows_more and (row["side"][FLEET] or is_accepted):
         learn_gain(row, limits["noise_scale"] / block["precision"])
 
 

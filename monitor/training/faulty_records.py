@@ -32,7 +32,9 @@ def frozen_records(data: TrainingSet, rng: np.random.Generator) -> np.ndarray:
     They go before any unit gets terms of its own, or a sensor that was stuck for months would pass for its unit's way.
     """
     unit = data.rows["unit"]
-    spells = Runs(np.cumsum((np.diff(data.observed, prepend=np.nan) != 0) | (np.diff(unit, prepend=-1) != 0)))
+    steps = np.abs(np.diff(data.observed, prepend=np.inf))
+    has_moved = steps > np.median(steps) / 2  # a sensor at its end stop still flickers
+    spells = Runs(np.cumsum(has_moved | (np.diff(unit, prepend=-1) != 0)))
     is_still = spells.spread(spells.sizes >= _STILL_RECORDS) & (data.observed != 0)  # zero has a test of its own
     units = Runs(unit)
     if len(units.keys) < 2 or is_still.mean() > 0.5 or units.means(is_still.astype(float)).max() < _LONG_STILL:

@@ -42,7 +42,8 @@ def faulty_units(data: TrainingSet, fit: RobustFit, rng: np.random.Generator, n_
         predictions = refits([np.flatnonzero(trusted & (fold != own)) for own in range(fold.max() + 1)])
         errors = data.observed - fit.offset - predictions[fold, np.arange(len(data))]
         # Divided by a varying noise, a large offset would look like noise itself.
-        oddness = _oddness(data, errors / fit.noise + (fit.offset - fit.by_slopes) / np.median(fit.noise))
+        levels = errors / fit.noise + (fit.offset - fit.by_slopes) / np.median(fit.noise)
+        oddness = _oddness(data, levels, fit.scaled)
         oddness[0, [data.follows_repair(code) for code in units]] = 0  # a repair may well change the level
         if fit.has_kinds(Runs(data.rows["unit"])):
             oddness[0] = 0
@@ -58,15 +59,19 @@ def faulty_units(data: TrainingSet, fit: RobustFit, rng: np.random.Generator, n_
     return {int(units[at]): list(_SYMPTOMS)[oddness[:, at].argmax()] for at in faulty}
 
 
-def _oddness(data: TrainingSet, residuals: np.ndarray) -> np.ndarray:
-    """(symptom, unit): the distance from the median unit in standard deviations, overall or in the later half."""
+def _oddness(data: TrainingSet, levels: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """(symptom, unit): the distance from the median unit in standard deviations, overall or in the later half.
+
+    ``levels`` are each record's error under models of the other units. Noise is told by the ``residuals`` of the fit
+    that has seen them all, since the largest unit is beyond what the others' models know.
+    """
     by_unit = Runs(data.rows["unit"])
     pieces = Runs(np.cumsum(by_unit.counted_from(0) % STRETCH == 0))
     steps = np.abs(residuals - by_unit.previous(residuals, residuals[by_unit.first]))
     observed = data.observed
     constant = np.maximum.reduceat(observed, pieces.first) == np.minimum.reduceat(observed, pieces.first)
     symptoms = [
-        pieces.medians(residuals),
+        pieces.medians(levels),
         np.log(pieces.medians(steps) + 1e-3),
         (constant & (pieces.sizes >= STRETCH // 2)).astype(float),
     ]
