@@ -122,7 +122,8 @@ def taken_over(case: Case, diagnosis: Diagnosis, explanation: Explanation) -> Ca
 def same_fault(diagnosis: Diagnosis, case: Case) -> Diagnosis | None:
     """An earlier diagnosis of the same field that is still open, or that seemed to be over a few days ago."""
     for earlier in reversed([*case.past, *case.diagnoses]):
-        if earlier.opened >= diagnosis.opened or earlier.with_fleet != diagnosis.with_fleet:
+        is_earlier = (earlier.opened, earlier.number) < (diagnosis.opened, diagnosis.number)
+        if not is_earlier or earlier.with_fleet != diagnosis.with_fleet:
             continue
         may_come_back = earlier.cause in ("recovered", "repaired", "reconfigured")
         has_just_closed = may_come_back and diagnosis.opened - (earlier.closed or 0.0) <= _RELAPSE_SECONDS

@@ -78,18 +78,25 @@ def dead_field(checks: Mapping[str, Check], targets: Sequence[str], blameless: s
 
     Left to the search, its twin would be blamed for reading many times too high.
     """
-    for check in (checks[name] for name in targets if name in checks):
-        for place, name in reversed(list(enumerate(check.target.fields))):
-            if name in blameless or not _rests_at_zero(check, place):
-                continue
-            usual = float(check.frame[CENTRE, place])
-            reading = float(np.abs(check.reading(name)).mean())
-            if reading > 2 * _NEXT_TO_NOTHING * usual:  # then it is rather the others that read too much
-                continue
-            expected = float(check.should_read(name).mean())
-            if expected > _NEXT_TO_NOTHING * usual and reading < _NEXT_TO_NOTHING * expected:
-                return Suspect(name, "gain", reading - expected, reading / expected - 1, expected=expected)
+    for witness in (checks[target] for target in targets if target in checks):
+        for name in reversed(witness.target.fields):
+            check = checks.get(name, witness)  # a field that is watched itself has a better judge
+            if name not in blameless and (suspect := _if_dead(name, check)):
+                return suspect
     return None
+
+
+def _if_dead(name: str, check: Check) -> Suspect | None:
+    place = check.target.fields.index(name)
+    if not _rests_at_zero(check, place):
+        return None
+    usual = float(check.frame[CENTRE, place])
+    reading = float(np.abs(check.reading(name)).mean())
+    if reading > 2 * _NEXT_TO_NOTHING * usual:  # then it is rather the others that read too much
+        return None
+    expected = float(check.should_read(name).mean())
+    is_dead = expected > _NEXT_TO_NOTHING * usual and reading < _NEXT_TO_NOTHING * expected
+    return Suspect(name, "gain", reading - expected, reading / expected - 1, expected=expected) if is_dead else None
 
 
 def low_reading_first(suspects: list[Suspect], checks: Mapping[str, Check]) -> list[Suspect]:

@@ -81,7 +81,7 @@ def find_suspects(verdicts: Sequence[Finding], look: Look, basis: str, ignored: 
     concerned = {name for target in targets for name in look.settings.target(target).fields}
     plain = [movement for movement in movements if movement.plain and movement.field in concerned]
 
-    found = _wrong_sensor(verdicts, look, checks, plain)
+    found = _wrong_sensor(verdicts, look, checks, other_checks, plain)
     suspects = [described(suspect, checks) for suspect in found.suspects]
     suspects = list(takewhile(lambda suspect: not contradicts(suspect, movements), suspects))
     # A target that has been named for its own verdict stays first for as long as it fits about as well.
@@ -99,7 +99,11 @@ def find_suspects(verdicts: Sequence[Finding], look: Look, basis: str, ignored: 
 
 
 def _wrong_sensor(
-    verdicts: Sequence[Finding], look: Look, checks: dict[str, Check], plain: list[Movement]
+    verdicts: Sequence[Finding],
+    look: Look,
+    checks: dict[str, Check],
+    other_checks: dict[str, Check],
+    plain: list[Movement],
 ) -> Explanation:
     """Tries the kinds of fault in turn, the most definite first. ``plain`` has the fields that have plainly moved."""
     unexplained = Explanation(verdicts, [], checks)
@@ -107,7 +111,7 @@ def _wrong_sensor(
     blameless = set() if look.unit == FLEET_UNIT else shared
     worst_first = [verdict.target for verdict in sorted(verdicts, key=lambda verdict: -verdict.tolerances)]
     is_frozen = any(verdict.frozen for verdict in verdicts)
-    if (len(plain) < 2 or is_frozen) and (dead := dead_field(checks, worst_first, blameless)):
+    if (len(plain) < 2 or is_frozen) and (dead := dead_field(checks | other_checks, worst_first, blameless)):
         return replace(unexplained, suspects=[dead])
     if frozen := _commonest(name for verdict in verdicts if verdict.reason == "stuck" for name in verdict.frozen):
         return replace(unexplained, suspects=[Suspect(name, "stuck") for name in frozen])

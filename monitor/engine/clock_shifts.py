@@ -23,6 +23,7 @@ _COMPARED = 16  # records
 _KEPT = _MOST_LAG + _COMPARED
 _FITS = 0.45  # the most error that a lag may leave, of the error's scatter without one
 _STILL_FITS = 0.8
+_MOST_ERROR = 4  # usual ones, that a lag may leave: two faults can cancel in part, but seldom so well
 
 _COLUMNS = [
     Column("ring", "f4", (2, _KEPT), np.nan),  # the latest readings, and their predictions
@@ -135,6 +136,7 @@ def _fitting_lag(row: np.void, usual_error: float) -> int:
     best = 0
     if not least > usual_error:
         return best
+    least = min(least, _MOST_ERROR * usual_error)
     for lag in range(-_MOST_LAG, _MOST_LAG + 1):
         mismatch = _mismatch(row, lag)
         # Records from before a fault fit at any lag, so the earlier ones must have been wrong without it too.

@@ -37,13 +37,17 @@ def faulty_units(data: TrainingSet, fit: RobustFit, rng: np.random.Generator, n_
     fold = deal_folds(data.rows["unit"], _FOLDS, rng)
     refits = Refits(ScaledMLP(steps=_STEPS), data.features, data.observed - fit.offset, rng, n_jobs)
 
-    def oddness_without(suspects: np.ndarray) -> np.ndarray:
+    def errors_without(suspects: np.ndarray) -> np.ndarray:
+        if fit.by_slopes.any():  # those correct one fit, and make no sense beside another
+            return np.asarray(fit.residual - fit.offset)
         trusted = ~np.isin(data.rows["unit"], units[suspects])
         predictions = refits([np.flatnonzero(trusted & (fold != own)) for own in range(fold.max() + 1)])
-        errors = data.observed - fit.offset - predictions[fold, np.arange(len(data))]
+        return np.asarray(data.observed - fit.offset - predictions[fold, np.arange(len(data))])
+
+    def oddness_without(suspects: np.ndarray) -> np.ndarray:
+        errors = errors_without(suspects)
         # Divided by a varying noise, a large offset would look like noise itself.
-        levels = errors / fit.noise + (fit.offset - fit.by_slopes) / np.median(fit.noise)
-        oddness = _oddness(data, levels, fit.scaled)
+        oddness = _oddness(data, errors / fit.noise + (fit.offset - fit.by_slopes) / np.median(fit.noise))
         oddness[0, [data.follows_repair(code) for code in units]] = 0  # a repair may well change the level
         if fit.has_kinds(Runs(data.rows["unit"])):
             oddness[0] = 0
@@ -59,19 +63,15 @@ def faulty_units(data: TrainingSet, fit: RobustFit, rng: np.random.Generator, n_
     return {int(units[at]): list(_SYMPTOMS)[oddness[:, at].argmax()] for at in faulty}
 
 
-def _oddness(data: TrainingSet, levels: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """(symptom, unit): the distance from the median unit in standard deviations, overall or in the later half.
-
-    ``levels`` are each record's error under models of the other units. Noise is told by the ``residuals`` of the fit
-    that has seen them all, since the largest unit is beyond what the others' models know.
-    """
+def _oddness(data: TrainingSet, residuals: np.ndarray) -> np.ndarray:
+    """(symptom, unit): the distance from the median unit in standard deviations, overall or in the later half."""
     by_unit = Runs(data.rows["unit"])
     pieces = Runs(np.cumsum(by_unit.counted_from(0) % STRETCH == 0))
     steps = np.abs(residuals - by_unit.previous(residuals, residuals[by_unit.first]))
     observed = data.observed
     constant = np.maximum.reduceat(observed, pieces.first) == np.minimum.reduceat(observed, pieces.first)
     symptoms = [
-        pieces.medians(levels),
+        pieces.medians(residuals),
         np.log(pieces.medians(steps) + 1e-3),
         (constant & (pieces.sizes >= STRETCH // 2)).astype(float),
     ]

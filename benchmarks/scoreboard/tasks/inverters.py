@@ -65,14 +65,14 @@ def _simple(run: Run) -> dict:
     return _counts(alerts) | {"named": np.inf}
 
 
-def _loss_begins(unit: str) -> float:
-    """Ten days apart, from winter to summer."""
-    return midnight("2015-02-01") + 10 * DAY * int(unit.removeprefix("INV"))
+def _loss_begins(unit: str, seed: int) -> float:
+    """Ten days apart, from winter to summer. Each seed has other days, since they matter more than the model does."""
+    return midnight("2015-02-01") + DAY * (10 * int(unit.removeprefix("INV")) + 13 * (seed % 3))
 
 
-def _with_loss(path: Path, unit: str) -> Tables:
+def _with_loss(path: Path, unit: str, start: float) -> Tables:
     records = pd.read_parquet(path)
-    days = (seconds(records["timestamp"]) - _loss_begins(unit)) / DAY
+    days = (seconds(records["timestamp"]) - start) / DAY
     records.loc[(records["unit"] == unit) & (days >= 0), ["P_AC", "I_AC", "I_DC"]] *= 1 - _LOSS
     yield "recent", records[days.between(-60, _DAYS_FOR_LOSS)]
 
@@ -82,8 +82,9 @@ def injected_losses(run: Run) -> dict:
     model = run.fit(run.init([_HISTORY]), [_HISTORY])
     alerts = []
     for unit in sorted(set(pd.read_parquet(_HISTORY)["unit"])):
-        told = run.score(f"a loss in {unit}", model, run.cache.files(_with_loss, _RECENT, unit)).notifications
-        alerts.append(told[(told["unit"] == unit) & (told["opened"] >= _loss_begins(unit))])
+        start = _loss_begins(unit, run.seed)
+        told = run.score(f"a loss in {unit}", model, run.cache.files(_with_loss, _RECENT, unit, start)).notifications
+        alerts.append(told[(told["unit"] == unit) & (told["opened"] >= start)])
     return {
         "alerting": sum(len(told) > 0 for told in alerts),
         "named": sum(list(told["field"][:1]) == ["P_AC"] for told in alerts),
