@@ -137,19 +137,18 @@ class Table:
 
     def grow(self, capacity: int) -> None:
         bigger = default_rows(self.columns, capacity)
-        as_bytes(bigger)[: len(self.rows)] = as_bytes(self.rows)
+        opaque(bigger)[: len(self.rows)] = opaque(self.rows)
         self.rows = bigger
 
 
-def as_bytes(rows: np.ndarray) -> np.ndarray:
-    """A (row, byte) view. NumPy copies structured arrays field by field, which is several times slower."""
-    return rows.view(np.uint8).reshape(len(rows), rows.itemsize)
+def concatenated(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Arrays of one structured type. A single one is not copied."""
+    return parts[0] if len(parts) == 1 else np.concatenate(list(map(opaque, parts))).view(parts[0].dtype)
 
 
-def concatenated(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Two arrays of one structured type, copied by whole rows for the same reason."""
-    whole = f"V{first.itemsize}"
-    return np.concatenate([first.view(whole), second.view(whole)]).view(first.dtype)
+def opaque(rows: np.ndarray) -> np.ndarray:
+    """NumPy copies structured rows field by field, and these whole, which is several times faster."""
+    return rows.view(f"V{rows.itemsize}")
 
 
 ROSTER_COLUMNS = [
@@ -275,7 +274,7 @@ class Snapshot:
     def take(units: Units, group: str) -> list["Snapshot"]:
         names = list(units.names)
         tables = {
-            place: as_bytes(table.rows[: len(units)]).copy().view(table.rows.dtype)[:, 0]
+            place: opaque(table.rows[: len(units)]).copy().view(table.rows.dtype)
             for place, table in units.tables.items()
             if table.schema.stored
         }

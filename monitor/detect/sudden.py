@@ -64,9 +64,7 @@ def noisiness(row: np.void, roughness: float, deviation: float, usual_roughness:
         shift = max(abs(deviation) - 2 * row["roughness"], 0.0)
         roughness = max(roughness - shift / 2, 0.0)
         has_leapt = roughness > 4 * max(row["roughness"], usual_roughness)
-        # A sensor often flickers as it fails, and that must not hide the fault for long.
-        has_passed = row["roughness"] > 16 * max(roughness, usual_roughness / 4)
-        row["roughness"] += (roughness - row["roughness"]) / (2 if has_leapt or has_passed else 16)
+        row["roughness"] += (roughness - row["roughness"]) / (2 if has_leapt else 16)
     return 1 + _NOISE_LEVERAGE * max(row["roughness"] / usual_roughness - 1, 0.0)
 
 

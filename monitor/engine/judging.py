@@ -175,7 +175,7 @@ def _judge(
     suspected = np.concatenate([was_suspected[runs.keys] > 0, judged.suspected])[place]
     was_suspected[runs.keys] = suspected[runs.last]
     last_moves[runs.keys] = fleet[place[runs.last]]
-    table = concatenated(before, judged.standings)
+    table = concatenated([before, judged.standings])
     return judged, suspected, _Standings(table, fleet, place, records, scores)
 
 

@@ -143,10 +143,10 @@ def _appended(known: np.ndarray | None, new: np.ndarray) -> np.ndarray:
     """Sampled records, each once, in the order of time and hash. Only ``known`` must be so already."""
     known = new[:0] if known is None else known
     first = known["time"].searchsorted(new["time"].min(initial=np.inf))
-    overlap = concatenated(known[first:], new)
+    overlap = concatenated([known[first:], new])
     overlap = overlap.take(np.lexsort((overlap["hash"], overlap["time"])))
     is_repeated = (np.diff(overlap["time"], prepend=np.nan) == 0) & (np.diff(overlap["hash"], prepend=0) == 0)
-    return concatenated(known[:first], overlap.compress(~is_repeated))
+    return concatenated([known[:first], overlap.compress(~is_repeated)])
 
 
 def moment_length(cadence: float) -> float:

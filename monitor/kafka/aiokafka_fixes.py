@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from aiokafka import conn
 from aiokafka.consumer import consumer, fetcher, group_coordinator
 from aiokafka.protocol.group import JoinGroupRequest
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
@@ -102,6 +103,7 @@ class _Coordinator(group_coordinator.GroupCoordinator):
 
 def install_fixes() -> None:
     """For every consumer of this process."""
+    conn.READER_LIMIT = 2**24  # with its own 64 kB, a fetch stops and restarts the socket at every read
     consumer.GroupCoordinator = _Coordinator
     group_coordinator.CoordinatorGroupRebalance = _Rebalance
     fetcher.MemoryRecords = _Fetched

@@ -7,6 +7,7 @@ from typing import Self, TypeVar
 import numpy as np
 
 from monitor.intervals.plan import CYCLES_TO_RESAMPLE
+from monitor.state import opaque
 from monitor.stats.runs import Runs
 from monitor.text import A_YEAR, DAY
 
@@ -36,7 +37,7 @@ class UnitRows:
         return len(self.rows)
 
     def __getitem__(self, rows: np.ndarray) -> Self:
-        return replace(self, rows=_opaque(self.rows)[rows].view(self.rows.dtype))
+        return replace(self, rows=opaque(self.rows)[rows].view(self.rows.dtype))
 
     def of_unit(self, name: str) -> np.ndarray:
         return self.rows["unit"] == (self.units.index(name) if name in self.units else -1)
@@ -47,7 +48,7 @@ class UnitRows:
         used = [np.flatnonzero(np.bincount(part.rows["unit"])).tolist() for part in parts]
         units = sorted({part.units[code] for part, codes in zip(parts, used, strict=True) for code in codes})
         index = {name: code for code, name in enumerate(units)}
-        rows = np.concatenate([_opaque(part.rows) for part in parts]).view(parts[0].rows.dtype)
+        rows = np.concatenate([opaque(part.rows) for part in parts]).view(parts[0].rows.dtype)
         rows["unit"] = np.concatenate(
             [np.array([index.get(name, -1) for name in part.units], int)[part.rows["unit"]] for part in parts]
         )
@@ -134,11 +135,6 @@ class TrainingSet(UnitRows):
         order = np.lexsort((self.rows["count"], self.rows["unit"].astype(np.int64) << 32 | self.rows["epoch"]))
         distinct = np.diff(_numbered(*(self.rows[name][order] for name in ("unit", "count", "time"))), prepend=-1) > 0
         return self[order[distinct]]
-
-
-def _opaque(rows: np.ndarray) -> np.ndarray:
-    """NumPy copies structured rows field by field, and these whole."""
-    return rows.view(f"V{rows.itemsize}")
 
 
 def _numbered(*keys: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """One seed of the scoreboard's cheap tasks with real faults."""
 
-from benchmarks.scoreboard.tasks import pump, solar, turbofans, wells
+from benchmarks.scoreboard.tasks import inverters, pump, solar, turbofans, wells
 
 
 def test_pump_faults(board):
@@ -26,3 +26,10 @@ def test_oil_wells(board):
     figures = wells.figures(board)
     assert figures["found"] >= 9 and figures["early"] <= 2
     assert figures["wrong way"] == 0 and figures["flagged"] <= 10
+
+
+def test_inverters_as_init_proposes(board):
+    """One outage begins just after the site's sensors have dropped out, which must not pass for a shifted clock."""
+    figures = inverters.figures(board)
+    assert figures["outages"] == 5 and figures["alerts"] <= 22 and figures["named"] <= 2, figures
+    assert "as faulty: it" not in inverters.fitted(board).log

@@ -138,6 +138,26 @@ def test_state_goes_with_the_units_to_new_partitions(site, model):
     assert sum(daemon.total("monitor_expired_units_total") for daemon in both) == 0
 
 
+def test_a_logger_that_repeats_and_a_field_that_stops_are_unwatched_across_a_restart(site, model):
+    first = site.start("--model", model, "--pin")
+    batch = records(0, 0.3)
+    is_later = batch.time >= START + 0.1 * DAY
+    repeating = is_later & (batch.unit == "M01")
+    batch.values[repeating] = batch.values[repeating][0]
+    batch.values[is_later & (batch.unit == "M02"), 0] = float("nan")
+    site.feed(batch)
+    assert first.stop() == 0
+
+    second = site.start("--model", model, "--pin").ready()
+    causes = {own["unit"]: own["cause"] for own in json.loads(second.get("/api/diagnoses")[1])["unwatched"]}
+    assert causes == {"M01": "the logger repeats its last record", "M02": "x is missing"}
+    exported = second.samples("monitor_unit_unwatched_since_timestamp_seconds")
+    assert {sample.labels["unit"] for sample in exported} == causes.keys()
+    site.feed(records(0.3, 0.35))
+    assert sorted(event["unit"] for event in site.events("unwatched_ended")) == ["M01", "M02"]
+    assert site.story() == []
+
+
 def test_a_setting_that_is_taken_back_loses_nothing(site, model):
     faults = {"M00": (0.1, 9), "M01": (0.1, 9)}
     first = site.start("--model", model, "--pin")

@@ -8,7 +8,7 @@ import pandas as pd
 from benchmarks.locations import DATA
 from benchmarks.scoreboard import simple_method
 from benchmarks.scoreboard.cache import Tables
-from benchmarks.scoreboard.commands import Run, config_of
+from benchmarks.scoreboard.commands import Model, Run, config_of
 from benchmarks.scoreboard.results import DAY, midnight, seconds
 from benchmarks.scoreboard.table import Trial
 
@@ -48,8 +48,12 @@ def _counts(alerts: pd.DataFrame) -> dict:
     }
 
 
+def fitted(run: Run) -> Model:
+    return run.fit(run.init([_HISTORY]), [_HISTORY])
+
+
 def figures(run: Run) -> dict:
-    scored = run.score("as `init` proposes", run.fit(run.init([_HISTORY]), [_HISTORY]), [_RECENT])
+    scored = run.score("as `init` proposes", fitted(run), [_RECENT])
     alerts = scored.alerts
     told = scored.notifications
     naming = told.loc[told["unit"].isna() & (told["field"] == "G_M1"), "opened"]
@@ -79,7 +83,7 @@ def _with_loss(path: Path, unit: str, start: float) -> Tables:
 
 def injected_losses(run: Run) -> dict:
     """In one unit at a time, from two months before."""
-    model = run.fit(run.init([_HISTORY]), [_HISTORY])
+    model = fitted(run)
     alerts = []
     for unit in sorted(set(pd.read_parquet(_HISTORY)["unit"])):
         start = _loss_begins(unit, run.seed)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from monitor.ingest.files.ordering import joined
+from monitor.state import concatenated
 from monitor.stats.runs import Runs
 
 _ROUNDING_SECONDS = 1e-6
@@ -27,7 +27,7 @@ def join_rows(windows: Iterable[np.ndarray], shared_units: list[int], holds: np.
 def _whole_moments(windows: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
     waiting: list[np.ndarray] = []
     for window in windows:
-        rows = joined([*waiting, window])
+        rows = concatenated([*waiting, window])
         if len(rows):
             cut = np.searchsorted(rows["time"], rows["time"][-1])
             yield rows[:cut]

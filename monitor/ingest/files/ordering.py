@@ -11,6 +11,8 @@ from typing import BinaryIO
 
 import numpy as np
 
+from monitor.state import concatenated
+
 RUN_BYTES = 32 * 2**20
 WINDOW_BYTES = 8 * 2**20
 
@@ -20,13 +22,6 @@ _MARK_ROWS = 256
 def row_type(n_fields: int) -> np.dtype:
     """``unit`` and ``group`` index a list of names."""
     return np.dtype([("time", "f8"), ("cycle", "i8"), ("unit", "i4"), ("group", "i4"), ("values", "f8", (n_fields,))])
-
-
-def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
-    """NumPy copies structured rows field by field, and opaque ones whole, which is several times faster."""
-    if len(parts) == 1:
-        return parts[0]
-    return np.concatenate([part.view(f"V{part.itemsize}") for part in parts]).view(parts[0].dtype)
 
 
 def by_time(rows: np.ndarray) -> np.ndarray:
@@ -116,7 +111,7 @@ def merged(runs: Sequence[StoredRun]) -> Iterator[np.ndarray]:
             done[number] += len(rows)
             parts.append(rows)
         if parts:
-            yield by_time(joined(parts))
+            yield by_time(concatenated(parts))
 
 
 def _windows(runs: Sequence[Run], marks_each: int) -> Iterator[tuple[float, int, np.ndarray]]:

@@ -16,11 +16,12 @@ from monitor.ingest.batch import Batch
 from monitor.ingest.columns import Memo
 from monitor.ingest.files import ordering
 from monitor.ingest.files.contents import Contents
-from monitor.ingest.files.ordering import Run, by_time, joined, row_type, write_run
+from monitor.ingest.files.ordering import Run, by_time, row_type, write_run
 from monitor.ingest.files.reader import FileReader
 from monitor.ingest.files.sources import Source
 from monitor.ingest.modes import known_modes
 from monitor.settings import Settings
+from monitor.state import concatenated
 from monitor.text import A_YEAR
 
 # A clock that starts anew with each cycle steps back seldom. Rows that are reversed or shuffled do so all the time.
@@ -142,7 +143,7 @@ class _RunWriter:
     def flush(self) -> None:
         if not self._waiting:
             return
-        rows = joined(self._waiting)
+        rows = concatenated(self._waiting)
         self._waiting = []
         self._waiting_bytes = 0
         if not self._sorts:

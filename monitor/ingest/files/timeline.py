@@ -25,7 +25,6 @@ from monitor.ingest.files.ordering import (
     StoredRun,
     cut_run,
     first_row_from,
-    joined,
     merged,
     row_type,
     write_run,
@@ -34,6 +33,7 @@ from monitor.ingest.files.sources import Source, list_sources
 from monitor.ingest.files.spilling import DATED, Numbered, Section, Spilled, spill, spill_in_child
 from monitor.ingest.modes import learn_modes
 from monitor.settings import Settings
+from monitor.state import concatenated
 
 log = logging.getLogger(__name__)
 
@@ -138,7 +138,7 @@ def _in_pieces(windows: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]
     room = size
     for rows in windows:
         while len(rows) >= room:
-            yield joined([*waiting, rows[:room]])
+            yield concatenated([*waiting, rows[:room]])
             rows = rows[room:]
             waiting = []
             room = size
@@ -146,7 +146,7 @@ def _in_pieces(windows: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]
             waiting.append(rows)
             room -= len(rows)
     if waiting:
-        yield joined(waiting)
+        yield concatenated(waiting)
 
 
 def read_files(
