@@ -37,8 +37,9 @@ def home_of(verdict: Finding, case: Case, look: Look) -> Diagnosis | None:
     spreading = spreading_seconds(look)
     worst_first = sorted(case.diagnoses, key=lambda diagnosis: diagnosis.urgency, reverse=True)
     for diagnosis in worst_first:
-        # One upset must not flood the engineer, so what begins just after an alert is taken for its side effect.
-        latest = diagnosis.since if diagnosis.severity == "notice" else diagnosis.opened
+        # One upset must not flood the engineer, so a lesser error just after an alert is taken for its side effect.
+        may_be_side_effect = diagnosis.severity != "notice" and verdict.tolerances <= diagnosis.tolerances
+        latest = diagnosis.opened if may_be_side_effect else diagnosis.since
         began_together = diagnosis.since - spreading <= verdict.onset <= latest + spreading
         if (began_together and _may_reach(diagnosis, verdict, look)) or (verdict.with_fleet and diagnosis.with_fleet):
             return diagnosis
