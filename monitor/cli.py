@@ -15,6 +15,7 @@ from monitor import __version__
 from monitor.errors import InputError
 
 if TYPE_CHECKING:
+    from monitor.commands.daemons import Daemon
     from monitor.settings import Settings
 
 app = typer.Typer(
@@ -26,6 +27,8 @@ app = typer.Typer(
 )
 models = typer.Typer(help="List the models, and steer the learning of a running daemon.", no_args_is_help=True)
 units = typer.Typer(help="List the units, and tell a running daemon about one.", no_args_is_help=True)
+alerts = typer.Typer(help="List the alerts, and answer them.", no_args_is_help=True)
+app.add_typer(alerts, name="alerts")
 app.add_typer(models, name="models")
 app.add_typer(units, name="units")
 
@@ -39,6 +42,9 @@ OptionalModel = Annotated[Path | None, typer.Option("--model", metavar="DIR", he
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Records = Annotated[Path | None, typer.Option(metavar="OUT.csv", help="Write every record's interval and status.")]
 Report = Annotated[Path | None, typer.Option(metavar="OUT.html", help="Write a self-contained report.")]
+State = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder that keeps the state, in place of Kafka.")]
+AlertId = Annotated[str, typer.Argument(metavar="ID", help="Of a diagnosis or an incident.")]
+Note = Annotated[str, typer.Option(metavar="TEXT", help="Such as the number of a work order.")]
 Target = Annotated[str | None, typer.Option(help="Only this target.")]
 Group = Annotated[str | None, typer.Option(help="Only this group.")]
 Aircraft = Annotated[int, typer.Option(min=8, max=100_000, help="The size of the fleet.")]
@@ -53,6 +59,12 @@ def _settings(config: Path) -> "Settings":
     settings = load_settings(config)
     configure_logging(settings.log.level, settings.log.format == "json")
     return settings
+
+
+def _daemon(config: Path, state: Path | None) -> "Daemon":
+    from monitor.commands.daemons import daemon_of
+
+    return daemon_of(_settings(config), state)
 
 
 def _print_version(wanted: bool) -> None:
@@ -120,11 +132,12 @@ def score(
     as_json: AsJson = False,
     records: Records = None,
     report: Report = None,
+    state: State = None,
 ) -> None:
-    """Score files with a fixed model, and print the fleet's ranking."""
+    """Score files with a fixed model, and print the fleet's ranking. With --state, go on from the last run."""
     from monitor.commands import offline
 
-    offline.score(_settings(config), model, files, offline.Outputs(as_json, records, report))
+    offline.score(_settings(config), model, files, offline.Outputs(as_json, records, report), state)
 
 
 @app.command()
@@ -164,16 +177,20 @@ def run(
     pin: Annotated[bool, typer.Option("--pin", help="Serve the --model for good, and never retrain.")] = False,
     files: Annotated[bool, typer.Option("--files", help="Read the files that follow, not Kafka.")] = False,
     exit_when_done: Annotated[bool, typer.Option("--exit-when-done", help="Stop at the end of the --files.")] = False,
+    follow: Annotated[bool, typer.Option("--follow", help="Take the --files as they arrive. Needs --state.")] = False,
+    state: State = None,
 ) -> None:
     """Run the daemon, on Kafka or on files."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # until the daemon is up and has work to finish
     from monitor.commands import online
 
-    if files != bool(paths) or (exit_when_done and not files):
+    if files != bool(paths) or ((exit_when_done or follow or state) and not files):
         raise InputError("To run on files, give --files and then the files.")
     if pin and not model:
         raise InputError("--pin needs --model.")
-    online.run(_settings(config), model, pin, paths, exit_when_done)
+    if follow and (exit_when_done or not state):
+        raise InputError("--follow needs --state, and is never done.")
+    online.run(_settings(config), model, pin, online.OnFiles(paths, exit_when_done, follow, state) if paths else None)
 
 
 @app.command()
@@ -201,67 +218,69 @@ def check(config: Config, model: OptionalModel = None) -> None:
 
 
 @models.command("list")
-def list_models(config: Config, model: OptionalModel = None, as_json: AsJson = False) -> None:
-    """List the models in Kafka, or in a directory."""
+def list_models(config: Config, model: OptionalModel = None, as_json: AsJson = False, state: State = None) -> None:
+    """List the models of the daemon, or of a --model directory."""
     from monitor.commands import operate
 
-    operate.list_models(_settings(config), model, as_json)
+    operate.list_models(_daemon(config, state), model, as_json)
 
 
 @models.command()
-def pin(config: Config, version: int) -> None:
+def pin(config: Config, version: int, state: State = None) -> None:
     """Serve this version until it is unpinned."""
     from monitor.commands import operate
 
-    operate.pin(_settings(config), version)
+    operate.pin(_daemon(config, state), version)
 
 
 @models.command()
-def unpin(config: Config, version: Annotated[int | None, typer.Argument(help="By default, all.")] = None) -> None:
+def unpin(
+    config: Config, version: Annotated[int | None, typer.Argument(help="By default, all.")] = None, state: State = None
+) -> None:
     """Serve the newest model again."""
     from monitor.commands import operate
 
-    operate.tell(_settings(config), "unpin", "The newest model serves.", version=version)
+    operate.tell(_daemon(config, state), "unpin", "The newest model serves.", version=version)
 
 
 @models.command()
-def rollback(config: Config, target: Target = None, group: Group = None) -> None:
+def rollback(config: Config, target: Target = None, group: Group = None, state: State = None) -> None:
     """Withdraw the serving model, so that the one before it serves."""
     from monitor.commands import operate
 
-    operate.rollback(_settings(config), target, group)
+    operate.rollback(_daemon(config, state), target, group)
 
 
 @models.command()
-def pause(config: Config) -> None:
+def pause(config: Config, state: State = None) -> None:
     """Stop retraining."""
     from monitor.commands import operate
 
-    operate.tell(_settings(config), "pause", "Learning is paused.")
+    operate.tell(_daemon(config, state), "pause", "Learning is paused.")
 
 
 @models.command()
-def resume(config: Config) -> None:
+def resume(config: Config, state: State = None) -> None:
     """Retrain on schedule again."""
     from monitor.commands import operate
 
-    operate.tell(_settings(config), "resume", "Learning goes on.")
+    operate.tell(_daemon(config, state), "resume", "Learning goes on.")
 
 
 @models.command()
-def retrain(config: Config, target: Target = None, group: Group = None) -> None:
+def retrain(config: Config, target: Target = None, group: Group = None, state: State = None) -> None:
     """Retrain now. The new model must still pass the gate."""
     from monitor.commands import operate
 
-    operate.tell(_settings(config), "retrain", "A retrain is requested.", target=target, group=group)
+    operate.tell(_daemon(config, state), "retrain", "A retrain is requested.", target=target, group=group)
 
 
 @units.command("list")
-def list_units(config: Config, as_json: AsJson = False) -> None:
+def list_units(config: Config, as_json: AsJson = False, state: State = None) -> None:
     """Rank the whole fleet, across all instances."""
     from monitor.commands import operate
 
-    operate.list_units(_settings(config), as_json)
+    operate.list_units(_daemon(config, state), as_json)
 
 
 @units.command()
@@ -270,29 +289,32 @@ def repaired(
     unit: str,
     target: Target = None,
     at: Annotated[str | None, typer.Option(metavar="TIME", help="Make it an entry of the maintenance log.")] = None,
+    state: State = None,
 ) -> None:
     """Close the unit's verdicts, and judge it anew."""
     from monitor.commands import operate
 
-    operate.repaired(_settings(config), unit, target, at)
+    operate.repaired(_daemon(config, state), unit, target, at)
 
 
 @units.command("import")
 def import_log(
-    config: Config, file: Annotated[Path, typer.Argument(help="With the columns of [maintenance].")]
+    config: Config,
+    file: Annotated[Path, typer.Argument(help="With the columns of [maintenance].")],
+    state: State = None,
 ) -> None:
     """Give a maintenance log to the daemon. Entries that it has already change nothing."""
     from monitor.commands import operate
 
-    operate.import_log(_settings(config), file)
+    operate.import_log(_daemon(config, state), file)
 
 
 @units.command()
-def accept(config: Config, unit: str, target: Target = None) -> None:
+def accept(config: Config, unit: str, target: Target = None, state: State = None) -> None:
     """Make the unit's present level its normal one, for its intervals too."""
     from monitor.commands import operate
 
-    operate.accept(_settings(config), unit, target)
+    operate.accept(_daemon(config, state), unit, target)
 
 
 @units.command()
@@ -300,11 +322,12 @@ def forget(
     config: Config,
     pattern: Annotated[str, typer.Argument(help="A unit, or a pattern such as 'test-*'.")],
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say which units it matches.")] = False,
+    state: State = None,
 ) -> None:
     """Remove units, with all that is known about them."""
     from monitor.commands import operate
 
-    operate.forget(_settings(config), pattern, dry_run)
+    operate.forget(_daemon(config, state), pattern, dry_run)
 
 
 @units.command()
@@ -315,11 +338,49 @@ def exclude(
         str | None, typer.Option("--from", help="A time as in the records. By default, the beginning.")
     ] = None,
     end: Annotated[str | None, typer.Option("--to", help="By default, its latest record.")] = None,
+    state: State = None,
 ) -> None:
     """Leave a time range of the unit out of all future training."""
     from monitor.commands import operate
 
-    operate.exclude(_settings(config), unit, start, end)
+    operate.exclude(_daemon(config, state), unit, start, end)
+
+
+@alerts.command("list")
+def list_alerts(
+    config: Config,
+    everything: Annotated[bool, typer.Option("--all", help="Notices and closed ones too.")] = False,
+    as_json: AsJson = False,
+    state: State = None,
+) -> None:
+    """List the open alerts with their ids: first those that need action, the worst first."""
+    from monitor.commands import alerts
+
+    alerts.list_alerts(_daemon(config, state), everything, as_json)
+
+
+@alerts.command()
+def ack(config: Config, alert: AlertId, note: Note = "", state: State = None) -> None:
+    """It is known. It stays out of training, and notifies again only if its severity rises."""
+    from monitor.commands import alerts
+
+    alerts.answer(_daemon(config, state), alert, "acknowledged", note)
+
+
+@alerts.command()
+def dismiss(config: Config, alert: AlertId, note: Note = "", state: State = None) -> None:
+    """It is harmless. This field of this unit is quiet until its error has doubled."""
+    from monitor.commands import alerts
+
+    alerts.answer(_daemon(config, state), alert, "dismissed", note)
+
+
+@alerts.command()
+def reopen(config: Config, alert: AlertId, note: Note = "", state: State = None) -> None:
+    """Take back an acknowledgement or a dismissal."""
+    from monitor.commands import alerts
+
+    alerts.answer(_daemon(config, state), alert, "open", note)
 
 
 def main() -> None:

@@ -11,6 +11,7 @@ from benchmarks.faults.mishaps import mishaps
 from benchmarks.faults.parity import every_way
 from benchmarks.faults.restore import large_restore
 from benchmarks.faults.upgrade import FIRST, SECOND, THIRD, upgrade
+from benchmarks.faults.weekly import weekly
 from tools.kafka import Broker
 
 Trial = Callable[[Path], str]  # gets an empty directory
@@ -38,6 +39,7 @@ TRIALS: dict[str, Trial] = {
     "restore": _on_a_broker(lambda broker, at: large_restore(broker, at, 50_000)),
     "mishaps": _on_a_broker(lambda broker, at: mishaps(broker, at, 200)),
     "parity": _on_a_broker(lambda broker, at: every_way(broker.address, at)),
+    "weekly": lambda at: weekly(at, 20),
     "upgrade": _on_a_broker(lambda broker, at: upgrade(broker.address, at, FIRST, 160_000, one_by_one=False)),
     "rolling": _on_a_broker(lambda broker, at: upgrade(broker.address, at, FIRST, 160_000, one_by_one=True)),
     "upgrade-0.2": _on_a_broker(lambda broker, at: upgrade(broker.address, at, SECOND, 160_000, one_by_one=False)),

@@ -6,6 +6,7 @@ This is too slow for the scoring path, so drivers call it apart from it.
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+from monitor.alerts.answers import NO_ANSWERS, Answers, answered
 from monitor.alerts.publishing import Event, diagnosis_events, verdict_events
 from monitor.alerts.severity import graded, has_calmed
 from monitor.diagnose.case import Case, Findings, News
@@ -18,7 +19,11 @@ MOST_PAST = 8  # closed diagnoses, and closed verdicts, that the daemon keeps fo
 
 
 def investigate(
-    news: Iterable[News], findings: Findings, most_past: int | None = MOST_PAST, incidents: Sequence[Diagnosis] = ()
+    news: Iterable[News],
+    findings: Findings,
+    most_past: int | None = MOST_PAST,
+    incidents: Sequence[Diagnosis] = (),
+    answers: Answers = NO_ANSWERS,
 ) -> tuple[Findings, list[Event]]:
     """The findings after the news, and the events to publish. The ``findings`` given stay as they are."""
     changed: Findings = {}
@@ -32,6 +37,8 @@ def investigate(
         case = follow(before, item)
         if isinstance(item, Look):
             case = _all_graded(case, item)
+        if answers:
+            case = _all_answered(case, answers)
         if item.unit != FLEET_UNIT:
             events += verdict_events(before, case, changes, item)
         events += diagnosis_events(before, case, item.time, incidents)
@@ -61,15 +68,41 @@ def _graded(diagnosis: Diagnosis, case: Case, look: Look) -> Diagnosis:
     return graded(diagnosis, case.verdicts_of(diagnosis), look.settings, look.time)
 
 
+def _all_answered(case: Case, answers: Answers) -> Case:
+    return replace(
+        case,
+        diagnoses=[answered(diagnosis, answers) for diagnosis in case.diagnoses],
+        past=[answered(diagnosis, answers) for diagnosis in case.past],
+    )
+
+
+def with_answers(
+    findings: Findings, answers: Answers, incidents: Sequence[Diagnosis] = ()
+) -> tuple[Findings, list[Event]]:
+    """As ``investigate``, for answers that have come between two looks."""
+    changed: Findings = {}
+    events: list[Event] = []
+    for owner in findings.keys() & {(answer.group, answer.unit) for answer in answers.values()}:
+        before = findings[owner]
+        after = _all_answered(before, answers)
+        if after != before:
+            changed[owner] = after
+            events += diagnosis_events(before, after, _last_time(before), incidents)
+    return (findings | changed if changed else findings), events
+
+
 def regrading(findings: Findings, settings: Settings) -> list[Look]:
     """News that only holds the open diagnoses against today's tolerances and limits."""
-    looks = []
-    for (group, unit), case in findings.items():
-        if case.diagnoses:
-            times = [float(verdict.course["middle"][-1]) for verdict in case.verdicts if len(verdict.course)]
-            time = max([*times, *(diagnosis.searched or diagnosis.opened for diagnosis in case.diagnoses)])
-            looks.append(Look(group, unit, time, [], None, settings, []))
-    return looks
+    return [
+        Look(group, unit, _last_time(case), [], None, settings, [])
+        for (group, unit), case in findings.items()
+        if case.diagnoses
+    ]
+
+
+def _last_time(case: Case) -> float:
+    times = [float(verdict.course["middle"][-1]) for verdict in case.verdicts if len(verdict.course)]
+    return max([*times, *(diagnosis.searched or diagnosis.opened for diagnosis in case.diagnoses)], default=0.0)
 
 
 def without_units(findings: Findings, gone: Iterable[tuple[str, str]]) -> Findings:

@@ -11,7 +11,8 @@ from itertools import groupby
 
 import numpy as np
 
-from monitor.alerts.desk import MOST_PAST, investigate, regrading
+from monitor.alerts.answers import Answers
+from monitor.alerts.desk import MOST_PAST, investigate, regrading, with_answers
 from monitor.alerts.publishing import Event
 from monitor.detect.series import LEVEL, NOISE
 from monitor.detect.spans import Span
@@ -79,6 +80,7 @@ class Surroundings:
     pools: Mapping[Key, Pool]
     units: Callable[[str], Iterable[str]]
     most_past: int | None = MOST_PAST
+    answers: Answers = field(default_factory=dict)
 
     def models(self, group: str) -> dict[str, Model]:
         """By target: those that give verdicts."""
@@ -97,6 +99,12 @@ def regraded(watch: FleetWatch, settings: Settings) -> tuple[FleetWatch, list[Ev
     return (replace(watch, case=findings[watch.group, FLEET_UNIT]) if events else watch), events
 
 
+def answered_watch(watch: FleetWatch, answers: Answers) -> tuple[FleetWatch, list[Event]]:
+    findings, events = with_answers({(watch.group, FLEET_UNIT): watch.case}, answers)
+    case = findings[watch.group, FLEET_UNIT]
+    return (watch if case is watch.case else replace(watch, case=case)), events
+
+
 def advanced(watch: FleetWatch, clock: float, around: Surroundings) -> tuple[FleetWatch, list[Event]]:
     """Over all the ticks that have ended by ``clock``, which every partition must have passed."""
     events: list[Event] = []
@@ -109,7 +117,7 @@ def advanced(watch: FleetWatch, clock: float, around: Surroundings) -> tuple[Fle
         watch, look = _seen(watch, end, dict(together), around)
         if look.changes or watch.case.verdicts:
             owner = (watch.group, FLEET_UNIT)
-            findings, new_events = investigate([look], {owner: watch.case}, around.most_past)
+            findings, new_events = investigate([look], {owner: watch.case}, around.most_past, answers=around.answers)
             case = _with_units(findings[owner], watch, around)
             watch = replace(watch, case=case)
             units = {incident.id: incident.units for incident in watch.incidents}

@@ -43,7 +43,7 @@ def verdict_events(before: Case, after: Case, changes: list[Change], item: News)
 
 
 def diagnosis_events(before: Case, after: Case, time: float, incidents: Sequence[Diagnosis]) -> list[Event]:
-    """Of diagnoses or incidents, and an `alert` for each whose severity has risen."""
+    """Of diagnoses or incidents, and an `alert` for each that calls for more action than it did."""
     old = {diagnosis.id: diagnosis for diagnosis in before.diagnoses}
     still_open = {diagnosis.id for diagnosis in after.diagnoses}
     closed = [diagnosis for diagnosis in after.past if diagnosis.id in old.keys() - still_open]
@@ -52,14 +52,19 @@ def diagnosis_events(before: Case, after: Case, time: float, incidents: Sequence
         known = old.get(diagnosis.id)
         if known is None or (known is not diagnosis and _gist(known) != _gist(diagnosis)):
             events.append(_diagnosis_event("updated" if known else "opened", diagnosis, time, incidents))
-        if SEVERITIES.index(diagnosis.severity) > SEVERITIES.index(known.severity if known else "notice"):
+        if _call_for_action(diagnosis) > (_call_for_action(known) if known else 0):
             events.append(_alert_event(diagnosis, time))
     return events
 
 
-def _gist(diagnosis: Diagnosis) -> tuple[str, list[str], str, str]:
+def _call_for_action(diagnosis: Diagnosis) -> int:
+    return SEVERITIES.index(diagnosis.severity) if diagnosis.status == "open" else 0
+
+
+def _gist(diagnosis: Diagnosis) -> tuple[object, ...]:
     """What is worth an event when it changes."""
-    return diagnosis.summary, diagnosis.targets, diagnosis.basis, diagnosis.severity
+    answer = () if diagnosis.answered_at is None else (diagnosis.status, diagnosis.answered_at)
+    return diagnosis.summary, diagnosis.targets, diagnosis.basis, diagnosis.severity, *answer
 
 
 def _diagnosis_event(what: str, diagnosis: Diagnosis, time: float, incidents: Sequence[Diagnosis]) -> Event:

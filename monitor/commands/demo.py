@@ -17,7 +17,7 @@ from monitor.report import terminal
 from monitor.report.content import model_health
 from monitor.report.standings import standings
 from monitor.service.daemon import run_daemon, until_stopped
-from monitor.service.local import run_locally
+from monitor.service.local import forgetful_replay, run_locally
 from monitor.service.status import DaemonStatus
 from monitor.settings import Settings
 from monitor.simulate.airline import ACCELEROMETER_ERROR, Airline, sensor_errors, tail
@@ -89,7 +89,7 @@ def run_demo(settings: Settings, aircraft: int, speed: float, seed: int) -> None
         ]
         showing = asyncio.create_task(_show(status, introduction))
         flights = _paced(_airline(settings, aircraft, seed), speed, hurry=is_learning)
-        await until_stopped(stopping, run_locally(status, {}, flights))
+        await until_stopped(stopping, run_locally(status, forgetful_replay(status, {}), flights))
         showing.cancel()
 
     run_daemon(status, drive)

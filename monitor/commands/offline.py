@@ -4,7 +4,7 @@ import logging
 import sys
 import time
 from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -30,6 +30,7 @@ from monitor.model import Model
 from monitor.offline import evaluation
 from monitor.offline.history import fit_sets, history_of
 from monitor.offline.replay import WHOLE_HISTORY, Replay
+from monitor.offline.stored import StoredReplay
 from monitor.report import terminal
 from monitor.report.content import Fleet, model_health
 from monitor.report.evaluation import evaluation_json, print_evaluation
@@ -41,6 +42,7 @@ from monitor.report.standings import as_json
 from monitor.report.tolerances import print_tolerances
 from monitor.settings import Settings
 from monitor.state import Key
+from monitor.store.database import Database
 from monitor.store.models import load_models, save_models
 from monitor.text import counted, listed
 from monitor.training.training_set import TrainingSet
@@ -131,9 +133,18 @@ def _replay_with(settings: Settings, models: Iterable[Model], maintenance: Log, 
     )
 
 
-def score(settings: Settings, directory: Path, paths: Sequence[Path], outputs: Outputs) -> None:
+def score(settings: Settings, directory: Path, paths: Sequence[Path], outputs: Outputs, state: Path | None) -> None:
     settings, models = load_models(directory, as_in_files(settings, paths, may_find_text=False))
-    _replay(_replay_with(settings, models.values(), configured_log(settings), retrains=False), paths, outputs)
+    maintenance = configured_log(settings)
+    if state is None:
+        _replay(_replay_with(settings, models.values(), maintenance, retrains=False), paths, outputs)
+        return
+    with closing(Database(state, is_writer=True)) as database:
+        replay = StoredReplay(
+            database, settings.without_training(), maintenance, WHOLE_HISTORY, processes(), keeps_all=True
+        )
+        replay.begin(models, directory)
+        _replay(replay, paths, outputs)
 
 
 def backtest(settings: Settings, directory: Path | None, paths: Sequence[Path], outputs: Outputs) -> None:
@@ -173,19 +184,22 @@ def _replay(replay: Replay, paths: Sequence[Path], outputs: Outputs) -> None:
             from monitor.report import pages
 
             report.write(pages.report(fleet, [replay.engine], rates))
+    events = replay.commit()
     if outputs.as_json:
         verdicts = [verdict.as_json() for verdict in replay.verdicts()]
         watch = [entry.as_json() for entry in fleet.watched]
         diagnoses = [diagnosis.as_json(replay.incidents) for diagnosis in list_diagnoses(replay.findings)]
-        lists = {"verdicts": verdicts, "diagnoses": diagnoses, "watch": watch} | _alert_lists(replay)
+        lists = {"verdicts": verdicts, "diagnoses": diagnoses, "watch": watch} | _alert_lists(events, replay)
         sys.stdout.buffer.write(as_json(fleet.entries, **lists) + b"\n")
     else:
         terminal.print_fleet(fleet.views, fleet.incidents)
+    sys.stdout.flush()
+    replay.told()
     warn_of_failures()
 
 
-def _alert_lists(replay: Replay) -> dict[str, list[dict[str, Any]]]:
-    return {"alerts": alerts_among(replay.events), "incidents": [incident.as_json() for incident in replay.incidents]}
+def _alert_lists(events: list[dict[str, Any]], replay: Replay) -> dict[str, list[dict[str, Any]]]:
+    return {"alerts": alerts_among(events), "incidents": [incident.as_json() for incident in replay.incidents]}
 
 
 def evaluate(settings: Settings, paths: Sequence[Path], split_text: str | None, outputs: Outputs) -> None:
@@ -218,9 +232,9 @@ def evaluate(settings: Settings, paths: Sequence[Path], split_text: str | None, 
             report.write(pages.evaluation_report(result, fleet, replay))
     if outputs.as_json:
         lapses = {"unwatched": [entry.as_json() for entry in fleet.unwatched]}
+        lists = _alert_lists(replay.events, replay) | lapses
         sys.stdout.buffer.write(
-            msgspec.json.encode(evaluation_json(result, settings, replay.incidents) | _alert_lists(replay) | lapses)
-            + b"\n"
+            msgspec.json.encode(evaluation_json(result, settings, replay.incidents) | lists) + b"\n"
         )
     else:
         print_evaluation(result, settings, alerts_among(replay.events))

@@ -3,6 +3,8 @@
 import asyncio
 import logging
 from collections.abc import Coroutine, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,13 +18,18 @@ from monitor.intervals.learners import AUTO, check_learner
 from monitor.kafka import inspection
 from monitor.kafka.connection import BROKER_ERRORS, check_settings, describe, guarded
 from monitor.kafka.publish import publish
-from monitor.report.terminal import printable
+from monitor.offline.replay import Replay
+from monitor.offline.stored import StoredReplay
+from monitor.report.terminal import print_fleet, printable
 from monitor.service.daemon import from_thread, run_daemon, until_stopped
-from monitor.service.local import run_locally
+from monitor.service.following import follow_files, stamps_in
+from monitor.service.local import forgetful_replay, run_locally
 from monitor.service.session import run_on_kafka
 from monitor.service.status import DaemonStatus
 from monitor.settings import Settings
+from monitor.store.database import Database
 from monitor.store.models import load_models
+from monitor.store.seen import in_whole_moments
 
 log = logging.getLogger(__name__)
 
@@ -39,34 +46,65 @@ def with_broker(settings: Settings, work: Coroutine[Any, Any, T]) -> T:
         ) from None
 
 
-def run(
-    settings: Settings, directory: Path | None, pin: bool, paths: Sequence[Path] | None, exit_when_done: bool
-) -> None:
+@dataclass(frozen=True)
+class OnFiles:
+    """The options of `run --files`."""
+
+    paths: Sequence[Path]
+    exit_when_done: bool
+    follow: bool
+    state: Path | None
+
+
+def run(settings: Settings, directory: Path | None, pin: bool, files: OnFiles | None) -> None:
     settings = settings.without_training() if pin else settings
     # The default needs no check, and the check would load scikit-learn into the scoring process.
     default_learner = settings.model.learner in (AUTO, "mlp") and not settings.model.parameters
     if settings.training.enabled and not default_learner:
         check_learner(settings.model.learner, settings.model.parameters)
     settings, seeds = load_models(directory, settings)
-    settings = as_in_files(settings, paths or (), may_find_text=not seeds)
+    if files and files.follow:
+        if missing := [path for path in files.paths if not path.exists()]:
+            raise InputError(f"{missing[0]} is missing.")
+        with suppress(InputError):  # a file that can't be read is named when its turn comes
+            settings = as_in_files(settings, list(stamps_in(files.paths)), may_find_text=not seeds)
+    elif files:
+        settings = as_in_files(settings, files.paths, may_find_text=not seeds)
     status = DaemonStatus(settings, directory, configured_log(settings))
-    if not paths:
+    if files is None:
         check_settings(settings.kafka)
         run_daemon(status, lambda stopping, address: run_on_kafka(status, seeds, stopping))
-        return
+    elif files.state is None:
+        _run_on_files(status, forgetful_replay(status, seeds), files)
+    else:
+        with closing(Database(files.state, is_writer=True)) as database:
+            replay = StoredReplay(database, settings, status.log)
+            replay.begin(seeds, directory)
+            if files.follow:
+                _follow(status, replay, files.paths)
+            else:
+                _run_on_files(status, replay, files)
 
+
+def _follow(status: DaemonStatus, replay: StoredReplay, paths: Sequence[Path]) -> None:
+    async def following(stopping: asyncio.Event, address: str) -> None:
+        await until_stopped(stopping, run_locally(status, replay, follow_files(status, replay, paths)))
+
+    run_daemon(status, following)
+
+
+def _run_on_files(status: DaemonStatus, replay: Replay, files: OnFiles) -> None:
+    settings = status.settings
     with stages(settings.log.format) as progress:
-        timeline = read(settings, paths, progress, status.log)
+        timeline = read(settings, files.paths, progress, status.log)
     status.dead_letters.update(timeline.bad_rows)
     status.skipped.update(timeline.skipped)
 
     async def on_files(stopping: asyncio.Event, address: str) -> None:
         with stages(settings.log.format) as progress:
-            batches = from_thread(progress.through("Scoring", timeline))
-            await until_stopped(stopping, run_locally(status, seeds, batches))
-        if exit_when_done:
-            from monitor.report.terminal import print_fleet
-
+            batches = from_thread(in_whole_moments(progress.through("Scoring", timeline)))
+            await until_stopped(stopping, run_locally(status, replay, batches))
+        if files.exit_when_done:
             print_fleet(list(status.views.values()), status.incidents)
         elif not stopping.is_set():
             log.info("The files are scored. The results stay at %s until you stop the daemon.", address)

@@ -13,7 +13,9 @@ from monitor.ingest.times import iso
 
 Fault = Literal["offset", "gain", "noisy", "stuck", "outside"]
 Severity = Literal["notice", "warning", "critical"]
+Status = Literal["open", "acknowledged", "dismissed"]
 
+STATUSES: tuple[Status, ...] = ("open", "acknowledged", "dismissed")
 SEVERITIES: tuple[Severity, ...] = ("notice", "warning", "critical")
 FLEET_UNIT = ""  # no unit can have this name
 
@@ -125,6 +127,9 @@ class Diagnosis:
     excess: float = 0.0  # its size over its tolerance
     crossing: Crossing | None = None
     graded_under: str = ""  # a digest of the settings behind those
+    status: Status = "open"  # this and the next two are as in answers.py
+    note: str = ""
+    answered_at: float | None = None
 
     @property
     def is_incident(self) -> bool:
@@ -174,6 +179,8 @@ class Diagnosis:
             "closed": None if self.closed is None else iso(self.closed),
             "field": self.field_name,
             "severity": self.severity,
+            "status": self.status,
+            "note": self.note or None,
             "size_over_tolerance": round(self.excess, 2),
             "reaches_limit": iso(self.crossing.time) if self.crossing else None,
             "targets": self.targets,

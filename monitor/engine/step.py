@@ -97,7 +97,7 @@ class Engine:
         self._trace = trace or TraceSize()
         self._preparer = Preparer(settings)
         self.groups: dict[str, Units] = {}
-        self._last_times = [-np.inf]  # of the last two readings
+        self.last_times = [-np.inf]  # of the last two readings
 
     def units(self, group: str) -> Units:
         if group not in self.groups:
@@ -114,7 +114,7 @@ class Engine:
         An assembled record comes out when it closes, and not for a target whose value in it is a held one. ``now`` only
         tells which units were heard last, and which have expired.
         """
-        self._last_times = [*self._last_times, *batch.time[-2:].tolist()][-2:]
+        self.last_times = [*self.last_times, *batch.time[-2:].tolist()][-2:]
         step = Step(batch, batch, clock=self.clock)
         self._make_room(step, now)
         rows = np.arange(len(batch))
@@ -134,8 +134,8 @@ class Engine:
     @property
     def clock(self) -> float:
         """The time of the last reading, unless that alone has leapt."""
-        before = self._last_times[0]
-        last = self._last_times[-1]
+        before = self.last_times[0]
+        last = self.last_times[-1]
         return before if LONGEST_DELAY < abs(last - before) < np.inf else last
 
     def judge(self, step: Step, peers: Callable[[Key], Peers]) -> Step:

@@ -67,4 +67,4 @@ REFUSAL_REASONS = (
 )
 
 # Why a message or a row that is fine gave no record.
-SKIP_REASONS = ("keep_when", "deleted", "unused_signal", "no_reading", "late", "repeated")
+SKIP_REASONS = ("keep_when", "deleted", "unused_signal", "no_reading", "late", "repeated", "seen_before")

@@ -12,13 +12,15 @@ import msgspec
 import numpy as np
 from aiokafka import TopicPartition
 
-from monitor.alerts.desk import MOST_PAST, investigate, regrading, without_units
+from monitor.alerts.answers import NO_ANSWERS
+from monitor.alerts.desk import MOST_PAST, investigate, regrading, with_answers, without_units
 from monitor.detect.verdicts import Change
 from monitor.diagnose.case import Findings
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import View
 from monitor.engine.admission import unknown_units
 from monitor.engine.context import Context
+from monitor.engine.requests import carry_out
 from monitor.engine.step import Engine, Step
 from monitor.fleet.ticks import Peers, Readings
 from monitor.ingest.batch import Batch
@@ -61,6 +63,7 @@ class Partition:
         self._writer = Writer(settings, f"partition-{number}")
         self._warned_of_keys = False
         self._opened_at = 0.0
+        self._answers = NO_ANSWERS
         self._revived: list[Change] = []  # verdicts that are yet to be announced
         self.waiting = False  # for units that may have moved here
         self.moves = Moves(settings, number, partition_counts)
@@ -249,28 +252,23 @@ class Partition:
         if engine.log is not controls.log:
             engine.log = controls.log
             self.outbox.changes += engine.catch_up_with_log(-np.inf)
-        causes = {"repaired": "repaired", "accept": "accepted"}
+        self._answers = controls.answers
         for number, command in controls.requests:
             if number <= self.position.last_request or command.action == "retrain":
                 continue
-            if command.action == "log":  # `units repaired --at` vouches for its own time
-                self.outbox.changes += engine.catch_up_with_log(command.end or clock, command.unit)
-            elif command.action in causes:
-                self.outbox.changes += engine.restart_evidence(
-                    causes[command.action], command.unit or "", command.target
-                )
-            elif command.action == "forget" or command.partition == self.number:
-                self._drop(command)
+            changes, gone = carry_out(engine, command, clock)
+            self.outbox.changes += changes
+            self.outbox.gone += gone
+            self.outbox.has_answers |= command.action == "answer"
+            if command.partition == self.number:
+                self._let_go(command)
             self.position = replace(self.position, last_request=number)
 
-    def _drop(self, command: Command) -> None:
+    def _let_go(self, moved: Command) -> None:
         """The verdicts of a unit that has moved go on elsewhere."""
-        changes, gone = self.engine.forget(lambda units: command.names(units.names), "forgotten")
+        _, gone = self.engine.forget(lambda units: moved.names(units.names), "forgotten")
         self.outbox.gone += gone
-        if command.action == "forget":
-            self.outbox.changes += changes
-        else:
-            self.outbox.moved_away += len(gone)
+        self.outbox.moved_away += len(gone)
 
     def close_silent_records(self, context: Callable[[Key], Context]) -> None:
         """Scores the open records of units that have stopped sending."""
@@ -322,10 +320,15 @@ class Partition:
     async def _investigate(self, outbox: Outbox, turn: asyncio.Lock, incidents: Sequence[Diagnosis]) -> Findings:
         """Adds the events of verdicts and diagnoses to the outbox."""
         findings = self.view.findings | outbox.arrived if outbox.arrived else self.view.findings
+        if outbox.has_answers:
+            findings, events = with_answers(findings, self._answers, incidents)
+            outbox.add_events(events)
         for start in range(0, len(outbox.changes), _LOOKS_IN_A_TURN):
             news = outbox.changes[start : start + _LOOKS_IN_A_TURN]
             async with turn:
-                findings, events = await asyncio.to_thread(investigate, news, findings, MOST_PAST, incidents)
+                findings, events = await asyncio.to_thread(
+                    investigate, news, findings, MOST_PAST, incidents, self._answers
+                )
             outbox.add_events(events)
         return findings
 

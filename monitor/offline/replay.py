@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from monitor.alerts.desk import MOST_PAST, investigate
-from monitor.alerts.incidents import FleetWatch, Surroundings, advanced
+from monitor.alerts.desk import MOST_PAST, investigate, with_answers
+from monitor.alerts.incidents import FleetWatch, Surroundings, advanced, answered_watch
 from monitor.diagnose.case import Findings, News
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import Verdict, View, list_verdicts
@@ -63,6 +63,7 @@ class Replay:
         self.pools: dict[Key, Pool] = defaultdict(Pool)
         self.peers: Callable[[Key], Peers] = self.pools.__getitem__
         self.serving = self.controls.serving()
+        self.newest_version = max(self.controls.models, default=0)
         self.outlooks: dict[Key, Outlook] = {}
         self.findings: Findings = {}
         self.watches: dict[str, FleetWatch] = {}  # by group
@@ -141,7 +142,14 @@ class Replay:
 
     def _watch_fleets(self, clock: float) -> None:
         groups = self.engine.groups
-        around = Surroundings(self.settings, self.serving, self.pools, lambda name: groups[name].names, self._most_past)
+        around = Surroundings(
+            self.settings,
+            self.serving,
+            self.pools,
+            lambda name: groups[name].names,
+            self._most_past,
+            self.controls.answers,
+        )
         for group in groups:
             self.watches[group], events = advanced(self.watches.get(group) or FleetWatch(group), clock, around)
             self.events += events
@@ -175,13 +183,17 @@ class Replay:
         return job
 
     def finish(self, result: Outcome | Crash) -> None:
-        model = self.training.finish(result, version=max(self.controls.models, default=0) + 1)
+        model = self.training.finish(result, version=self.newest_version + 1)
         self.events += self.training.take_events()
         if model:
-            for version in self.controls.obsolete(model.key):
-                del self.controls.models[version]
-            self.controls.models[model.version] = model
-            self.serving = self.controls.serving()
+            self.add_model(model)
+
+    def add_model(self, model: Model) -> None:
+        for version in self.controls.obsolete(model.key):
+            del self.controls.models[version]
+        self.controls.models[model.version] = model
+        self.newest_version = model.version
+        self.serving = self.controls.serving()
 
     def run(self, batches: Iterable[Batch], n_jobs: int = 1) -> Iterator[Step]:
         """Feeds everything. Retraining, if it is enabled, takes no time on the records' clock."""
@@ -198,8 +210,28 @@ class Replay:
         """Brings the findings up to date."""
         news = self._news
         self._news = []
-        self.findings, events = investigate(news, self.findings, self._most_past, self.incidents)
+        self.findings, events = investigate(news, self.findings, self._most_past, self.incidents, self.controls.answers)
         self.events += events
+
+    def take_answers(self) -> None:
+        """Those that the ``controls`` have got since the last look."""
+        self.findings, events = with_answers(self.findings, self.controls.answers, self.incidents)
+        self.events += events
+        for group, watch in self.watches.items():
+            self.watches[group], events = answered_watch(watch, self.controls.answers)
+            self.events += events
+
+    def obey(self) -> None:
+        """Commands come only with a state: see stored.py, for this and the next two."""
+
+    def commit(self) -> list[dict[str, Any]]:
+        """The events since the last call."""
+        events = self.events
+        self.events = []
+        return events
+
+    def told(self) -> None:
+        """That the events of ``commit`` have been passed on."""
 
     def verdicts(self) -> list[Verdict]:
         """Closed ones too."""

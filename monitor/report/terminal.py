@@ -66,6 +66,8 @@ def diagnosis_lines(diagnoses: Sequence[Diagnosis]) -> Text:
     for diagnosis in sorted(worst_first(diagnoses), key=lambda diagnosis: diagnosis.closed is not None):
         line = printable(f"{with_unit(diagnosis)}.")
         grade = Text(f"{diagnosis.severity:9}", _STYLES[diagnosis.severity])
+        if diagnosis.status != "open":
+            line += printable(f" {diagnosis.status.capitalize()}{diagnosis.note and ': '}{diagnosis.note}.")
         if diagnosis.closed is None:
             lines.append(grade + Text(line, "" if diagnosis.severity == "notice" else "bold"))
         else:

@@ -6,7 +6,8 @@ every instance reads the same incidents.
 
 import asyncio
 
-from monitor.alerts.incidents import FleetWatch, Surroundings, advanced, regraded
+from monitor.alerts.answers import Answers
+from monitor.alerts.incidents import FleetWatch, Surroundings, advanced, answered_watch, regraded
 from monitor.alerts.publishing import Event
 from monitor.kafka.partition import Partition
 from monitor.kafka.shared import Shared
@@ -22,6 +23,7 @@ class IncidentWatcher:
         self._partition: Partition | None = None
         self._watches: dict[str, FleetWatch] = {}  # ahead of what is committed
         self._passed: float | None = None
+        self._answers: Answers | None = None  # that the watches have taken in
 
     async def update(self, partitions: list[Partition]) -> None:
         """For the session's loop, which alone changes the pools and gives up partitions."""
@@ -29,15 +31,21 @@ class IncidentWatcher:
         if first is None:
             return
         status = self._status
-        around = Surroundings(status.settings, status.serving, self._watermark.pools, self._units_of)
         if first is not self._partition:
             await self._shared.catch_up()  # its last owner has been fenced off by now
             self._partition = first
+            self._answers = None
             self._watches = dict(self._shared.watches)
             for watch in self._shared.watches.values():
                 self._keep(first, *regraded(watch, status.settings))
+        answers = self._shared.controls.answers
+        if answers is not self._answers:
+            self._answers = answers
+            for watch in list(self._watches.values()):
+                self._keep(first, *answered_watch(watch, answers))
         if self._passed == self._watermark.passed:
             return
+        around = Surroundings(status.settings, status.serving, self._watermark.pools, self._units_of, answers=answers)
         self._passed = self._watermark.passed
         for group in sorted({key.group for key in status.serving}):
             watch = self._watches.get(group) or FleetWatch(group)

@@ -1,4 +1,4 @@
-"""The daemon without a broker: on files, or on the simulated fleet. Nothing is stored."""
+"""The daemon without a broker: on files, or on the simulated fleet."""
 
 import asyncio
 import logging
@@ -18,28 +18,39 @@ log = logging.getLogger(__name__)
 _SHOW_SECONDS = 0.5  # as often as the daemon on Kafka commits
 
 
-async def run_locally(status: DaemonStatus, seeds: dict[Key, Model], batches: AsyncIterable[Batch]) -> None:
-    """Returns when the batches are scored and the last fit is done."""
+def forgetful_replay(status: DaemonStatus, seeds: dict[Key, Model]) -> Replay:
+    """For a daemon without --state."""
     replay = Replay(status.settings, seeds.values(), clock=time.time, maintenance=status.log)
     if status.model_directory:
         replay.keep_history(status.model_directory)
+    return replay
+
+
+async def run_locally(status: DaemonStatus, replay: Replay, batches: AsyncIterable[Batch]) -> None:
+    """Returns when the batches are scored and the last fit is done."""
     status.engines = {0: replay.engine}
     status.progress = replay.scheduler.progress
     status.decisions = replay.training.decisions
     status.serving = replay.serving
     status.not_ready = None
     shown_at = 0.0
+
+    async def fit_if_due() -> None:
+        if job := replay.next_job():
+            fitting = tasks.create_task(_fit(job, replay, status))
+            if job.serving is None:  # the input can wait, and would otherwise go unscored
+                await _show(replay, status)
+                await fitting
+
     async with asyncio.TaskGroup() as tasks:
         async for batch in batches:
+            replay.obey()
+            await fit_if_due()
             began = time.perf_counter()
             for step in replay.feed(batch):
                 status.input_health.add_step(step)
                 status.batch_seconds.observe(time.perf_counter() - began)
-                if job := replay.next_job():
-                    fitting = tasks.create_task(_fit(job, replay, status))
-                    if job.serving is None:  # the input can wait, and would otherwise go unscored
-                        await _show(replay, status)
-                        await fitting
+                await fit_if_due()
                 await asyncio.sleep(0)
                 began = time.perf_counter()
             if time.monotonic() > shown_at + _SHOW_SECONDS:
@@ -49,6 +60,7 @@ async def run_locally(status: DaemonStatus, seeds: dict[Key, Model], batches: As
         status.input_health.review(time.monotonic(), at_end=True)
         replay.review()
         await _show(replay, status)
+    await _show(replay, status)  # with the last fit
 
 
 async def _fit(job: Job, replay: Replay, status: DaemonStatus) -> None:
@@ -57,9 +69,10 @@ async def _fit(job: Job, replay: Replay, status: DaemonStatus) -> None:
 
 
 async def _show(replay: Replay, status: DaemonStatus) -> None:
-    """Hands the results so far to the log and to HTTP."""
+    """Commits the results so far, and hands them to the log and to HTTP."""
     await asyncio.to_thread(replay.investigate)
-    for event in replay.events:
+    events = replay.commit()
+    for event in events:
         if event["type"].startswith("verdict"):
             log.info("%(type)s: %(unit)r, %(target)s, reason %(reason)s, suspects %(suspects)s", event)
         elif event["type"].startswith("diagnosis"):
@@ -68,8 +81,9 @@ async def _show(replay: Replay, status: DaemonStatus) -> None:
             log.info("%(type)s: %(summary)s", event)
         elif event["type"] == "alert":
             log.warning("alert, %(severity)s: %(summary)s", event)
-    status.note_alerts([event["id"] for event in replay.events if event["type"] == "alert"])
-    replay.events.clear()
+    status.note_alerts([event["id"] for event in events if event["type"] == "alert"])
+    if events:
+        replay.told()
     status.input_health.review(time.monotonic())
     status.skipped.update(replay.skipped)
     replay.skipped.clear()
@@ -78,4 +92,8 @@ async def _show(replay: Replay, status: DaemonStatus) -> None:
     status.views = {0: replay.view()}
     status.incidents = replay.incidents
     status.outlooks = replay.outlooks
+    status.serving = replay.serving
+    status.pinned = set(replay.controls.pinned())
+    status.paused = replay.controls.paused
+    status.log = replay.controls.log
     status.records = replay.counts.copy()

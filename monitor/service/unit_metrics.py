@@ -78,11 +78,11 @@ def alert_metrics(views: list[View], incidents: list[Diagnosis], fresh: set[str]
     for diagnosis in by_id.values():
         labels = _labels(id=diagnosis.id, unit=diagnosis.unit, severity=diagnosis.severity)
         sentences.append((f"{labels},{_labels(summary=diagnosis.summary)}", _urgency(diagnosis)))
-        if diagnosis.severity != "notice":
+        if diagnosis.severity != "notice" and diagnosis.status == "open":
             alerts.append((f"{labels},{_labels(group=diagnosis.group, field=diagnosis.field_name)}", diagnosis.excess))
     yield _family(
         "monitor_alert",
-        "An open diagnosis or incident that is a warning or critical: its size over its tolerance.",
+        "An open diagnosis or incident that is a warning or critical, and unanswered: its size over its tolerance.",
         alerts,
     )
     yield _family(

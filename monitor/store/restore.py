@@ -54,12 +54,12 @@ def compact(latest: dict[bytes, bytes], messages: Iterable[Any]) -> None:
             latest[message.key] = message.value
 
 
-def restore(settings: Settings, latest: dict[bytes, bytes], now: float = 0.0) -> Restored:
-    """``latest`` has each key's last value, and ``now`` is the wall clock.
+def restore(settings: Settings, latest: dict[bytes, bytes], now: float = 0.0, engine: Engine | None = None) -> Restored:
+    """``latest`` has each key's last value, and ``now`` is the wall clock. It fills a new ``engine``.
 
     It raises FormatError rather than drop a message that it can't read.
     """
-    restored = Restored(Engine(settings), keys=list(latest))
+    restored = Restored(engine or Engine(settings), keys=list(latest))
     try:
         journals = _journals(latest)
         restored.generation = max((owner.generation for owner in journals), default=0)

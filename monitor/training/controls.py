@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Literal
 
+from monitor.alerts.answers import Answer, Answers
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.maintenance import Entry, Log
 from monitor.model import Model
@@ -16,8 +17,9 @@ from monitor.training.sample import Exclusion
 KEPT_VERSIONS = 5  # of each model: at one fit a week, a month to go back through
 
 Action = Literal[
-    "pin", "unpin", "rollback", "pause", "resume", "retrain", "repaired", "accept", "exclude", "log", "forget", "moved"
-]
+    "pin", "unpin", "rollback", "pause", "resume", "retrain",
+    "repaired", "accept", "exclude", "log", "forget", "moved", "answer",
+]  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Command:
     units: list[str] = field(default_factory=list)  # to forget, or that have moved away from the ``partition``
     partition: int | None = None
     pattern: str | None = None  # of more units to forget, as in a shell
+    answer: Answer | None = None
 
     def names(self, units: list[str]) -> list[bool]:
         """Which of these it is about."""
@@ -56,6 +59,7 @@ class Controls:
     requests: list[tuple[int, Command]] = field(default_factory=list)  # to be done once, with their numbers
     log: Log = field(default_factory=Log)
     incidents: list[Diagnosis] = field(default_factory=list)  # closed ones too
+    answers: Answers = field(default_factory=dict)  # each new answer makes a new mapping
 
     def copy(self) -> "Controls":
         """For another thread to read while new commands arrive."""
@@ -83,6 +87,10 @@ class Controls:
                 if log.entries != self.log.entries:
                     self.log = log
                     self.requests.append((number, command))
+            case "answer" if command.answer:
+                others = {other.id: other for other in self.answers.values() if other.id != command.answer.id}
+                self.answers = others | {command.answer.id: command.answer}
+                self.requests.append((number, command))
             case "retrain" | "repaired" | "accept" | "forget" | "moved":
                 self.requests.append((number, command))
 

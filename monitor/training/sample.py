@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from monitor.detect.baseline import Baseline
+from monitor.state import Key
 from monitor.stats.runs import Runs, scrambled
-from monitor.training.training_set import HEAD, STRETCH, Rows, TrainingSet, UnitRows
+from monitor.training.training_set import HEAD, STRETCH, Rows, TrainingSet, UnitRows, row_type
 
 _MOST_PERIODS = 20_000
 _HEADS_PER_STRETCH = 64  # in a full sample, which is then one fifth whole stretches, if the history is long enough
@@ -149,6 +150,15 @@ class Sample:
         taken = np.empty(len(order), bool)
         taken[order] = Runs(unit[order]).running_total(pieces.sizes[order], np.zeros(len(sizes), int)) <= cap
         return data[pieces.spread(taken)]
+
+    def as_contributions(self, key: Key, features: list[str]) -> list[Contribution]:
+        """What gives an empty Sample all that this one has."""
+        self._consolidate()
+        contributions = [Contribution(*key, features, part, []) for part in self._parts]
+        nothing = TrainingSet([], np.zeros(0, row_type(len(features) + 1)))
+        for judged_by, parts in self._periods.items():
+            contributions.append(Contribution(*key, features, nothing, [], UnitRows.concatenate(parts), judged_by))
+        return contributions
 
     def _keep(self, parts: list[TrainingSet]) -> None:
         self._parts = [part for part in parts if len(part)]

@@ -158,6 +158,25 @@ def test_a_logger_that_repeats_and_a_field_that_stops_are_unwatched_across_a_res
     assert site.story() == []
 
 
+def test_an_answer_is_an_event_and_outlasts_a_rebalance(site, model):
+    first = site.start("--model", model, "--pin")
+    site.feed(records(0, 0.3, M01=(0.1, 9)))
+    (alert,) = json.loads(site.say("alerts", "list", "--json"))["alerts"]
+    site.say("alerts", "ack", alert["id"], "--note", "WO-1234")
+    first.wait(lambda: not first.samples("monitor_alert"), "the acknowledgement")
+    assert first.stop() == 0
+
+    second = site.start("--model", model, "--pin").ready()
+    site.feed(records(0.3, 0.5, M01=(0, 9)))
+    (shown,) = json.loads(second.get("/api/diagnoses")[1])["diagnoses"]
+    assert (shown["id"], shown["status"], shown["note"]) == (alert["id"], "acknowledged", "WO-1234")
+    assert "WO-1234" in [event["note"] for event in site.events("diagnosis_updated")]
+    before = len(site.events("alert"))
+    site.say("alerts", "reopen", alert["id"])
+    second.wait(lambda: second.samples("monitor_alert"), "the alert")
+    assert len(site.events("alert")) == before + 1
+
+
 def test_a_setting_that_is_taken_back_loses_nothing(site, model):
     faults = {"M00": (0.1, 9), "M01": (0.1, 9)}
     first = site.start("--model", model, "--pin")

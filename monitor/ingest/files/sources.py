@@ -37,6 +37,7 @@ class Source:
     unit: str = ""  # whose records these are, if no field says so
     field: str | None = None  # whose readings they are, if the path says so
     fits_pattern: bool = True
+    is_growing: bool = False  # a last line without its end is not read
 
     def __str__(self) -> str:
         return f"{self.path}/{self.member}" if self.member else str(self.path)
@@ -100,12 +101,17 @@ def list_sources(paths: Sequence[Path], pattern: str | None = None) -> list[Sour
     return named
 
 
-def _tables_in(folder: Path) -> list[Path]:
+def tables_among(paths: Sequence[Path]) -> list[Path]:
+    """Those that are there now, in folders too. Unlike ``list_sources``, it takes an empty folder for no mistake."""
+    return [file for path in paths for file in (_tables_in(path, may_be_empty=True) if path.is_dir() else [path])]
+
+
+def _tables_in(folder: Path, may_be_empty: bool = False) -> list[Path]:
     names = sorted((str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file()), key=_natural_order)
     shown = [name for name in names if not any(part.startswith(".") for part in Path(name).parts)]
     shown = _without_bookkeeping(shown)
     tables = [folder / name for name in shown if _is_table(name) or name.lower().endswith(".zip")]
-    if not tables:
+    if not (tables or may_be_empty):
         raise InputError(f"{folder} is a folder without a table, such as a .csv.")
     if others := [name for name in shown if not (_is_table(name) or name.lower().endswith(".zip"))]:
         _warn_once(f"{folder}: these are no tables, and are not read: {', '.join(others[:10])}")

@@ -6,7 +6,7 @@ Files without calendar times share no clock. They follow one another as they wer
 import logging
 import tempfile
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -154,9 +154,16 @@ def read_files(
     paths: Sequence[Path],
     workers: int = 1,
     on_progress: Callable[[float], None] = lambda share: None,
+    growing: Container[Path] = (),
 ) -> Timeline:
-    """Reads every file once. ``on_progress`` is told the share of their bytes that is done, from any thread."""
-    sources = list_sources(paths, settings.files.unit)
+    """Reads every file once. ``on_progress`` is told the share of their bytes that is done, from any thread.
+
+    The ``growing`` files may still be being written: see Source.
+    """
+    sources = [
+        replace(source, is_growing=True) if source.path in growing and not source.member else source
+        for source in list_sources(paths, settings.files.unit)
+    ]
     total = sum(source.size for source in sources) or 1
     done = 0
 

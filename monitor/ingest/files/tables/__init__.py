@@ -50,7 +50,7 @@ def read_chunks(
         try:
             stream = source.open_member(decompressed(file))
             start = file.tell() if source.member else 0
-            for chunk in _chunks(decompressed(stream) if source.member else stream, str(source), wanted, options):
+            for chunk in _chunks(decompressed(stream) if source.member else stream, source, wanted, options):
                 for name, value in constants.items():
                     chunk.columns.setdefault(name, [value] * len(chunk.lines))
                 yield chunk
@@ -74,7 +74,8 @@ def _less_folder_columns(wanted: Wanted, given: dict[str, str | None]) -> tuple[
     return replace(wanted, required=required, choices=choices, optional=[*wanted.optional, *constants]), constants
 
 
-def _chunks(stream: BinaryIO, name: str, wanted: Wanted, options: Files) -> Iterator[Chunk]:
+def _chunks(stream: BinaryIO, source: Source, wanted: Wanted, options: Files) -> Iterator[Chunk]:
+    name = str(source)
     magic = stream.read(_TAR_MAGIC.stop)
     stream.seek(0)
     for start, what in _UNREADABLE.items():
@@ -97,6 +98,9 @@ def _chunks(stream: BinaryIO, name: str, wanted: Wanted, options: Files) -> Iter
         raise InputError(f"{name} holds binary data, not a table. The formats are {_FORMATS}.")
     if looks_like_json(head):
         return read_json(chain(head, lines), name, wanted)
+    if source.is_growing:  # JSON that is cut short is invalid, but a number that is cut short is another number
+        head = [line for line in head if line.endswith(("\n", "\r"))]
+        lines = (line for line in lines if line.endswith(("\n", "\r")))
     return read_delimited(head, lines, name, wanted, options.delimiter)
 
 
