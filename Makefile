@@ -6,8 +6,9 @@ BENCHMARKS := papers detection faults speed fitting replay small_files sizing pa
 demo: .venv/.installed
 	.venv/bin/monitor demo
 
+# Many tests wait for a broker, so three workers keep two cores busy.
 test: .venv/.installed-dev
-	.venv/bin/pytest -n 2 --dist loadfile
+	.venv/bin/pytest -n 3 --dist loadfile
 
 lint: .venv/.installed-dev
 	.venv/bin/ruff check .
