@@ -52,7 +52,7 @@ def graded(diagnosis: Diagnosis, verdicts: Sequence[Finding], settings: Settings
     elif diagnosis.graded_under in (digest, ""):
         severity = max(severity, diagnosis.severity, key=SEVERITIES.index)
         excess = excess if excess > diagnosis.excess / 2 else diagnosis.excess  # as with a suspect's size
-    excess = min(max(excess, is_broken), _MOST_EXCESS)
+    excess = min(max(excess, float(is_broken)), _MOST_EXCESS)
     return replace(diagnosis, severity=severity, excess=excess, crossing=crossing, graded_under=digest)
 
 
