@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 _POLL_SECONDS = 1
 _MOST_POLLS = 30  # that it waits for the folders to be still, so that files which are copied together are read together
 _WRITING_SECONDS = 300  # since a file's last change, within which its last line may be half written
+_PLAIN_TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat", ".log")
 
 
 def stamps_in(paths: Sequence[Path]) -> dict[Path, Stamp]:
@@ -48,7 +49,7 @@ async def follow_files(status: DaemonStatus, replay: StoredReplay, paths: Sequen
     while True:
         stamps = await asyncio.to_thread(stamps_in, paths)
         new = {path: stamp for path, stamp in stamps.items() if done.get(path) != stamp}
-        growing = {path for path, (_, changed) in new.items() if abs(time.time() - changed / 1e9) < _WRITING_SECONDS}
+        growing = {path for path, stamp in new.items() if _may_be_half_written(path, stamp)}
         new = {path: stamp for path, stamp in new.items() if path not in growing or unfinished.get(path) != stamp}
         polls = polls + 1 if new else 0
         if new and (new == previous or polls > _MOST_POLLS):
@@ -68,6 +69,19 @@ async def follow_files(status: DaemonStatus, replay: StoredReplay, paths: Sequen
         previous = new
         yield Batch.empty(len(replay.settings.fields))
         await asyncio.sleep(_POLL_SECONDS)
+
+
+def _may_be_half_written(path: Path, stamp: Stamp) -> bool:
+    """Whether it is text that has lately changed, and ends within a line. Other formats show it when they are read."""
+    size, changed = stamp
+    if path.suffix.lower() not in _PLAIN_TEXT or abs(time.time() - changed / 1e9) > _WRITING_SECONDS:
+        return False
+    try:
+        with path.open("rb") as file:
+            file.seek(size - 1)
+            return file.read() not in (b"\n", b"\r")  # so it is too if it has grown again
+    except OSError:
+        return True
 
 
 def _read(settings: Settings, paths: list[Path], growing: set[Path]) -> tuple[Timeline | None, set[Path]]:

@@ -13,7 +13,7 @@ import fcntl
 import os
 import sqlite3
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -44,9 +44,8 @@ class Database:
     def __init__(self, directory: Path, is_writer: bool = False) -> None:
         """Only the writer makes a new one."""
         self.directory = directory
-        if is_writer:
-            self._lock = _locked(directory)
-        elif not (directory / FILE).is_file():
+        self._lock = _locked(directory) if is_writer else None
+        if not (is_writer or (directory / FILE).is_file()):
             raise InputError(f"{directory} holds no state. `monitor score` or `monitor run` with --state makes it.")
         with self._explained():
             self._connection = sqlite3.connect(directory / FILE, _WAIT_SECONDS, isolation_level=None)
@@ -62,13 +61,14 @@ class Database:
             for table in _TABLES:
                 self._connection.execute(f"CREATE TABLE IF NOT EXISTS {table}")
             self._connection.execute("CREATE INDEX IF NOT EXISTS marks_by_time ON marks (last, first)")
+            self._connection.execute("CREATE INDEX IF NOT EXISTS untold ON events (number) WHERE NOT is_told")
             self._connection.execute(f"PRAGMA user_version = {_VERSION}")
 
     def close(self) -> None:
         """It gives up the lock too."""
         self._connection.close()
-        if lock := getattr(self, "_lock", None):
-            os.close(lock)
+        if self._lock is not None:
+            os.close(self._lock)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -83,11 +83,11 @@ class Database:
             self._connection.execute(f"BEGIN {kind}")
             yield
 
-    def reading(self) -> Any:
+    def reading(self) -> AbstractContextManager[None]:
         """A context in which all that is read is of one commit."""
         return self._transaction("DEFERRED")
 
-    def writing(self) -> Any:
+    def writing(self) -> AbstractContextManager[None]:
         """A context whose changes are all made, or none."""
         return self._transaction("IMMEDIATE")
 

@@ -164,6 +164,8 @@ def check_score(site: Site, folder: Path) -> None:
     assert "U0" in (folder / "report.html").read_text()
     printed = command(*arguments)
     assert all(own["summary"] in printed for own in listed["diagnoses"] + listed["watch"])
+    first, again = (json.loads(command(*arguments, "--json", "--state", folder / "state")) for _ in range(2))
+    assert (again["units"], again["diagnoses"], again["alerts"]) == (first["units"], first["diagnoses"], [])
 
 
 def check_service(site: Site, models: list, folder: Path) -> None:
