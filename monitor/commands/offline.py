@@ -133,7 +133,9 @@ def _replay_with(settings: Settings, models: Iterable[Model], maintenance: Log, 
     )
 
 
-def score(settings: Settings, directory: Path, paths: Sequence[Path], outputs: Outputs, state: Path | None) -> None:
+def score(
+    settings: Settings, directory: Path, paths: Sequence[Path], outputs: Outputs, state: Path | None = None
+) -> None:
     settings, models = load_models(directory, as_in_files(settings, paths, may_find_text=False))
     maintenance = configured_log(settings)
     if state is None:

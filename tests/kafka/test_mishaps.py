@@ -158,7 +158,8 @@ def test_a_logger_that_repeats_and_a_field_that_stops_are_unwatched_across_a_res
     assert site.story() == []
 
 
-def test_an_answer_is_an_event_and_outlasts_a_rebalance(site, model):
+def test_an_answer_is_an_event_and_outlasts_a_restart(site, model):
+    site.reconfigure(fields={"y": {"tolerance": 3}})
     first = site.start("--model", model, "--pin")
     site.feed(records(0, 0.3, M01=(0.1, 9)))
     (alert,) = json.loads(site.say("alerts", "list", "--json"))["alerts"]
