@@ -9,16 +9,13 @@ from monitor.detect.verdicts import VERDICTS
 from monitor.detect.watch_list import TREND
 from monitor.diagnose.listing import View
 from monitor.engine.counts import COUNTS
-from monitor.engine.traces import POINT, TraceSize
-from monitor.ledger.chart import MOST_ROWS, ROW
+from monitor.engine.traces import TRACE_QUEUE
 from monitor.report.content import Fleet
-from monitor.report.pages import status_page, unit_page
-from monitor.report.stories import Traces
+from monitor.report.pages import first_page, unit_page
 from monitor.service.unit_metrics import unit_metrics
 from monitor.settings import Settings
 from monitor.store.journal import Journal
 from monitor.store.restore import restore
-from monitor.text import DAY
 
 UNITS = 10_000
 PARTITIONS = 6
@@ -30,6 +27,10 @@ def committed_partition(number: int, rng: np.random.Generator) -> View:
     units = restored.engine.units("")
     for unit in range(number, UNITS, PARTITIONS):
         units.add(f"N{unit:05d}")
+    queue = units.table(TRACE_QUEUE).rows
+    queue["count"] = queue["time"].shape[1]
+    queue["time"] = 1.7e9 + np.arange(queue["time"].shape[1])
+    queue["values"] = rng.normal(size=queue["values"].shape)
     for target in units.targets:
         counts = units.table(COUNTS, target).rows
         for name in ("scored", "recent_scored"):
@@ -45,21 +46,15 @@ def committed_partition(number: int, rng: np.random.Generator) -> View:
 
 def main() -> None:
     rng = np.random.default_rng(0)
-    fleet = Fleet(SETTINGS, [committed_partition(number, rng) for number in range(PARTITIONS)], [], "the whole fleet")
-    trace = np.zeros(TraceSize().points, POINT)
-    trace["time"] = 1.7e9 + np.arange(len(trace))
-    trace["observed"] = rng.normal(size=len(trace))
-    trace["lower"] = -2
-    trace["upper"] = 2
-    ledger = np.ones(MOST_ROWS, ROW)
-    ledger["time"] = 1.7e9 + DAY * np.arange(MOST_ROWS)
-    ledger["error"] = rng.normal(size=MOST_ROWS)
-    targets = [target.name for target in SETTINGS.targets]
-    traces = Traces(dict.fromkeys(targets, trace), dict.fromkeys(targets, ledger))
+    views = [committed_partition(number, rng) for number in range(PARTITIONS)]
+
+    def fleet() -> Fleet:
+        return Fleet(SETTINGS, [View(list(view.snapshots), view.findings) for view in views], [], "the whole fleet")
+
     work = {
-        "The fleet's page": lambda: status_page(fleet),
-        "A unit's page": lambda: unit_page(fleet, "N00000", traces)[0],
-        "A scrape": lambda: b"".join(unit_metrics(fleet.views, SETTINGS.limits.exported_units)),
+        "The work list": lambda: first_page(fleet()),
+        "A unit's page": lambda: unit_page(fleet(), "N00000"),
+        "A scrape": lambda: b"".join(unit_metrics(views, SETTINGS.limits.exported_units)),
     }
     rows = []
     for name, render in work.items():

@@ -217,6 +217,22 @@ def check(config: Config, model: OptionalModel = None) -> None:
     online.check(_settings(config), model)
 
 
+@app.command()
+def report(
+    config: Config,
+    out: Annotated[Path, typer.Argument(metavar="[OUT.html]", help="The file to write.")] = Path("report.html"),
+    start: Annotated[str | None, typer.Option("--from", metavar="TIME", help="By default, 30 days before.")] = None,
+    end: Annotated[
+        str | None, typer.Option("--to", metavar="TIME", help="A date counts whole. By default, the latest record.")
+    ] = None,
+    state: State = None,
+) -> None:
+    """Write one file on the alerts of some time: by unit and field, what became of them, and what is still open."""
+    from monitor.commands.period_report import write_report
+
+    write_report(_daemon(config, state), start, end, out)
+
+
 @models.command("list")
 def list_models(config: Config, model: OptionalModel = None, as_json: AsJson = False, state: State = None) -> None:
     """List the models of the daemon, or of a --model directory."""

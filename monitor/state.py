@@ -263,22 +263,31 @@ class Units:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A copy of one target's stored tables in one group. Other threads may read it while scoring goes on."""
+    """A copy of one target's stored state in one group. Other threads may read it while scoring goes on."""
 
     key: Key
     names: list[str]
     tables: dict[tuple[str, str], np.ndarray]
     fields: list[str]  # the target's
+    shelves: Callable[[tuple[str, str], int], Any]  # gives a document, or None, for a place in Units.shelves and a slot
 
     @staticmethod
-    def take(units: Units, group: str) -> list["Snapshot"]:
+    def take(units: Units, group: str, only: Collection[str] | None = None) -> list["Snapshot"]:
+        """``only`` names the tables to copy, if not all."""
         names = list(units.names)
         tables = {
             place: opaque(table.rows[: len(units)]).copy().view(table.rows.dtype)
             for place, table in units.tables.items()
-            if table.schema.stored
+            if table.schema.stored and (only is None or table.schema.name in only)
         }
-        return [Snapshot(Key(target, group), names, tables, fields) for target, fields in units.fields_of.items()]
+        shelves = {place: dict(documents) for place, documents in units.shelves.items()}
+        return [
+            Snapshot(Key(target, group), names, tables, fields, lambda place, slot: shelves[place].get(slot))
+            for target, fields in units.fields_of.items()
+        ]
 
     def rows(self, schema: TableSchema) -> np.ndarray:
         return self.tables[schema.name, self.key.target if schema.per_target else ""]
+
+    def document(self, schema: DocumentSchema[T], slot: int) -> T | None:
+        return self.shelves((schema.name, self.key.target if schema.per_target else ""), slot)

@@ -41,7 +41,7 @@ def flights():
     [
         ("search", "monitor.diagnose.suspects.described"),
         ("sentence", "monitor.diagnose.sentences._described"),
-        ("chart", "monitor.report.plots.round_values"),
+        ("chart", "monitor.report.evidence_chart._range"),
     ],
 )
 def test_score_goes_on_and_warns(part, function, bug_in, flights, model_directory, tmp_path, capsys, caplog):

@@ -41,7 +41,7 @@ def wait_for(condition: Callable, what: str, seconds: float = 120, pause: float 
     return result
 
 
-def http_get(url: str) -> tuple[int, str]:
+def http_get(url: str | urllib.request.Request) -> tuple[int, str]:
     """The status is 0 if nothing answers."""
     try:
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=20) as response:

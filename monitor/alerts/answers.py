@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from monitor.diagnose.diagnosis import SEVERITIES, Diagnosis, Severity, Status
+from monitor.errors import InputError
 
 LONGEST_NOTE = 1000
 
@@ -31,10 +32,12 @@ class Answer:
 
     @classmethod
     def to(cls, diagnosis: Diagnosis, status: Status, note: str, now: float) -> "Answer":
+        if len(note) > LONGEST_NOTE:
+            raise InputError(f"The note has {len(note):,} characters, and may have {LONGEST_NOTE:,}.")
         return cls(
             id=diagnosis.id,
             status=status,
-            note=note,
+            note=note.encode(errors="replace").decode(),  # a shell may pass bytes that are no text
             given_at=now,
             group=diagnosis.group,
             unit=diagnosis.unit,

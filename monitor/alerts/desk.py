@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from monitor.alerts.answers import NO_ANSWERS, Answers, answered
-from monitor.alerts.publishing import Event, diagnosis_events, verdict_events
+from monitor.alerts.publishing import Event, published, verdict_events
 from monitor.alerts.severity import graded, has_calmed
 from monitor.diagnose.case import Case, Findings, News
 from monitor.diagnose.diagnosis import FLEET_UNIT, SEVERITIES, Diagnosis
@@ -15,7 +15,8 @@ from monitor.diagnose.findings import follow, released, searched, without_empty
 from monitor.diagnose.kept import Look
 from monitor.settings import Settings
 
-MOST_PAST = 8  # closed diagnoses, and closed verdicts, that the daemon keeps for a unit; the events topic has all
+MOST_PAST = 8  # closed notices, and closed verdicts, that the daemon keeps for a unit; the events have all
+MOST_PAST_ALERTS = 32  # likewise, of the diagnoses that have alerted
 
 
 def investigate(
@@ -41,11 +42,19 @@ def investigate(
             case = _all_answered(case, answers)
         if item.unit != FLEET_UNIT:
             events += verdict_events(before, case, changes, item)
-        events += diagnosis_events(before, case, item.time, incidents)
-        if most_past is not None:
-            case = replace(case, past=case.past[-most_past:], past_verdicts=case.past_verdicts[-most_past:])
-        changed[owner] = case
+        case, new_events = published(before, case, item.time, incidents)
+        events += new_events
+        changed[owner] = case if most_past is None else _with_latest_past(case, most_past)
     return (findings | changed if changed else findings), events
+
+
+def _with_latest_past(case: Case, most: int) -> Case:
+    """Notices never push out what has alerted."""
+    notices = [diagnosis.id for diagnosis in case.past if not diagnosis.alerts]
+    alerted = [diagnosis.id for diagnosis in case.past if diagnosis.alerts]
+    kept = {*notices[-most:], *alerted[-MOST_PAST_ALERTS:]}
+    past = [diagnosis for diagnosis in case.past if diagnosis.id in kept]
+    return replace(case, past=past, past_verdicts=case.past_verdicts[-most:])
 
 
 def _all_graded(case: Case, look: Look) -> Case:
@@ -86,8 +95,8 @@ def with_answers(
         before = findings[owner]
         after = _all_answered(before, answers)
         if after != before:
-            changed[owner] = after
-            events += diagnosis_events(before, after, _last_time(before), incidents)
+            changed[owner], new_events = published(before, after, _last_time(before), incidents)
+            events += new_events
     return (findings | changed if changed else findings), events
 
 

@@ -1,12 +1,13 @@
 """The events that tell how a case has changed."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
 from monitor.detect.verdicts import Change
 from monitor.diagnose.case import Case, News
-from monitor.diagnose.diagnosis import SEVERITIES, Diagnosis
+from monitor.diagnose.diagnosis import SEVERITIES, Alert, Diagnosis
 from monitor.diagnose.kept import Look
 from monitor.diagnose.sentences import with_unit
 from monitor.events import event, verdict_event
@@ -14,6 +15,8 @@ from monitor.ingest.times import iso
 from monitor.state import Key
 
 Event = dict[str, Any]
+
+MOST_ALERTS = 50  # that a diagnosis which comes and goes remembers
 
 
 def verdict_events(before: Case, after: Case, changes: list[Change], item: News) -> list[Event]:
@@ -42,8 +45,11 @@ def verdict_events(before: Case, after: Case, changes: list[Change], item: News)
     return events
 
 
-def diagnosis_events(before: Case, after: Case, time: float, incidents: Sequence[Diagnosis]) -> list[Event]:
-    """Of diagnoses or incidents, and an `alert` for each that calls for more action than it did."""
+def published(before: Case, after: Case, time: float, incidents: Sequence[Diagnosis]) -> tuple[Case, list[Event]]:
+    """The events of diagnoses or incidents, with an `alert` for each that calls for more action than it did.
+
+    The case that it returns is ``after``, with those alerts noted in their diagnoses.
+    """
     old = {diagnosis.id: diagnosis for diagnosis in before.diagnoses}
     still_open = {diagnosis.id for diagnosis in after.diagnoses}
     closed = [diagnosis for diagnosis in after.past if diagnosis.id in old.keys() - still_open]
@@ -54,7 +60,9 @@ def diagnosis_events(before: Case, after: Case, time: float, incidents: Sequence
             events.append(_diagnosis_event("updated" if known else "opened", diagnosis, time, incidents))
         if _call_for_action(diagnosis) > (_call_for_action(known) if known else 0):
             events.append(_alert_event(diagnosis, time))
-    return events
+            alerts = [*diagnosis.alerts, Alert(time, diagnosis.severity, diagnosis.summary)]
+            after = after.with_diagnosis(replace(diagnosis, alerts=alerts[-MOST_ALERTS:]))
+    return after, events
 
 
 def _call_for_action(diagnosis: Diagnosis) -> int:

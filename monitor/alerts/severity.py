@@ -53,7 +53,21 @@ def graded(diagnosis: Diagnosis, verdicts: Sequence[Finding], settings: Settings
         severity = max(severity, diagnosis.severity, key=SEVERITIES.index)
         excess = excess if excess > diagnosis.excess / 2 else diagnosis.excess  # as with a suspect's size
     excess = min(max(excess, float(is_broken)), _MOST_EXCESS)
-    return replace(diagnosis, severity=severity, excess=excess, crossing=crossing, graded_under=digest)
+    tolerance = _default_tolerance(diagnosis.subject, verdicts) or diagnosis.tolerance
+    return replace(
+        diagnosis, severity=severity, excess=excess, tolerance=tolerance, crossing=crossing, graded_under=digest
+    )
+
+
+def _default_tolerance(subject: Suspect | None, verdicts: Sequence[Finding]) -> float | None:
+    """That of a feature is the error with which it takes its witness to that one's tolerance, or else its own."""
+    witness = subject and witness_of(subject, verdicts)
+    if not (subject and witness and witness.wander):
+        return None
+    if witness.target == subject.field:
+        return witness.wander.tolerance
+    through_witness = abs(subject.per_error) * witness.wander.tolerance if subject.offset else None
+    return min(filter(None, [through_witness, subject.tolerance]), default=None)
 
 
 def has_calmed(diagnosis: Diagnosis, verdicts: Sequence[Finding], settings: Settings, now: float) -> bool:

@@ -5,7 +5,7 @@ import time
 
 import msgspec
 
-from monitor.alerts.answers import LONGEST_NOTE, Answer, answered
+from monitor.alerts.answers import Answer, answered
 from monitor.commands.daemons import Daemon
 from monitor.commands.operate import tell
 from monitor.diagnose.diagnosis import STATUSES, Diagnosis, Status, worst_first
@@ -46,13 +46,10 @@ def list_alerts(daemon: Daemon, everything: bool, as_json: bool) -> None:
 
 
 def answer(daemon: Daemon, alert_id: str, status: Status, note: str) -> None:
-    if len(note) > LONGEST_NOTE:
-        raise InputError(f"The note has {len(note):,} characters, and may have {LONGEST_NOTE:,}.")
     known = {diagnosis.id: diagnosis for diagnosis in _known(daemon)}
     diagnosis = known.get(alert_id.strip().lower())
     if diagnosis is None:
         hint = did_you_mean(alert_id, known) or " `monitor alerts list --all` has the ids."
         raise InputError(f"There is no diagnosis or incident {alert_id!r}.{hint}")
-    note = note.encode(errors="replace").decode()  # a shell may pass bytes that are no text
     confirmation = f"{_EFFECTS[status]}: {with_unit(diagnosis)}."
     tell(daemon, "answer", confirmation, answer=Answer.to(diagnosis, status, note, time.time()))

@@ -85,7 +85,7 @@ def run_demo(settings: Settings, aircraft: int, speed: float, seed: int) -> None
         introduction = [
             f"A simulated fleet of {aircraft} airliners, at {speed:g} times real time. Ctrl-C stops it.",
             f"Injected faults: {', and '.join(errors)}.",
-            f"Status page: {address}/   Metrics: {address}/metrics",
+            f"Work list: {address}/   Metrics: {address}/metrics",
         ]
         showing = asyncio.create_task(_show(status, introduction))
         flights = _paced(_airline(settings, aircraft, seed), speed, hurry=is_learning)

@@ -17,6 +17,7 @@ from monitor.alerts.publishing import alerts_among
 from monitor.commands.outputs import output_file, writing_to
 from monitor.commands.progress import Stages, stages
 from monitor.diagnose.listing import list_diagnoses
+from monitor.engine.traces import IN_FILES, NO_TRACE
 from monitor.errors import InputError
 from monitor.failures import warn_of_failures
 from monitor.ingest.files.maintenance_log import configured_log
@@ -29,7 +30,7 @@ from monitor.maintenance import Log
 from monitor.model import Model
 from monitor.offline import evaluation
 from monitor.offline.history import fit_sets, history_of
-from monitor.offline.replay import WHOLE_HISTORY, Replay
+from monitor.offline.replay import Replay
 from monitor.offline.stored import StoredReplay
 from monitor.report import terminal
 from monitor.report.content import Fleet, model_health
@@ -122,12 +123,14 @@ def fit(settings: Settings, directory: Path, paths: Sequence[Path]) -> None:
     print(f"Saved in {directory}, with a sample of the records for retraining")
 
 
-def _replay_with(settings: Settings, models: Iterable[Model], maintenance: Log, retrains: bool) -> Replay:
+def _replay_with(
+    settings: Settings, models: Iterable[Model], maintenance: Log, outputs: Outputs, retrains: bool
+) -> Replay:
     return Replay(
         settings if retrains else settings.without_training(),
         models,
         follows_drift=retrains,
-        trace=WHOLE_HISTORY,
+        trace=IN_FILES if outputs.report else NO_TRACE,
         maintenance=maintenance,
         threads=processes(),
     )
@@ -139,12 +142,10 @@ def score(
     settings, models = load_models(directory, as_in_files(settings, paths, may_find_text=False))
     maintenance = configured_log(settings)
     if state is None:
-        _replay(_replay_with(settings, models.values(), maintenance, retrains=False), paths, outputs)
+        _replay(_replay_with(settings, models.values(), maintenance, outputs, retrains=False), paths, outputs)
         return
     with closing(Database(state, is_writer=True)) as database:
-        replay = StoredReplay(
-            database, settings.without_training(), maintenance, WHOLE_HISTORY, processes(), keeps_all=True
-        )
+        replay = StoredReplay(database, settings.without_training(), maintenance, processes(), keeps_all=True)
         replay.begin(models, directory)
         _replay(replay, paths, outputs)
 
@@ -152,7 +153,7 @@ def score(
 def backtest(settings: Settings, directory: Path | None, paths: Sequence[Path], outputs: Outputs) -> None:
     check_learner(settings.model.learner, settings.model.parameters)
     settings, models = load_models(directory, as_in_files(settings, paths, may_find_text=not directory))
-    replay = _replay_with(settings, models.values(), configured_log(settings), retrains=True)
+    replay = _replay_with(settings, models.values(), configured_log(settings), outputs, retrains=True)
     if directory:
         replay.keep_history(directory)
     _replay(replay, paths, outputs)
@@ -183,20 +184,21 @@ def _replay(replay: Replay, paths: Sequence[Path], outputs: Outputs) -> None:
                 rates.add(step)
         fleet = _sum_up(replay, timeline, input_health, paths)
         if report:
-            from monitor.report import pages
+            from monitor.report import reports
 
-            report.write(pages.report(fleet, [replay.engine], rates))
-    events = replay.commit()
-    if outputs.as_json:
-        verdicts = [verdict.as_json() for verdict in replay.verdicts()]
-        watch = [entry.as_json() for entry in fleet.watched]
-        diagnoses = [diagnosis.as_json(replay.incidents) for diagnosis in list_diagnoses(replay.findings)]
-        lists = {"verdicts": verdicts, "diagnoses": diagnoses, "watch": watch} | _alert_lists(events, replay)
-        sys.stdout.buffer.write(as_json(fleet.entries, **lists) + b"\n")
-    else:
-        terminal.print_fleet(fleet.views, fleet.incidents)
-    sys.stdout.flush()
-    replay.told()
+            report.write(reports.score_report(fleet, rates))
+    with replay.committed() as events:
+        if outputs.as_json:
+            verdicts = [verdict.as_json() for verdict in replay.verdicts()]
+            watch = [entry.as_json() for entry in fleet.watched]
+            diagnoses = [diagnosis.as_json(replay.incidents) for diagnosis in list_diagnoses(replay.findings)]
+            lists = {"verdicts": verdicts, "diagnoses": diagnoses, "watch": watch} | _alert_lists(events, replay)
+            sys.stdout.buffer.write(as_json(fleet.entries, **lists) + b"\n")
+        else:
+            terminal.print_fleet(fleet.views, fleet.incidents)
+            if isinstance(replay, StoredReplay):  # whose diagnoses are mostly known from earlier runs
+                terminal.print_new_alerts(alerts_among(events))
+        sys.stdout.flush()
     warn_of_failures()
 
 
@@ -217,7 +219,7 @@ def evaluate(settings: Settings, paths: Sequence[Path], split_text: str | None, 
         # A later entry would tell the fit which of its records were faulty.
         known_then = Log() if split.time is None else maintenance.before(split.time)
         models, _ = _fit(settings, split.earlier, known_then, progress)
-        replay = _replay_with(settings, models, maintenance, retrains=False)
+        replay = _replay_with(settings, models, maintenance, outputs, retrains=False)
         batches = progress.through("Scoring", split.later)
         result = evaluation.evaluate(
             replay,
@@ -229,9 +231,9 @@ def evaluate(settings: Settings, paths: Sequence[Path], split_text: str | None, 
         )
         fleet = _sum_up(replay, split.later, input_health, paths)
         if report:
-            from monitor.report import pages
+            from monitor.report import reports
 
-            report.write(pages.evaluation_report(result, fleet, replay))
+            report.write(reports.evaluation_report(result, fleet, replay))
     if outputs.as_json:
         lapses = {"unwatched": [entry.as_json() for entry in fleet.unwatched]}
         lists = _alert_lists(replay.events, replay) | lapses

@@ -23,7 +23,7 @@ from monitor.offline.stored import StoredReplay
 from monitor.report.terminal import print_fleet, printable
 from monitor.service.daemon import from_thread, run_daemon, until_stopped
 from monitor.service.following import follow_files, stamps_in
-from monitor.service.local import forgetful_replay, run_locally
+from monitor.service.local import forgetful_replay, obey_for_ever, run_locally
 from monitor.service.session import run_on_kafka
 from monitor.service.status import DaemonStatus
 from monitor.settings import Settings
@@ -108,7 +108,7 @@ def _run_on_files(status: DaemonStatus, replay: Replay, files: OnFiles) -> None:
             print_fleet(list(status.views.values()), status.incidents)
         elif not stopping.is_set():
             log.info("The files are scored. The results stay at %s until you stop the daemon.", address)
-            await stopping.wait()
+            await until_stopped(stopping, obey_for_ever(status, replay))
 
     run_daemon(status, on_files)
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from math import inf
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from monitor.ingest.times import iso
 
@@ -75,7 +75,7 @@ class Movement:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Some recent records of the first suspect, for a plot. The lists have one length, and are in time order."""
+    """The subject's readings in its latest search, for a plot. The lists have one length, and are in time order."""
 
     field: str
     time: list[float]
@@ -92,6 +92,14 @@ class Crossing:
     time: float  # the likeliest, or when it was seen beyond the limit
     earliest: float | None = None  # this and the next are None once it has passed
     latest: float | None = None
+
+
+class Alert(NamedTuple):
+    """One time that a diagnosis has notified, with its sentence as it stood then."""
+
+    time: float
+    severity: Severity
+    summary: str
 
 
 @dataclass(frozen=True)
@@ -125,11 +133,13 @@ class Diagnosis:
     # The rest is set in alerts/.
     severity: Severity = "notice"
     excess: float = 0.0  # its size over its tolerance
+    tolerance: float | None = None  # the subject's default one, in its units
     crossing: Crossing | None = None
     graded_under: str = ""  # a digest of the settings behind those
     status: Status = "open"  # this and the next two are as in answers.py
     note: str = ""
     answered_at: float | None = None
+    alerts: list[Alert] = field(default_factory=list)  # the latest
 
     @property
     def is_incident(self) -> bool:
@@ -149,6 +159,13 @@ class Diagnosis:
         return self.subject.field if self.subject else self.targets[0]
 
     @property
+    def leading_target(self) -> str:
+        """The one that shows it best."""
+        if self.field_name in self.targets:
+            return self.field_name
+        return (self.subject and self.subject.witness) or self.targets[0]
+
+    @property
     def summary(self) -> str:
         """One plain sentence, without a full stop."""
         from monitor.diagnose.sentences import summary  # which needs the classes above
@@ -161,13 +178,12 @@ class Diagnosis:
 
     def part_of(self, incidents: Iterable["Diagnosis"]) -> str | None:
         """The id of the incident that explains it, if one does."""
-        if not self.with_fleet:
-            return None
-        for incident in incidents:
-            overlaps = incident.since <= (self.closed or inf) and self.opened <= (incident.closed or inf)
-            if overlaps and incident.group == self.group and set(incident.targets) & set(self.targets):
-                return incident.id
-        return None
+        return next((incident.id for incident in incidents if self.meets(incident)), None) if self.with_fleet else None
+
+    def meets(self, incident: "Diagnosis") -> bool:
+        """Whether that concerns one of its targets, in some of its time."""
+        overlaps = incident.since <= (self.closed or inf) and self.opened <= (incident.closed or inf)
+        return overlaps and incident.group == self.group and bool(set(incident.targets) & set(self.targets))
 
     def as_json(self, incidents: Iterable["Diagnosis"] = ()) -> dict[str, Any]:
         """An entry of the list ``diagnoses`` or ``incidents``, in --json and in the API."""

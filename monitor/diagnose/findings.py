@@ -190,13 +190,13 @@ def searched(case: Case, diagnosis: Diagnosis, look: Look) -> Case:
         diagnosis,
         suspects=explanation.suspects,
         worst=None if explanation.suspects else _worst(explanation),
-        comparison=explanation.comparison(),
         unfamiliar=_rests_on_unfamiliar(explanation),
         movements=explanation.movements,
         measures=look.settings.measures([*diagnosis.targets, *(suspect.field for suspect in explanation.suspects)]),
         searched=look.time,
         tolerances=max(diagnosis.tolerances, *(verdict.tolerances for verdict in verdicts)),
     )
+    found = replace(found, comparison=explanation.comparison(found.field_name))
     if look.time <= diagnosis.opened + spreading_seconds(look) and diagnosis.episode == 1:
         found = replace(found, since=min(diagnosis.since, *(verdict.onset for verdict in explanation.verdicts)))
     found = _resized(found, verdicts, look.time)
@@ -288,7 +288,9 @@ def _without_repeats(case: Case, now: float) -> Case:
         again = known
         if known.closed is not None:
             episode = known.episode + (known.cause != "reconfigured")  # after a change of settings, it was never gone
-            again = replace(diagnosis, id=known.id, opened=known.opened, since=known.since, episode=episode)
+            again = replace(
+                diagnosis, id=known.id, opened=known.opened, since=known.since, episode=episode, alerts=known.alerts
+            )
         elif case.is_over(known):
             again = replace(known, suspects=diagnosis.suspects, worst=diagnosis.worst)
         verdicts = [
@@ -319,9 +321,7 @@ def without_empty(case: Case, time: float, cause: str | None) -> Case:
     empty = [diagnosis for diagnosis in case.diagnoses if not case.verdicts_of(diagnosis)]
     if not empty:
         return case
-    closed = [
-        replace(diagnosis, closed=max(time, diagnosis.opened), cause=cause, comparison=None) for diagnosis in empty
-    ]
+    closed = [replace(diagnosis, closed=max(time, diagnosis.opened), cause=cause) for diagnosis in empty]
     if cause == "logger":  # no sensor was to blame after all
         closed = [replace(diagnosis, suspects=[], worst=None, movements=[]) for diagnosis in closed]
     return replace(

@@ -38,11 +38,8 @@ class Explanation:
     movements: list[Movement] = field(default_factory=list)
     other_checks: dict[str, Check] = field(default_factory=dict)  # the same records, for the targets that it ignored
 
-    def comparison(self) -> Comparison | None:
-        """The first suspect's readings, beside what the model that knows it best expects."""
-        if not self.suspects:
-            return None
-        name = self.suspects[0].field
+    def comparison(self, name: str) -> Comparison | None:
+        """A field's readings, beside what the model that knows it best expects."""
         checks = [check for check in self.checks.values() if name in check.target.fields]
         checks = [check for check in checks if name not in check.target.text_features]
         if not checks:

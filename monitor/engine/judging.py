@@ -18,7 +18,6 @@ from monitor.diagnose.kept import Suspicion
 from monitor.engine.context import Context
 from monitor.engine.counts import COUNTS, count_records
 from monitor.engine.scoring import Eligible, Scoring, fill
-from monitor.engine.traces import TraceSize, keep_trace
 from monitor.fleet import recent
 from monitor.fleet.records import FleetStills
 from monitor.fleet.ticks import Peers
@@ -61,9 +60,7 @@ class _Standings:
         return standing["intercept"] + standing["gain"] * (self.scores.expected[at] - self.model_offset(at))
 
 
-def judge_target(
-    units: Units, scoring: Scoring, peers: Peers, stills: FleetStills, settings: Settings, trace: TraceSize
-) -> Judging:
+def judge_target(units: Units, scoring: Scoring, peers: Peers, stills: FleetStills, settings: Settings) -> Judging:
     """It changes only that target's state. It also corrects the intervals of units that have adopted a normal."""
     key = scoring.scored.key
     model = scoring.context.model
@@ -103,7 +100,6 @@ def judge_target(
     counts = units.table(COUNTS, key.target).rows
     eligible_before = counts["eligible"][runs.keys]
     count_records(counts, records.slot, records.operating, records.observed, scores, settings)
-    keep_trace(units, key.target, records.slot, records.time, records.observed, scores, trace)
     if not scoring.context.sample_share:
         return Judging(suspicion, None)
     data = _sampled(

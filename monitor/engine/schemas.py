@@ -8,6 +8,7 @@ from monitor.engine.counts import COUNTS
 from monitor.engine.lapses import LAPSE
 from monitor.engine.scoring import IN_MODEL
 from monitor.engine.servicing import SERVICED, UPCOMING
+from monitor.engine.traces import TRACE, TRACE_QUEUE
 from monitor.fleet.recent import RECENT
 from monitor.ingest.records.assembly import OPEN_HEAD, OPEN_READINGS
 from monitor.ingest.records.holding import HELD
@@ -42,4 +43,6 @@ UNIT_STATE: list[Schema] = [
     FIRST_RECORDS,
     KEEPING,
     KEPT,
+    TRACE_QUEUE,
+    TRACE,
 ]

@@ -6,7 +6,7 @@ while one waits for that, nothing else may change the engine's units or commit t
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -27,7 +27,7 @@ from monitor.engine.schemas import UNIT_STATE
 from monitor.engine.scoring import Ordered, Scored, Scoring, score_target
 from monitor.engine.servicing import Repair, Servicing
 from monitor.engine.threads import ONE_THREAD, Threads
-from monitor.engine.traces import TraceSize
+from monitor.engine.traces import ON_KAFKA, TraceSize, keep_traces
 from monitor.fleet.outlook import Summary, summarise
 from monitor.fleet.records import FleetStills, records_name
 from monitor.fleet.ticks import Peers, Pool, Readings
@@ -86,7 +86,7 @@ class Engine:
     and ``most_units``.
     """
 
-    def __init__(self, settings: Settings, trace: TraceSize | None = None, threads: int = 1) -> None:
+    def __init__(self, settings: Settings, trace: TraceSize = ON_KAFKA, threads: int = 1) -> None:
         self.settings = settings
         self.log = Log()
         self.most_units = settings.limits.units
@@ -94,14 +94,14 @@ class Engine:
         self.records_name = records_name(settings)
         self._fields = len(settings.fields)
         self._threads = Threads(threads)
-        self._trace = trace or TraceSize()
+        self._trace = trace
         self._preparer = Preparer(settings)
         self.groups: dict[str, Units] = {}
         self.last_times = [-np.inf]  # of the last two readings
 
     def units(self, group: str) -> Units:
         if group not in self.groups:
-            self.groups[group] = Units(self.settings, [*UNIT_STATE, self._trace.schema])
+            self.groups[group] = Units(self.settings, UNIT_STATE)
         return self.groups[group]
 
     def step(self, batch: Batch, context: Callable[[Key], Context], now: float) -> Step:
@@ -156,7 +156,8 @@ class Engine:
         work = [(scoring, peers(scoring.scored.key)) for scoring in part.scorings]
         threads = self._threads.for_records(len(ordered.rows))
         stills = FleetStills(peers(Key(self.records_name, part.group)).records, self._fields)
-        results = threads.map(lambda pair: judge_target(units, *pair, stills, self.settings, self._trace), work)
+        results = threads.map(lambda pair: judge_target(units, *pair, stills, self.settings), work)
+        keep_traces(units, ordered, part.scorings, self.settings, self._trace)
         step.contributions += [result.contribution for result in results if result.contribution]
         by_target = {scoring.scored.key.target: pair for scoring, pair in zip(part.scorings, results, strict=True)}
         suspicions = [by_target[name].suspicion if name in by_target else None for name in units.targets]
@@ -376,13 +377,18 @@ class Engine:
             self.units(group).copy_from(other.groups[group], name)
         return found
 
+    def absent(self, units: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
+        """Those of the groups and names that it does not hold. A unit that has gone may be back."""
+        groups = self.groups
+        return [(group, name) for group, name in units if group not in groups or name not in groups[group].slots]
+
     def summaries(self) -> list[Summary]:
         return [
             summary for group, units in self.groups.items() for summary in summarise(units, group, _eligible(units))
         ]
 
-    def snapshots(self) -> list[Snapshot]:
-        return [snapshot for group, units in self.groups.items() for snapshot in Snapshot.take(units, group)]
+    def snapshots(self, only: Collection[str] | None = None) -> list[Snapshot]:
+        return [snapshot for group, units in self.groups.items() for snapshot in Snapshot.take(units, group, only)]
 
     def restart_evidence(self, cause: str, unit: str, target: str | None = None) -> list[Change]:
         """Closes a unit's verdicts as "accepted" or as "repaired", on one target or on all."""

@@ -9,7 +9,7 @@ from monitor.errors import InputError
 from monitor.kafka.cluster import partition_counts
 from monitor.kafka.connection import PATIENCE, admin_client, new_consumer, new_producer, started
 from monitor.kafka.message_check import DryRun, check_messages
-from monitor.kafka.reading_state import read_state
+from monitor.kafka.reading_state import read_state, read_view
 from monitor.kafka.sampling import blocked_messages, latest_messages
 from monitor.kafka.shared import Shared
 from monitor.kafka.sightings import CURE, split_units
@@ -52,8 +52,7 @@ async def send_command(settings: Settings, command: Command) -> None:
 async def whole_fleet(settings: Settings) -> list[View]:
     """From the state topic, so it covers every instance."""
     partitions = (await _require_topics(settings))[Topics(settings).state]
-    states = await asyncio.gather(*(read_state(settings, number) for number in range(partitions)))
-    return [View(state.engine.snapshots(), state.findings) for state, _ in states]
+    return await asyncio.gather(*(read_view(settings, number) for number in range(partitions)))
 
 
 async def _state_at_stake(settings: Settings, partitions: int) -> list[str]:

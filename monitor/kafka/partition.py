@@ -20,7 +20,7 @@ from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import View
 from monitor.engine.admission import unknown_units
 from monitor.engine.context import Context
-from monitor.engine.requests import carry_out
+from monitor.engine.requests import carry_out, forget
 from monitor.engine.step import Engine, Step
 from monitor.fleet.ticks import Peers, Readings
 from monitor.ingest.batch import Batch
@@ -248,27 +248,22 @@ class Partition:
 
     def obey(self, controls: Controls, clock: float) -> None:
         """``clock`` is the fleet's, in the records' time."""
-        engine = self.engine
-        if engine.log is not controls.log:
-            engine.log = controls.log
-            self.outbox.changes += engine.catch_up_with_log(-np.inf)
         self._answers = controls.answers
-        for number, command in controls.requests:
-            if number <= self.position.last_request or command.action == "retrain":
-                continue
-            changes, gone = carry_out(engine, command, clock)
-            self.outbox.changes += changes
-            self.outbox.gone += gone
-            self.outbox.has_answers |= command.action == "answer"
-            if command.partition == self.number:
-                self._let_go(command)
-            self.position = replace(self.position, last_request=number)
-
-    def _let_go(self, moved: Command) -> None:
-        """The verdicts of a unit that has moved go on elsewhere."""
-        _, gone = self.engine.forget(lambda units: moved.names(units.names), "forgotten")
+        requests = [
+            (number, command)
+            for number, command in controls.requests
+            if number > self.position.last_request and command.action != "retrain"
+        ]
+        changes, gone = carry_out(self.engine, controls.log, requests, clock)
+        self.outbox.changes += changes
         self.outbox.gone += gone
-        self.outbox.moved_away += len(gone)
+        for number, command in requests:
+            self.outbox.has_answers |= command.action == "answer"
+            if command.partition == self.number:  # the verdicts of a unit that has moved go on elsewhere
+                _, moved = forget(self.engine, command)
+                self.outbox.gone += moved
+                self.outbox.moved_away += len(moved)
+            self.position = replace(self.position, last_request=number)
 
     def close_silent_records(self, context: Callable[[Key], Context]) -> None:
         """Scores the open records of units that have stopped sending."""

@@ -4,10 +4,12 @@ import asyncio
 import time
 from collections.abc import Callable
 
+from monitor.diagnose.listing import View
 from monitor.errors import InputError
 from monitor.kafka.connection import read_all
 from monitor.kafka.topics import Topics
 from monitor.settings import Settings
+from monitor.store.catalogue import SHOWN
 from monitor.store.codec import FormatError
 from monitor.store.position import Position, read_position
 from monitor.store.restore import IncompleteState, Restored, compact, restore
@@ -34,3 +36,9 @@ async def read_state(
                 raise InputError(
                     f"The state in {topic}, partition {number}, is refused and left as it is: {error}."
                 ) from None
+
+
+async def read_view(settings: Settings, number: int) -> View:
+    """What pages and commands show of it."""
+    restored, _ = await read_state(settings, number)
+    return View(await asyncio.to_thread(restored.engine.snapshots, SHOWN), restored.findings)

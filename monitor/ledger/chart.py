@@ -7,7 +7,6 @@ import numpy as np
 from monitor.ledger.meaning import residual_meaning
 from monitor.state import DocumentSchema, Units
 from monitor.stats.runs import Runs
-from monitor.text import A_YEAR
 
 MOST_ROWS = 64  # when a chart is full, older rows are merged
 
@@ -37,15 +36,6 @@ def add_to_charts(units: Units, target: str, slot: np.ndarray, rows: np.ndarray)
     runs = Runs(slot)
     for unit, new in zip(runs.keys.tolist(), np.split(rows, runs.first[1:]), strict=True):
         charts[unit] = Chart(extended(charts[unit].rows if unit in charts else new[:0], new))
-
-
-def chart_of(units: Units, target: str, slot: int, open_period: np.void) -> np.ndarray:
-    """A unit's ROWs, with one without limits for the ``open_period``, which has the LEDGER_COLUMNS."""
-    chart = units.documents(CHART, target).get(slot)
-    latest = np.array([(open_period["start"], open_period["blocks"], open_period["mean"], np.nan, np.nan)], ROW)
-    rows = np.concatenate([chart.rows, latest], dtype=ROW) if chart else latest
-    rows = rows[(rows["blocks"] > 0) & ~np.isnan(rows["error"])]
-    return rows[np.argsort(rows["time"], kind="stable")] if (rows["time"] > A_YEAR).all() else rows
 
 
 def extended(rows: np.ndarray, new: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from monitor.engine.context import Context
 from monitor.engine.step import Engine, Step
-from monitor.engine.traces import TraceSize
+from monitor.engine.traces import NO_TRACE
 from monitor.errors import InputError
 from monitor.fleet.ticks import Pool
 from monitor.ingest.batch import Batch
@@ -29,7 +29,7 @@ def _healthy_records(
     settings: Settings, batches: Iterable[Batch], maintenance: Log, threads: int
 ) -> Iterator[tuple[Step, list[Contribution]]]:
     """Each step, and all its active, complete records but those near an entry of the log."""
-    engine = Engine(settings, TraceSize(points=1), threads)
+    engine = Engine(settings, NO_TRACE, threads)
 
     def sample_all(key: Key) -> Context:
         return Context(sample_share=np.inf)

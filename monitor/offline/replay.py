@@ -4,19 +4,21 @@ import logging
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from monitor.alerts.desk import MOST_PAST, investigate, with_answers
+from monitor.alerts.desk import MOST_PAST, investigate, with_answers, without_units
 from monitor.alerts.incidents import FleetWatch, Surroundings, advanced, answered_watch
 from monitor.diagnose.case import Findings, News
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import Verdict, View, list_verdicts
 from monitor.engine.context import Context
+from monitor.engine.requests import carry_out
 from monitor.engine.step import Engine, Step
-from monitor.engine.traces import TraceSize
+from monitor.engine.traces import IN_FILES, TraceSize
 from monitor.fleet.outlook import Outlook, update_outlooks
 from monitor.fleet.ticks import Peers, Pool
 from monitor.ingest.batch import Batch
@@ -26,14 +28,12 @@ from monitor.settings import Settings
 from monitor.state import Key
 from monitor.store.models import read_history
 from monitor.text import DAY
-from monitor.training.controls import Controls
+from monitor.training.controls import Command, Controls
 from monitor.training.loop import Crash, TrainingLoop
 from monitor.training.retrain import Job, Outcome, retrain
 from monitor.training.schedule import Scheduler
 
 log = logging.getLogger(__name__)
-
-WHOLE_HISTORY = TraceSize(points=600, least_rate=0.0)
 
 _LONGEST_STEP = 65_536  # records; more would not fit the processor's caches
 _REVIEW_RECORDS_PER_UNIT = 32
@@ -51,7 +51,7 @@ class Replay:
         settings: Settings,
         models: Iterable[Model] = (),
         follows_drift: bool = True,
-        trace: TraceSize | None = None,
+        trace: TraceSize = IN_FILES,
         clock: Callable[[], float] | None = None,
         maintenance: Log | None = None,
         threads: int = 1,
@@ -71,6 +71,11 @@ class Replay:
         self.counts: Counter[tuple[str, str]] = Counter()
         self.refused: Counter[str] = Counter()
         self.skipped: Counter[str] = Counter()
+        self.has_news = True  # since the last commit
+        self._commands: list[Command] = []
+        self._last_command = -1  # the number of the last one that the controls have
+        self._last_request = -1  # and of the last one that has been carried out
+        self._gone: list[tuple[str, str]] = []  # the groups and names of units, since the last commit
         self._follows_drift = follows_drift
         self._records = 0
         self._last_review = 0
@@ -128,6 +133,8 @@ class Replay:
         for key, pool in self.pools.items():
             model = self.serving.get(key)
             pool.keep(step.clock, step.clock, model.baseline.moment if model and model.baseline else DAY)
+        self.has_news = True
+        self._gone += step.gone
         self._news += step.looks
         self.skipped += step.skipped
         step.count_statuses(self.counts)
@@ -184,6 +191,7 @@ class Replay:
 
     def finish(self, result: Outcome | Crash) -> None:
         model = self.training.finish(result, version=self.newest_version + 1)
+        self.has_news = True
         self.events += self.training.take_events()
         if model:
             self.add_model(model)
@@ -193,7 +201,10 @@ class Replay:
             del self.controls.models[version]
         self.controls.models[model.version] = model
         self.newest_version = model.version
-        self.serving = self.controls.serving()
+        self.serving = self._choose_models()
+
+    def _choose_models(self) -> dict[Key, Model]:
+        return self.controls.serving()
 
     def run(self, batches: Iterable[Batch], n_jobs: int = 1) -> Iterator[Step]:
         """Feeds everything. Retraining, if it is enabled, takes no time on the records' clock."""
@@ -213,25 +224,48 @@ class Replay:
         self.findings, events = investigate(news, self.findings, self._most_past, self.incidents, self.controls.answers)
         self.events += events
 
-    def take_answers(self) -> None:
-        """Those that the ``controls`` have got since the last look."""
+    def send(self, command: Command) -> None:
+        """It takes effect with the next ``obey``."""
+        self._commands.append(command)
+
+    def _commands_after(self, number: int) -> list[tuple[int, Command]]:
+        return list(enumerate(self._commands))[number + 1 :]
+
+    def obey(self) -> None:
+        """Takes in the commands that have come since the last call. It must be between two batches."""
+        commands = self._commands_after(self._last_command)
+        for number, command in commands:
+            self.controls.obey(number, command)
+            self._last_command = number
+        self.serving = self._choose_models()
+        requests = [request for request in self.controls.requests if request[0] > self._last_request]
+        changes, gone = carry_out(self.engine, self.controls.log, requests, self.last_time())
+        self._news += changes
+        self._gone += gone
+        self.has_news |= bool(commands or changes)
+        if commands:
+            self._take_answers()
+        if requests:
+            self._last_request = requests[-1][0]
+            self.review()  # after which a fit may begin
+
+    def _take_answers(self) -> None:
         self.findings, events = with_answers(self.findings, self.controls.answers, self.incidents)
         self.events += events
         for group, watch in self.watches.items():
             self.watches[group], events = answered_watch(watch, self.controls.answers)
             self.events += events
 
-    def obey(self) -> None:
-        """Commands come only with a state: see stored.py, for this and the next two."""
-
-    def commit(self) -> list[dict[str, Any]]:
-        """The events since the last call."""
+    @contextmanager
+    def committed(self) -> Iterator[list[dict[str, Any]]]:
+        """Gives the events since the last call, for the caller to pass on within the context."""
+        self.investigate()
+        self.findings = without_units(self.findings, self.engine.absent(self._gone))
         events = self.events
         self.events = []
-        return events
-
-    def told(self) -> None:
-        """That the events of ``commit`` have been passed on."""
+        self._gone = []
+        self.has_news = False
+        yield events
 
     def verdicts(self) -> list[Verdict]:
         """Closed ones too."""

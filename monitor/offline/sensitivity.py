@@ -15,7 +15,7 @@ from monitor.detect.verdicts import VERDICTS
 from monitor.diagnose.kept import KEEPING
 from monitor.engine.context import Context
 from monitor.engine.step import Engine, Step
-from monitor.engine.traces import TRACE, TraceSize
+from monitor.engine.traces import NO_TRACE, TRACE_QUEUE
 from monitor.fleet.ticks import COMMON, READING, Peers
 from monitor.ingest.batch import Batch
 from monitor.ingest.columns import Memo
@@ -148,7 +148,7 @@ class Trials:
         return any(entry.time <= readings.time.max() and entry.end >= readings.time.min() for entry in entries)
 
 
-_NOT_COPIED = (TRACE.name, KEEPING.name)  # what only the plots and the search for suspects need
+_NOT_COPIED = (TRACE_QUEUE.name, KEEPING.name)  # what only the plots and the search for suspects need
 
 
 class _Rerun:
@@ -157,7 +157,7 @@ class _Rerun:
     def __init__(self, replay: Replay, trial: _Trial, readings: Batch, context: Context, peers: Peers) -> None:
         assert context.model
         target = context.model.target
-        self._engine = Engine(replay.settings, TraceSize(points=1))
+        self._engine = Engine(replay.settings, NO_TRACE)
         self._engine.targets = [target]
         self._units = self._engine.units(trial.group)
         self._units.add(trial.unit)

@@ -4,18 +4,18 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from monitor.alerts.desk import regrading, without_units
+from monitor.alerts.desk import regrading
 from monitor.alerts.incidents import FleetWatch, regraded
 from monitor.diagnose.listing import View
-from monitor.engine.requests import carry_out
-from monitor.engine.step import Engine, Step
-from monitor.engine.traces import TraceSize
+from monitor.engine.step import Step
+from monitor.engine.traces import IN_FILES
 from monitor.fleet.outlook import Outlook
 from monitor.fleet.ticks import Readings
 from monitor.ingest.batch import Batch
@@ -30,7 +30,7 @@ from monitor.store.journal import Journal
 from monitor.store.models import model_from_bytes, read_history
 from monitor.store.restore import restore
 from monitor.store.seen import Seen, in_whole_moments
-from monitor.training.controls import Controls
+from monitor.training.controls import Command, Controls
 from monitor.training.loop import Crash, TrainingLoop
 from monitor.training.retrain import Outcome
 from monitor.training.sample import Contribution
@@ -65,11 +65,11 @@ def _stored_fleet(database: Database) -> _Fleet:
     return unpack(packed, _Fleet) if packed else _Fleet()
 
 
-def _stored_models(database: Database, settings: Settings) -> dict[int, Model]:
+def _stored_models(packed: Iterable[bytes], settings: Settings) -> dict[int, Model]:
     """Those that fit the settings."""
     targets = {target.name: target for target in settings.targets}
     models = {}
-    for model in map(model_from_bytes, database.entries(_MODELS).values()):
+    for model in map(model_from_bytes, packed):
         if problem := model.mismatch(targets[model.target]) if model.target in targets else "it is no target now":
             log.debug("Model %d of %s does not serve: %s", model.version, model.key, problem)
         else:
@@ -81,7 +81,7 @@ def read_controls(database: Database, settings: Settings) -> Controls:
     """As of the last commit, with every command so far."""
     with database.reading():
         incidents = [incident for watch in _stored_fleet(database).watches for incident in watch.incidents]
-        controls = Controls(_stored_models(database, settings), incidents=incidents)
+        controls = Controls(_stored_models(database.entries(_MODELS).values(), settings), incidents=incidents)
     for number, command in database.commands():
         controls.obey(number, command)
     return controls
@@ -94,7 +94,7 @@ def read_view(database: Database, settings: Settings) -> View:
 
 
 class StoredReplay(Replay):
-    """Nothing is written but by ``commit``, in one transaction. So after a kill, the same files give the same results.
+    """Only ``committed`` writes, in one transaction. So after a kill, the same files give the same results.
 
     It passes over the records that it has had before. The input never ends, so open records and ticks stay open.
     """
@@ -104,31 +104,26 @@ class StoredReplay(Replay):
         database: Database,
         settings: Settings,
         maintenance: Log,
-        trace: TraceSize | None = None,
         threads: int = 1,
         keeps_all: bool = False,
     ) -> None:
         """With ``keeps_all``, it forgets no closed diagnosis."""
-        super().__init__(settings, (), settings.training.enabled, trace, time.time, maintenance, threads)
+        super().__init__(settings, (), settings.training.enabled, IN_FILES, time.time, maintenance, threads)
         self.database = database
         self.files_read: dict[Path, Stamp] = {}  # since the last commit, and to their ends
         self._most_past = None if keeps_all else self._most_past
         self._seen = Seen(database, settings)
         self._seeds: dict[Key, Model] = {}
-        self._last_command = -1
-        self._gone: list[tuple[str, str]] = []
         self._contributions: list[Contribution] = []
         self._samples_have_changed = False  # other than by those
         self._is_within_batch = False
-        self._has_news = True
         with database.reading():
-            self._restore_units(Engine(settings, trace, threads))
+            self._restore_units()
             self._restore_fleet(_stored_fleet(database))
             self._restore_training()
 
-    def _restore_units(self, engine: Engine) -> None:
-        restored = restore(self.settings, self.database.entries(_UNITS), time.time(), engine)
-        self.engine = engine
+    def _restore_units(self) -> None:
+        restored = restore(self.settings, self.database.entries(_UNITS), time.time(), self.engine)
         self.findings = restored.findings
         self._journal = Journal(restored)
         self._news += restored.stale_verdicts
@@ -160,9 +155,10 @@ class StoredReplay(Replay):
         return repr([self.settings.alerts, *((field.tolerance, field.limit, field.alert) for field in fields)])
 
     def _restore_training(self) -> None:
-        self.controls.models = _stored_models(self.database, self.settings)
+        models = self.database.entries(_MODELS)
+        self.controls.models = _stored_models(models.values(), self.settings)
         self._saved_versions = set(self.controls.models)
-        self.newest_version = max(map(int, self.database.entries(_MODELS)), default=0)
+        self.newest_version = max(map(int, models), default=0)
         self.training = TrainingLoop(self.scheduler, self._clock)
         contributions = self.database.entries(_SAMPLES) if self.settings.training.enabled else {}
         self._saved_contributions = len(contributions)
@@ -189,25 +185,14 @@ class StoredReplay(Replay):
             self.scheduler.keep_history(seed, history)
             self._samples_have_changed = True
 
-    def obey(self) -> None:
-        """Takes in the commands that have come since the last call. It must be between two batches."""
-        commands = self.database.commands(self._last_command)
-        for self._last_command, command in commands:
-            self.controls.obey(self._last_command, command)
-        self.serving = self.controls.serving() | self._seeds
-        if self.engine.log is not self.controls.log:
-            self.engine.log = self.controls.log
-            self._news += self.engine.catch_up_with_log(-np.inf)
-        requests = [request for request in self.controls.requests if request[0] > self._last_request]
-        for self._last_request, command in requests:
-            changes, gone = carry_out(self.engine, command, self.last_time())
-            self._news += changes
-            self._gone += gone
-        if commands:
-            self.take_answers()
-        if requests:
-            self._has_news = True
-            self.review()  # after which a fit may begin
+    def _choose_models(self) -> dict[Key, Model]:
+        return self.controls.serving() | self._seeds
+
+    def send(self, command: Command) -> None:
+        self.database.add_command(command)
+
+    def _commands_after(self, number: int) -> list[tuple[int, Command]]:
+        return self.database.commands(number)
 
     def run(self, batches: Iterable[Batch], n_jobs: int = 1) -> Iterator[Step]:
         return super().run(in_whole_moments(batches), n_jobs)
@@ -220,46 +205,43 @@ class StoredReplay(Replay):
         self._is_within_batch = False
 
     def _judge(self, step: Step) -> Step:
-        self._has_news = True
-        self._gone += step.gone
         self._contributions += super()._judge(step).contributions
         return step
 
     def end_input(self) -> Step:
-        return self.engine.close_records(self.context, heard_before=-np.inf)
+        """An empty step, since the next run may complete what is open."""
+        nothing = Batch.empty(len(self.settings.fields))
+        return Step(nothing, nothing)
 
     def finish(self, result: Outcome | Crash) -> None:
         super().finish(result)
-        self._has_news = self._samples_have_changed = True
+        self._samples_have_changed = True
 
-    def commit(self) -> list[dict[str, Any]]:
-        """Stores all that has happened, unless a batch is half done. Returns the events that nobody has been told of.
+    @contextmanager
+    def committed(self) -> Iterator[list[dict[str, Any]]]:
+        """Stores all that has happened, unless a batch is half done. Gives the events that nobody has been told of.
 
-        They come again, in this run or the next, until the caller has said ``told``.
+        They come again, in this run or the next, until the caller has left the context without an error.
         """
-        if self._is_within_batch or not (self._has_news or self.events or self._news or self.files_read):
-            return []
-        self.investigate()
+        if self._is_within_batch or not (self.has_news or self.events or self.files_read):
+            yield []
+            return
         checkpoint = self._journal.checkpoint(self._gone)
-        self.findings = without_units(self.findings, checkpoint.gone)
-        with self.database.writing():
+        with super().committed() as events, self.database.writing():
             for messages in checkpoint.messages(self.findings, b""):
                 self.database.put(_UNITS, messages)
             self.database.put(_FLEET, [(b"", pack(self._fleet()))])
             self._save_models()
             self._save_samples()
             self._seen.save()
-            self.database.add_events(self.events)
+            self.database.add_events(events)
             self.database.add_files(self.files_read)
         checkpoint.confirm()
-        self.events = []
         self.files_read = {}
-        self._gone = []
-        self._has_news = False
-        return self.database.untold_events()
-
-    def told(self) -> None:
-        self.database.mark_told()
+        untold = self.database.untold_events()
+        yield untold
+        if untold:
+            self.database.mark_told()
 
     def _fleet(self) -> _Fleet:
         return _Fleet(

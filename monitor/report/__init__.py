@@ -1,1 +1,1 @@
-"""Results for people: the terminal table, the status page, the HTML report and the records file."""
+"""Results for people: the terminal, the pages, the reports and the records file."""

@@ -1,87 +1,99 @@
-"""A chart as SVG paths and labels, which templates/chart.html lays out.
+"""What all charts have in common. A chart is a figure of plotly.js as plain JSON, which static/charts.js draws."""
 
-The paths stretch with the page while the labels are ordinary text, so one chart suits a monitor and a phone. It is also
-quick to draw, which matters on the page of a unit with thirty sensors.
-"""
+import html
+from importlib.resources import files
+from math import floor, log10
+from typing import Any
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
-
+import msgspec
 import numpy as np
+from markupsafe import Markup
 
-SIZE = 1000  # the width and the height of the drawing, in its own units
+from monitor.text import on_calendar
 
-Label = tuple[float, str]  # a place, in percent from the left or from the top, and its text
+Figure = dict[str, Any]
 
-
-@dataclass
-class Chart:
-    """``x`` and ``y`` are the ranges of the axes. A value beyond them is drawn at the edge."""
-
-    title: str
-    x: tuple[float, float]
-    y: tuple[float, float]
-    paths: list[tuple[str, str]] = field(default_factory=list)  # the CSS class and the SVG path
-    legend: list[tuple[str, str]] = field(default_factory=list)  # the CSS class and the text
-    x_labels: list[Label] = field(default_factory=list)
-    y_labels: list[Label] = field(default_factory=list)
-    marker: Label | None = None  # a vertical line
-
-    def dots(self, style: str, x: np.ndarray, y: np.ndarray, name: str = "") -> None:
-        self._add(style, "".join(f"M{point}h0" for point in self._points(x, y)), name)
-
-    def line(self, style: str, x: np.ndarray, y: np.ndarray, name: str = "") -> None:
-        self._add(style, "M" + " ".join(self._points(x, y)), name)
-
-    def band(self, style: str, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, name: str = "") -> None:
-        self.line(style, np.concatenate([x, x[::-1]]), np.concatenate([upper, lower[::-1]]), name)
-
-    def stripes(self, style: str, stretches: Iterable[tuple[float, float]], name: str) -> None:
-        """From top to bottom, each between two values of x. Those beyond the axis are left out."""
-        shown = [own for own in stretches if own[1] >= self.x[0] and own[0] <= self.x[1]]
-        edges = [np.interp(own, self.x, (0, SIZE)) for own in shown]
-        self._add(style, "".join(f"M{left:.0f},0H{right:.0f}V{SIZE}H{left:.0f}Z" for left, right in edges), name)
-
-    def label_x(self, labels: Iterable[tuple[float, str]]) -> None:
-        self.x_labels = [(_percent(value, self.x), text) for value, text in labels]
-
-    def label_y(self, labels: Iterable[tuple[float, str]]) -> None:
-        self.y_labels = [(100 - _percent(value, self.y), text) for value, text in labels]
-
-    def mark(self, x: float, text: str) -> None:
-        self.marker = (_percent(x, self.x), text)
-
-    def _add(self, style: str, path: str, name: str) -> None:
-        if path.lstrip("M"):
-            self.paths.append((style, path))
-            if name:
-                self.legend.append((style, name))
-
-    def _points(self, x: np.ndarray, y: np.ndarray) -> list[str]:
-        known = np.isfinite(x) & np.isfinite(y)
-        across = np.interp(x[known], self.x, (0, SIZE))
-        down = np.interp(y[known], self.y, (SIZE, 0))
-        return [f"{left:.0f},{top:.0f}" for left, top in zip(across.tolist(), down.tolist(), strict=True)]
+BLUE = "#1f5fa8"
+ORANGE = "#e8890c"
+RED = "#c62828"
+GREEN = "#087443"
+GREY = "#98a2b3"
+INK = "#1d2939"
 
 
-def span(*values: np.ndarray) -> tuple[float, float]:
-    """A range for an axis that holds all the finite values, with a little room at each end."""
-    known = np.concatenate([np.ravel(own) for own in values]).astype(float)
-    known = known[np.isfinite(known)]
-    if not len(known):
-        return -1.0, 1.0
-    room = 0.05 * (np.ptp(known) or abs(known[0]) or 1)
-    return float(known.min() - room), float(known.max() + room)
+def script() -> str:
+    """plotly.js, from its makers' package, and then ours."""
+    library = files("plotly") / "package_data" / "plotly.min.js"
+    return f"{library.read_text('utf-8')}\n{static('charts.js')}"
 
 
-def round_values(limits: tuple[float, float]) -> list[tuple[float, str]]:
-    """Two to six round numbers within the range, each with its text."""
-    low, high = limits
-    magnitude = 10 ** np.floor(np.log10((high - low) / 5))
-    step = next(factor * magnitude for factor in (1, 2, 5, 10) if factor * magnitude >= (high - low) / 5)
-    values = step * np.arange(np.ceil(low / step), np.floor(high / step) + 1) + 0.0  # adding zero turns -0 into 0
-    return [(value, f"{value:,.12g}") for value in values.tolist()]
+def static(name: str) -> str:
+    return (files("monitor.report") / "static" / name).read_text("utf-8")
 
 
-def _percent(value: float, limits: tuple[float, float]) -> float:
-    return round(float(np.interp(value, limits, (0, 100))), 1)
+def no_figure(*_: object) -> Figure | None:
+    """For a chart that has failed."""
+    return None
+
+
+def embedded(figure: Figure) -> Markup:
+    """For a script element, which no text within it can then end."""
+    return Markup(msgspec.json.encode(figure).decode().replace("<", "\\u003c"))
+
+
+def text(words: str) -> str:
+    """Plotly would take tags in it for its own markup."""
+    return html.escape(words, quote=False)
+
+
+def figure(traces: list[Figure], height: int, **layout: Any) -> Figure:
+    common = {
+        "height": height,
+        "margin": {"l": 10, "r": 10, "t": 28, "b": 10},
+        "font": {"family": "system-ui, sans-serif", "size": 12, "color": INK},
+        "legend": {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom", "itemsizing": "constant"},
+        "hovermode": "closest",
+    }
+    return {"data": traces, "layout": common | layout}
+
+
+def axis(**options: Any) -> Figure:
+    return {"automargin": True, "gridcolor": "#eef0f3", "zerolinecolor": GREY, "exponentformat": "power"} | options
+
+
+def time_axis(first: float, last: float, is_dated: bool, **options: Any) -> Figure:
+    room = (last - first) / 50 or 1.0
+    shown = [moment(first - room, is_dated), moment(last + room, is_dated)]
+    title = {"text": "Time, UTC" if is_dated else "Seconds on the records' clock"}
+    return axis(type="date" if is_dated else "linear", range=shown, title=title, zeroline=False, **options)
+
+
+def moment(seconds: float, is_dated: bool) -> str | float | None:
+    """A place on a time axis."""
+    if not is_dated:
+        return float(seconds)
+    date = on_calendar(seconds)
+    return date.replace(tzinfo=None).isoformat(" ", "milliseconds") if date else None
+
+
+def over_time(seconds: np.ndarray, values: np.ndarray, **style: Any) -> Figure:
+    """A trace. The page makes dates of its ``seconds``, which are half as long to write."""
+    times = np.round(seconds, 3).tolist()
+    return {"seconds": [int(time) if time.is_integer() else time for time in times], "y": short(values), **style}
+
+
+def short(values: np.ndarray) -> list[Any]:
+    """Numbers to a thousandth of how far most of them spread, and text as it is."""
+    if values.dtype == object:
+        return list(values)
+    known = values[np.isfinite(values)]
+    spread = (np.ptp(np.quantile(known, [0.25, 0.75])) or np.abs(known).max() / 1000) if len(known) else 0.0
+    return list(np.round(values.astype(float), min(3 - floor(log10(spread or 1)), 30)).tolist())
+
+
+def dots(colour: str | None, size: float) -> Figure:
+    return {"mode": "markers", "marker": {"color": colour, "size": size}}
+
+
+def line(colour: str | None, width: float, dash: str = "solid") -> Figure:
+    return {"mode": "lines", "line": {"color": colour, "width": width, "dash": dash}}

@@ -3,18 +3,24 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
+
+from monitor.alerts.answers import Answers, answered
 from monitor.diagnose.diagnosis import Diagnosis, worst_first
 from monitor.diagnose.listing import View
+from monitor.engine.traces import Trace, trace_of
 from monitor.failures import guarded
 from monitor.fleet.outlook import Outlook
-from monitor.maintenance import Log
+from monitor.ledger.chart import CHART, ROW
+from monitor.maintenance import Entry, Log
 from monitor.model import Model
 from monitor.report import unwatched as lapses
-from monitor.report.standings import Standing, open_diagnoses, standings
+from monitor.report.standings import Standing, standings
 from monitor.report.watch_list import Watched, watch_list
 from monitor.settings import Settings
-from monitor.state import Key
+from monitor.state import ROSTER, Key, Snapshot
 from monitor.text import when
 from monitor.training.schedule import Progress, warmup_records
 
@@ -31,6 +37,11 @@ class Health:
     last_decision: str
 
 
+class Unit(NamedTuple):
+    group: str
+    name: str
+
+
 @dataclass(frozen=True)
 class Fleet:
     """All that a page is made from. ``scope`` says in words which units the ``views`` cover."""
@@ -40,26 +51,64 @@ class Fleet:
     health: list[Health]
     scope: str
     not_ready: str | None = None
-    input_warnings: Sequence[str] = ()
+    warnings: Sequence[str] = ()
     log: Log = field(default_factory=Log)
     incidents: Sequence[Diagnosis] = ()  # closed ones too
+    answers: Answers = field(default_factory=dict)  # which the views may not have taken in yet
 
     @cached_property
     def entries(self) -> list[Standing]:
         return standings(self.views)
 
     @cached_property
+    def by_id(self) -> dict[str, Diagnosis]:
+        """All diagnoses and incidents, closed ones too, the worst first."""
+        known = [*self.incidents, *(diagnosis for view in self.views for diagnosis in view.diagnoses)]
+        if self.answers:
+            known = [answered(diagnosis, self.answers) for diagnosis in known]
+        return {diagnosis.id: diagnosis for diagnosis in worst_first(known)}
+
+    @cached_property
     def diagnoses(self) -> list[Diagnosis]:
-        """The open ones, with the open incidents, the worst first."""
-        return worst_first(
-            [*open_diagnoses(self.views), *(incident for incident in self.incidents if incident.closed is None)]
-        )
+        """The open ones among them."""
+        return [diagnosis for diagnosis in self.by_id.values() if diagnosis.closed is None]
 
     @cached_property
     def closed(self) -> list[Diagnosis]:
-        """Likewise."""
-        past = [diagnosis for view in self.views for case in view.findings.values() for diagnosis in case.past]
-        return worst_first([*past, *(incident for incident in self.incidents if incident.closed is not None)])
+        return [diagnosis for diagnosis in self.by_id.values() if diagnosis.closed is not None]
+
+    @cached_property
+    def units(self) -> dict[Unit, tuple[Snapshot, int]]:
+        """Each with one of its snapshots, and its slot there. One that is in several counts where it was last heard."""
+        places = []
+        for view in self.views:
+            for group, snapshot in {snapshot.key.group: snapshot for snapshot in view.snapshots}.items():
+                heard = snapshot.rows(ROSTER)["heard_at"].tolist()
+                places += [(Unit(group, name), heard[slot], snapshot, slot) for slot, name in enumerate(snapshot.names)]
+        return {unit: (snapshot, slot) for unit, _, snapshot, slot in sorted(places, key=lambda place: place[:2])}
+
+    @cached_property
+    def _names(self) -> set[str]:
+        return {unit.name for unit in self.units}
+
+    def units_of(self, group: str) -> list[Unit]:
+        return [unit for unit in self.units if unit.group == group]
+
+    def entries_of(self, name: str) -> list[Entry]:
+        """In the maintenance log."""
+        return self.log.of(name, self._names)
+
+    def trace(self, unit: Unit) -> Trace:
+        return trace_of(*self.units[unit], self.settings) if unit in self.units else Trace()
+
+    def periods(self, unit: Unit, target: str) -> np.ndarray:
+        """The ROWs of its ledger, in the order of time. A field that is no target has none."""
+        chart = None
+        if unit in self.units and any(target == configured.name for configured in self.settings.targets):
+            snapshot, slot = self.units[unit]
+            chart = snapshot.shelves((CHART.name, target), slot)
+        rows = chart.rows if chart else np.zeros(0, ROW)
+        return np.sort(rows[(rows["blocks"] > 0) & np.isfinite(rows["error"])], order="time")
 
     @cached_property
     def watched(self) -> list[Watched]:

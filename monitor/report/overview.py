@@ -1,12 +1,9 @@
-"""The whole fleet at a glance: its diagnoses, a map of units against sensors, and the top of the ranking."""
+"""The whole fleet at a glance: a map of units against sensors, and the top of the ranking."""
 
 from dataclasses import dataclass
 
-from monitor.diagnose.diagnosis import Diagnosis
 from monitor.report.content import Fleet
 from monitor.report.standings import Standing, ranked_units, standings
-from monitor.report.unwatched import sentences
-from monitor.report.watch_list import Watched
 from monitor.settings import Settings
 
 SYMBOLS = {"high": "▲", "low": "▼", "noisy": "≈", "stuck": "=", "outside": "!"}
@@ -36,44 +33,25 @@ class Cell:
 class Overview:
     units: int
     anomalous_units: int
-    diagnoses: list[Diagnosis]  # the worst of the open ones
-    more_diagnoses: int
-    watched: list[Watched]
-    more_watched: int
-    unwatched: list[tuple[str, str]]  # units and sentences
-    more_unwatched: int
     targets: list[str]
     map: dict[str, list[Cell]]  # the worst units first, each with a cell for every target
     ranking: list[Standing]
 
 
-def overview(fleet: Fleet, most_rows: int) -> Overview:
-    """No list is longer than ``most_rows``, so a page stays small however large the fleet."""
+def overview(fleet: Fleet, most_rows: int, words: str = "") -> Overview:
+    """No list is longer than ``most_rows``. With ``words``, it has only the units whose names hold one of them."""
     ranked = ranked_units(fleet.views)
-    worst = ranked.names[:most_rows]
+    wanted = words.casefold().split() or [""]
+    worst = [name for name in ranked.names if any(word in name.casefold() for word in wanted)][:most_rows]
     entries = standings(fleet.views, set(worst))
     by_place = {(entry.unit, entry.target): entry for entry in entries}
     targets = [target.name for target in fleet.settings.targets]
-    suspects = {(own.unit, own.first_suspect) for own in fleet.diagnoses}
-    unwatched = sentences(fleet.unwatched)
-    # A unit may have expired between the two looks at the state.
-    present = [unit for unit in worst if (unit, targets[0]) in by_place]
-    return Overview(
-        units=len(ranked.names),
-        anomalous_units=ranked.anomalous,
-        diagnoses=fleet.diagnoses[:most_rows],
-        more_diagnoses=len(fleet.diagnoses[most_rows:]),
-        watched=fleet.watched[:most_rows],
-        more_watched=len(fleet.watched[most_rows:]),
-        unwatched=unwatched[:most_rows],
-        more_unwatched=len(unwatched[most_rows:]),
-        targets=targets,
-        map={
-            unit: [_cell(by_place[unit, target], (unit, target) in suspects, fleet.settings) for target in targets]
-            for unit in present
-        },
-        ranking=entries[:most_rows],
-    )
+    suspects = {(diagnosis.unit, diagnosis.first_suspect) for diagnosis in fleet.diagnoses}
+    cells = {
+        unit: [_cell(by_place[unit, target], (unit, target) in suspects, fleet.settings) for target in targets]
+        for unit in worst
+    }
+    return Overview(len(ranked.names), ranked.anomalous, targets, cells, entries[:most_rows])
 
 
 def _cell(entry: Standing, is_suspect: bool, settings: Settings) -> Cell:

@@ -1,90 +1,81 @@
-"""The status page, a unit's page and the self-contained reports."""
+"""The daemon's pages. reports.py puts many of the same into one file."""
 
-from collections.abc import Sequence
+from typing import Any
 from urllib.parse import urlencode
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from monitor.alerts.publishing import alerts_among
-from monitor.diagnose.diagnosis import worst_first
-from monitor.diagnose.listing import list_verdicts
-from monitor.engine.step import Engine
-from monitor.offline.evaluation import Evaluation
-from monitor.offline.replay import Replay
-from monitor.report import evaluation, plots
+from monitor.alerts.answers import LONGEST_NOTE
+from monitor.diagnose.diagnosis import Diagnosis
+from monitor.report import charts, evidence
 from monitor.report.content import Fleet, sentence
-from monitor.report.flag_rates import ALPHAS, FlagRates
-from monitor.report.lanes import lanes
+from monitor.report.evidence import Evidence
+from monitor.report.evidence_chart import evidence_chart
 from monitor.report.overview import MAP_KEY, SYMBOLS, overview
-from monitor.report.stories import Traces, stories, unit_traces
-from monitor.text import signed, when
+from monitor.report.unit_story import Story, story_of
+from monitor.report.work_list import work_list
+from monitor.text import counted, listed, rounded, signed, when
+
+MOST_DOTS = 1000  # of one unit in a chart
 
 _BASES = {"own": "It has changed from its own past", "fleet": "It differs from the rest of the fleet"}
-
-# More than this nobody reads, and a browser is slow to lay out.
-_ROWS_ON_STATUS_PAGE = 50
-_ROWS_IN_REPORT = 500
-_STORIES_IN_REPORT = 20
+_ROWS = 50  # of each list: more than this nobody reads, and the filter finds the rest
 
 _TEMPLATES = Environment(
     loader=PackageLoader("monitor.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
 )
-_TEMPLATES.globals.update(sentence=sentence, BASES=_BASES, MAP_KEY=MAP_KEY, SYMBOLS=SYMBOLS)
-_TEMPLATES.filters.update(when=when, signed=signed, count_of="{:,}".format, percent="{:.1%}".format)
+_TEMPLATES.globals.update(sentence=sentence, BASES=_BASES, MAP_KEY=MAP_KEY, SYMBOLS=SYMBOLS, LONGEST_NOTE=LONGEST_NOTE)
+_TEMPLATES.filters.update(when=when, signed=signed, rounded=rounded, counted=counted, listed=listed)
+_TEMPLATES.filters.update(count_of="{:,}".format, percent="{:.1%}".format, embedded=charts.embedded)
 
 
-def status_page(fleet: Fleet) -> str:
-    return _TEMPLATES.get_template("status.html").render(
-        fleet=fleet,
-        overview=overview(fleet, _ROWS_ON_STATUS_PAGE),
-        link=lambda unit: "?" + urlencode({"unit": unit}),
-    )
+def render(template: str, **values: Any) -> str:
+    """Each needs ``link``, which takes ``id``, ``entry``, or ``unit`` and ``field``, and gives an address or None."""
+    return _TEMPLATES.get_template(template).render({"may_answer": False} | values)
 
 
-def unit_page(fleet: Fleet, unit: str, traces: Traces) -> tuple[str, bool]:
-    """The page, and whether the unit is known."""
-    story = next(iter(stories(fleet, {unit: traces}, plot_every_target=True)), None)
-    page = _TEMPLATES.get_template("unit.html").render(
-        fleet=fleet, unit=unit, story=story, entries=fleet.log.of(unit, ())
-    )
-    return page, story is not None
+def charts_of(fleet: Fleet, shown: list[Evidence], most_dots: int = MOST_DOTS) -> list[charts.Figure]:
+    return list(filter(None, (evidence_chart(one, fleet.settings.field(one.field), most_dots) for one in shown)))
 
 
-def report(fleet: Fleet, engines: Sequence[Engine], rates: FlagRates) -> str:
-    whole = overview(fleet, _ROWS_IN_REPORT)
-    diagnosed = [diagnosis.unit for diagnosis in (*whole.diagnoses, *fleet.closed) if not diagnosis.is_incident]
-    candidates = [*diagnosed, *(entry.unit for entry in whole.watched), *whole.map]
-    told = list(dict.fromkeys(candidates))[:_STORIES_IN_REPORT]
-    anchors = {unit: f"#unit-{number}" for number, unit in enumerate(told)}
-    return _TEMPLATES.get_template("report.html").render(
-        fleet=fleet,
-        overview=whole,
-        link=anchors.get,
-        closed=fleet.closed,
-        verdicts=[verdict for view in fleet.views for verdict in list_verdicts(view.findings, view.snapshots)],
-        stories=stories(fleet, {unit: unit_traces(engines, unit) for unit in told}, plot_every_target=False),
-        rates=[own for target, shares in rates.shares().items() for own in plots.flag_rates(target, ALPHAS, shares)],
-    )
+def diagnosis_content(fleet: Fleet, diagnosis: Diagnosis, most_dots: int = MOST_DOTS) -> dict[str, Any]:
+    """The arguments of the macro `diagnosis`."""
+    shown = evidence.of_diagnosis(fleet, diagnosis)
+    meanwhile = [incident for incident in fleet.incidents if incident.id != diagnosis.id and diagnosis.meets(incident)]
+    figures = charts_of(fleet, shown, most_dots)
+    return {"diagnosis": diagnosis, "incidents": meanwhile, "figures": figures, "entries": shown[0].entries}
 
 
-def evaluation_report(result: Evaluation, fleet: Fleet, replay: Replay) -> str:
-    settings = fleet.settings
-    assessment = result.assessment
-    told = list(dict.fromkeys(diagnosis.unit for diagnosis in worst_first(assessment.diagnoses)))[:_STORIES_IN_REPORT]
-    anchors = {unit: f"#unit-{number}" for number, unit in enumerate(told)}
-    units = {name for own in replay.engine.groups.values() for name in own.names}
-    alerts = alerts_among(replay.events)
-    sentences = (evaluation.entries_sentence, evaluation.false_sentence, evaluation.flagged_sentence)
-    return _TEMPLATES.get_template("evaluation.html").render(
-        scope=evaluation.scope_sentence(result),
-        answers=[evaluation.alerts_sentence(alerts), *(sentence(assessment, settings) for sentence in sentences)],
-        alerts=alerts,
-        assessment=assessment,
-        lanes=lanes(assessment, units, result.split or 0.0, replay.last_time(), settings.maintenance.before),
-        false_name="False" if settings.maintenance.file else "Unexplained",
-        lead=evaluation.lead,
-        targets=evaluation.target_rows(result, settings),
-        sensitivity_note=evaluation.SENSITIVITY_NOTE,
-        link=anchors.get,
-        stories=stories(fleet, {unit: unit_traces([replay.engine], unit) for unit in told}, plot_every_target=False),
-    )
+def unit_content(fleet: Fleet, story: Story, field: str | None = None, most_dots: int = MOST_DOTS) -> dict[str, Any]:
+    """The arguments of the macro `unit`."""
+    name = field if field in fleet.settings.fields else story.leading_field
+    return {"story": story, "figures": charts_of(fleet, [evidence.of_field(fleet, story.unit, name)], most_dots)}
+
+
+def _link(**query: str) -> str:
+    """It is relative, so that a proxy may serve the pages under any path."""
+    return "./?" + urlencode(query)
+
+
+def first_page(fleet: Fleet, words: str = "", may_answer: bool = False) -> str:
+    lists = {"work": work_list(fleet, _ROWS, words), "overview": overview(fleet, _ROWS, words)}
+    return render("first.html", fleet=fleet, link=_link, words=words, may_answer=may_answer, **lists)
+
+
+def diagnosis_page(fleet: Fleet, diagnosis_id: str, may_answer: bool = False) -> str | None:
+    """Of a diagnosis or an incident. None if there is no such."""
+    diagnosis = fleet.by_id.get(diagnosis_id)
+    if diagnosis is None:
+        return None
+    content = diagnosis_content(fleet, diagnosis)
+    return render("diagnosis.html", fleet=fleet, link=_link, may_answer=may_answer, content=content)
+
+
+def unit_page(fleet: Fleet, unit: str, field: str | None = None) -> str | None:
+    """None if there is no such unit."""
+    story = story_of(fleet, unit)
+    return render("unit.html", fleet=fleet, link=_link, content=unit_content(fleet, story, field)) if story else None
+
+
+def missing_page(fleet: Fleet, what: str) -> str:
+    return render("missing.html", fleet=fleet, link=_link, what=what)

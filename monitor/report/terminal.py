@@ -1,7 +1,8 @@
 """Tables for the terminal."""
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -92,3 +93,8 @@ def print_fleet(views: Sequence[View], incidents: Sequence[Diagnosis] = ()) -> N
         console.print("", verdict_table(verdicts))
     if diagnoses := [*incidents, *(diagnosis for view in views for diagnosis in view.diagnoses)]:
         console.print("", diagnosis_lines(diagnoses), sep="\n", soft_wrap=True)
+
+
+def print_new_alerts(alerts: Sequence[Mapping[str, Any]]) -> None:
+    lines = [printable(f"{alert['id']}  {alert['severity']:9}{alert['summary']}.") for alert in alerts]
+    stdout().print("", f"New alerts: {len(alerts):,}", *lines, sep="\n", soft_wrap=True)

@@ -72,7 +72,7 @@ async def _serve(status: DaemonStatus, driver: Driver) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stopping.set)
     async with serving(status) as address, asyncio.TaskGroup() as tasks:
-        log.info("Serving the status page at %s/ and metrics at %s/metrics", address, address)
+        log.info("Serving the work list at %s/ and metrics at %s/metrics", address, address)
         driving = tasks.create_task(driver(stopping, address))
         watchers = [tasks.create_task(_watch_stalls(status)), tasks.create_task(_limit_shutdown(stopping, driving))]
         await asyncio.wait([driving])

@@ -54,7 +54,7 @@ async def follow_files(status: DaemonStatus, replay: StoredReplay, paths: Sequen
         polls = polls + 1 if new else 0
         if new and (new == previous or polls > _MOST_POLLS):
             timeline, readable = await asyncio.to_thread(_read, replay.settings, list(new), growing)
-            if timeline:
+            if timeline is not None:
                 status.dead_letters.update(timeline.bad_rows)
                 status.skipped.update(timeline.skipped)
                 log.info("Scoring %s of %s", counted(len(timeline), "row"), counted(len(readable), "file"))

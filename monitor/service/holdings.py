@@ -64,8 +64,6 @@ class Holdings:
                 self._partitions[number] = Partition(self._status.settings, number, self._counts)
                 self._status.restoring[number] = 0.0
                 self._restores[number] = spawn(self._tasks, self._restore(self._partitions[number]))
-        whole = len(self.numbers) == self.width
-        self._status.scope = "the whole fleet" if whole else f"the units of partitions {self.numbers} of {self.width}"
 
     async def close(self) -> None:
         await asyncio.gather(*map(self._give_up, list(self._partitions)))
@@ -110,7 +108,6 @@ class Holdings:
         del self._restores[number]
         del status.restoring[number]
         status.views[number] = partition.view
-        status.engines[number] = partition.engine
         log.info("Partition %d: restored %d units in %.1f s", number, partition.units, time.monotonic() - began)
 
     def fetch_units(self, partition: Partition, names: set[str]) -> None:

@@ -1,8 +1,12 @@
-"""The read-only HTTP server. Whatever grows with the fleet is rendered in a thread, from copies of the state."""
+"""The HTTP server, with its routes for programs.
+
+Whatever grows with the fleet is rendered in a thread, from copies of the state.
+"""
 
 import asyncio
 import base64
 import hmac
+import socket
 import ssl
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -16,12 +20,10 @@ from aiohttp.typedefs import Handler, Middleware
 from monitor.diagnose.diagnosis import worst_first
 from monitor.diagnose.listing import View
 from monitor.errors import InputError
-from monitor.report.content import Fleet, model_health
-from monitor.report.pages import status_page, unit_page
 from monitor.report.standings import as_json, open_diagnoses, standings
-from monitor.report.stories import unit_traces
 from monitor.report.unwatched import unwatched
 from monitor.service.metrics import daemon_metrics
+from monitor.service.page_routes import PageRoutes
 from monitor.service.status import DaemonStatus
 from monitor.service.unit_metrics import alert_metrics, unit_metrics
 from monitor.settings.daemon import Http
@@ -31,9 +33,6 @@ from monitor.tls import with_certificate
 T = TypeVar("T")
 
 _METRICS_HEADERS = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
-_PAGE_HEADERS = {
-    "Content-Security-Policy": "default-src 'none'; img-src data:; style-src 'unsafe-inline'; form-action 'self'"
-}
 
 
 class _Routes:
@@ -44,7 +43,6 @@ class _Routes:
 
     def table(self) -> list[web.RouteDef]:
         return [
-            web.get("/", self._page),
             web.get("/metrics", self._metrics),
             web.get("/api/units", self._units),
             web.get("/api/diagnoses", self._diagnoses),
@@ -92,27 +90,6 @@ class _Routes:
 
         return web.Response(body=await _in_thread(self._pages, render), content_type="application/json")
 
-    async def _page(self, request: web.Request) -> web.Response:
-        status = self._status
-        health = model_health(status.settings, status.serving, status.outlooks, status.progress, status.pinned)
-        fleet = Fleet(
-            status.settings,
-            self._views(),
-            health,
-            status.scope,
-            status.not_ready,
-            status.input_health.shown,
-            status.log,
-            status.incidents,
-        )
-        if unit := request.query.get("unit", "").strip():
-            traces = unit_traces(status.engines.values(), unit)
-            text, found = await _in_thread(self._pages, lambda: unit_page(fleet, unit, traces))
-        else:
-            text = await _in_thread(self._pages, lambda: status_page(fleet))
-            found = True
-        return web.Response(text=text, status=200 if found else 404, content_type="text/html", headers=_PAGE_HEADERS)
-
 
 async def _in_thread(executor: ThreadPoolExecutor, work: Callable[[], T]) -> T:
     return await asyncio.get_running_loop().run_in_executor(executor, work)
@@ -125,15 +102,21 @@ async def serving(status: DaemonStatus) -> AsyncIterator[str]:
     # A thread each, so that people reading pages can't make a scrape wait in line.
     with ThreadPoolExecutor(1, "scrapes") as scrapes, ThreadPoolExecutor(1, "pages") as pages:
         app = web.Application(middlewares=[_password_check(options)] if options.username else [])
-        app.add_routes(_Routes(status, scrapes, pages).table())
+        app.add_routes([*_Routes(status, scrapes, pages).table(), *PageRoutes(status, pages).table()])
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=2)
         await runner.setup()
         try:
             await _listen(runner, options)
-            host = f"[{options.host}]" if ":" in options.host else options.host
-            yield f"{'https' if options.cert_file else 'http'}://{host}:{runner.addresses[0][1]}"
+            port = runner.addresses[0][1]
+            name = socket.gethostname() if options.host in ("", "0.0.0.0", "::") else options.host
+            status.page_url = (options.public_url or _address(options, name, port)).rstrip("/") + "/"
+            yield _address(options, options.host, port)
         finally:
             await runner.cleanup()
+
+
+def _address(options: Http, host: str, port: int) -> str:
+    return f"{'https' if options.cert_file else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
 
 
 def _password_check(options: Http) -> Middleware:

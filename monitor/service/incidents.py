@@ -5,10 +5,12 @@ every instance reads the same incidents.
 """
 
 import asyncio
+from functools import partial
 
 from monitor.alerts.answers import Answers
 from monitor.alerts.incidents import FleetWatch, Surroundings, advanced, answered_watch, regraded
 from monitor.alerts.publishing import Event
+from monitor.engine.step import Engine
 from monitor.kafka.partition import Partition
 from monitor.kafka.shared import Shared
 from monitor.service.status import DaemonStatus
@@ -45,7 +47,8 @@ class IncidentWatcher:
                 self._keep(first, *answered_watch(watch, answers))
         if self._passed == self._watermark.passed:
             return
-        around = Surroundings(status.settings, status.serving, self._watermark.pools, self._units_of, answers=answers)
+        units_of = partial(_units_of, [partition.engine for partition in partitions])
+        around = Surroundings(status.settings, status.serving, self._watermark.pools, units_of, answers=answers)
         self._passed = self._watermark.passed
         for group in sorted({key.group for key in status.serving}):
             watch = self._watches.get(group) or FleetWatch(group)
@@ -57,6 +60,6 @@ class IncidentWatcher:
             self._watches[watch.group] = first.outbox.watches[watch.group] = watch
             first.outbox.add_events(events)
 
-    def _units_of(self, group: str) -> list[str]:
-        engines = list(self._status.engines.values())
-        return [name for engine in engines if group in engine.groups for name in engine.groups[group].names]
+
+def _units_of(engines: list[Engine], group: str) -> list[str]:
+    return [name for engine in engines if group in engine.groups for name in engine.groups[group].names]

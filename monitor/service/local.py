@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import AsyncIterable
+from typing import Any
 
 from monitor.ingest.batch import Batch
 from monitor.model import Model
@@ -11,6 +12,7 @@ from monitor.offline.replay import Replay
 from monitor.service.fit_process import fit_in_child
 from monitor.service.status import DaemonStatus
 from monitor.state import Key
+from monitor.training.controls import Command
 from monitor.training.retrain import Job
 
 log = logging.getLogger(__name__)
@@ -28,7 +30,11 @@ def forgetful_replay(status: DaemonStatus, seeds: dict[Key, Model]) -> Replay:
 
 async def run_locally(status: DaemonStatus, replay: Replay, batches: AsyncIterable[Batch]) -> None:
     """Returns when the batches are scored and the last fit is done."""
-    status.engines = {0: replay.engine}
+
+    async def send(command: Command) -> None:
+        replay.send(command)
+
+    status.send = send
     status.progress = replay.scheduler.progress
     status.decisions = replay.training.decisions
     status.serving = replay.serving
@@ -37,10 +43,11 @@ async def run_locally(status: DaemonStatus, replay: Replay, batches: AsyncIterab
 
     async def fit_if_due() -> None:
         if job := replay.next_job():
-            fitting = tasks.create_task(_fit(job, replay, status))
+            fitting = tasks.create_task(_fit(job, replay))
             if job.serving is None:  # the input can wait, and would otherwise go unscored
                 await _show(replay, status)
                 await fitting
+                await _show(replay, status)
 
     async with asyncio.TaskGroup() as tasks:
         async for batch in batches:
@@ -63,37 +70,49 @@ async def run_locally(status: DaemonStatus, replay: Replay, batches: AsyncIterab
     await _show(replay, status)  # with the last fit
 
 
-async def _fit(job: Job, replay: Replay, status: DaemonStatus) -> None:
-    replay.finish(await fit_in_child(job, status.settings))
-    status.serving = replay.serving
+async def obey_for_ever(status: DaemonStatus, replay: Replay) -> None:
+    """For a daemon whose input has ended."""
+    while True:
+        await asyncio.sleep(_SHOW_SECONDS)
+        replay.obey()
+        await _show(replay, status)
+
+
+async def _fit(job: Job, replay: Replay) -> None:
+    replay.finish(await fit_in_child(job, replay.settings))
 
 
 async def _show(replay: Replay, status: DaemonStatus) -> None:
     """Commits the results so far, and hands them to the log and to HTTP."""
     await asyncio.to_thread(replay.investigate)
-    events = replay.commit()
-    for event in events:
-        if event["type"].startswith("verdict"):
-            log.info("%(type)s: %(unit)r, %(target)s, reason %(reason)s, suspects %(suspects)s", event)
-        elif event["type"].startswith("diagnosis"):
-            log.info("%(type)s: %(unit)r, %(summary)s", event)
-        elif event["type"].startswith("incident"):
-            log.info("%(type)s: %(summary)s", event)
-        elif event["type"] == "alert":
-            log.warning("alert, %(severity)s: %(summary)s", event)
+    has_news = replay.has_news
+    with replay.committed() as events:
+        for event in events:
+            _log(event, status.page_url)
+    if has_news:
+        status.views = {0: replay.view()}
     status.note_alerts([event["id"] for event in events if event["type"] == "alert"])
-    if events:
-        replay.told()
     status.input_health.review(time.monotonic())
     status.skipped.update(replay.skipped)
     replay.skipped.clear()
     status.dead_letters.update(replay.refused)
     replay.refused.clear()
-    status.views = {0: replay.view()}
     status.incidents = replay.incidents
     status.outlooks = replay.outlooks
     status.serving = replay.serving
     status.pinned = set(replay.controls.pinned())
     status.paused = replay.controls.paused
     status.log = replay.controls.log
+    status.answers = replay.controls.answers
     status.records = replay.counts.copy()
+
+
+def _log(event: dict[str, Any], page_url: str) -> None:
+    if event["type"].startswith("verdict"):
+        log.info("%(type)s: %(unit)r, %(target)s, reason %(reason)s, suspects %(suspects)s", event)
+    elif event["type"].startswith("diagnosis"):
+        log.info("%(type)s: %(unit)r, %(summary)s", event)
+    elif event["type"].startswith("incident"):
+        log.info("%(type)s: %(summary)s", event)
+    elif event["type"] == "alert":
+        log.warning("alert, %s: %s. See %s?id=%s", event["severity"], event["summary"], page_url, event["id"])

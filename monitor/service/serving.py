@@ -35,6 +35,7 @@ def adopt_shared(status: DaemonStatus, shared: Shared, seeds: dict[Key, Model]) 
     status.log = shared.controls.log
     status.pinned = set(shared.controls.pinned())
     status.paused = shared.controls.paused
+    status.answers = shared.controls.answers
     status.incidents = shared.controls.incidents
     status.progress = shared.progress
     status.refused_models = len(shared.refused)

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from typing import Any
 
 from monitor.engine.admission import units_that_fit
@@ -20,8 +21,10 @@ from monitor.kafka.connection import (
     spawn,
     started,
 )
+from monitor.kafka.elsewhere import Elsewhere
 from monitor.kafka.group import joined
 from monitor.kafka.input import Fetched, reading_input
+from monitor.kafka.inspection import send_command
 from monitor.kafka.moves import UnitsPending
 from monitor.kafka.partition import Partition
 from monitor.kafka.provisioning import ensure_topics
@@ -129,6 +132,8 @@ class Session:
         self._watermark = Watermark(status, self._shared, input_counts, announcer, sees_committed)
         self._holdings = Holdings(status, counts, self._membership, self._watermark, self._tasks)
         stack.push_async_callback(self._holdings.close)
+        status.send = partial(send_command, self._settings)
+        status.elsewhere = Elsewhere(self._settings, self._holdings.width)
         self._incidents = IncidentWatcher(status, self._shared, self._watermark)
         self._review = FleetReview(status, self._shared, self._holdings, announcer)
 

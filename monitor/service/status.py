@@ -2,21 +2,24 @@
 
 import time
 from collections import Counter
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from prometheus_client import Histogram
 
+from monitor.alerts.answers import Answers
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import View
-from monitor.engine.step import Engine
 from monitor.fleet.outlook import Outlook
+from monitor.kafka.elsewhere import Elsewhere
 from monitor.kafka.outbox import Outbox
 from monitor.maintenance import Log
 from monitor.model import Model
 from monitor.report.input_health import InputHealth
 from monitor.settings import Settings
 from monitor.state import Key
+from monitor.training.controls import Command
 from monitor.training.schedule import Progress
 
 _FRESH_SECONDS = 150  # longer than Prometheus advises between two scrapes
@@ -35,10 +38,12 @@ class DaemonStatus:
     model_directory: Path | None = None  # from --model
     log: Log = field(default_factory=Log)  # that of maintenance.file, and once connected, the imported entries too
     not_ready: str | None = "starting"  # the reason
-    scope: str = "the whole fleet"
     views: dict[int, View] = field(default_factory=dict)  # by partition, as last committed
     incidents: list[Diagnosis] = field(default_factory=list)  # of the whole fleet, closed ones too
-    engines: dict[int, Engine] = field(default_factory=dict)  # for the plots
+    answers: Answers = field(default_factory=dict)
+    send: Callable[[Command], Awaitable[None]] | None = None  # gives the daemon a command, once it is under way
+    elsewhere: Elsewhere | None = None  # on Kafka
+    page_url: str = ""  # where people find the first page; it ends in a slash
     serving: dict[Key, Model] = field(default_factory=dict)
     pinned: set[Key] = field(default_factory=set)
     paused: bool = False
@@ -89,7 +94,7 @@ class DaemonStatus:
         return {name for name, at in self._alerted_at.items() if time.monotonic() < at + _FRESH_SECONDS}
 
     def forget_partition(self, number: int) -> None:
-        for by_partition in (self.views, self.engines, self.lag, self.restoring):
+        for by_partition in (self.views, self.lag, self.restoring):
             by_partition.pop(number, None)
 
     def disconnect(self) -> None:
@@ -97,7 +102,8 @@ class DaemonStatus:
         self.not_ready = "disconnected"
         self.views = {}
         self.incidents = []
-        self.engines = {}
+        self.send = None
+        self.elsewhere = None
         self.lag = {}
         self.restoring = {}
         self.blocked_seconds = {}

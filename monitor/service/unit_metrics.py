@@ -77,7 +77,8 @@ def alert_metrics(views: list[View], incidents: list[Diagnosis], fresh: set[str]
     sentences = []
     for diagnosis in by_id.values():
         labels = _labels(id=diagnosis.id, unit=diagnosis.unit, severity=diagnosis.severity)
-        sentences.append((f"{labels},{_labels(summary=diagnosis.summary)}", _urgency(diagnosis)))
+        more = _labels(summary=diagnosis.summary, target=diagnosis.leading_target, status=diagnosis.status)
+        sentences.append((f"{labels},{more}", _urgency(diagnosis)))
         if diagnosis.severity != "notice" and diagnosis.status == "open":
             alerts.append((f"{labels},{_labels(group=diagnosis.group, field=diagnosis.field_name)}", diagnosis.excess))
     yield _family(

@@ -80,6 +80,7 @@ class Kafka(Section):
 class Http(Section):
     host: str = "127.0.0.1"
     port: int = Field(default=9350, ge=0, le=65535)
+    public_url: Annotated[str, StringConstraints(pattern=r"^https?://[^\s?#]+$")] | None = None
     cert_file: Path | None = None
     key_file: Path | None = None
     username: Annotated[str, StringConstraints(pattern=r"^[^:]+$")] | None = None
@@ -102,6 +103,7 @@ class Limits(Section):
     groups: int = Field(default=32, ge=1)
     units: int = Field(default=50_000, ge=1)
     memory_mb: int | None = Field(default=None, ge=1)
+    evidence_mb: int = Field(default=16, ge=1, le=1000)
     exported_units: int = Field(default=10_000, ge=0)
     expire_after: Duration = 90 * 86400
 

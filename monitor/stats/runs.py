@@ -51,9 +51,14 @@ class Runs:
         return (ranked[np.searchsorted(shares, middle - 1e-9)] + ranked[np.searchsorted(shares, middle + 1e-9)]) / 2
 
 
-def scrambled(keys: np.ndarray, counter: np.ndarray | int) -> np.ndarray:
-    """A number in [0, 1) that looks random but depends on the key and the counter alone (the SplitMix64 mixer)."""
+def mixed_bits(keys: np.ndarray, counter: np.ndarray | int) -> np.ndarray:
+    """64 bits that look random, but depend on the key and the counter alone: SplitMix64. Stored marks rest on it."""
     x = keys.astype(np.uint64) + np.atleast_1d(counter).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return ((x ^ (x >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+    return np.asarray(x ^ (x >> np.uint64(31)))
+
+
+def scrambled(keys: np.ndarray, counter: np.ndarray | int) -> np.ndarray:
+    """Those bits as a number in [0, 1)."""
+    return (mixed_bits(keys, counter) >> np.uint64(11)) * 2.0**-53

@@ -8,11 +8,12 @@ from monitor.diagnose.case import CASE
 from monitor.engine import schemas
 from monitor.engine.counts import COUNTS
 from monitor.engine.lapses import LAPSE
+from monitor.engine.traces import TRACE_QUEUE
 from monitor.settings import Settings
 from monitor.state import ROSTER, DocumentSchema, TableSchema
 
 # The tables that pages and metrics read. Copying the others for them would take most of their time.
-SHOWN = {ROSTER.name, COUNTS.name, VERDICTS.name, TREND.name, LAPSE.name}
+SHOWN = {ROSTER.name, COUNTS.name, VERDICTS.name, TREND.name, LAPSE.name, TRACE_QUEUE.name}
 
 
 def stored_tables(settings: Settings) -> list[tuple[TableSchema, str]]:

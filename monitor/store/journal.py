@@ -56,6 +56,7 @@ class Committed:
     def __init__(self, layout: Layout, fields_of: dict[str, list[str]]) -> None:
         self._layout = layout
         self._fields_of = fields_of
+        self.kinds = {(label.name, label.target): at for at, label in enumerate(layout.documents)}
         self.lock = threading.Lock()
         self.mirrors: dict[str, Mirror] = {}
         self.documents: _Documents = {}
@@ -78,7 +79,14 @@ class Committed:
             for at, table in enumerate(self._layout.tables)
             if table.label.name in SHOWN
         }
-        return [Snapshot(Key(target, group), names, tables, fields) for target, fields in self._fields_of.items()]
+        documents = self.documents
+
+        def shelves(place: tuple[str, str], slot: int) -> Any:
+            return documents.get((self.kinds[place], group, names[slot]))
+
+        return [
+            Snapshot(Key(target, group), names, tables, fields, shelves) for target, fields in self._fields_of.items()
+        ]
 
 
 class Journal:
@@ -95,14 +103,13 @@ class Journal:
             [TableLayout.of(schema, settings, target) for schema, target in stored_tables(settings)],
             [Label.of(schema, settings, target) for schema, target in stored_documents(settings)],
         )
-        self._kinds = {(label.name, label.target): at for at, label in enumerate(self.layout.documents)}
         self._owner = Owner(restored.generation + 1, secrets.randbits(32))
         self._inherited_keys = restored.keys
         self._superseded = restored.superseded
         self._next_frame = 0
         self._copied_in: dict[_Unit, int] = {}  # the frame with each unit's latest whole copy, oldest first
         self._copies_due = 0.0
-        self._copy_bytes = 1.0  # of one unit, lately
+        self._copy_bytes = 1.0  # of the average unit, lately
         self._parts: deque[tuple[int, int]] = deque()  # the frame and the key's part of each piece, oldest first
         self._first_frame = 0
         self.committed = Committed(self.layout, {target.name: target.fields for target in settings.targets})
@@ -116,7 +123,7 @@ class Journal:
     def checkpoint(self, gone: list[_Unit]) -> "Checkpoint":
         """Takes what has changed since the last one. ``gone`` are the units that have expired since."""
         groups = self._engine.groups
-        gone = [(group, name) for group, name in gone if group not in groups or name not in groups[group].slots]
+        gone = self._engine.absent(gone)
         for unit in gone:
             self._copied_in.pop(unit, None)
         due = list(islice(self._copied_in, int(self._copies_due)))
@@ -155,12 +162,12 @@ class Journal:
         return {
             (kind, group, units.names[slot]): document
             for group, units in self._engine.groups.items()
-            for place, kind in self._kinds.items()
+            for place, kind in self.committed.kinds.items()
             for slot, document in units.shelves.get(place, {}).items()
         }
 
     def _finding_documents(self, findings: Findings) -> _Documents:
-        kind = self._kinds[CASE.name, ""]
+        kind = self.committed.kinds[CASE.name, ""]
         return {(kind, group, unit): case for (group, unit), case in findings.items()}
 
     def write(self, checkpoint: "Checkpoint", findings: Findings, position: bytes) -> list[list[Pair]]:
@@ -173,8 +180,8 @@ class Journal:
                 self._copied_in.pop((rows.group, name), None)
                 self._copied_in[rows.group, name] = number
         sections = [rows.section() for rows in checkpoint.rows]
-        self._plan_copies(checkpoint.rows, sections)
         frame = Frame(checkpoint.gone, sections, self._document_changes(checkpoint.documents, number))
+        self._plan_copies(checkpoint.rows, frame, number)
         pieces = list(self._pieces(number, msgspec.msgpack.encode(frame)))
 
         self._first_frame = next(iter(self._copied_in.values()), number)
@@ -184,13 +191,16 @@ class Journal:
         layout: Pair = (encode_key(self._owner, LAYOUT), pack(self.layout))
         return [[layout, *pieces], [head], [(key, None) for key in self._inherited_keys]]
 
-    def _plan_copies(self, taken: list[_Rows], sections: list[Section]) -> None:
-        """Settles how many units the next frame copies whole."""
+    def _plan_copies(self, taken: list[_Rows], frame: Frame, number: int) -> None:
+        """Settles how many units the frame after this one copies whole."""
         size = {True: 0, False: 0}
-        for section in sections:
+        for section in frame.sections:
             size[section.whole] += len(section.mask) + len(section.steps)
+        for change in frame.documents:
+            size[self._copied_in.get((change.group, change.unit)) == number] += len(change.value or b"")
         if copied := sum(len(rows.names) for rows in taken if rows.whole):
-            self._copy_bytes = size[True] / copied
+            weight = min(4 * copied / len(self._copied_in), 1)  # documents make a few units far larger than the rest
+            self._copy_bytes += weight * (size[True] / copied - self._copy_bytes)
         self._copies_due += max(_COPY_SHARE * size[False] / self._copy_bytes, len(self._copied_in) / _MOST_FRAMES)
 
     def _document_changes(self, documents: _Documents, frame: int) -> list[DocumentChange]:

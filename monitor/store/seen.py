@@ -1,8 +1,8 @@
 """Tells the records that have been counted from new ones, however files repeat, grow and overlap.
 
-A record is known by its unit, its time and its cycle, and not by its readings, which a second export may round
-otherwise. Different records of one moment are told apart by their order. Each leaves a *mark* of eight bytes. Marks are
-stored, so the way in which they are made must never change.
+A record is known by its unit and group, its time and its cycle, and not by its readings, which a second export may
+round otherwise. Different records of one moment are told apart by their order. Each leaves a *mark* of eight bytes.
+Marks are stored, so the way in which they are made must never change.
 """
 
 from collections.abc import Iterable, Iterator
@@ -11,7 +11,7 @@ import numpy as np
 
 from monitor.ingest.batch import Batch
 from monitor.settings import Settings
-from monitor.stats.runs import Runs
+from monitor.stats.runs import Runs, mixed_bits
 from monitor.store.database import Database
 from monitor.text import stable_hash
 
@@ -48,8 +48,9 @@ class Seen:
         return mask
 
     def _keys(self, batch: Batch) -> np.ndarray:
-        hashes = {name: stable_hash(name) for name in set(batch.unit)}
-        keys = np.fromiter(map(hashes.__getitem__, batch.unit), np.int64, len(batch)).view(np.uint64)
+        keys = _hashes(batch.unit)
+        if self._settings.records.group:
+            keys = _mixed(keys, _hashes(batch.group))
         if self._settings.assembles:  # a row is then a reading, and its field is part of its name
             names = np.array(list(map(stable_hash, self._settings.fields)))
             keys = _mixed(keys, ~np.isnan(batch.values) @ names)
@@ -62,12 +63,14 @@ class Seen:
         self._unsaved = []
 
 
+def _hashes(names: np.ndarray) -> np.ndarray:
+    hashes = {name: stable_hash(name) for name in set(names)}
+    return np.fromiter(map(hashes.__getitem__, names), np.int64, len(names)).view(np.uint64)
+
+
 def _mixed(state: np.ndarray, more: np.ndarray) -> np.ndarray:
     """A round of SplitMix64 over the bits of ``more``, which has eight bytes an entry."""
-    state = (state ^ more.view(np.uint64)) + np.uint64(0x9E3779B97F4A7C15)
-    state = (state ^ state >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ state >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return np.asarray(state ^ state >> np.uint64(31))
+    return mixed_bits(state ^ more.view(np.uint64), 1)
 
 
 def in_whole_moments(batches: Iterable[Batch]) -> Iterator[Batch]:

@@ -27,9 +27,9 @@ class Desk:
         """The severities of the alerts meanwhile."""
         days = site.days(self.table)
         list(self.replay.feed(batch_of(SETTINGS, self.table[(days >= self.day) & (days < day)])))
-        self.replay.investigate()
         self.day = day
-        self.events = self.replay.commit()
+        with self.replay.committed() as events:
+            self.events = events
         return [event["severity"] for event in self.events if event["type"] == "alert"]
 
     def latest(self):
@@ -37,8 +37,8 @@ class Desk:
 
     def answer(self, status, diagnosis=None):
         answer = Answer.to(diagnosis or self.latest(), status, "WO-1", len(self.replay.controls.requests) + 1.0)
-        self.replay.controls.obey(0, Command("answer", answer=answer))
-        self.replay.take_answers()
+        self.replay.send(Command("answer", answer=answer))
+        self.replay.obey()
 
 
 def with_steps(*steps):

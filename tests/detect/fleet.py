@@ -7,8 +7,9 @@ import numpy as np
 from benchmarks.common import score
 from monitor.detect.series import LEVEL
 from monitor.ingest.batch import Batch
-from monitor.ledger.chart import chart_of
+from monitor.ledger.chart import CHART, ROW
 from monitor.offline.history import fit_on_history
+from monitor.text import A_YEAR
 from tests.support import small
 
 SETTINGS = small(model={"learner": "linear", "n_bootstrap": 6}, records={"cycle_gap": "30d"})
@@ -55,4 +56,10 @@ def changes_of(step):
 
 
 def ledger_of(units, target, slot):
-    return chart_of(units, target, slot, units.table(LEVEL.schema, target).rows[slot])
+    """Its chart's rows, and one without limits for the open period."""
+    chart = units.documents(CHART, target).get(slot)
+    period = units.table(LEVEL.schema, target).rows[slot]
+    latest = np.array([(period["start"], period["blocks"], period["mean"], np.nan, np.nan)], ROW)
+    rows = np.concatenate([chart.rows, latest], dtype=ROW) if chart else latest
+    rows = rows[(rows["blocks"] > 0) & ~np.isnan(rows["error"])]
+    return rows[np.argsort(rows["time"], kind="stable")] if (rows["time"] > A_YEAR).all() else rows

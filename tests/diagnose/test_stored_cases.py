@@ -1,5 +1,6 @@
 """A diagnosis through restarts, an upgrade, and the ways in which it can end between records."""
 
+from dataclasses import replace
 from itertools import pairwise
 from types import SimpleNamespace
 
@@ -7,7 +8,7 @@ import pytest
 
 from benchmarks.common import diagnoses, with_column
 from benchmarks.faults import QUICK, fly
-from monitor.alerts.desk import MOST_PAST, investigate, without_units
+from monitor.alerts.desk import MOST_PAST, MOST_PAST_ALERTS, investigate, without_units
 from monitor.diagnose.case import CASE, Case
 from monitor.diagnose.listing import list_diagnoses, list_verdicts
 from monitor.engine.context import Context
@@ -89,7 +90,14 @@ def test_repairs_close_diagnoses_and_only_the_latest_are_kept(models):
         findings, events = investigate([*looks, *engine.restart_evidence("repaired", "N12")], findings)
         closed += [event["cause"] for event in events if event["type"] == "diagnosis_closed"]
     assert len(closed) > MOST_PAST and set(closed) == {"repaired"}
-    assert len(list_diagnoses(findings)) == MOST_PAST
+    alerted = next(diagnosis for diagnosis in list_diagnoses(findings) if diagnosis.alerts)
+
+    notices = [replace(alerted, id=f"notice {number}", alerts=[]) for number in range(50)]
+    alerts = [replace(alerted, id=f"alert {number}") for number in range(50)]
+    batch.time[:] += 20 * 86_400
+    looks = engine.step(batch[2400:2600], context_of(models), 0).looks
+    findings, _ = investigate(looks, {("", "N12"): Case(past=[*alerts, *notices])})
+    assert findings["", "N12"].past == [*alerts[-MOST_PAST_ALERTS:], *notices[-MOST_PAST:]]
     _, gone = engine.expire(heard_before=1)
     assert without_units(findings, gone) == {}
 

@@ -2,11 +2,13 @@
 
 import json
 import os
+import re
 import sqlite3
 import subprocess
 import time
 from collections import Counter
-from contextlib import closing
+from contextlib import closing, nullcontext
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -49,9 +51,8 @@ def one_run(directory, frame, settings=SETTINGS, commits=True):
         replay = StoredReplay(database, settings, Log(), keeps_all=True)
         replay.begin({model.key: model for model in models()}, None)
         list(replay.run([batch_of(settings, frame)]))
-        events = replay.commit() if commits else []
-        replay.told() if commits else None
-    return replay, alerts_among(events)
+        with replay.committed() if commits else nullcontext([]) as events:
+            return replay, alerts_among(events)
 
 
 def test_a_week_at_a_time_gives_the_alerts_of_one_run_whatever_is_lost_or_repeated(tmp_path):
@@ -73,7 +74,9 @@ def test_events_come_again_until_someone_has_been_told(tmp_path):
         replay = StoredReplay(database, SETTINGS, Log())
         replay.begin({model.key: model for model in models()}, None)
         list(replay.run([batch_of(SETTINGS, table())]))
-        untold = alerts_among(replay.commit())
+        with pytest.raises(BrokenPipeError), replay.committed() as events:
+            untold = alerts_among(events)
+            raise BrokenPipeError
     assert one_run(tmp_path, table())[1] == untold != []
     assert one_run(tmp_path, table())[1] == []
 
@@ -100,6 +103,14 @@ def test_each_record_is_new_once_in_any_order_of_overlapping_exports(tmp_path_fa
                 taken += piece.values[seen.new_among(piece), 0].tolist()
             seen.save()
     assert sorted(taken) == sorted(batch.values[:, 0])
+
+
+def test_units_of_one_name_in_two_groups_are_two(tmp_path):
+    batch = records("a", 5, 0)
+    with closing(Database(tmp_path, is_writer=True)) as database:
+        seen = Seen(database, small(records={"group": "site"}))
+        new = [seen.new_among(replace(batch, group=np.full(5, group, object))).sum() for group in ("x", "y", "x")]
+    assert new == [5, 5, 0]
 
 
 def test_stored_marks_keep_their_meaning(tmp_path):
@@ -154,6 +165,23 @@ def test_nightly_runs_with_kills_and_an_acknowledgement(tmp_path, options):
     assert "acknowledged" in (listed := monitor("alerts", "list", *common).stdout) and "WO-1234 \\x1b[2J" in listed
     again = json.loads(monitor(*command).stdout)
     assert again["alerts"] == [] and alert["id"] in [own["id"] for own in again["diagnoses"] if own["note"]]
+
+    def reported(*span):
+        printed = monitor("report", *common, *span, tmp_path / "report.html").stdout
+        return int(re.search(r": (\d+) alert", printed)[1]), (tmp_path / "report.html").read_text()
+
+    first_day, last_day = alerts[0]["time"][:10], alerts[-1]["time"][:10]
+    count, page = reported("--from", first_day, "--to", last_day)
+    assert count == len(alerts) and "1 acknowledged, 1 ended." in page and "WO-1234" in page
+    assert reported("--from", first_day, "--to", first_day)[0] == 1
+    assert "--from is later" in monitor("report", *common, "--from", last_day, "--to", first_day, code=2).stderr
+
+
+def test_the_terminal_tells_which_alerts_are_new(tmp_path, options):
+    common, model = options
+    table().to_parquet(tmp_path / "all.parquet")
+    first, again = (monitor("score", *common, *model, tmp_path / "all.parquet").stdout for _ in range(2))
+    assert first.partition("New alerts: ")[2].count(site.BEARING) and again.endswith("New alerts: 0\n")
 
 
 def test_a_daemon_follows_a_folder_retrains_and_obeys_across_a_kill(tmp_path, options):

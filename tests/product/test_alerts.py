@@ -18,7 +18,7 @@ from monitor.store.models import save_models
 from tests.product.servers import PROMETHEUS, query, run, start_alertmanager, start_prometheus, start_webhook
 from tests.support import program
 from tools import dashboards
-from tools.daemon import Deployment, wait_for
+from tools.daemon import Deployment, http_get, wait_for
 
 FAULTY = "SIM003"
 # The accelerometer is a feature of both targets, so its fault gives two verdicts.
@@ -84,6 +84,7 @@ def test_one_fault_notifies_as_the_daemon_has_decided(stack):
     }
     sentence = rf"{FAULTY}: longitudinal_accel reads about 0\.0\d+.* too low \(.* instead of .*\), since 2026-"
     assert re.match(sentence, alert["annotations"]["summary"])
+    assert f"<h1>{FAULTY}: longitudinal_accel</h1>" in http_get(alert["annotations"]["page"])[1]
 
 
 def test_the_api_and_the_metrics_give_the_same_diagnosis(stack):
@@ -116,6 +117,7 @@ def test_every_dashboard_query_returns_data(stack):
         expression = re.sub(r"\$\w+", lambda match: variables[match[0]], template)
         # No unit need be on the watch list here, or unwatched. The series that stands in has their unit and target.
         expression = re.sub("monitor_unit_(un)?watched_since", "monitor_unit_anomalous_since", expression)
+        expression = expression.replace('unit=""', 'unit!=""')  # nor need there be an incident
         wait_for(lambda own=expression: query(stack.prometheus, own), f"data for {expression}", 20)
 
 

@@ -28,7 +28,6 @@ from monitor.offline.history import fit_on_history
 from monitor.offline.replay import Replay
 from monitor.report import pages
 from monitor.report.content import Fleet
-from monitor.report.stories import unit_traces
 from monitor.service.metrics import daemon_metrics
 from monitor.service.status import DaemonStatus
 from monitor.service.unit_metrics import unit_metrics
@@ -184,11 +183,11 @@ def check_service(site: Site, models: list, folder: Path) -> None:
     samples = [own for family in text_string_to_metric_families(exposition.decode()) for own in family.samples]
     assert np.isfinite([own.value for own in samples]).all()
 
-    fleet = Fleet(configuration, views, [], "a test")
-    assert "U0" in pages.status_page(fleet)
+    fleet = Fleet(configuration, views, [], "a test", incidents=replay.incidents)
+    assert "U0" in pages.first_page(fleet)
     for unit in (f"U{number}" for number in range(site.units)):
-        _, is_known = pages.unit_page(fleet, unit, unit_traces([replay.engine], unit))
-        assert is_known
+        assert pages.unit_page(fleet, unit)
+    assert all(pages.diagnosis_page(fleet, diagnosis_id) for diagnosis_id in fleet.by_id)
 
 
 @settings(max_examples=8 * EFFORT, phases=WITHOUT_SHRINKING)

@@ -1,8 +1,11 @@
 """A site's frozen sensor, through real Kafka, Prometheus and Alertmanager."""
 
 import json
+import re
 import time
 from contextlib import ExitStack
+from urllib.parse import urlencode
+from urllib.request import Request
 
 import pytest
 
@@ -12,7 +15,7 @@ from benchmarks.shared_site import FAULTY_UNIT
 from monitor.store.models import save_models
 from tests.alerts import site
 from tests.product.servers import query, start_alertmanager, start_prometheus, start_webhook
-from tools.daemon import Deployment, wait_for
+from tools.daemon import Deployment, http_get, wait_for
 from tools.kafka import free_port
 
 SETTINGS = site.settings()
@@ -69,6 +72,26 @@ def test_a_frozen_sensor_gives_one_notification_and_a_restart_none(broker, tmp_p
     assert alert["annotations"]["summary"].startswith(f"{site.AIR}, which the units share, is stuck at")
 
 
+def answer_on_the_other_instance(deployment, alert_id):
+    """The one that does not hold the unit shows it all the same. Then the other dies, and it takes the unit over."""
+    other, holder = sorted(deployment.daemons, key=lambda daemon: FAULTY_UNIT in daemon.get("/api/units")[1])
+    assert other.units() and FAULTY_UNIT not in other.get("/api/units")[1]
+
+    def charts(daemon):
+        return re.findall(r'<script type="application/json">(.*?)</script>', daemon.get(f"/?id={alert_id}")[1])
+
+    evidence = charts(holder)
+    assert charts(other) == evidence and f"Beside {site.history()['unit'].nunique() - 1} other units" in evidence[0]
+    form = urlencode({"id": alert_id, "status": "acknowledged", "note": "WO-7", "back": f"id={alert_id}"})
+    assert "Acknowledged: WO-7" in http_get(Request(f"{other.url}/answers", form.encode()))[1]
+    holder.kill()
+    other.wait(lambda: FAULTY_UNIT in other.get("/api/units")[1], "the rebalance")
+    other.wait(lambda: other.get("/readyz")[0] == 200, "the restores")
+    assert charts(other) == evidence and "Acknowledged: WO-7" in other.get(f"/?id={alert_id}")[1]
+    other.wait(lambda: [event for event in deployment.events("diagnosis_updated") if event["note"]], "the event")
+    assert [event["diagnosis"] for event in deployment.events("diagnosis_updated") if event["note"]] == [alert_id]
+
+
 @pytest.mark.parametrize("fault", ["offset", "frozen"])
 def test_two_instances_publish_the_alerts_of_score(broker, tmp_path, fitted, fault):
     table = site.recent(fault, 7.0)
@@ -81,5 +104,7 @@ def test_two_instances_publish_the_alerts_of_score(broker, tmp_path, fitted, fau
         drain(deployment, len(batch))
         published = sorted(deployment.events("alert"), key=lambda own: own["time"])
         listed = [json.loads(daemon.get("/api/diagnoses")[1]) for daemon in daemons]
+        if fault == "offset":
+            answer_on_the_other_instance(deployment, next(alert["id"] for alert in expected if alert["unit"]))
     assert [{key: own[key] for key in expected[0]} for own in published] == expected
     assert [own["incidents"] for own in listed] == [[], []]

@@ -5,14 +5,16 @@ import pytest
 
 from benchmarks.common import score
 from benchmarks.faults import QUICK, fly
+from monitor.diagnose.case import Case
+from monitor.diagnose.listing import View
 from monitor.offline.replay import Replay
-from monitor.report.charts import round_values, span
 from monitor.report.content import Fleet
 from monitor.report.flag_rates import ALPHAS, FlagRates
 from monitor.report.overview import overview
-from monitor.report.pages import unit_page
+from monitor.report.pages import first_page, unit_page
 from monitor.report.standings import ranked_units, standings
-from monitor.report.stories import Traces, stories, unit_traces
+from monitor.report.unit_story import story_of
+from monitor.report.work_list import work_list
 from monitor.service.unit_metrics import unit_metrics
 from monitor.store.models import read_models
 from tests.released.fixtures import FORMAT_1
@@ -41,7 +43,7 @@ def test_a_unit_has_its_closed_diagnosis_with_the_cause():
     batch.values[np.flatnonzero(batch.unit == FAULTY)[2000:3500], QUICK.fields.index("fuel_flow")] *= 1.2
     _, replay = score(QUICK, read_models(FORMAT_1.directory / "models" / "mlp"), [batch])
     fleet = Fleet(QUICK, [replay.view()], [], "a test")
-    assert "recovered" in unit_page(fleet, FAULTY, unit_traces([replay.engine], FAULTY))[0]
+    assert "recovered" in unit_page(fleet, FAULTY)
 
 
 def test_the_flag_rate_at_the_configured_alpha_is_the_one_that_was_counted(run):
@@ -63,18 +65,28 @@ def test_only_the_worst_units_are_shown_and_exported(run):
     assert 'monitor_units{exported="false"} 5' in text
 
 
-def test_a_unit_has_its_onset_its_past_and_its_suspect_even_after_a_restart(run):
-    replay, _, fleet = run
-    traces = unit_traces([replay.engine], FAULTY)
-    (story,) = stories(fleet, {FAULTY: traces}, plot_every_target=True)
-    assert [(chart.title, chart.marker[1]) for chart in story.evidence.over_time[:1]] == [("fuel_flow", "onset")]
-    assert [(own.target, own.reason) for own in story.past_verdicts] == [("fuel_flow", "high")]
-    assert story.past == [] and "it comes and goes" in unit_page(fleet, FAULTY, traces)[0]
-    (restarted,) = stories(fleet, {FAULTY: Traces()}, plot_every_target=True)
-    assert restarted.evidence.over_time[0].title == "fuel_flow"
+def test_a_unit_has_its_past_and_a_chart_of_any_field(run):
+    fleet = run[2]
+    story = story_of(fleet, FAULTY)
+    assert [(verdict.target, verdict.reason) for verdict in story.past_verdicts] == [("fuel_flow", "high")]
+    assert story.past == [] and "it comes and goes" in unit_page(fleet, FAULTY)
+    assert f"altitude of {FAULTY}" in unit_page(fleet, FAULTY, "altitude") and unit_page(fleet, "nobody") is None
 
 
-@pytest.mark.parametrize("values", [[0, 0], [5, 5], [np.nan], [-1e-9, 1e-9], [101325.0, 101325.02], [-3e12, np.inf, 8]])
-def test_an_axis_has_distinct_labels_for_any_values(values):
-    labels = [text for _, text in round_values(span(np.array(values)))]
-    assert 2 <= len(set(labels)) == len(labels) <= 6
+def test_the_work_list_has_what_needs_action_first_and_is_filtered(run):
+    fleet = run[2]
+    (fault,) = fleet.diagnoses
+    kinds = [("warning", "open"), ("critical", "open"), ("critical", "acknowledged"), ("notice", "open")]
+    kinds += [("warning", "dismissed")]
+    many = [
+        replace(fault, id=f"{number:x}", unit=f"N{number:04}", severity=severity, status=status)
+        for number, (severity, status) in enumerate(1000 * kinds)
+    ]
+    fleet = replace(fleet, views=[View([], {("", one.unit): Case(diagnoses=[one]) for one in many})])
+    work = work_list(fleet, 50)
+    assert [rows.total for rows in (work.action, work.acknowledged, work.notices, work.dismissed)] == [
+        2000,
+        *3 * [1000],
+    ]
+    assert {one.severity for one in work.action.shown} == {"critical"} and len(first_page(fleet, "", True)) < 200_000
+    assert [one.unit for one in work_list(fleet, 50, "WARNING n499").action.shown] == ["N4990", "N4995"]
