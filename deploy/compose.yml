@@ -5,6 +5,7 @@ x-monitor: &monitor
   build: {context: .., dockerfile: deploy/Dockerfile}
   environment:
     MONITOR_KAFKA__BOOTSTRAP_SERVERS: kafka:9092
+    MONITOR_HTTP__PUBLIC_URL: http://127.0.0.1:9350/
   volumes:
     - ../monitor/simulate/demo.toml:/etc/fleet-monitor/monitor.toml:ro
   depends_on:
@@ -43,6 +44,8 @@ services:
 
   prometheus:
     image: prom/prometheus:v3.5.0
+    # A unit's dashboard looks back 90 days, and the default keeps 15.
+    command: [--config.file=/etc/prometheus/prometheus.yml, --storage.tsdb.path=/prometheus, --storage.tsdb.retention.time=100d]
     volumes: ["./prometheus:/etc/prometheus:ro"]
     ports: ["127.0.0.1:9090:9090"]
 

@@ -15,6 +15,10 @@ _JOB = 'job="$job"'
 _TARGET = f'{_JOB},target="$target"'
 _WHOLE_UNIT = f'{_JOB},unit="$unit"'
 _UNIT = f'{_TARGET},unit="$unit"'
+_SEVERITY_COLOURS = {"critical": "red", "warning": "orange", "notice": "text"}
+# Grafana 12.2 has moved these two options, so each stands in both of its places.
+_WRAPPED = {"custom.cellOptions": {"type": "auto", "wrapText": True}, "custom.wrapText": True}
+_HIDDEN = {"custom.hidden": True, "custom.hideFrom.viz": True}
 
 
 def _panel(kind, title: str, span: int, height: int, unit: str = "none"):
@@ -61,33 +65,45 @@ def _number(title: str, expression: str, unit: str = "none", alarming: bool = Fa
 
 def _table(title: str, expression: str, value: str, value_unit: str, span: int = 12, height: int = 8):
     """A row for each series, whose number is in the column ``value``. A unit's name leads to its dashboard."""
+    by = expression[expression.index("by (") :].partition(")")[0]
+    target = "var-target=${__data.fields.target:percentencode}" if "target" in by else "${target:queryparam}"
     link = {
         "title": "Open the unit",
         "url": "/d/fleet-monitor-unit?var-unit=${__value.raw:percentencode}"
-        "&${job:queryparam}&${target:queryparam}&${datasource:queryparam}",
+        f"&{target}&${{job:queryparam}}&${{datasource:queryparam}}",
     }
     columns = {"excludeByName": {"Time": True}, "indexByName": {"unit": 0}, "renameByName": {"Value": value}}
     query = prometheus.Dataquery().ref_id("A").expr(expression).instant().format(PromQueryFormat.TABLE)
-    return (
+    panel = (
         _panel(table, title, span, height)
         .with_target(query)
         .with_transformation(model.DataTransformerConfig(id_val="organize", options=columns))
         .override_by_name("unit", _properties({"links": [link], "unit": "string"}))
         .override_by_name(value, _properties({"unit": value_unit}))
     )
+    for prose in (name for name in ("summary", "cause") if name in by):
+        panel.override_by_name(prose, _properties(_WRAPPED))
+    return panel
 
 
 def _properties(values: dict) -> list:
     return [model.DynamicConfigValue(id_val=name, value=value) for name, value in values.items()]
 
 
-def _diagnoses(selector: str, height: int):
-    """With the incidents, the worst first."""
-    expression = f"sort_desc(max by (unit, severity, summary) (monitor_diagnosis_urgency{{{selector}}}))"
-    panel = _table("Diagnoses", expression, "urgency", "none", span=24, height=height)
-    for narrow in ("unit", "severity", "urgency"):
+def _diagnoses(title: str, selector: str, labels: str, height: int):
+    """The worst first. A sentence leads to its evidence."""
+    urgency = f"max by ({labels}, severity, status, summary, id, job) (monitor_diagnosis_urgency{{{selector}}})"
+    page = f"topk by (job) (1, monitor_page_info{{{_JOB}}})"
+    panel = _table(title, f"sort_desc({urgency} * on (job) group_left (url) {page})", "urgency", "none", 24, height)
+    link = {"title": "See the evidence", "url": "${__data.fields.url:raw}?id=${__data.fields.id}"}
+    panel.override_by_name("summary", _properties({"links": [link]}))
+    for narrow in ("unit", "severity", "status"):
         panel.override_by_name(narrow, _properties({"custom.width": 130}))
-    return panel
+    for hidden in ("id", "job", "url", "urgency"):  # a column that is left out would be lost to the links
+        panel.override_by_name(hidden, _properties(_HIDDEN))
+    colours = {name: {"color": colour} for name, colour in _SEVERITY_COLOURS.items()}
+    coloured = {"mappings": [{"type": "value", "options": colours}], "custom.cellOptions": {"type": "color-text"}}
+    return panel.override_by_name("severity", _properties(coloured))
 
 
 def _verdicts(selector: str, **size: int):
@@ -129,6 +145,9 @@ def _fleet() -> list:
     def rate(statuses: str) -> str:
         return f'sum(rate(monitor_records_total{{{_TARGET},status=~"{statuses}"}}[$__rate_interval]))'
 
+    def open_now(metric: str, selector: str) -> str:
+        return f"count(max by (id) ({metric}{{{_JOB},{selector}}})) or vector(0)"
+
     anomalous = f"max by (unit) (monitor_unit_anomalous{{{_JOB}}})"
     ratio = f"max by (unit) (monitor_unit_flagged_ratio{{{_TARGET}}})"
     watched = f"monitor_unit_watched_since_timestamp_seconds{{{_JOB}}}"
@@ -139,11 +158,16 @@ def _fleet() -> list:
     }
     flagged = {"flagged": f"{rate('flagged')} / {rate('normal|flagged')}", "alpha": f"max(monitor_alpha{{{_TARGET}}})"}
     return [
-        _number("Anomalous units", f"sum({anomalous})", alarming=True),
+        _number("Critical alerts", open_now("monitor_alert", 'severity="critical"'), alarming=True),
+        _number("Warnings", open_now("monitor_alert", 'severity="warning"'), alarming=True),
+        _number("Acknowledged", open_now("monitor_diagnosis_urgency", 'status="acknowledged"')),
+        _number("Notices", open_now("monitor_diagnosis_urgency", 'severity="notice",status="open"')),
+        _number("Anomalous units", f"sum({anomalous})"),
         _number("Units", f"sum(monitor_units{{{_JOB}}})"),
         _number("Fleet drift", f"max(monitor_fleet_drift{{{_JOB}}})", "bool_yes_no", alarming=True),
         _number("Records scored for $target", rate("normal|flagged"), "rps"),
-        _diagnoses(_JOB, height=8),
+        _diagnoses("Incidents", f'{_JOB},unit=""', "target", height=5),
+        _diagnoses("Diagnoses", f'{_JOB},unit!=""', "unit, target", height=10),
         _verdicts(_JOB),
         _table("Unwatched", f"1000 * max by (unit, target, cause) ({unwatched})", "since", "dateTimeAsIso", span=24),
         _table("Watch list", f"1000 * max by (unit, target) ({watched})", "since", "dateTimeAsIso"),
@@ -166,7 +190,7 @@ def _unit() -> list:
         "fleet median": f"quantile(0.5, monitor_unit_flagged_ratio{{{_TARGET}}})",
     }
     return [
-        _diagnoses(_WHOLE_UNIT, height=4),
+        _diagnoses("Diagnoses", _WHOLE_UNIT, "unit, target", height=6),
         _number("Anomalous", f"max(monitor_unit_anomalous{{{_WHOLE_UNIT}}})", "bool_yes_no", alarming=True),
         _number("The suspect's error", f"max(monitor_unit_diagnosis_offset{{{_WHOLE_UNIT}}})"),
         _number("Cycles", own("cycles_total")),

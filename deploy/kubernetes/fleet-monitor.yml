@@ -12,6 +12,9 @@ data:
     name = "fuel_flow"
     features = ["airspeed", "altitude"]
 
+    [http]
+    public_url = "https://fleet-monitor.example/"  # where people reach the Service; notifications link there
+
     [kafka]
     bootstrap_servers = "kafka:9092"
 ---

@@ -6,6 +6,8 @@ tests:
   - name: one alert for a diagnosis, with the newest sentence, through a sharper suspect and a move to another instance
     interval: 1m
     input_series:
+      - series: 'monitor_page_info{job="fleet-monitor",instance="a",url="https://fleet.example/"}'
+        values: 1x9 stale
       - series: 'monitor_alert{job="fleet-monitor",instance="a",id="1a",unit="N1",severity="warning",field="fuel"}'
         values: _x5 2x1 stale
       - series: 'monitor_alert{job="fleet-monitor",instance="a",id="1a",unit="N1",severity="warning",field="rpm"}'
@@ -28,6 +30,7 @@ tests:
           - exp_labels: {job: fleet-monitor, id: 1a, unit: N1, severity: warning, scope: unit}
             exp_annotations:
               summary: "N1: rpm reads about 70 too low, since 2026-05-03 14:05 UTC"
+              page: https://fleet.example/?id=1a
               runbook: docs/runbook.md#fleetunitdiagnosed
       - alertname: FleetUnitDiagnosed
         eval_time: 13m
@@ -35,6 +38,7 @@ tests:
           - exp_labels: {job: fleet-monitor, id: 1a, unit: N1, severity: warning, scope: unit}
             exp_annotations:
               summary: "N1: rpm reads about 90 too low, since 2026-05-03 14:05 UTC"
+              page: https://fleet.example/?id=1a
               runbook: docs/runbook.md#fleetunitdiagnosed
       - alertname: FleetUnitDiagnosed
         eval_time: 17m
@@ -42,6 +46,7 @@ tests:
           - exp_labels: {job: fleet-monitor, id: 1a, unit: N1, severity: warning, scope: unit}
             exp_annotations:
               summary: "N1: rpm reads about 90 too low, since 2026-05-03 14:05 UTC"
+              page: https://fleet.example/?id=1a
               runbook: docs/runbook.md#fleetunitdiagnosed
       - alertname: FleetUnitDiagnosed
         eval_time: 36m
@@ -53,6 +58,8 @@ tests:
   - name: every instance exports an incident, and it alerts once
     interval: 1m
     input_series:
+      - series: 'monitor_page_info{job="fleet-monitor",instance="a",url="https://fleet.example/"}'
+        values: 1x9 stale
       - series: 'monitor_alert{job="fleet-monitor",instance="a",id="2b",severity="critical",field="air"}'
         values: 4x9
       - series: 'monitor_diagnosis_urgency{job="fleet-monitor",instance="a",id="2b",severity="critical",summary="air, which the units share, is stuck"}'
@@ -68,6 +75,7 @@ tests:
           - exp_labels: {job: fleet-monitor, id: 2b, severity: critical, scope: fleet}
             exp_annotations:
               summary: "air, which the units share, is stuck"
+              page: https://fleet.example/?id=2b
               runbook: docs/runbook.md#fleetincident
       - alertname: FleetUnitDiagnosed
         eval_time: 5m
@@ -301,11 +309,11 @@ tests:
         exp_alerts:
           - exp_labels: {job: incomplete, target: "y", severity: warning, scope: daemon}
             exp_annotations:
-              summary: "Messages arrive, but none is scored for y. The status page says why"
+              summary: "Messages arrive, but none is scored for y. The work list says why"
               runbook: docs/runbook.md#fleetnothingscored
           - exp_labels: {job: skipped, target: "y", severity: warning, scope: daemon}
             exp_annotations:
-              summary: "Messages arrive, but none is scored for y. The status page says why"
+              summary: "Messages arrive, but none is scored for y. The work list says why"
               runbook: docs/runbook.md#fleetnothingscored
 
   - name: a lag that grows, and not one that drains

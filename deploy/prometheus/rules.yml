@@ -51,6 +51,10 @@ groups:
             {{- with printf "%s or on () %s" $series $newest | query }}
             {{ . | first | label "summary" }}
             {{- else }} a diagnosis is open{{ end }}
+          page: >-
+            {{- $series := printf "monitor_page_info{job=%q}" $labels.job }}
+            {{- with printf "%s or on () last_over_time(%s[15m])" $series $series | query }}
+            {{- . | first | label "url" }}{{ end }}?id={{ $labels.id }}
           runbook: docs/runbook.md#fleetunitdiagnosed
 
       - alert: FleetIncident
@@ -63,6 +67,10 @@ groups:
             {{- with printf "%s or on () %s" $series $newest | query }}
             {{- . | first | label "summary" }}
             {{- else }}An incident is open{{ end }}
+          page: >-
+            {{- $series := printf "monitor_page_info{job=%q}" $labels.job }}
+            {{- with printf "%s or on () last_over_time(%s[15m])" $series $series | query }}
+            {{- . | first | label "url" }}{{ end }}?id={{ $labels.id }}
           runbook: docs/runbook.md#fleetincident
 
       - alert: FleetUnitAnomalous
@@ -136,7 +144,7 @@ groups:
         for: 20m
         labels: {severity: warning, scope: daemon}
         annotations:
-          summary: "Messages arrive, but none is scored for {{ $labels.target }}. The status page says why"
+          summary: "Messages arrive, but none is scored for {{ $labels.target }}. The work list says why"
           runbook: docs/runbook.md#fleetnothingscored
 
       - alert: FleetUnitUnscored
