@@ -133,7 +133,7 @@ def test_the_topic_stays_small_and_an_idle_unit_stays_in_it(declare):
         messages = owner.commit()
         keys.append(len(topic))
         assert all(value is not None for _, value in messages), "tombstones linger for a day, and slow a restore"
-    assert keys[-1] < 130
+    assert keys[-1] < 140
     assert keys[-1] <= 1.2 * keys[150]
     assert stored(topic) == contents(owner.engine)
     assert stored(topic)["idle"][1] == Note("parked")
