@@ -1,5 +1,5 @@
 PYTHON ?= python3
-BENCHMARKS := papers detection faults speed fitting replay small_files sizing pages
+BENCHMARKS := papers detection faults speed fitting tuning retraining replay small_files sizing pages
 
 .PHONY: demo test lint kafka dashboards scoreboard $(BENCHMARKS:%=benchmark-%)
 

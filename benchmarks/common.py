@@ -18,7 +18,8 @@ from monitor.diagnose.diagnosis import Diagnosis
 from monitor.ingest.batch import Batch
 from monitor.ingest.files.timeline import read_files
 from monitor.model import Model
-from monitor.offline.assessment import Assessment, assess
+from monitor.offline.assessment import Assessment
+from monitor.offline.evaluation import evaluate
 from monitor.offline.replay import Replay
 from monitor.report.standings import Standing, standings
 from monitor.settings import Settings, load_settings
@@ -70,16 +71,11 @@ def with_column(batch: Batch, settings: Settings, name: str, column: np.ndarray)
     return replace(batch, values=values)
 
 
-def _replayed(settings: Settings, models: list[Model], batches: Iterable[Batch]) -> Replay:
+def score(settings: Settings, models: list[Model], batches: Iterable[Batch]) -> tuple[list[Standing], Replay]:
+    """What `monitor score` does."""
     replay = Replay(settings.without_training(), models, follows_drift=False)
     for _ in replay.run(batches):
         pass
-    return replay
-
-
-def score(settings: Settings, models: list[Model], batches: Iterable[Batch]) -> tuple[list[Standing], Replay]:
-    """What `monitor score` does."""
-    replay = _replayed(settings, models, batches)
     return standings([replay.view()]), replay
 
 
@@ -91,7 +87,8 @@ def diagnoses(settings: Settings, models: list[Model], batch: Batch) -> list[Dia
 
 def assessed(settings: Settings, models: list[Model], batches: Iterable[Batch]) -> Assessment:
     """What `monitor evaluate` makes of records that follow the fit's."""
-    return assess(_replayed(settings, models, batches))
+    replay = Replay(settings.without_training(), models, follows_drift=False)
+    return evaluate(replay, batches, rows=0, sensitivity={}).assessment
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence]) -> None:

@@ -7,18 +7,27 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from monitor.errors import InputError
     from monitor.intervals.estimator import BootstrapIntervalRegressor
+    from monitor.notebook.fleet_monitor import FleetMonitor
+    from monitor.notebook.results import Evaluation, Result
 
 __version__ = "0.4.0"
-__all__ = ["BootstrapIntervalRegressor"]
+__all__ = ["BootstrapIntervalRegressor", "Evaluation", "FleetMonitor", "InputError", "Result"]
+
+_HOMES = {
+    "BootstrapIntervalRegressor": "intervals.estimator",
+    "Evaluation": "notebook.results",
+    "FleetMonitor": "notebook.fleet_monitor",
+    "InputError": "errors",
+    "Result": "notebook.results",
+}
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, because scikit-learn takes a second that the command line should not pay.
-    if name == "BootstrapIntervalRegressor":
-        from monitor.intervals.estimator import BootstrapIntervalRegressor
-
-        return BootstrapIntervalRegressor
+    if name in _HOMES:
+        return getattr(import_module(f"monitor.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'monitor' has no attribute {name!r}")
 
 

@@ -100,9 +100,9 @@ def init(
     """Print a configuration proposed from files, or from the latest messages of a topic."""
     if bool(files) == bool(topic) or (files and (bootstrap_servers or registry_url or schema_file)):
         raise InputError("Give either files, or --topic and its options.")
-    from monitor.commands.progress import stages
     from monitor.propose.build import propose
     from monitor.service.logs import configure_logging
+    from monitor.workflows.progress import stages
 
     configure_logging()
     with stages() as progress:
@@ -117,11 +117,16 @@ def init(
 
 
 @app.command()
-def fit(config: Config, model: ModelDirectory, files: Files) -> None:
-    """Train on history."""
+def fit(
+    config: Config,
+    model: ModelDirectory,
+    files: Files,
+    history: Annotated[bool, typer.Option(help="Keep a sample of real records with the model, for retraining.")] = True,
+) -> None:
+    """Train on history. Over an earlier model, only the targets whose settings or data have changed."""
     from monitor.commands import offline
 
-    offline.fit(_settings(config), model, files)
+    offline.fit(_settings(config), model, files, history)
 
 
 @app.command()
@@ -162,11 +167,14 @@ def evaluate(
     split: Annotated[str | None, typer.Option(metavar="TIME", help="By default, the middle of the history.")] = None,
     as_json: AsJson = False,
     report: Report = None,
+    cache: Annotated[Path | None, typer.Option(metavar="DIR", help="Reuse there what has not changed.")] = None,
+    retrain: Annotated[bool, typer.Option("--retrain", help="Retrain on the way, as the daemon would.")] = False,
 ) -> None:
     """Fit on the earlier part of a history, and tell what would have been found in the rest."""
     from monitor.commands import offline
+    from monitor.workflows.evaluating import Options
 
-    offline.evaluate(_settings(config), files, split, offline.Outputs(as_json, None, report))
+    offline.evaluate(_settings(config), files, Options(split, retrain, cache), offline.Outputs(as_json, None, report))
 
 
 @app.command()

@@ -28,7 +28,7 @@ def through_kafka(seed: int) -> dict:
     settings = changed(SETTINGS, model={"seed": seed}, training={"every": _DAYS_A_MODEL * DAY})
     with tempfile.TemporaryDirectory() as scratch:
         directory = Path(scratch)
-        save_models(directory, models, history_of(settings, airline.days(range(MONTH))))
+        save_models(directory, models, history_of(settings, airline.days(range(MONTH))).samples)
         with Broker(directory) as broker, Deployment(broker.address, directory, settings) as deployment:
             daemon = deployment.start("--model", directory).ready()
             sent = 0

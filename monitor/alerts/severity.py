@@ -35,9 +35,9 @@ def graded(diagnosis: Diagnosis, verdicts: Sequence[Finding], settings: Settings
         return diagnosis  # nothing has been measured yet
     fields = {name: settings.field(name) for name in (diagnosis.field_name, *diagnosis.targets)}
     rules = [(name, field.tolerance, field.limit, field.alert) for name, field in fields.items() if _has_rules(field)]
-    digest = f"{stable_hash(repr((rules, settings.alerts.horizon))):x}"
+    digest = f"{stable_hash(repr((rules, settings.alerts))):x}"
 
-    certain, excess = _excesses(diagnosis, verdicts, fields)
+    certain, excess = (ratio / settings.alerts.tolerance_factor for ratio in _excesses(diagnosis, verdicts, fields))
     crossing = _crossing(diagnosis, verdicts, fields, now)
     is_near_limit = crossing is not None and crossing.time <= now + settings.alerts.horizon
     is_broken = _is_broken(diagnosis, verdicts, fields)
@@ -144,7 +144,7 @@ def _is_calm(verdict: Finding, settings: Settings) -> bool:
         return False
     error = float(latest["error"][np.argmax(np.abs(latest["error"]))])
     tolerance = tolerance_of(settings.field(verdict.target), error, verdict.size.expected, verdict.wander.tolerance)
-    return abs(error) < _CALM * tolerance
+    return abs(error) < _CALM * tolerance * settings.alerts.tolerance_factor
 
 
 def _crossing(

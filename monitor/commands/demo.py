@@ -8,7 +8,6 @@ from rich.console import Group
 from rich.live import Live
 from rich.text import Text
 
-from monitor.commands.offline import processes
 from monitor.commands.online import with_broker
 from monitor.errors import InputError
 from monitor.ingest.batch import Batch
@@ -22,6 +21,7 @@ from monitor.service.status import DaemonStatus
 from monitor.settings import Settings
 from monitor.simulate.airline import ACCELEROMETER_ERROR, Airline, sensor_errors, tail
 from monitor.simulate.flight import FIELDS
+from monitor.workflows.reading import processes
 
 _ROWS = 8
 _PRINT_SECONDS = 5  # when the output is not a terminal

@@ -8,13 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from monitor.commands.offline import read
-from monitor.commands.progress import stages
 from monitor.errors import InputError
 from monitor.ingest.files.maintenance_log import configured_log
 from monitor.ingest.files.peeking import as_in_files
 from monitor.ingest.messages.decoder import MessageDecoder
-from monitor.intervals.learners import AUTO, check_learner
+from monitor.intervals.learners import check_learner
 from monitor.kafka import inspection
 from monitor.kafka.connection import BROKER_ERRORS, check_settings, describe, guarded
 from monitor.kafka.publish import publish
@@ -30,6 +28,8 @@ from monitor.settings import Settings
 from monitor.store.database import Database
 from monitor.store.models import load_models
 from monitor.store.seen import in_whole_moments
+from monitor.workflows.progress import stages
+from monitor.workflows.reading import read
 
 log = logging.getLogger(__name__)
 
@@ -58,9 +58,7 @@ class OnFiles:
 
 def run(settings: Settings, directory: Path | None, pin: bool, files: OnFiles | None) -> None:
     settings = settings.without_training() if pin else settings
-    # The default needs no check, and the check would load scikit-learn into the scoring process.
-    default_learner = settings.model.learner in (AUTO, "mlp") and not settings.model.parameters
-    if settings.training.enabled and not default_learner:
+    if settings.training.enabled:
         check_learner(settings.model.learner, settings.model.parameters)
     settings, seeds = load_models(directory, settings)
     if files and files.follow:

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from monitor.commands.daemons import Daemon
-from monitor.commands.offline import time_option
 from monitor.errors import InputError, did_you_mean
 from monitor.ingest.files.maintenance_log import read_log
 from monitor.ingest.times import iso
@@ -21,6 +20,7 @@ from monitor.report.standings import as_json as units_as_json
 from monitor.store.models import read_models
 from monitor.text import counted, listed
 from monitor.training.controls import Action, Command, Controls
+from monitor.workflows.reading import time_option
 
 log = logging.getLogger(__name__)
 

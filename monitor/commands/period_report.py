@@ -4,8 +4,6 @@ import re
 from pathlib import Path
 
 from monitor.commands.daemons import Daemon
-from monitor.commands.offline import time_option
-from monitor.commands.outputs import output_file
 from monitor.errors import InputError
 from monitor.ingest.files.maintenance_log import configured_log
 from monitor.report.content import Fleet
@@ -13,6 +11,8 @@ from monitor.report.period_summary import summary_of
 from monitor.report.reports import period_report
 from monitor.state import ROSTER
 from monitor.text import DAY, counted, when
+from monitor.workflows.outputs import output_file
+from monitor.workflows.reading import time_option
 
 _USUAL_DAYS = 30
 _DATE_ALONE = re.compile(r"\s*\d{1,4}([-./])\w{1,9}\1\d{1,4}\s*")

@@ -54,7 +54,8 @@ def fit_cross_check(
     sd[sd == 0] = 1.0
     usual_load = float(readings[:, -1].mean())
     roughness = np.maximum(usual_step(np.diff(readings, axis=0)), _LEAST_ROUGHNESS * sd)
-    shared = [name for place, name in enumerate(features) if _is_shared(readings[:, place], unit, time, rng)]
+    meetings = _meetings(unit, time, rng)
+    shared = [name for place, name in enumerate(features) if _is_shared(readings[:, place], meetings, rng)]
 
     used = slice(None, None, -(-len(readings) // _MOST_ROWS))
     stretch = _stretches(unit)[used]
@@ -100,8 +101,8 @@ def _whitening(signatures: np.ndarray) -> np.ndarray:
     return np.linalg.inv(np.linalg.cholesky(correlation)).T / spread[:, None]
 
 
-def _is_shared(values: np.ndarray, unit: np.ndarray, time: np.ndarray, rng: np.random.Generator) -> bool:
-    """Whether different units give the very same value at the same time, so that it is no one unit's sensor.
+def _meetings(unit: np.ndarray, time: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """(2, meeting): the rows of two units at one time.
 
     Units need not report at the same second. Two records meet if they are neighbours in time, and far nearer than a
     unit's own records are.
@@ -109,10 +110,14 @@ def _is_shared(values: np.ndarray, unit: np.ndarray, time: np.ndarray, rng: np.r
     own_steps = np.diff(time)[np.diff(unit) == 0]
     order = np.lexsort((rng.random(len(time)), time))
     is_near = np.diff(time[order]) <= (np.median(own_steps) / 4 if len(own_steps) else 0)
-    meeting = is_near & (np.diff(unit[order]) != 0)
-    if meeting.sum() < _FEWEST_MEETINGS:
+    return np.array([order[:-1], order[1:]])[:, is_near & (np.diff(unit[order]) != 0)]
+
+
+def _is_shared(values: np.ndarray, meetings: np.ndarray, rng: np.random.Generator) -> bool:
+    """Whether different units give the very same value at the same time, so that it is no one unit's sensor."""
+    if meetings.shape[1] < _FEWEST_MEETINGS:
         return False
-    disagreement = np.mean(np.diff(values[order])[meeting] != 0)
+    disagreement = np.mean(values[meetings[0]] != values[meetings[1]])
     # A field with few values, such as a gear, also agrees by chance.
     by_chance = np.mean(np.diff(rng.permutation(values)) != 0)
     return bool(disagreement < _MOST_DISAGREEMENT * by_chance)

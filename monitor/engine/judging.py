@@ -38,6 +38,7 @@ _EXCLUSION_MARGIN_RECORDS = 4096  # a fault that grows began well before its evi
 class Judging(NamedTuple):
     suspicion: Suspicion | None  # None if no record was judged
     contribution: Contribution | None
+    periods: np.ndarray  # the level's PERIODs that have closed, whose `unit` is a slot
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def judge_target(units: Units, scoring: Scoring, peers: Peers, stills: FleetStil
     model = scoring.context.model
     records, scores, blocks = _without_outdated(units, scoring, settings)
     if not len(records.slot):
-        return Judging(None, None)
+        return Judging(None, None, Judged.nothing().periods)
     runs = Runs(records.slot)
     open_verdicts = runs.spread(np.count_nonzero(units.table(VERDICTS, key.target).rows["reason"][runs.keys], axis=1))
     adopted = np.zeros(len(records.slot))
@@ -100,12 +101,15 @@ def judge_target(units: Units, scoring: Scoring, peers: Peers, stills: FleetStil
     counts = units.table(COUNTS, key.target).rows
     eligible_before = counts["eligible"][runs.keys]
     count_records(counts, records.slot, records.operating, records.observed, scores, settings)
+    periods = judged.periods[judged.periods["series"] == 0]
+    if len(periods):
+        chart_periods(units, key.target, periods)
     if not scoring.context.sample_share:
-        return Judging(suspicion, None)
+        return Judging(suspicion, None, periods)
     data = _sampled(
         units, key, records, runs.counted_from(eligible_before), open_verdicts > 0, adopted, scoring.context
     )
-    return Judging(suspicion, _contribution(units, key, data, judged, model, settings))
+    return Judging(suspicion, _contribution(units, key, data, judged, model, settings), periods)
 
 
 def _without_outdated(units: Units, scoring: Scoring, settings: Settings) -> tuple[Eligible, Scores, np.ndarray]:
@@ -164,8 +168,6 @@ def _judge(
         moves = setting.fleet[:, recent.LEVEL]
         fleet[len(before) :] = moves * (np.abs(moves) > baseline.series[LEVEL.name].drift_limit)
         judged = judge(units, model.key, blocks, values, setting, baseline, settings)
-    if len(charted := judged.periods[judged.periods["series"] == 0]):
-        chart_periods(units, model.target, charted)
     place = _latest_places(records.slot, blocks["record"], len(before))
     was_suspected = units.table(VERDICTS, model.target).rows["suspected"]
     suspected = np.concatenate([was_suspected[runs.keys] > 0, judged.suspected])[place]

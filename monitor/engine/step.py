@@ -61,6 +61,7 @@ class Step:
     batch: Batch  # the records
     scored: list[Scored] = field(default_factory=list)
     looks: list[Look] = field(default_factory=list)  # they hold the changes to verdicts
+    periods: list[tuple[Key, np.ndarray]] = field(default_factory=list)  # as in Judging
     contributions: list[Contribution] = field(default_factory=list)
     refusals: list[Refusal] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)  # by reason: no_reading, late or repeated
@@ -160,6 +161,7 @@ class Engine:
         keep_traces(units, ordered, part.scorings, self.settings, self._trace)
         step.contributions += [result.contribution for result in results if result.contribution]
         by_target = {scoring.scored.key.target: pair for scoring, pair in zip(part.scorings, results, strict=True)}
+        step.periods += [(Key(name, part.group), result.periods) for name, result in by_target.items()]
         suspicions = [by_target[name].suspicion if name in by_target else None for name in units.targets]
         served = {scoring.scored.key.target: scoring.context.model for scoring in part.scorings}
         models = [served.get(name) for name in units.targets]

@@ -4,7 +4,7 @@ Throughout, ``x`` is (row, input), and ``y`` and ``fitted`` have one entry a row
 predicts after a fit to all rows.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,16 +15,14 @@ from monitor.intervals.familiarity import Familiarity
 from monitor.intervals.interval_table import LEVELS, IntervalTable
 from monitor.intervals.network import Network
 from monitor.intervals.plan import Plan, effective_cycles
+from monitor.intervals.refits import Refits
 from monitor.stats.calibration import calibrated_level, cross_fitted_level
 from monitor.stats.risk import RiskBound, held_out_bound, out_of_bag_bound
 
-# Fits the learner once for each set of rows, and returns each fit's predictions for all rows: (set, row).
-Refit = Callable[[Sequence[np.ndarray]], np.ndarray]
-
 _FOLDS = 5
-MOST_FOLDS = 2 * _FOLDS
 _REFITS_PER_FOLD = 3  # fewer leave too many rows that are never out of bag
 _SCARCE_ROWS = 5000  # below it, twice the folds are cheap, and what a fold takes away matters
+_FOLD_REGIONS = 12  # a fold's table only calibrates, and its roundings up and down cancel there
 _SCALE_POWERS = (0.0, 0.25, 0.5, 0.75, 1.0)
 _CYCLES_TO_TRUST_SCALE = 9  # from four flights, a third of the fitted scale did best on flights held out
 
@@ -38,7 +36,7 @@ class HeldOut:
     widening: np.ndarray
     level: np.ndarray  # the observation's place in its predictive distribution, from 0 to 1
     together: np.ndarray  # labels the rows that were held out together
-    fold: np.ndarray  # the first refits are those without each fold, in this order
+    fold: np.ndarray  # as Refits.fold_learners are numbered
     familiarities: Sequence[Familiarity] = ()  # without each fold; none if nothing was held out
 
     def __getitem__(self, rows: np.ndarray) -> "HeldOut":
@@ -52,11 +50,11 @@ class Bootstrap(NamedTuple):
 
 
 def plain(
-    x: np.ndarray, y: np.ndarray, fitted: np.ndarray, refit: Refit, n_bootstrap: int, rng: np.random.Generator
+    x: np.ndarray, y: np.ndarray, fitted: np.ndarray, refit: Refits, n_bootstrap: int, rng: np.random.Generator
 ) -> Bootstrap:
     """Algorithm 1: independent rows, in-sample residuals and one noise level. Nothing is held out."""
     resamples = list(rng.integers(len(y), size=(n_bootstrap, len(y))))
-    refits = refit(resamples)
+    refits = refit.resamples(resamples)
     errors = y - fitted
     sample = ErrorSample(x, fitted, errors, error_sizes(errors, y), refits - refits.mean(axis=0))
     convolution = Convolution.of(sample, sample.size_network(rng, power=0.0), rng)
@@ -73,7 +71,7 @@ def calibrated(
     y: np.ndarray,
     fitted: np.ndarray,
     cycles: np.ndarray | None,
-    refit: Refit,
+    refit: Refits,
     n_bootstrap: int,
     rng: np.random.Generator,
 ) -> Bootstrap:
@@ -81,7 +79,7 @@ def calibrated(
 
     Each refit leaves out one fold entirely. So the same refits serve the folds and the final table.
     """
-    most_folds = MOST_FOLDS if len(y) < _SCARCE_ROWS else _FOLDS
+    most_folds = 2 * _FOLDS if len(y) < _SCARCE_ROWS else _FOLDS
     n_folds = int(np.clip(n_bootstrap // _REFITS_PER_FOLD, 2, most_folds))
     plan = Plan.choose(y - fitted, cycles, n_folds, rng)
     fits = _Fits.make(x, y, plan, refit, n_bootstrap, rng)
@@ -115,33 +113,33 @@ class _Fits:
 
     @classmethod
     def make(
-        cls, x: np.ndarray, y: np.ndarray, plan: Plan, refit: Refit, n_bootstrap: int, rng: np.random.Generator
+        cls, x: np.ndarray, y: np.ndarray, plan: Plan, refit: Refits, n_bootstrap: int, rng: np.random.Generator
     ) -> "_Fits":
         others = plan.complements()
         left_out = np.arange(max(n_bootstrap, 2 * len(others))) % len(others)
         resamples = [plan.resample(others[fold], rng) for fold in left_out]
-        predictions = refit([*others, *resamples])
+        held_out = refit.folds(others)[plan.fold, np.arange(len(y))]
+        refits = refit.resamples(resamples, left_out.tolist())
         out_of_bag = np.ones((len(resamples), len(y)), bool)
         for mask, rows in zip(out_of_bag, resamples, strict=True):
             mask[rows] = False
-        held_out = predictions[plan.fold, np.arange(len(y))]
-        return cls(x, y, held_out, resamples, left_out, predictions[len(others) :], out_of_bag)
+        return cls(x, y, held_out, resamples, left_out, refits, out_of_bag)
 
     def out_of_bag_errors(self, chosen: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> ErrorSample:
         """Of the ``chosen`` refits, a mask, on those of the ``rows`` that at least one of them never saw."""
-        unseen = self.out_of_bag[chosen][:, rows]
+        unseen = self.out_of_bag[chosen].take(rows, axis=1)
         if not unseen.any():
             unseen = ~unseen  # a handful of rows can all be drawn
-        testable = unseen.any(axis=0)
+        testable = np.flatnonzero(unseen.any(axis=0))
         rows = rows[testable]
-        unseen = unseen[:, testable]
-        refits = self.refits[chosen][:, rows]
+        unseen = unseen.take(testable, axis=1)
+        refits = self.refits[chosen].take(rows, axis=1)
         y = self.y[rows]
         # A row's error comes from one refit, not their mean: a mean is the better the more refits there are, and the
         # calibration made on a fold's few refits would not carry over to all of them.
         drawn = (rng.random(refits.shape, np.float32) + unseen).argmax(axis=0)
         predicted = refits[drawn, np.arange(len(y))]
-        mean_error = (np.abs(y - refits) * unseen).sum(axis=0) / unseen.sum(axis=0)
+        mean_error = np.einsum("ij,ij->j", np.abs(y - refits), unseen) / unseen.sum(axis=0)
         return ErrorSample(self.x[rows], predicted, y - predicted, error_sizes(mean_error, y), _deviations(refits))
 
 
@@ -163,7 +161,7 @@ def _from_out_of_bag_errors(
     scales = np.empty((len(samples), len(every_row)))
     roots = np.empty_like(scales)
     for fold, (sample, network) in enumerate(zip(samples, networks, strict=True)):
-        convolution = Convolution.of(sample, sample.shrunk(network, power), rng)
+        convolution = Convolution.of(sample, sample.shrunk(network, power), rng, _FOLD_REGIONS)
         scales[fold], roots[fold] = convolution.place(fits.x, fits.held_out, fits.y)
     held_out_roots = roots[plan.fold, every_row]
 

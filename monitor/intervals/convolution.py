@@ -61,27 +61,32 @@ class Convolution:
     sums: np.ndarray  # (region, draw): sorted sums of an error and a deviation, in units of the noise scale
 
     @classmethod
-    def of(cls, sample: ErrorSample, network: Network, rng: np.random.Generator) -> "Convolution":
+    def of(
+        cls, sample: ErrorSample, network: Network, rng: np.random.Generator, regions: int = _REGIONS
+    ) -> "Convolution":
         """``network`` is the sample's size network."""
         log_scale, log_spread = network.outputs(np.column_stack([sample.x, sample.predicted])).T
         scale_range = float(np.quantile(log_scale, _SMALLEST)), float(log_scale.max())
         log_scale = np.clip(log_scale, *scale_range)
         log_ratio = log_spread - log_scale
         ratio_range = float(np.quantile(log_ratio, 2 * _SMALLEST)), float(log_ratio.max())
-        regions = Regions(network, scale_range, ratio_range, _REGIONS)
+        sorter = Regions(network, scale_range, ratio_range, regions)
         log_spread = np.maximum(log_spread, np.quantile(log_spread, _SMALLEST))
         errors = sample.errors * np.exp(-log_scale)
         deviations = sample.deviations * np.exp(-log_spread)
-        return cls(regions, sampled_convolutions(errors, deviations.ravel(), regions.ratios(), rng))
+        return cls(sorter, sampled_convolutions(errors, deviations.ravel(), sorter.ratios(), rng))
 
     def place(self, x: np.ndarray, predicted: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's noise scale, and its distribution function at the observation: Beran's transformed root."""
         scale, region = self.regions.locate(x, predicted)
         scaled_errors = ((y - predicted) / scale).astype(self.sums.dtype)
         levels = np.empty(len(y))
-        for index, draws in enumerate(self.sums):
-            here = region == index
-            levels[here] = np.searchsorted(draws, scaled_errors[here]) / len(draws)
+        # Looking up values in their order is several times quicker.
+        order = np.argsort(scaled_errors)
+        order = order[np.argsort(region[order].astype(np.uint8), kind="stable")]
+        ends = np.cumsum(np.bincount(region, minlength=len(self.sums)))
+        for draws, rows in zip(self.sums, np.split(order, ends[:-1]), strict=True):
+            levels[rows] = np.searchsorted(draws, scaled_errors[rows]) / len(draws)
         # An error beyond all the samples is about as rare as the largest of them. Taking it as impossible would widen
         # a small sample's intervals to the farthest tail of the convolution.
         return scale, np.clip(levels, 0.5 / len(y), 1 - 0.5 / len(y))

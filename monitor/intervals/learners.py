@@ -72,9 +72,12 @@ def make_learner(name: str, parameters: dict[str, Any] | None = None) -> Any:
 
 def check_learner(name: str, parameters: dict[str, Any]) -> None:
     """Refuses a learner that is unknown or could not be stored, before any time goes into reading and fitting."""
+    is_network = name in (AUTO, "mlp")  # which is stored as plain arrays
+    if is_network and not parameters:
+        return  # without loading scikit-learn
     learner = make_learner(name, parameters)
-    if name in (AUTO, "mlp"):
-        return  # the network is stored as plain arrays
+    if is_network:
+        return
     x = np.random.default_rng(0).uniform(1, 2, (_TRIAL_ROWS, _TRIAL_INPUTS))
     try:
         with warnings.catch_warnings():

@@ -50,7 +50,7 @@ def line_suffices(x: np.ndarray, y: np.ndarray, periods: np.ndarray, rng: np.ran
     sizes = np.bincount(plan.together)
 
     def period_scores(learner: Any) -> np.ndarray:
-        predictions = Refits(learner, x, y, rng, n_jobs)(plan.complements())
+        predictions = Refits(learner, x, y, rng, n_jobs).folds(plan.complements())
         errors = y - predictions[plan.fold, np.arange(len(y))]
         lower, upper = np.quantile(errors, [_ALPHA / 2, 1 - _ALPHA / 2])
         return np.bincount(plan.together, interval_score(errors, lower, upper, _ALPHA))[sizes > 0] / sizes[sizes > 0]

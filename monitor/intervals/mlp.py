@@ -1,6 +1,8 @@
 """Trains a small multilayer perceptron on scaled inputs, and keeps it as plain arrays."""
 
 import warnings
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,9 +18,12 @@ from monitor.intervals.lanes import LANES
 from monitor.intervals.network import Layers, Network
 
 _RATES = (1e-2, 7e-3, 5e-3, 3e-3, 1e-3, 3e-4)  # each for an equal share of the steps: explore, then settle
+_FURTHER_RATES = (5e-3, 3e-3, 1e-3, 3e-4)  # for a network that has learned already
+_FURTHER_SHARE = 2 / 9  # of the steps, likewise
 _PENALTY_BATCH = 256  # ``penalty`` weighs the squared weights against the loss of so many records
 _FULL_BATCH_ROWS = 1500  # up to here, minibatches would only repeat the rows, and L-BFGS fits better
 _STEPS_PER_ITERATION = 25  # of Adam, for one of L-BFGS
+_ROWS_FOR_ERROR = 4096
 _LEAST_MEDIAN_PENALTY = 0.05
 _NOISY_DATA = 0.005  # the unexplained share of the variance from which the full penalty applies
 
@@ -55,6 +60,19 @@ def train_median_network(x: np.ndarray, y: np.ndarray, hidden: tuple[int, ...], 
     return Network(x_mean, x_scale, weights, biases, y_mean, y_scale)
 
 
+def trained_further(network: Network, x: np.ndarray, y: np.ndarray, penalty: float, steps: int, seed: int) -> Network:
+    """Starts from a ``network`` of ``train_network``, whose standardisation stays. ``steps`` are a whole training's."""
+    y = y.reshape(len(y), -1)
+    rng = np.random.default_rng(seed)
+    some = rng.integers(len(x), size=_ROWS_FOR_ERROR)
+    error = float(np.mean(((y[some] - network.outputs(x[some])) / network.output_scale) ** 2))
+    inputs = (x - network.input_mean) / network.input_scale
+    goal = (y - network.output_mean) / network.output_scale
+    schedule = _Schedule(_FURTHER_RATES, int(_FURTHER_SHARE * steps), penalty, Loss.SQUARED)
+    weights, biases = _without_subnormals(schedule.train((network.weights, network.biases), inputs, goal, rng, error))
+    return replace(network, weights=weights, biases=biases)
+
+
 def standardised(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The columns with mean 0 and variance 1, their means, and what they were divided by: 1 for a constant."""
     mean = np.einsum("ij->j", columns) / len(columns)  # several times as fast as a sum over the first axis
@@ -81,18 +99,30 @@ def _anneal(
     x: np.ndarray, y: np.ndarray, hidden: tuple[int, ...], penalty: float, steps: int, seed: int, loss: Loss
 ) -> Layers:
     rng = np.random.default_rng(seed)
-    x = np.ascontiguousarray(x, np.float32)
-    y = np.ascontiguousarray(y, np.float32)
     layers = adam.random_layers((x.shape[1], *hidden, y.shape[1]), rng)
-    full_penalty = penalty * LANES / _PENALTY_BATCH
-    share = 1.0
-    for rate in _RATES:
-        batches = rng.integers(len(x), size=(max(steps // len(_RATES), 1), LANES))
-        layers, error = adam.train(layers, x, y, batches, rate, share * full_penalty, loss)
-        if loss == Loss.SQUARED:
+    return _Schedule(_RATES, steps, penalty, loss).train(layers, x, y, rng)
+
+
+@dataclass(frozen=True)
+class _Schedule:
+    rates: tuple[float, ...]  # each for an equal share of the steps
+    steps: int
+    penalty: float
+    loss: Loss
+
+    def train(
+        self, layers: Layers, x: np.ndarray, y: np.ndarray, rng: np.random.Generator, error: float = 1.0
+    ) -> Layers:
+        """``x`` and ``y`` are standardised, and ``error`` is the mean squared one of the ``layers`` so far."""
+        x = np.ascontiguousarray(x, np.float32)
+        y = np.ascontiguousarray(y, np.float32)
+        for rate in self.rates:
             # The best penalty is proportional to the noise variance. A fixed one would underfit clean data.
-            share = min(1.0, error / _NOISY_DATA)
-    return layers
+            share = min(1.0, error / _NOISY_DATA) if self.loss == Loss.SQUARED else 1.0
+            penalty = share * (self.penalty * LANES / _PENALTY_BATCH)
+            batches = rng.integers(len(x), size=(max(self.steps // len(self.rates), 1), LANES))
+            layers, error = adam.train(layers, x, y, batches, rate, penalty, self.loss)
+        return layers
 
 
 def _without_subnormals(layers: Layers) -> Layers:
@@ -121,6 +151,14 @@ class ScaledMLP(RegressorMixin, BaseEstimator):
         seed = check_random_state(self.random_state).randint(2**31 - 1)
         self.network_ = train_network(X, y.astype(float), tuple(self.hidden_layer_sizes), self.alpha, self.steps, seed)
         return self
+
+    def continued(self, x: np.ndarray, y: np.ndarray, seed: int) -> "ScaledMLP":
+        """Another, which has gone on from this one's weights with other rows. With few rows it starts afresh."""
+        other = copy(self).set_params(random_state=seed)
+        if len(x) <= _FULL_BATCH_ROWS:
+            return other.fit(x, y)
+        other.network_ = trained_further(self.network_, x, y, self.alpha, self.steps, seed)
+        return other
 
     def predict(self, X: Any) -> np.ndarray:
         check_is_fitted(self)

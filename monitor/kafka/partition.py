@@ -131,6 +131,11 @@ class Partition:
     def has_bookmarks(self) -> bool:
         return all(place.topic in self.position.bookmarks for place in self.places)
 
+    @property
+    def behind(self) -> int:
+        """The messages that are known to be waiting."""
+        return sum(max(bookmark.end - bookmark.offset, 0) for bookmark in self.position.bookmarks.values())
+
     def offset(self, topic: str) -> int:
         """Of the next message to process."""
         return self.position.bookmarks[topic].offset

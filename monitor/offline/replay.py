@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from monitor.alerts.desk import MOST_PAST, investigate, with_answers, without_units
-from monitor.alerts.incidents import FleetWatch, Surroundings, advanced, answered_watch
+from monitor.alerts.desk import MOST_PAST, without_units
+from monitor.alerts.incidents import Surroundings
 from monitor.diagnose.case import Findings, News
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import Verdict, View, list_verdicts
@@ -24,6 +24,7 @@ from monitor.fleet.ticks import Peers, Pool
 from monitor.ingest.batch import Batch
 from monitor.maintenance import Log
 from monitor.model import Model, yardsticks
+from monitor.offline.desk import Desk
 from monitor.settings import Settings
 from monitor.state import Key
 from monitor.store.models import read_history
@@ -57,6 +58,7 @@ class Replay:
         threads: int = 1,
     ) -> None:
         self.settings = settings
+        self.threads = threads
         self.engine = Engine(settings, trace, threads)
         self.controls = Controls({model.version: model for model in models}, log=maintenance or Log())
         self.engine.log = self.controls.log
@@ -65,9 +67,9 @@ class Replay:
         self.serving = self.controls.serving()
         self.newest_version = max(self.controls.models, default=0)
         self.outlooks: dict[Key, Outlook] = {}
-        self.findings: Findings = {}
-        self.watches: dict[str, FleetWatch] = {}  # by group
-        self.events: list[dict[str, Any]] = []
+        # With a clock it may run for ever. Without one it reads files, and lists all that they held.
+        self.desk = Desk(settings, MOST_PAST if clock else None)
+        self.other_desks: list[Desk] = []  # which try other tolerances, and steer nothing
         self.counts: Counter[tuple[str, str]] = Counter()
         self.refused: Counter[str] = Counter()
         self.skipped: Counter[str] = Counter()
@@ -83,8 +85,6 @@ class Replay:
         # Without a clock, the count of records tells which units were heard last.
         self._clock = clock or (lambda: self._last_review / 1e4)
         self._news: list[News] = []
-        # With a clock it may run for ever. Without one it reads files, and lists all that they held.
-        self._most_past = MOST_PAST if clock else None
         self.scheduler = Scheduler(settings)
         self.training = TrainingLoop(self.scheduler, self._clock)
 
@@ -138,7 +138,7 @@ class Replay:
         self._news += step.looks
         self.skipped += step.skipped
         step.count_statuses(self.counts)
-        self.events += [lapse.as_event() for lapse in step.lapses]
+        self.desk.events += [lapse.as_event() for lapse in step.lapses]
         for refusal in step.refusals:
             if not self.refused[refusal.reason]:
                 log.warning("Records are being refused: %s", refusal.detail)
@@ -149,24 +149,24 @@ class Replay:
 
     def _watch_fleets(self, clock: float) -> None:
         groups = self.engine.groups
-        around = Surroundings(
-            self.settings,
-            self.serving,
-            self.pools,
-            lambda name: groups[name].names,
-            self._most_past,
-            self.controls.answers,
-        )
-        for group in groups:
-            self.watches[group], events = advanced(self.watches.get(group) or FleetWatch(group), clock, around)
-            self.events += events
+        answers = self.controls.answers
+        around = Surroundings(self.settings, self.serving, self.pools, lambda name: groups[name].names, answers=answers)
+        for desk in (self.desk, *self.other_desks):
+            desk.watch_fleets(groups, clock, around)
         self.controls.incidents = self.incidents
 
     @property
+    def findings(self) -> Findings:
+        return self.desk.findings
+
+    @property
     def incidents(self) -> list[Diagnosis]:
-        """Closed ones too, in the order of their opening."""
-        incidents = [incident for watch in self.watches.values() for incident in watch.incidents]
-        return sorted(incidents, key=lambda incident: (incident.opened, incident.group))
+        return self.desk.incidents
+
+    @property
+    def events(self) -> list[dict[str, Any]]:
+        """Since the last commit."""
+        return self.desk.events
 
     def review(self) -> None:
         """Updates the view of the whole fleet."""
@@ -186,13 +186,13 @@ class Replay:
 
     def _take_turn(self, may_fit: bool) -> Job | None:
         job = self.training.turn(self.outlooks, self.controls, may_fit)
-        self.events += self.training.take_events()
+        self.desk.events += self.training.take_events()
         return job
 
     def finish(self, result: Outcome | Crash) -> None:
         model = self.training.finish(result, version=self.newest_version + 1)
         self.has_news = True
-        self.events += self.training.take_events()
+        self.desk.events += self.training.take_events()
         if model:
             self.add_model(model)
 
@@ -221,8 +221,8 @@ class Replay:
         """Brings the findings up to date."""
         news = self._news
         self._news = []
-        self.findings, events = investigate(news, self.findings, self._most_past, self.incidents, self.controls.answers)
-        self.events += events
+        for desk in (self.desk, *self.other_desks):
+            desk.take_news(news, self.controls.answers)
 
     def send(self, command: Command) -> None:
         """It takes effect with the next ``obey``."""
@@ -244,25 +244,18 @@ class Replay:
         self._gone += gone
         self.has_news |= bool(commands or changes)
         if commands:
-            self._take_answers()
+            self.desk.take_answers(self.controls.answers)
         if requests:
             self._last_request = requests[-1][0]
             self.review()  # after which a fit may begin
-
-    def _take_answers(self) -> None:
-        self.findings, events = with_answers(self.findings, self.controls.answers, self.incidents)
-        self.events += events
-        for group, watch in self.watches.items():
-            self.watches[group], events = answered_watch(watch, self.controls.answers)
-            self.events += events
 
     @contextmanager
     def committed(self) -> Iterator[list[dict[str, Any]]]:
         """Gives the events since the last call, for the caller to pass on within the context."""
         self.investigate()
-        self.findings = without_units(self.findings, self.engine.absent(self._gone))
+        self.desk.findings = without_units(self.findings, self.engine.absent(self._gone))
         events = self.events
-        self.events = []
+        self.desk.events = []
         self._gone = []
         self.has_news = False
         yield events

@@ -1,13 +1,15 @@
 """Measures the smallest lasting error that a replay would have noticed in each target.
 
 A *trial* is a copy of one unit's state at some moment of the replay, with its records of the next ten periods. Each
-trial is run again and again with an error added to the target, to find the least size that opens a verdict on it.
+trial is run again and again with an error added to the target. Bisection finds the least size that enough notice.
 """
 
-from collections import Counter
+import math
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
@@ -20,8 +22,10 @@ from monitor.fleet.ticks import COMMON, READING, Peers
 from monitor.ingest.batch import Batch
 from monitor.ingest.columns import Memo
 from monitor.intervals.scores import Status
+from monitor.model import Model
 from monitor.offline.replay import Replay
-from monitor.state import Key
+from monitor.settings import Settings
+from monitor.state import Key, opaque
 from monitor.text import DAY
 
 PERIODS = 10  # as the ledger cuts them
@@ -37,6 +41,7 @@ _HALVINGS = 8  # of that range, which leaves 4%
 class _Trial:
     unit: str
     group: str
+    sign: int  # of its errors
     state: dict[tuple[str, str], np.ndarray]  # its row of each table; empty for a unit that was not known yet
     readings: list[Batch] = field(default_factory=list)
     periods: int = 0
@@ -86,7 +91,7 @@ class Trials:
         if units is not None and unit in units.slots:
             tables = {place: table for place, table in units.tables.items() if table.schema.name not in _NOT_COPIED}
             state = {place: table.rows[[units.slots[unit]]] for place, table in tables.items()}
-        self._trials.append(_Trial(unit, group, state))
+        self._trials.append(_Trial(unit, group, (-1) ** len(self._trials), state))
 
     def add_step(self, step: Step) -> None:
         running = [trial for trial in self._trials if not trial.complete]
@@ -129,19 +134,38 @@ class Trials:
 
         A trial counts for the targets in which its unit is healthy.
         """
-        sizes = []
-        for number, trial in enumerate(self._trials):
-            model = self._replay.serving.get(Key(target, trial.group))
+        rounds = [
+            _Search(rerun, model, self._recorders[model.key].playback)
+            for rerun in self._reruns
+            if (model := self._replay.serving.get(Key(target, rerun.group))) and model.baseline
+        ]
+        count = sum(len(search.missed) for search in rounds)
+        if not count:
+            return None
+        allowed = count - math.ceil(round(FOUND_SHARE * count, 9))
+
+        def is_noticed(size: float) -> bool:
+            """It stops as soon as too many have missed it."""
+            return all(misses <= allowed for misses in accumulate(search.misses(size) for search in rounds))
+
+        error = max(search.model.training_error for search in rounds)
+        missed, found = _OCTAVES
+        for _ in range(_HALVINGS):
+            middle = (missed + found) / 2
+            missed, found = (missed, middle) if is_noticed(error * 2**middle) else (middle, found)
+        return error * 2**found if found < _OCTAVES[1] else None
+
+    @cached_property
+    def _reruns(self) -> list["_Rerun"]:
+        """Trials of different units of one group run together, which spares the engine's fixed costs."""
+        together: dict[tuple[str, int], list[_Trial]] = defaultdict(list)
+        earlier: Counter[str] = Counter()
+        for trial in self._trials:
             readings = Batch.join(trial.readings)
-            if not model or not model.baseline or not len(readings) or self._was_serviced(trial.unit, readings):
-                continue
-            if trial.state and trial.state[VERDICTS.name, target]["reason"].any():
-                continue
-            rerun = _Rerun(self._replay, trial, readings, Context(model), self._recorders[model.key].playback)
-            if rerun.is_judged() and not rerun.finds(0.0):
-                sizes.append(rerun.least_size(model.training_error * (-1) ** number))
-        size = float(np.quantile(sizes, FOUND_SHARE, method="inverted_cdf")) if sizes else np.inf
-        return size if size < np.inf else None
+            if len(readings) and not self._was_serviced(trial.unit, readings):
+                together[trial.group, earlier[trial.unit]].append(trial)
+                earlier[trial.unit] += 1
+        return [_Rerun(self._replay.settings, trials) for trials in together.values()]
 
     def _was_serviced(self, unit: str, readings: Batch) -> bool:
         entries = self._replay.engine.log.of(unit, ())
@@ -152,45 +176,71 @@ _NOT_COPIED = (TRACE_QUEUE.name, KEEPING.name)  # what only the plots and the se
 
 
 class _Rerun:
-    """One trial, on one target."""
+    """Runs some trials again and again. Each has a unit to itself, whose slot is its place in ``trials``."""
 
-    def __init__(self, replay: Replay, trial: _Trial, readings: Batch, context: Context, peers: Peers) -> None:
-        assert context.model
-        target = context.model.target
-        self._engine = Engine(replay.settings, NO_TRACE)
-        self._engine.targets = [target]
-        self._units = self._engine.units(trial.group)
-        self._units.add(trial.unit)
-        tables = {place: table for place, table in self._units.tables.items() if place[1] in ("", target)}
-        self._state = [(table, trial.state.get(place, table.rows[[0]])) for place, table in tables.items()]
-        self._readings = readings
-        self._column = replay.settings.fields.index(target)
-        self._context = context
-        self._peers = peers
+    def __init__(self, settings: Settings, trials: list[_Trial]) -> None:
+        self.trials = trials
+        self.group = trials[0].group
+        self._engine = Engine(settings, NO_TRACE)
+        self._units = self._engine.units(self.group)
+        for trial in trials:
+            slot = self._units.add(trial.unit)
+            for place, row in trial.state.items():
+                self._units.tables[place].rows[slot] = row[0]
+        self._start = {place: table.rows.copy() for place, table in self._units.tables.items()}
+        self._readings = [Batch.join(trial.readings) for trial in trials]
 
-    def _step(self, error: float) -> Step:
-        for table, row in self._state:
-            table.rows[:1] = row
+    def run(self, model: Model, peers: Peers, errors: dict[int, float]) -> Step:
+        """The trials whose places are in ``errors``, each with its error added to the model's target."""
+        for place, table in self._units.tables.items():
+            if place[1] in ("", model.target):
+                opaque(table.rows)[:] = opaque(self._start[place])
         for documents in self._units.shelves.values():
             documents.clear()
-        values = self._readings.values.copy()
-        values[:, self._column] += error
-        step = self._engine.score(replace(self._readings, values=values), lambda key: self._context, 0.0)
-        return self._engine.judge(step, lambda key: self._peers)
+        readings = Batch.join([self._readings[place] for place in errors])
+        sizes = [len(self._readings[place]) for place in errors]
+        readings.values[:, self._engine.settings.fields.index(model.target)] += np.repeat(list(errors.values()), sizes)
+        self._engine.targets = [model.target]
+        return self._engine.judge(self._engine.score(readings, lambda key: Context(model), 0.0), lambda key: peers)
 
-    def is_judged(self) -> bool:
-        return any((scored.scores.status <= Status.FLAGGED).any() for scored in self._step(0.0).scored)
 
-    def finds(self, error: float) -> bool:
-        return any(change.kind == "opened" for look in self._step(error).looks for change in look.changes)
+class _Search:
+    """What one _Rerun has shown of one target. A trial that finds an error is taken to find any larger one."""
 
-    def least_size(self, unit: float) -> float:
-        """By bisection among the multiples of ``unit``, which has the error's sign. Infinity if none is found."""
-        missed, found = _OCTAVES
-        for _ in range(_HALVINGS):
-            middle = (missed + found) / 2
-            missed, found = (missed, middle) if self.finds(unit * 2**middle) else (middle, found)
-        return abs(unit) * 2**found if found < _OCTAVES[1] else np.inf
+    def __init__(self, rerun: _Rerun, model: Model, peers: Peers) -> None:
+        self.model = model
+        self._rerun = rerun
+        self._peers = peers
+        trials = rerun.trials
+        healthy = [
+            place
+            for place, trial in enumerate(trials)
+            if not (trial.state and trial.state[VERDICTS.name, model.target]["reason"].any())
+        ]
+        fit_for_trial: set[str] = set()
+        if healthy:
+            step = rerun.run(model, peers, dict.fromkeys(healthy, 0.0))
+            for scored in step.scored:
+                fit_for_trial.update(step.batch.unit[scored.rows[scored.scores.status <= Status.FLAGGED]])
+            fit_for_trial -= _with_verdicts(step)
+        # By place: the largest size that it has missed, and the smallest that it has found.
+        self.missed = {place: 0.0 for place in healthy if trials[place].unit in fit_for_trial}
+        self._found = dict.fromkeys(self.missed, np.inf)
+
+    def misses(self, size: float) -> int:
+        """How many of its trials miss an error of that size."""
+        trials = self._rerun.trials
+        undecided = [place for place, missed in self.missed.items() if missed < size < self._found[place]]
+        if undecided:
+            errors = {place: trials[place].sign * size for place in undecided}
+            finders = _with_verdicts(self._rerun.run(self.model, self._peers, errors))
+            for place in undecided:
+                (self._found if trials[place].unit in finders else self.missed)[place] = size
+        return sum(size <= missed for missed in self.missed.values())
+
+
+def _with_verdicts(step: Step) -> set[str]:
+    return {change.unit for look in step.looks for change in look.changes if change.kind == "opened"}
 
 
 class _Recorder:

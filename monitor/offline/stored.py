@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from monitor.alerts.desk import regrading
-from monitor.alerts.incidents import FleetWatch, regraded
+from monitor.alerts.incidents import FleetWatch
 from monitor.diagnose.listing import View
 from monitor.engine.step import Step
 from monitor.engine.traces import IN_FILES
@@ -111,7 +110,7 @@ class StoredReplay(Replay):
         super().__init__(settings, (), settings.training.enabled, IN_FILES, time.time, maintenance, threads)
         self.database = database
         self.files_read: dict[Path, Stamp] = {}  # since the last commit, and to their ends
-        self._most_past = None if keeps_all else self._most_past
+        self.desk.most_past = None if keeps_all else self.desk.most_past
         self._seen = Seen(database, settings)
         self._seeds: dict[Key, Model] = {}
         self._contributions: list[Contribution] = []
@@ -124,7 +123,7 @@ class StoredReplay(Replay):
 
     def _restore_units(self) -> None:
         restored = restore(self.settings, self.database.entries(_UNITS), time.time(), self.engine)
-        self.findings = restored.findings
+        self.desk.findings = restored.findings
         self._journal = Journal(restored)
         self._news += restored.stale_verdicts
         self._revived = restored.revived_verdicts
@@ -139,15 +138,11 @@ class StoredReplay(Replay):
         for key, readings in fleet.pools:
             if key.target in (*inputs, self.engine.records_name):
                 self.pools[key].readings = readings
-        self.watches = {watch.group: watch for watch in fleet.watches}
+        self.desk.watches = {watch.group: watch for watch in fleet.watches}
         self.outlooks = {key: outlook for key, outlook in fleet.outlooks if key.target in inputs}
         self.engine.last_times = fleet.last_times
         self._last_request = fleet.last_request
-        if fleet.rules != self._rules():
-            self._news += regrading(self.findings, self.settings)
-            for watch in fleet.watches:
-                self.watches[watch.group], events = regraded(watch, self.settings)
-                self.events += events
+        self._graded_under = fleet.rules
         self.controls.incidents = self.incidents
 
     def _rules(self) -> str:
@@ -178,6 +173,9 @@ class StoredReplay(Replay):
             elif directory and seed.identity == progress.seeds[-1] and seed.identity != progress.history_seed:
                 self._keep_history_of(seed, directory)
         self.obey()
+        if self._graded_under != self._rules():
+            self.desk.regrade(self.controls.answers)
+            self.controls.incidents = self.incidents
         self._news += self.engine.looks_at(self._revived, self.context)
 
     def _keep_history_of(self, seed: Model, directory: Path) -> None:
@@ -246,7 +244,7 @@ class StoredReplay(Replay):
     def _fleet(self) -> _Fleet:
         return _Fleet(
             progress=list(self.scheduler.progress.values()),
-            watches=list(self.watches.values()),
+            watches=list(self.desk.watches.values()),
             pools=[(key, pool.readings) for key, pool in self.pools.items()],
             outlooks=list(self.outlooks.items()),
             last_times=self.engine.last_times,

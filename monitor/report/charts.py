@@ -41,6 +41,16 @@ def embedded(figure: Figure) -> Markup:
     return Markup(msgspec.json.encode(figure).decode().replace("<", "\\u003c"))
 
 
+def as_plotly(chart: Figure) -> Any:
+    """A figure of Plotly's Python package. It does for ``seconds`` what static/charts.js does."""
+    from plotly import graph_objects
+
+    is_dated = chart["layout"]["xaxis"]["type"] == "date"
+    traces = [trace | {"x": [moment(time, is_dated) for time in trace["seconds"]]} for trace in chart["data"]]
+    traces = [{key: value for key, value in trace.items() if key != "seconds"} for trace in traces]
+    return graph_objects.Figure(traces, chart["layout"] | {"template": "none"})
+
+
 def text(words: str) -> str:
     """Plotly would take tags in it for its own markup."""
     return html.escape(words, quote=False)

@@ -70,21 +70,22 @@ def of_field(fleet: Fleet, unit: Unit, name: str, suspect: Suspect | None = None
 
 def of_diagnosis(fleet: Fleet, diagnosis: Diagnosis) -> list[Evidence]:
     """Its subject, and if that is a feature, the target that shows its effect best."""
-    subject = diagnosis.subject
-    name = diagnosis.field_name
-    effect = diagnosis.leading_target
+    return [during(fleet, diagnosis, name) for name in dict.fromkeys([diagnosis.field_name, diagnosis.leading_target])]
 
-    def of_its(name: str, suspect: Suspect | None) -> Evidence:
-        if diagnosis.is_incident:
-            evidence = _of_fleet(fleet, diagnosis, name, suspect)
-        else:
-            evidence = of_field(fleet, Unit(diagnosis.group, diagnosis.unit), name, suspect)
-        end = evidence.samples["time"].max(initial=diagnosis.opened) if diagnosis.closed is None else diagnosis.closed
-        return replace(evidence, stretch=(diagnosis.since, float(end)), stretch_name="onset", alerts=diagnosis.alerts)
 
-    first = of_its(name, subject)
-    first = replace(first, samples=_with_search(first.samples, diagnosis, fleet), tolerance=diagnosis.tolerance)
-    return [first] if effect == name else [first, of_its(effect, None)]
+def during(fleet: Fleet, diagnosis: Diagnosis, name: str) -> Evidence:
+    """Any field, about the time of a diagnosis or an incident."""
+    is_subject = name == diagnosis.field_name
+    suspect = diagnosis.subject if is_subject else None
+    if diagnosis.is_incident:
+        evidence = _of_fleet(fleet, diagnosis, name, suspect)
+    else:
+        evidence = of_field(fleet, Unit(diagnosis.group, diagnosis.unit), name, suspect)
+    if is_subject:
+        samples = _with_search(evidence.samples, diagnosis, fleet)
+        evidence = replace(evidence, samples=samples, tolerance=diagnosis.tolerance)
+    end = evidence.samples["time"].max(initial=diagnosis.opened) if diagnosis.closed is None else diagnosis.closed
+    return replace(evidence, stretch=(diagnosis.since, float(end)), stretch_name="onset", alerts=diagnosis.alerts)
 
 
 def of_entry(fleet: Fleet, unit: Unit, entry: Entry) -> list[Evidence]:

@@ -12,7 +12,7 @@ from monitor.ingest.modes import shown_mode
 from monitor.report import charts
 from monitor.report.charts import BLUE, GREEN, GREY, INK, ORANGE, RED, Figure, dots, line, over_time, text
 from monitor.report.evidence import SAMPLE, Evidence
-from monitor.settings import FieldSettings
+from monitor.settings import Settings
 from monitor.text import A_YEAR, counted
 
 _PANEL_PIXELS = 210
@@ -35,7 +35,7 @@ class _Panel:
 
 
 @guarded("chart", charts.no_figure)
-def evidence_chart(evidence: Evidence, settings: FieldSettings, most_dots: int) -> Figure | None:
+def evidence_chart(evidence: Evidence, settings: Settings, most_dots: int) -> Figure | None:
     """None if nothing is known of the field. ``most_dots`` is for one unit, within the window."""
     if not (len(evidence.samples) or len(evidence.periods)):
         return None
@@ -47,15 +47,17 @@ def evidence_chart(evidence: Evidence, settings: FieldSettings, most_dots: int) 
 class _Drawing:
     """Each public method gives a panel, or None if that would be empty."""
 
-    def __init__(self, evidence: Evidence, settings: FieldSettings, most_dots: int) -> None:
+    def __init__(self, evidence: Evidence, settings: Settings, most_dots: int) -> None:
         self._evidence = evidence
-        self._settings = settings
+        self._field = settings.field(evidence.field)
+        self._tolerance_factor = settings.alerts.tolerance_factor
         self._most_dots = most_dots
         self._first, self._last = evidence.window
         self._samples = self._thinned(evidence.samples, most_dots)
-        self._name = text(f"{evidence.field} ({settings.measure})" if settings.measure else evidence.field)
+        measure = self._field.measure
+        self._name = text(f"{evidence.field} ({measure})" if measure else evidence.field)
         self._unit = text(evidence.unit) or "the typical unit"
-        limit = settings.limit
+        limit = self._field.limit
         self._limits = [value for value in (limit.above, limit.below) if value is not None] if limit else []
 
     def _parts(self, samples: np.ndarray, most: int) -> list[tuple[np.ndarray, int]]:
@@ -84,7 +86,7 @@ class _Drawing:
     def _dots(self, samples: np.ndarray, column: str, **style: Any) -> Figure:
         samples = samples[~np.isnan(samples[column])]
         values = samples[column]
-        if self._settings.text:
+        if self._field.text:
             values = np.array([text(shown_mode(code)) for code in values.tolist()], object)
         return over_time(samples["time"], values, **style)
 
@@ -103,7 +105,7 @@ class _Drawing:
         for limit in self._limits:
             ends = samples["time"][[0, -1]]
             panel.traces.append(over_time(ends, np.full(2, limit), name=f"limit, {limit:g}", **line(RED, 1.5, "dash")))
-        if not self._settings.text:
+        if not self._field.text:
             within = self._within(samples)
             panel.held = [_bulk(within["reading"]), _bulk(within["expected"]), np.array(self._limits)]
         return panel
@@ -122,7 +124,7 @@ class _Drawing:
             panel.traces.append(
                 self._dots(self._samples, "reading", name=self._unit, **dots(BLUE, 4), showlegend=False)
             )
-        if not self._settings.text:
+        if not self._field.text:
             # One peer that has stopped must not flatten all the others.
             others = _bulk(self._within(np.concatenate(shown))["reading"], _MOST_OF_PEERS)
             panel.held = [others, _bulk(self._within(self._samples)["reading"])]
@@ -140,7 +142,7 @@ class _Drawing:
         return {"name": "other units", "legendgroup": "peers", "showlegend": place == 0, **hover}
 
     def errors(self) -> _Panel | None:
-        if self._settings.text or np.isnan(self._samples["error"]).all():
+        if self._field.text or np.isnan(self._samples["error"]).all():
             return None
         panel = _Panel("The error: what it read, less what it should have")
         medians = self._medians(self._evidence.samples)
@@ -165,13 +167,14 @@ class _Drawing:
         places = np.concatenate([scored[:1], medians[~np.isnan(medians["error"])], scored[-1:]])
         is_named = False
         for side in (1, -1):
-            sizes = [
-                tolerance_of(self._settings, side, should, self._evidence.tolerance) for should in places["expected"]
-            ]
+            sizes = [tolerance_of(self._field, side, should, self._evidence.tolerance) for should in places["expected"]]
+            factor = side * self._tolerance_factor
             if np.isfinite(sizes).all():
                 style = line(RED, 1.2, "dot") | {"name": "tolerance", "legendgroup": "tolerance"}
-                panel.traces.append(over_time(places["time"], side * np.array(sizes), **style, showlegend=not is_named))
-                panel.held.append(side * np.median(sizes, keepdims=True))
+                panel.traces.append(
+                    over_time(places["time"], factor * np.array(sizes), **style, showlegend=not is_named)
+                )
+                panel.held.append(factor * np.median(sizes, keepdims=True))
                 is_named = True
 
     def periods(self) -> _Panel | None:

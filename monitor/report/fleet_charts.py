@@ -1,6 +1,7 @@
 """The charts about a whole fleet: an evaluation's timeline, and the share flagged against alpha."""
 
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Mapping
 from textwrap import wrap
 
 import numpy as np
@@ -16,12 +17,15 @@ _QUIET_LANES = 12  # units with nothing to show get a lane until there are this 
 _MOST_LANES = 500
 _LANE_PIXELS = 32
 _LONGEST_NAME = 20
+_SPAN_STYLES = {"notice": (GREY, 2), "alert, ahead of an entry": (GREEN, 6), "alert, unexplained": (RED, 6)}
 
 
 @guarded("chart", charts.no_figure)
-def timeline(assessment: Assessment, units: Iterable[str], start: float, end: float, before: float) -> Figure | None:
-    """A lane for each unit, with its diagnoses and its entries in the log. ``end`` is the last record's time."""
+def timeline(assessment: Assessment, start: float, before: float) -> Figure | None:
+    """A lane for each unit, with its diagnoses and its entries in the log."""
     outcomes = assessment.outcomes
+    units = assessment.exposure.lives
+    end = max((last for _, last in units.values()), default=start)
     busy = {diagnosis.unit for diagnosis in assessment.diagnoses} | {outcome.entry.unit for outcome in outcomes}
     names = sorted(
         sorted(units, key=lambda unit: (unit not in busy, unit))[: np.clip(len(busy), _QUIET_LANES, _MOST_LANES)]
@@ -39,20 +43,29 @@ def timeline(assessment: Assessment, units: Iterable[str], start: float, end: fl
 
     windows = [(outcome.entry.unit, outcome.entry.time - before, outcome.entry.time, "") for outcome in outcomes]
     traces = [drawn("time in which a warning counts", windows, **charts.line("#e6eef8", 24))]
-    false = {diagnosis.id for diagnosis in assessment.false}
-    for name, colour, is_false in (("ahead of an entry", GREEN, False), ("unexplained", RED, True)):
-        marks = [
-            (diagnosis.unit, diagnosis.opened, end if diagnosis.closed is None else diagnosis.closed, diagnosis.summary)
-            for diagnosis in assessment.diagnoses
-            if (diagnosis.id in false) == is_false
-        ]
-        style = charts.line(colour, 5) | {"mode": "lines+markers", "marker": {"size": 7, "symbol": "square"}}
-        traces.append(drawn(f"diagnosis, {name}", marks, **style, opacity=0.7))
+    unexplained = {cause.id for cause in assessment.unexplained}
+    spans = defaultdict(list)
+    for one in assessment.diagnoses:
+        kind = (
+            "notice"
+            if not one.alerts
+            else "alert, unexplained"
+            if one.id in unexplained
+            else "alert, ahead of an entry"
+        )
+        first = one.alerts[0].time if one.alerts else one.opened
+        spans[kind].append((one.unit, first, end if one.closed is None else one.closed, one.summary))
+    for kind, (colour, width) in _SPAN_STYLES.items():
+        style = charts.line(colour, width) | {
+            "mode": "lines+markers",
+            "marker": {"size": width + 2, "symbol": "square"},
+        }
+        traces.append(drawn(kind, spans[kind], **style, opacity=0.7))
     for name, symbol, is_found in (("found", "diamond", True), ("missed", "diamond-open", False)):
         marks = [
             (outcome.entry.unit, outcome.entry.time, outcome.entry.time, f"{lead(outcome)}. {outcome.entry.note}")
             for outcome in outcomes
-            if bool(outcome.diagnosis) == is_found
+            if bool(outcome.warning) == is_found
         ]
         traces.append(
             drawn(f"entry, {name}", marks, mode="markers", marker={"symbol": symbol, "size": 12, "color": INK})

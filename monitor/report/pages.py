@@ -35,7 +35,7 @@ def render(template: str, **values: Any) -> str:
 
 
 def charts_of(fleet: Fleet, shown: list[Evidence], most_dots: int = MOST_DOTS) -> list[charts.Figure]:
-    return list(filter(None, (evidence_chart(one, fleet.settings.field(one.field), most_dots) for one in shown)))
+    return list(filter(None, (evidence_chart(one, fleet.settings, most_dots) for one in shown)))
 
 
 def diagnosis_content(fleet: Fleet, diagnosis: Diagnosis, most_dots: int = MOST_DOTS) -> dict[str, Any]:

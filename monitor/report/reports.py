@@ -5,18 +5,17 @@ from typing import Any
 
 from markupsafe import Markup
 
-from monitor.alerts.publishing import alerts_among
 from monitor.diagnose.diagnosis import Diagnosis, worst_first
 from monitor.diagnose.listing import list_verdicts
 from monitor.offline.assessment import Outcome
 from monitor.offline.evaluation import Evaluation
-from monitor.offline.replay import Replay
 from monitor.report import charts, evaluation, evidence, fleet_charts
 from monitor.report.content import Fleet
 from monitor.report.flag_rates import ALPHAS, FlagRates
 from monitor.report.overview import overview
 from monitor.report.pages import MOST_DOTS, charts_of, diagnosis_content, render, unit_content
 from monitor.report.period_summary import OUTCOMES, Summary, outcome
+from monitor.report.rounds import Changes
 from monitor.report.unit_story import story_of
 from monitor.report.work_list import work_list
 
@@ -66,7 +65,7 @@ def _report(
     )
 
 
-def score_report(fleet: Fleet, rates: FlagRates) -> str:
+def score_report(fleet: Fleet, rates: FlagRates | None) -> str:
     """Of `score` and `backtest`."""
     whole = overview(fleet, _ROWS)
     units = [*(entry.unit for entry in fleet.watched), *whole.map]
@@ -78,30 +77,26 @@ def score_report(fleet: Fleet, rates: FlagRates) -> str:
         work=work_list(fleet, _ROWS),
         overview=whole,
         verdicts=[verdict for view in fleet.views for verdict in list_verdicts(view.findings, view.snapshots)],
-        rates=fleet_charts.flag_rates(ALPHAS, rates.shares()),
+        rates=rates and fleet_charts.flag_rates(ALPHAS, rates.shares()),
     )
 
 
-def evaluation_report(result: Evaluation, fleet: Fleet, replay: Replay) -> str:
+def evaluation_report(result: Evaluation, fleet: Fleet, changes: Changes | None) -> str:
     settings = fleet.settings
     assessment = result.assessment
-    units = {unit.name for unit in fleet.units}
-    alerts = alerts_among(replay.events)
-    sentences = (evaluation.entries_sentence, evaluation.false_sentence, evaluation.flagged_sentence)
-    times = result.split or 0.0, replay.last_time(), settings.maintenance.before
     return _report(
         "evaluation_report.html",
         fleet,
         list(fleet.by_id.values()),
-        missed=[one for one in assessment.outcomes if one.diagnosis is None],
-        scope=evaluation.scope_sentence(result),
-        answers=[evaluation.alerts_sentence(alerts), *(sentence(assessment, settings) for sentence in sentences)],
-        alerts=alerts,
+        missed=[one for one in assessment.outcomes if one.warning is None],
+        scope=evaluation.scope_sentence(result, settings),
+        answers=evaluation.answers(assessment, settings),
+        changes=changes.sentences() if changes else [],
         assessment=assessment,
-        timeline=fleet_charts.timeline(assessment, units, *times),
-        false_name="False" if settings.maintenance.file else "Unexplained",
+        timeline=fleet_charts.timeline(assessment, result.split or 0.0, settings.maintenance.before),
         lead=evaluation.lead,
-        targets=evaluation.target_rows(result, settings),
+        trade=(evaluation.TRADE_HEADER, evaluation.trade_rows(result)),
+        targets=(evaluation.TARGET_HEADER, evaluation.target_rows(result, settings)),
         sensitivity_note=evaluation.SENSITIVITY_NOTE,
     )
 

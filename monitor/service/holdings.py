@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from functools import partial
 
@@ -19,6 +20,9 @@ _RESTORES_AT_ONCE = 2
 _PROGRESS_SECONDS = 10
 _MOST_HELD_READINGS = 10_000
 _MOST_UNCOMMITTED_RECORDS = 500_000  # bounds the outbox's memory, and the work that a crash repeats
+# Commits take a fifth of the time. In a backlog the events are late anyway, and fewer commits end it sooner.
+_BACKLOG_MESSAGES = 10_000
+_BACKLOG_STRETCH = 4
 
 
 class Holdings:
@@ -47,7 +51,7 @@ class Holdings:
         self._restore_turns = asyncio.Semaphore(_RESTORES_AT_ONCE)
         self._fetches: dict[int, asyncio.Task[None]] = {}  # of units that have moved
         self._commits: dict[int, asyncio.Task[None]] = {}
-        self._commit_due: dict[int, float] = {}
+        self._committed_at: dict[int, float] = {}
 
     @property
     def open(self) -> list[Partition]:
@@ -124,7 +128,12 @@ class Holdings:
         if not partition.held:
             return True
         is_far_ahead = sum(len(step.readings) for step in partition.held) > _MOST_HELD_READINGS
-        return not is_far_ahead and time.monotonic() < self._commit_due.get(partition.number, 0)
+        return not is_far_ahead and not self._is_due(partition)
+
+    def _is_due(self, partition: Partition) -> bool:
+        stretch = _BACKLOG_STRETCH if partition.behind > _BACKLOG_MESSAGES else 1
+        last = self._committed_at.get(partition.number, -math.inf)
+        return time.monotonic() >= last + stretch * self._kafka.commit_interval
 
     async def start_commits(self) -> None:
         """Starts those that are due. It waits only if scoring has run too far ahead of one."""
@@ -134,7 +143,7 @@ class Holdings:
             overfull = waiting > _MOST_UNCOMMITTED_RECORDS
             if running and overfull:
                 await asyncio.wait([running])
-            if overfull or time.monotonic() >= self._commit_due.get(partition.number, 0):
+            if overfull or self._is_due(partition):
                 self._start_commit(partition)
         await asyncio.sleep(0)  # they take their checkpoints now, before more input is held
 
@@ -151,7 +160,7 @@ class Holdings:
     def _start_commit(self, partition: Partition) -> None:
         # A commit that failed stays in _commits, so none follows it.
         if partition.has_news and partition.number not in self._commits:
-            self._commit_due[partition.number] = time.monotonic() + self._kafka.commit_interval
+            self._committed_at[partition.number] = time.monotonic()
             self._commits[partition.number] = spawn(self._tasks, self._commit(partition))
 
     async def _commit(self, partition: Partition) -> None:

@@ -4,12 +4,13 @@ import asyncio
 import logging
 import time
 from collections.abc import AsyncIterable
+from contextlib import aclosing
 from typing import Any
 
 from monitor.ingest.batch import Batch
 from monitor.model import Model
 from monitor.offline.replay import Replay
-from monitor.service.fit_process import fit_in_child
+from monitor.service.fit_process import FitProcess
 from monitor.service.status import DaemonStatus
 from monitor.state import Key
 from monitor.training.controls import Command
@@ -41,15 +42,18 @@ async def run_locally(status: DaemonStatus, replay: Replay, batches: AsyncIterab
     status.not_ready = None
     shown_at = 0.0
 
+    async def fit(job: Job) -> None:
+        replay.finish(await fit_process.fit(job))
+
     async def fit_if_due() -> None:
         if job := replay.next_job():
-            fitting = tasks.create_task(_fit(job, replay))
+            fitting = tasks.create_task(fit(job))
             if job.serving is None:  # the input can wait, and would otherwise go unscored
                 await _show(replay, status)
                 await fitting
                 await _show(replay, status)
 
-    async with asyncio.TaskGroup() as tasks:
+    async with aclosing(FitProcess()) as fit_process, asyncio.TaskGroup() as tasks:
         async for batch in batches:
             replay.obey()
             await fit_if_due()
@@ -76,10 +80,6 @@ async def obey_for_ever(status: DaemonStatus, replay: Replay) -> None:
         await asyncio.sleep(_SHOW_SECONDS)
         replay.obey()
         await _show(replay, status)
-
-
-async def _fit(job: Job, replay: Replay) -> None:
-    replay.finish(await fit_in_child(job, replay.settings))
 
 
 async def _show(replay: Replay, status: DaemonStatus) -> None:

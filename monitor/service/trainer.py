@@ -12,7 +12,7 @@ from monitor.kafka.shared import Shared, model_messages, progress_message
 from monitor.kafka.topics import Topics
 from monitor.kafka.writer import Message, Writer
 from monitor.model import Model
-from monitor.service.fit_process import fit_in_child
+from monitor.service.fit_process import FitProcess
 from monitor.service.status import DaemonStatus
 from monitor.state import Key
 from monitor.store.models import read_history
@@ -35,6 +35,7 @@ class Trainer:
         self._topics = Topics(status.settings)
         self._writer = Writer(status.settings, "trainer")
         self._published: dict[Key, Progress] = {}
+        self._fit_process = FitProcess()
 
     async def run(self) -> None:
         """Until cancelled. It raises when a newer trainer has fenced it off."""
@@ -51,6 +52,7 @@ class Trainer:
                 await self._train(SampleFeed(self._settings, scheduler, consumer), tasks)
         finally:
             self._status.is_trainer = False
+            await self._fit_process.aclose()
             await self._writer.stop()
 
     async def _train(self, feed: SampleFeed, tasks: asyncio.TaskGroup) -> None:
@@ -71,7 +73,7 @@ class Trainer:
             # First, so that the next trainer knows of a fit that took this one down with it.
             await self._publish([])
             if job:
-                fits[job.key] = tasks.create_task(fit_in_child(job, self._settings))
+                fits[job.key] = tasks.create_task(self._fit_process.fit(job))
 
     async def _copy_sample(self, feed: SampleFeed, key: Key) -> None:
         parcel = await asyncio.to_thread(lambda: self._writer.parcel(self._topics.models, 0, feed.copy_messages(key)))

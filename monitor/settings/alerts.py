@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any, Self
 
-from pydantic import PlainValidator, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
 from monitor.settings.values import Duration, Number, Section
 
@@ -74,3 +74,4 @@ class Limit(Section):
 
 class Alerts(Section):
     horizon: Duration = 14 * 86400
+    tolerance_factor: Annotated[Number, Field(gt=0)] = 1

@@ -79,6 +79,11 @@ class ModelSettings(Section):
     n_bootstrap: int = Field(default=30, ge=2, le=1000)
     seed: int = Field(default=0, ge=0, lt=2**32)
 
+    @property
+    def recipe(self) -> str:
+        """All that says how a model is made, but for the seed."""
+        return repr(self.model_dump(exclude={"seed"}))
+
 
 class Training(Section):
     enabled: bool = True

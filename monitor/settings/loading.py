@@ -4,6 +4,7 @@ import logging
 import os
 import re
 import tomllib
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, get_args
@@ -22,10 +23,14 @@ log = logging.getLogger(__name__)
 
 
 def load_settings(path: Path) -> Settings:
-    document = _parse(path)
+    return settings_of(parse_settings(read_text(path), str(path)), str(path), path.parent)
+
+
+def settings_of(document: Mapping[str, Any], name: str, folder: Path) -> Settings:
+    """``name`` stands for the document in errors, and ``folder`` is where it lies."""
     problems = _unknown_variables()
     # BaseSettings takes such keywords as instructions to itself.
-    problems += [f"{key}: unknown key." for key in document if key.startswith("_")]
+    problems += [f"{key}: unknown key." for key in document if not isinstance(key, str) or key.startswith("_")]
     try:
         if not problems:
             settings = Settings(**document)
@@ -34,11 +39,11 @@ def load_settings(path: Path) -> Settings:
     except SettingsError as error:
         problems = [f"a MONITOR_ variable is not valid JSON: {error}"]
     if problems:
-        heading = f"{path} (with any MONITOR_ variables) is not a valid configuration:"
+        heading = f"{name} (with any MONITOR_ variables) is not a valid configuration:"
         raise InputError("\n  ".join([heading, *problems]))
     for name in settings.unused_field_sections():
         log.warning("[fields.%s] has no effect: nothing uses that field.%s", name, did_you_mean(name, settings.fields))
-    return _with_log_found(settings, path.parent)
+    return _with_log_found(settings, folder)
 
 
 def _with_log_found(settings: Settings, folder: Path) -> Settings:
@@ -49,14 +54,13 @@ def _with_log_found(settings: Settings, folder: Path) -> Settings:
     return settings.model_copy(update={"maintenance": settings.maintenance.model_copy(update={"file": folder / file})})
 
 
-def _parse(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+def parse_settings(text: str, name: str) -> dict[str, Any]:
     with suppress(tomllib.TOMLDecodeError):
         return tomllib.loads(text)
     try:
         return tomllib.loads(text.replace("\u00a0", " "))  # text copied from a web page has no-break spaces
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
+        raise InputError(f"{name} is not valid TOML: {error}") from None
 
 
 def _keys(section: type[BaseModel]) -> dict[str, Any]:

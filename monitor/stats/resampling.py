@@ -21,10 +21,11 @@ def circular_blocks(n: int, length: int, rng: np.random.Generator) -> np.ndarray
 
 
 def whole_cycles(cycles: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The rows of as many cycles as there are, drawn with replacement. ``cycles`` labels each row."""
-    labels, codes = np.unique(cycles, return_inverse=True)
-    draws = np.bincount(rng.integers(len(labels), size=len(labels)), minlength=len(labels))
-    return np.repeat(np.arange(len(cycles)), draws[codes])
+    """The rows of as many cycles as there are, drawn with replacement. ``cycles`` numbers each row's, from 0."""
+    draws = np.bincount(cycles)
+    present = np.flatnonzero(draws)
+    draws[present] = np.bincount(rng.integers(len(present), size=len(present)), minlength=len(present))
+    return np.repeat(np.arange(len(cycles)), draws[cycles])
 
 
 def deal_folds(cycles: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.ndarray:

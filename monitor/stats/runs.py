@@ -41,7 +41,10 @@ class Runs:
 
     def medians(self, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """Each run's median: the middle of the values that have at most half of the weight on either side."""
-        order = np.lexsort((values, self.spread(np.arange(len(self.keys)))))
+        order = np.argsort(values)
+        # Two sorts, of which the second is by radix, take a third of the time of np.lexsort.
+        run = self.spread(np.arange(len(self.keys), dtype=np.min_scalar_type(len(self.keys))))
+        order = order[np.argsort(run[order], kind="stable")]
         ranked = values[order]
         if weights is None:
             return (ranked[self.first + (self.sizes - 1) // 2] + ranked[self.first + self.sizes // 2]) / 2

@@ -3,6 +3,7 @@
 import hashlib
 import io
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, TypeVar, get_args, get_origin
 
 import msgspec
@@ -71,12 +72,21 @@ def _upgraded(plain: Any, kind: Any, version: int) -> Any:
 
 def _encode(value: Any) -> Any:
     if isinstance(value, np.ndarray):
+        if value.flags.c_contiguous and value.dtype.kind in "biuf":  # for a small one, np.save takes ten times as long
+            return msgspec.msgpack.Ext(_ARRAY, _header(value.dtype.str, value.shape) + value.tobytes())
         buffer = io.BytesIO()
         np.save(buffer, value, allow_pickle=False)
         return msgspec.msgpack.Ext(_ARRAY, buffer.getvalue())
     if isinstance(value, np.generic):
         return value.item()
     raise NotImplementedError(type(value))
+
+
+@lru_cache(4096)
+def _header(dtype: str, shape: tuple[int, ...]) -> bytes:
+    buffer = io.BytesIO()
+    np.lib.format.write_array_header_1_0(buffer, {"descr": dtype, "fortran_order": False, "shape": shape})
+    return buffer.getvalue()
 
 
 def _decode_array(code: int, data: memoryview) -> np.ndarray:

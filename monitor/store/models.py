@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from monitor.errors import InputError
@@ -31,23 +31,34 @@ def model_from_bytes(data: bytes) -> Model:
 
 def save_models(directory: Path, models: list[Model], history: Mapping[Key, TrainingSet] | None = None) -> None:
     """Replaces the directory's models in one step. ``history`` has the records that each was given."""
-    written = set()
-    for model in models:
-        if history and model.key in history:
-            path = directory / _HISTORY.format(model.version, model.identity)
-            _replace(path, pack(history[model.key]))
-            written.add(path)
-    _replace(directory / _FILE, pack(models))
+    histories = {directory / _HISTORY.format(model.version, model.identity): model.key for model in models}
+    written = {path for path, key in histories.items() if history and key in history}
+    new = {path for path in written if not path.exists()}
+    try:
+        for path in written:
+            replace_file(path, pack(history and history[histories[path]]))
+        replace_file(directory / _FILE, pack(models))
+    except BaseException:
+        for path in new:
+            path.unlink(missing_ok=True)
+        raise
+    for path in directory.glob(f".{_HISTORY.format('*', '*')}.*"):  # of a fit that was killed
+        path.unlink(missing_ok=True)
     for path in set(directory.glob(_HISTORY.format("*", "[0-9a-f]" * 16))) - written:
         path.unlink()
 
 
-def _replace(path: Path, data: bytes) -> None:
+def replace_file(path: Path, data: bytes) -> None:
+    """In one step. If it fails, as on a full disk, nothing of it is left."""
     partial = path.with_name(f".{path.name}.{os.getpid()}")
-    with partial.open("wb") as file:
-        file.write(data)
-        os.fsync(file.fileno())
-    partial.replace(path)
+    try:
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def read_history(directory: Path, model: Model) -> TrainingSet | None:
@@ -66,6 +77,12 @@ def read_history(directory: Path, model: Model) -> TrainingSet | None:
     return None
 
 
+def read_histories(directory: Path, models: Iterable[Model]) -> dict[Key, TrainingSet]:
+    """Of those that were saved with one."""
+    saved = [model for model in models if (directory / _HISTORY.format(model.version, model.identity)).exists()]
+    return {model.key: history for model in saved if (history := read_history(directory, model))}
+
+
 def read_models(directory: Path) -> list[Model]:
     path = directory / _FILE
     try:
@@ -79,13 +96,15 @@ def read_models(directory: Path) -> list[Model]:
 
 
 def load_models(directory: Path | None, settings: Settings) -> tuple[Settings, dict[Key, Model]]:
-    """The models for the configured targets, each of which must have one that fits. No directory gives none.
+    """As ``matching_models``. No directory gives none."""
+    return matching_models(read_models(directory), settings, str(directory)) if directory else (settings, {})
+
+
+def matching_models(stored: Sequence[Model], settings: Settings, source: str) -> tuple[Settings, dict[Key, Model]]:
+    """The models for the configured targets, each of which must have one that fits. ``source`` names them in errors.
 
     Before them come the settings, with what the models know of features that hold text.
     """
-    if directory is None:
-        return settings, {}
-    stored = read_models(directory)
     names = {name for model in stored for name in model.text_features if name in settings.fields}
     settings = settings.with_fields({name: {"text": True} for name in names})
     models = {}
@@ -93,14 +112,12 @@ def load_models(directory: Path | None, settings: Settings) -> tuple[Settings, d
         own = [model for model in stored if model.target == target.name]
         if not own:
             known = ", ".join(sorted({model.target for model in stored}))
-            raise InputError(f"{directory} has no model of {target.name}, only of {known}. Run `monitor fit` again.")
+            raise InputError(f"{source} has no model of {target.name}, only of {known}. Fit again.")
         for model in own:
             problem = model.mismatch(target)
             if bool(model.group) != bool(settings.records.group):
                 problem = f"it was fitted {'with' if model.group else 'without'} records.group"
             if problem:
-                raise InputError(
-                    f"The model of {model.key} in {directory} does not fit: {problem}. Run `monitor fit` again."
-                )
+                raise InputError(f"{source}: the model of {model.key} does not fit: {problem}. Fit again.")
             models[model.key] = model
     return settings, models

@@ -1,12 +1,14 @@
 """Fits each unit's slopes and noise scale (see ledger/corrections.py), as far as held-out time bears them out."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from monitor.ledger.corrections import Corrections
 from monitor.stats.resampling import consecutive_folds
 from monitor.stats.runs import Runs
+from monitor.stats.spread import median
 from monitor.training.training_set import TrainingSet
 
 _FOLDS = 5
@@ -40,26 +42,39 @@ class _Regression:
         spread = np.maximum(columns.std(axis=0), 1e-6 * np.abs(centre) + 1e-300)
         standardised = (columns - centre) / spread
         terms = np.column_stack([np.ones(len(residual)), standardised, standardised[:, 1:] ** 2])
-        regression = cls(rows, fold, standardised, centre, spread, terms, residual, noise.mean() / noise)
+        with_residual = np.column_stack([terms, residual])
+        weight = noise.mean() / noise
         for _ in range(_ROUNDS):
-            errors = np.abs(residual - terms @ regression.slopes(terms.shape[1])) / noise
-            regression.weight[:] = noise.mean() / noise / (1 + (errors / (_OUTLIER * np.median(errors) + 1e-300)) ** 2)
-        return regression
+            errors = np.abs(residual - terms @ _solved((terms.T * weight) @ with_residual, terms.shape[1])) / noise
+            weight = noise.mean() / noise / (1 + (errors / (_OUTLIER * median(errors) + 1e-300)) ** 2)
+        return cls(rows, fold, standardised, centre, spread, terms, residual, weight)
 
-    def slopes(self, count: int, used: np.ndarray | slice = slice(None)) -> np.ndarray:
+    @cached_property
+    def _folds(self) -> list[slice]:
+        folds = Runs(self.fold)
+        return list(map(slice, folds.first.tolist(), (folds.last + 1).tolist()))
+
+    @cached_property
+    def _sums(self) -> np.ndarray:
+        """(fold, term, term + 1): the weighted products of the terms with one another, and with the residual."""
+        columns = np.column_stack([self.terms, self.residual])
+        return np.array([(self.terms[rows].T * self.weight[rows]) @ columns[rows] for rows in self._folds])
+
+    def slopes(self, count: int) -> np.ndarray:
         """Of the first ``count`` terms."""
-        terms = self.terms[used, :count]
-        weighted = terms.T * self.weight[used]
-        ridge = _RIDGE * self.weight[used].sum() * np.diag(np.arange(count) > 0)
-        return np.linalg.solve(weighted @ terms + ridge, weighted @ self.residual[used])
+        return _solved(self._sums.sum(axis=0), count)
 
     def held_out(self, count: int) -> np.ndarray:
         """What a fit to the other folds makes of each record."""
-        fitted = np.empty(len(self.residual))
-        for fold in range(self.fold.max() + 1):
-            inside = self.fold == fold
-            fitted[inside] = self.terms[inside, :count] @ self.slopes(count, ~inside)
-        return fitted
+        total = self._sums.sum(axis=0)
+        folds = zip(self._folds, self._sums, strict=True)
+        return np.concatenate([self.terms[rows, :count] @ _solved(total - sums, count) for rows, sums in folds])
+
+
+def _solved(sums: np.ndarray, count: int) -> np.ndarray:
+    """The slopes of the first ``count`` terms. ``sums`` is (term, term + 1), and begins with the weights' sum."""
+    ridge = _RIDGE * sums[0, 0] * np.diag(np.arange(count) > 0)
+    return np.linalg.solve(sums[:count, :count] + ridge, sums[:count, -1])
 
 
 @dataclass(frozen=True)

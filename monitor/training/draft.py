@@ -8,6 +8,7 @@ import numpy as np
 
 from monitor.detect.baseline import Baseline, Norms
 from monitor.detect.series import LEVEL, SERIES
+from monitor.intervals.scores import Scores
 from monitor.ledger.blocks import BLOCK_RECORDS, OPEN_BLOCK_COLUMNS, Residuals, close_blocks
 from monitor.ledger.normal import MOST_WEIGHT
 from monitor.model import Model
@@ -28,10 +29,24 @@ _SMALLEST_STEP = 0.25  # of a usual one, which is added to a step before its log
 _ROUNDING = 1e-6  # of a reading: history is kept in float32, which is all the noise that a computed field has
 
 
+def scores_of(
+    model: Model,
+    data: TrainingSet,
+    alpha: float | None = None,
+    offsets: np.ndarray | None = None,
+    everywhere: bool = False,
+) -> Scores:
+    """As Model.score gives them. ``offsets`` has one for each of ``data.units``, and by default they are 0."""
+    unit = data.rows["unit"]
+    of_record = np.zeros(len(data)) if offsets is None else offsets[unit]
+    places = model.corrections.places_of(data.units)[unit]
+    frames = frames_in(model, data)
+    return model.score(data.features, data.observed, alpha or model.alpha, of_record, frames, places, everywhere)
+
+
 def residuals_of(model: Model, data: TrainingSet) -> Residuals:
     """Without any unit's offset. They are NaN where the model would not score."""
-    places = model.corrections.places_of(data.units)[data.rows["unit"]]
-    scores = model.score(data.features, data.observed, model.alpha, np.zeros(len(data)), frames_in(model, data), places)
+    scores = scores_of(model, data)
     return residuals_from(data, scores.expected, scores.scale, scores.widening)
 
 

@@ -41,7 +41,7 @@ def faulty_units(data: TrainingSet, fit: RobustFit, rng: np.random.Generator, n_
         if fit.by_slopes.any():  # those correct one fit, and make no sense beside another
             return np.asarray(fit.residual - fit.offset)
         trusted = ~np.isin(data.rows["unit"], units[suspects])
-        predictions = refits([np.flatnonzero(trusted & (fold != own)) for own in range(fold.max() + 1)])
+        predictions = refits.folds([np.flatnonzero(trusted & (fold != own)) for own in range(fold.max() + 1)])
         return np.asarray(data.observed - fit.offset - predictions[fold, np.arange(len(data))])
 
     def oddness_without(suspects: np.ndarray) -> np.ndarray:

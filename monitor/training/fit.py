@@ -96,12 +96,11 @@ def fit_model(
     table, risk, held_out = fitted.bootstrap
 
     overfits = risk.training_error < _OVERFITTED * np.abs(levelled - held_out.predicted).mean()
-    own = _own_terms(
-        data, healthy, held_out.predicted if overfits else fitted.predicted, held_out, len(target.features)
-    )
+    own = own_terms(data, healthy, held_out.predicted if overfits else fitted.predicted, held_out, len(target.features))
     fleet_residual = data.observed - held_out.predicted - own.shift
     usual = offsets.usual_records()
-    input_low, input_high = _input_range(x, target)
+    input_low, input_high = input_range(x, target)
+    last_time = float(data.rows["time"].max())
     readings = np.column_stack([x[:, : len(target.features)], data.observed - own.shift])
     model = Model(
         target=target.name,
@@ -131,7 +130,9 @@ def fit_model(
             units=data.fleet_size(),
             left_out=healthy.left_out,
             notes=healthy.notes,
-            last_time=float(data.rows["time"].max()),
+            last_time=last_time,
+            recipe=options.recipe,
+            refresh_until=last_time + (last_time - float(np.quantile(data.rows["time"], 0.01))),
         ),
     )
     if defect := model.defect():
@@ -140,7 +141,7 @@ def fit_model(
     def without(struck: np.ndarray) -> Model:
         learner = fitted.fit(~struck)
         predicted = held_out.predicted if overfits else np.ravel(learner.predict(x))
-        terms = _own_terms(data[~struck], healthy[~struck], predicted[~struck], held_out[~struck], len(target.features))
+        terms = own_terms(data[~struck], healthy[~struck], predicted[~struck], held_out[~struck], len(target.features))
         provenance = replace(model.provenance, records=int((~struck).sum()))
         refitted = replace(model, **_as_stored(learner, fitted.name, x), provenance=provenance)
         if terms.shift.any() and own.shift.any():
@@ -182,7 +183,7 @@ def checked(fit: HeldOutFit, check: SelfCheck | None) -> Model:
 
 
 @dataclass(frozen=True)
-class _OwnTerms:
+class OwnTerms:
     """What each unit has of its own. The arrays are as in Slopes."""
 
     corrections: Corrections
@@ -191,12 +192,12 @@ class _OwnTerms:
     optimism: np.ndarray
 
 
-def _own_terms(
+def own_terms(
     data: TrainingSet, healthy: Screened, predicted: np.ndarray, held_out: bootstrap.HeldOut, features: int
-) -> _OwnTerms:
+) -> OwnTerms:
     """Screening has measured them against a quick fit. Here they are measured against the learner's ``predicted``."""
     nothing = np.zeros(len(data))
-    own = _OwnTerms(Corrections(), healthy.offsets.by_name, nothing, nothing)
+    own = OwnTerms(Corrections(), healthy.offsets.by_name, nothing, nothing)
     if healthy.encoding.unlike:
         return own
     errors = calibrated = data.observed - healthy.offsets.of_record - held_out.predicted
@@ -204,7 +205,7 @@ def _own_terms(
     if slopes:
         odd = {data.units[code] for code in np.unique(data.rows["unit"][~healthy.offsets.usual_records()])}
         offsets = own.offsets | {name: offset for name, offset in slopes.offsets.items() if name not in odd}
-        own = _OwnTerms(slopes.corrections, offsets, slopes.shift, slopes.optimism)
+        own = OwnTerms(slopes.corrections, offsets, slopes.shift, slopes.optimism)
         offset = by_record(data, own.offsets | slopes.offsets, 0.0)
         errors = data.observed - held_out.predicted - offset - slopes.shift + slopes.optimism
     width = held_out.scale * np.sqrt(held_out.widening)
@@ -237,7 +238,7 @@ class _Fitted:
     learner: Any
     predicted: np.ndarray  # for the training records
     bootstrap: bootstrap.Bootstrap
-    fold_learners: Sequence[Any]  # begins with one without each fold
+    fold_learners: Sequence[Any]  # one without each fold
     fit: Callable[[np.ndarray], Any]  # gives another learner, fitted to a mask of the records
 
 
@@ -258,13 +259,13 @@ def _fit_learner(
     learner = fit(slice(None))
     _as_stored(learner, name, x)  # so that one which can't be stored is refused before the refits
     predicted = np.ravel(learner.predict(x))
-    refits = Refits(unfitted, x, y, rng, n_jobs)
+    # Among a few cycles, a network that has seen one does not forget it in a short training on the others.
+    refits = Refits(unfitted, x, y, rng, n_jobs, warm=isinstance(unfitted, ScaledMLP) and not few_cycles)
     if options.method == "plain":
         result = bootstrap.plain(x, y, predicted, refits, options.n_bootstrap, rng)
     else:
-        refits.keep = bootstrap.MOST_FOLDS
         result = bootstrap.calibrated(x, y, predicted, together, refits, options.n_bootstrap, rng)
-    return _Fitted(name, learner, predicted, result, refits.kept, fit)
+    return _Fitted(name, learner, predicted, result, refits.fold_learners, fit)
 
 
 def _as_stored(learner: Any, name: str, x: np.ndarray) -> dict[str, Any]:
@@ -283,7 +284,7 @@ def _choose_learner(
     return name, make_learner(name, options.parameters)
 
 
-def _input_range(x: np.ndarray, target: Target) -> tuple[np.ndarray, np.ndarray]:
+def input_range(x: np.ndarray, target: Target) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest value of each input that the model will score."""
     low, high = np.quantile(x, [0.001, 0.999], axis=0)
     margin = _OUTSIDE_MARGIN * (high - low)

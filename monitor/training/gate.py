@@ -8,7 +8,7 @@ from monitor.model import Model
 from monitor.stats.forecast_comparison import spa_p_value
 from monitor.stats.intervals import anomalies, interval_score
 from monitor.stats.runs import Runs
-from monitor.training.encoding_fit import frames_in
+from monitor.training.draft import scores_of
 from monitor.training.training_set import TrainingSet
 
 _BURST = 32  # neighbouring records that tend to be flagged together
@@ -93,9 +93,7 @@ def _miss(flagged: np.ndarray, alpha: float) -> float:
 
 def _intervals(model: Model, data: TrainingSet, alpha: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Expected values, lower ends and upper ends, with the model's own offsets."""
-    offsets = model.offsets_of(data.units)[data.rows["unit"]]
-    places = model.corrections.places_of(data.units)[data.rows["unit"]]
-    scores = model.score(data.features, data.observed, alpha, offsets, frames_in(model, data), places, everywhere=True)
+    scores = scores_of(model, data, alpha, model.offsets_of(data.units), everywhere=True)
     return scores.expected, scores.lower, scores.upper
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from monitor.intervals.mlp import standardised, train_median_network
+from monitor.model import Model
 from monitor.stats.runs import Runs
 from monitor.stats.spread import are_of_kinds
 from monitor.training.corrections import by_record, fit_slopes, unit_noise
@@ -71,6 +72,22 @@ def refitted(
     if slopes:  # units of several sizes have noise of several sizes
         noise *= by_record(data, unit_noise(data, np.abs(errors) / noise), 1.0)
     levels = units.medians(residual - by_slopes, weight / noise)
+    centre = np.median(levels)
+    return RobustFit(residual - centre, units.spread(levels - centre) + by_slopes, noise, by_slopes)
+
+
+def fit_by(model: Model, data: TrainingSet) -> RobustFit:
+    """What a ``model`` makes of the records, which are as it learns them. That is far quicker than a first fit."""
+    x = np.clip(data.features, model.input_low, model.input_high)
+    units = Runs(data.rows["unit"])
+    places = model.corrections.places_of(data.units)[data.rows["unit"]]
+    predicted = model.predict(x)
+    residual = data.observed - predicted
+    by_slopes = model.corrections.shifts(places, predicted, x)
+    scale = model.table.regions.locate(x, predicted)[0] * model.corrections.noise_at(places)
+    levels = units.medians(residual - by_slopes, 1 / scale)
+    sizes = np.abs(residual - by_slopes - units.spread(levels)) / scale
+    noise = scale * max(float(np.median(sizes)), _SMALLEST_NOISE)
     centre = np.median(levels)
     return RobustFit(residual - centre, units.spread(levels - centre) + by_slopes, noise, by_slopes)
 

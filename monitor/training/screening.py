@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from monitor.encoding import SPREAD, Encoding
+from monitor.model import Model
 from monitor.settings import Target
 from monitor.stats.wild_readings import recorder_codes, wild
 from monitor.text import counted, listed
@@ -12,7 +13,7 @@ from monitor.training.encoding_fit import as_learned, fit_encoding, with_frames_
 from monitor.training.faulty_records import faulty_records, frozen_records
 from monitor.training.faulty_units import FEWEST_UNITS, faulty_units
 from monitor.training.offsets import Offsets, estimate_offsets
-from monitor.training.robust_fit import RobustFit, refitted, robust_fit
+from monitor.training.robust_fit import RobustFit, fit_by, refitted, robust_fit
 from monitor.training.training_set import TrainingSet
 
 FEWEST_RECORDS = 50  # for screening, and for any fit
@@ -55,6 +56,18 @@ def screen(data: TrainingSet, target: Target, seed: int, n_jobs: int) -> Screene
         data = data[np.isin(data.units, encoding.units)[data.rows["unit"]]]
     healthy = _without_faults(data, len(target.features), encoding, seed, n_jobs)
     return replace(healthy, left_out=sorted([*dead, *healthy.left_out]), notes=notes + healthy.notes)
+
+
+def screen_by(model: Model, given: TrainingSet, target: Target) -> Screened:
+    """The same, by a ``model`` that serves. The units that it left out stay out, and verdicts have struck others."""
+    left_out = model.provenance.left_out
+    given, notes = _without_wild_readings(given[~np.isin(given.units, left_out)[given.rows["unit"]]], target)
+    data, _ = as_learned(given, model.encoding)
+    fit = fit_by(model, data)
+    wrong = faulty_records(data, fit)
+    if wrong.any():
+        notes.append(_describe_records(data, wrong, fit))
+    return Screened(given[~wrong], estimate_offsets(data[~wrong], fit[~wrong]), model.encoding, left_out, notes)
 
 
 def _describe_dead(encoding: Encoding, target: Target) -> list[str]:

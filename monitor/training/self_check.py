@@ -22,7 +22,7 @@ from monitor.fleet.ticks import Pool
 from monitor.ledger.blocks import BLOCK, BLOCK_RECORDS, OPEN_BLOCK, close_blocks
 from monitor.ledger.periods import OPEN_PERIOD, cut_periods
 from monitor.model import Found
-from monitor.settings import Settings, Verdicts
+from monitor.settings import Settings, Target, Verdicts
 from monitor.state import Schema, Units
 from monitor.stats.runs import Runs
 from monitor.training.draft import HeldOutFit, draft_baseline
@@ -30,6 +30,7 @@ from monitor.training.training_set import TrainingSet
 
 FEWEST_PERIODS = 6  # to measure limits on; a shorter history is cut into _PARTS
 
+_TARGETS_SHARING = 4
 _PARTS = 24
 _MOST_KEPT = 6000  # periods in a model, of all series, which then takes half a megabyte more
 _FOLDS = 5
@@ -53,8 +54,8 @@ class SelfCheck:
     def __init__(self, fit: HeldOutFit, draft: Baseline, settings: Settings) -> None:
         self._fit = fit
         self._draft = draft
-        self._settings = settings
         self._target = settings.target(fit.model.target)
+        self._settings = settings_of_check(settings, self._target)
         self._units = self._new_units(draft.units, [OPEN_BLOCK, OPEN_PERIOD, recent.RECENT])
         self._left_out = [draft.index_of[name] for name in fit.model.provenance.left_out]
         self._gross = _GROSS * np.nanmax(np.abs(fleet_values(fit.blocks, draft, fit.blocks["slot"])[:, recent.LEVEL]))
@@ -198,6 +199,11 @@ class SelfCheck:
             )
             for last in latest.values()
         ]
+
+
+def settings_of_check(settings: Settings, target: Target) -> Settings:
+    """Targets share the rate of false alarms. A check gives each a fixed share, so no model depends on the others."""
+    return settings.model_copy(update={"targets": _TARGETS_SHARING * [target]})
 
 
 def _normal_optimism(

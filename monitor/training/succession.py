@@ -12,7 +12,7 @@ from monitor.settings import Settings
 from monitor.stats.runs import Runs
 from monitor.training.draft import residuals_of, unit_means
 from monitor.training.encoding_fit import with_frames_of
-from monitor.training.self_check import FEWEST_PERIODS, with_limits, with_units
+from monitor.training.self_check import FEWEST_PERIODS, settings_of_check, with_limits, with_units
 from monitor.training.training_set import TrainingSet, UnitRows
 
 
@@ -33,8 +33,15 @@ def succeeding(model: Model, serving: Model, data: TrainingSet, periods: UnitRow
     moved = np.zeros(len(new.units))
     moved[present] = _moves(model, serving, data)[present]
 
+    is_refreshed = model.provenance.refreshes > 0
+    if is_refreshed:  # it has the serving model's baseline
+        level = new.series[LEVEL.name]
+        series = new.series | {LEVEL.name: replace(level, normals=level.normals - moved)}
+        new = replace(new, series=series, periods=_less(new.periods, moved))
     if periods and old.model_error <= FAR_WORSE * new.model_error:
-        new = _with_limits_of(periods, moved, new, settings)
+        least_blocks = new.period_count * new.period_blocks * (1 if is_refreshed else 2)
+        check = settings_of_check(settings, settings.target(model.target))
+        new = _with_limits_of(periods, moved, new, least_blocks, check)
     if old.hours > model.baseline.hours:  # a sample has too few long stretches to show how long a sensor stands still
         new = replace(new, still_limits=old.still_limits)
     carried = moved + np.append(old.series[LEVEL.name].carried, 0.0)[old.places_of(new.units)]
@@ -56,19 +63,24 @@ def _moves(model: Model, serving: Model, data: TrainingSet) -> np.ndarray:
     return moves
 
 
-def _with_limits_of(periods: UnitRows, moved: np.ndarray, baseline: Baseline, settings: Settings) -> Baseline:
-    """Unless they show no more than the sample did. ``moved`` is how far each unit's predictions have."""
+def _less(periods: np.ndarray, moved: np.ndarray) -> np.ndarray:
+    """The PERIODs as they would be if each unit's predictions had ``moved``."""
+    periods = periods.copy()
+    for name in ("mean", "normal"):
+        periods[name] -= moved[periods["unit"]] * (periods["series"] == 0)
+    return periods
+
+
+def _with_limits_of(
+    periods: UnitRows, moved: np.ndarray, baseline: Baseline, least_blocks: float, settings: Settings
+) -> Baseline:
+    """Unless they have too few blocks to show more than the ``baseline`` rests on."""
     rows = periods.rows.copy()
     rows["unit"] = baseline.places_of(periods.units)[rows["unit"]]
     is_level = rows["series"] == 0
-    if (
-        is_level.sum() < FEWEST_PERIODS
-        or rows["blocks"][is_level].sum() < 2 * baseline.period_count * baseline.period_blocks
-    ):
+    if is_level.sum() < FEWEST_PERIODS or rows["blocks"][is_level].sum() < least_blocks:
         return baseline
-    for name in ("mean", "normal"):
-        rows[name] -= moved[rows["unit"]] * is_level
-    rows = rows[np.lexsort((rows["time"], rows["unit"], rows["series"]))]
+    rows = _less(rows, moved)[np.lexsort((rows["time"], rows["unit"], rows["series"]))]
     measured = with_limits(baseline, rows, np.zeros(len(moved)), settings)
     if measured is None:
         return baseline

@@ -36,7 +36,7 @@ class UnitRows:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, rows: np.ndarray) -> Self:
+    def __getitem__(self, rows: np.ndarray | slice) -> Self:
         return replace(self, rows=opaque(self.rows)[rows].view(self.rows.dtype))
 
     def of_unit(self, name: str) -> np.ndarray:

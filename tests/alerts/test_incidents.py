@@ -51,8 +51,8 @@ def test_the_sentences(models):
 def test_the_sizes_of_the_batches_change_nothing(models):
     whole, cut = (replayed(models, recent("offset", 7.0), pieces) for pieces in (1, 97))
     assert alerts(whole) == alerts(cut)
-    assert pack(whole.watches[""]) == pack(cut.watches[""])
-    assert unpack(pack(whole.watches[""]), FleetWatch).incidents == whole.incidents
+    assert pack(whole.desk.watches[""]) == pack(cut.desk.watches[""])
+    assert unpack(pack(whole.desk.watches[""]), FleetWatch).incidents == whole.incidents
 
 
 @pytest.mark.parametrize(("field", "blamed"), [(AIR, AIR), (BEARING, BEARING)])

@@ -17,9 +17,9 @@ from monitor.diagnose.diagnosis import Diagnosis, Suspect
 from monitor.diagnose.wander import Wander, wander_of
 from monitor.fleet.typical import Typical
 from monitor.ledger.meaning import residual_meaning
+from monitor.report.fit_summary import print_fit
 from monitor.report.standings import open_diagnoses, ranked_units, standings
 from monitor.report.terminal import diagnosis_lines
-from monitor.report.tolerances import print_tolerances
 from monitor.service.unit_metrics import alert_metrics
 from tests.alerts.site import AIR, BEARING, DAY, OIL, START, alerts, days, recent, replayed, settings, with_error
 
@@ -165,13 +165,13 @@ def test_other_settings_grade_an_open_diagnosis_anew_and_lose_nothing(models):
 
 
 def test_fit_prints_the_tolerances_and_warns_of_one_that_is_too_wide(models, capsys, caplog):
-    print_tolerances(models, settings(fields={OIL: {"tolerance": {"above": "2%"}}}))
+    print_fit(models, settings(fields={OIL: {"tolerance": {"above": "2%"}}}))
     rows = capsys.readouterr().out
     assert re.search(rf"{BEARING} +1\.\d .*{OIL} +2% above, as set .*{AIR} +1\.?\d?, shared", rows, re.DOTALL)
     assert not caplog.records
     level = models[0].baseline.series["level"]
     wandering = replace(models[0].baseline, series={"level": replace(level, wander_sizes=level.wander_sizes * 20)})
-    print_tolerances([replace(models[0], baseline=wandering)], settings())
+    print_fit([replace(models[0], baseline=wandering)], settings())
     assert f"In effect unwatched, since the tolerance is over half of the usual range: {BEARING}" in caplog.text
 
 

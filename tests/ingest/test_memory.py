@@ -71,7 +71,7 @@ def lagging_fleet(seed, units=6, length=2000):
 def test_training_and_scoring_see_the_same_averages():
     batch = lagging_fleet(0)
     pieces = [batch[start : start + 777] for start in range(0, len(batch), 777)]
-    sample = history_of(SETTINGS, pieces)[Key("y", "")]
+    sample = history_of(SETTINGS, pieces).samples[Key("y", "")]
     assert np.array_equal(sample.features[:, 1:], averages(batch).astype(np.float32))
 
 

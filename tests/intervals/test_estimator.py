@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -80,7 +82,7 @@ def test_the_cache_matches_the_exact_convolution():
     x, y = line(3000, 0)
     fitted = 2 * x[:, 0]
     refits = fitted + np.outer(rng.standard_normal(40), 0.05 + x[:, 0])
-    table = bootstrap.plain(x, y, fitted, lambda resamples: refits, 40, rng).table
+    table = bootstrap.plain(x, y, fitted, SimpleNamespace(resamples=lambda rows: refits), 40, rng).table
     for alpha in (0.2, 0.05, 0.01):
         cached = np.column_stack(table.lookup(x[:100], fitted[:100], alpha)[:2]) - fitted[:100, None]
         exact = np.array([exact_offsets(y - fitted, own - own.mean(), alpha) for own in refits.T[:100]])

@@ -45,7 +45,7 @@ def test_the_training_sample_outlives_its_topics_retention(deployment):
 
 def test_retraining_keeps_the_history_even_after_a_restart_without_the_model_directory(deployment, model, tmp_path):
     deployment.reconfigure(model={"learner": "linear", "parameters": {}})
-    history = history_of(deployment.settings, [fly(20_000, seed=3, faulty=())])
+    history = history_of(deployment.settings, [fly(20_000, seed=3, faulty=())]).samples
     save_models(tmp_path, [model], history)
     first = deployment.start("--model", tmp_path).ready()
     first.wait(lambda: any(own.key.startswith(b"sample/") for own in deployment.read(deployment.topics.models)), "copy")

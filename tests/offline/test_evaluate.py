@@ -6,8 +6,9 @@ import pytest
 from scipy.stats import chi2
 
 from benchmarks.common import changed
-from monitor.commands import offline
 from monitor.store.codec import pack
+from monitor.workflows import evaluating
+from monitor.workflows.progress import stages
 from tests.offline.fleet import DAY, ENTRIES, NOTE, SETTINGS, START, add, iso, logged_site, site, write_log
 from tests.support import monitor
 from tools.daemon import write_config
@@ -52,7 +53,7 @@ def test_it_finds_growing_faults_misses_lightning_and_takes_no_repair_for_a_faul
 def test_the_terminal_gives_the_answer_and_keeps_notes_as_text(logged):
     text = monitor("evaluate", *logged).stdout
     assert "Log entries: 2 found, 1 missed." in text and "(Lightning): missed." in text and "days ahead" in text
-    assert "False diagnoses: 0, or 0 in 1,000 unit-hours (95% interval 0 to 0.32). The setting is 0.001." in text
+    assert "Unexplained diagnoses: 0, or 0 in 1,000 unit-hours (95% interval 0 to 0.32). The setting is 0.001." in text
     assert "\x1b" not in text and "<script>" in text
 
 
@@ -89,26 +90,19 @@ def test_score_finds_an_error_of_one_and_a_half_times_the_stated_size_and_not_a_
     assert found["diagnoses"][0]["opened"] < iso(100) and found["diagnoses"][1]["opened"] < iso(130)
 
 
-def test_nothing_from_after_the_split_reaches_the_fit(tmp_path, monkeypatch):
+def test_nothing_from_after_the_split_reaches_the_fit(tmp_path):
     fits = []
-    fit_sets = offline.fit_sets
-
-    def recorded(history, settings, maintenance, n_jobs, batches, now, on_progress):
-        fits.append(fit_sets(history, settings, maintenance, n_jobs, batches))
-        return fits[-1]
-
-    monkeypatch.setattr(offline, "fit_sets", recorded)
     frame = logged_site()
     later = frame["time"] >= START + 70 * DAY
     changed_later = pd.concat([frame.assign(y=frame["y"] + 3 * later), frame[later].assign(unit="new")])
     for records, entries in ((frame, ENTRIES), (changed_later, [*ENTRIES, ("T0", 70.5, "")]), (frame, ENTRIES[1:])):
         settings = changed(SETTINGS, maintenance=write_log(tmp_path / "log.csv", entries))
-        offline.evaluate(
-            settings, [saved(records, tmp_path / "site.parquet")], iso(70), offline.Outputs(True, None, None)
-        )
-    same, altered, without_entry = (pack(replace(model, skops=None)) for (model,) in fits)  # skops names at random
+        with stages() as progress:
+            paths = [saved(records, tmp_path / "site.parquet")]
+            fits += evaluating.evaluate(settings, paths, evaluating.Options(iso(70)), progress).replay.serving.values()
+    same, altered, without_entry = (pack(replace(model, skops=None, created=0)) for model in fits)  # skops names vary
     assert same == altered != without_entry
-    assert fits[0][0].provenance.last_time < START + 70 * DAY
+    assert fits[0].provenance.last_time < START + 70 * DAY
 
 
 def test_the_order_of_rows_and_files_changes_nothing(logged, result, tmp_path):

@@ -140,7 +140,7 @@ def test_an_old_entry_that_comes_late_spares_a_newer_fault():
 
 def test_the_time_before_an_entry_is_not_learned():
     log = Log([Entry("t0", at(50), at(52))])
-    (data,) = history_of(SETTINGS, [days(site(), 0, 80)], maintenance=log).values()
+    (data,) = history_of(SETTINGS, [days(site(), 0, 80)], maintenance=log).samples.values()
     kept = (data.rows["time"][data.of_unit("T0")] - START) / DAY
     assert np.array_equal(np.unique(kept.astype(int)), [*range(20), *range(52, 80)])
     with pytest.raises(InputError, match=r"maintenance\.before"):

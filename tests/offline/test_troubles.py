@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 from benchmarks.common import batch_of, changed
 from monitor.diagnose.listing import list_diagnoses
 from monitor.maintenance import Entry, Log
-from monitor.offline.assessment import assess
+from monitor.offline.assessment import Exposure, assess
 from monitor.offline.history import fit_on_history, history_of
 from monitor.offline.replay import Replay
 from monitor.report.input_health import InputHealth
@@ -145,7 +145,7 @@ def test_the_sizes_of_the_batches_change_nothing(trouble):
 def test_what_the_logger_made_up_is_not_learned_from(trouble, seed):
     frame = farm(seed).query("index < 10").copy()
     trouble(frame, during(frame, "T5", 4, 7))
-    data = history_of(SETTINGS, [batch_of(SETTINGS, frame)])[Key("oil", "")]
+    data = history_of(SETTINGS, [batch_of(SETTINGS, frame)]).samples[Key("oil", "")]
     assert 0 <= len(data) - (len(frame) - 3 * 144) <= 4
 
 
@@ -226,14 +226,15 @@ def test_only_a_failure_of_its_own_part_closes_a_diagnosis_and_no_visit_counts(s
     replay, _ = replayed(models(seed), frame, [*entries, entry("T1", 33, is_visit=True)])
     (diagnosis,) = list_diagnoses(replay.findings)
     assert (diagnosis.cause, diagnosis.closed, diagnosis.episode) == ("repaired", START + 38 * DAY, 1)
-    assert [outcome.entry for outcome in assess(replay).outcomes] == entries[1:]
+    exposure = Exposure(dict.fromkeys(("T1", "T3"), (START, replay.last_time())), 0, {}, {})
+    assert [outcome.entry for outcome in assess(replay.desk, replay.engine.log, exposure).outcomes] == entries[1:]
 
 
 def test_only_a_failure_takes_the_time_before_it_out_of_its_parts_training():
     settings = changed(SETTINGS, maintenance={"before": "5d"})
     batch = batch_of(settings, farm(0).query("index < 10"))
     log = Log([entry("T1", 8, is_visit=True), entry("T2", 8, fields=("oil",))])
-    history = history_of(settings, [batch], maintenance=log)
+    history = history_of(settings, [batch], maintenance=log).samples
     work = 2 * 15
     assert {key.target: len(batch) - len(data) for key, data in history.items()} == {
         "power": work,

@@ -26,7 +26,7 @@ YEAR = 365 * 86400
 @pytest.fixture(scope="module")
 def history():
     batch = fly(40_000, seed=3, faulty=(), aircraft=8)
-    return history_of(QUICK, [replace(batch, time=batch.time - YEAR)])[KEY]
+    return history_of(QUICK, [replace(batch, time=batch.time - YEAR)]).samples[KEY]
 
 
 @pytest.fixture
@@ -65,7 +65,7 @@ def test_new_conditions_add_to_the_history_and_a_changed_relation_replaces_it(re
     scheduler = replay.scheduler
     drifting = Outlook(model=model.version, moving=moving, units=8, live_error=1e3)
     scheduler.observe({KEY: drifting}, replay.serving)
-    new = history_of(QUICK, [fly(20_000, faulty=(), aircraft=8)])[KEY]
+    new = history_of(QUICK, [fly(20_000, faulty=(), aircraft=8)]).samples[KEY]
     new.rows["epoch"] = scheduler.progress[KEY].epoch
     scheduler.add(Contribution(*KEY, model.features, new, []))
     job = scheduler.next_job({KEY: replace(drifting, eligible=len(new))}, replay.controls, 0.0)
@@ -94,7 +94,7 @@ def test_the_history_does_not_fade_like_other_epochs(history):
 
 def test_a_kept_history_of_one_cycle_a_unit_gives_the_limits_that_it_gave_at_first():
     batches = [fleet.records(f"u{number}", 1000, number, 0.01 * number) for number in range(8)]
-    (given,) = history_of(fleet.SETTINGS, batches).values()
+    (given,) = history_of(fleet.SETTINGS, batches).samples.values()
     sample = Sample(100_000)
     sample.replace_history(given, 1)
     jobs = [

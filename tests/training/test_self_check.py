@@ -19,7 +19,7 @@ def batches(frame):
 
 
 def test_a_day_is_held_out_in_all_units_at_once():
-    (data,) = history_of(SETTINGS, batches(site())).values()
+    (data,) = history_of(SETTINGS, batches(site())).samples.values()
     day = data.rows["time"] // DAY
     spans = data.spans()
     assert len(np.unique(spans)) > 10

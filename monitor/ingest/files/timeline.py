@@ -71,6 +71,10 @@ class Timeline:
         runs = [run for _, run in self.sections[DATED]]
         return float(min(run.mark_times[0] for run in runs)), max(run.last_time for run in runs)
 
+    @property
+    def last_time(self) -> float:
+        return max((run.last_time for runs in self.sections.values() for _, run in runs), default=-np.inf)
+
     def median_time(self) -> float:
         """To within a few hundred rows."""
         return float(np.median(np.concatenate([run.mark_times for _, run in self.sections[DATED]])))

@@ -1,4 +1,4 @@
-"""What `fit` says of each field's tolerance."""
+"""What `fit` prints: a row for each field, with its tolerance, and what the fit found in its own history."""
 
 import logging
 from collections.abc import Sequence
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from monitor.diagnose.wander import least_tolerance, usual_range, wander_of
 from monitor.model import Model
 from monitor.report import terminal
+from monitor.report.self_check import self_check_lines
 from monitor.settings import FieldSettings, Settings
 from monitor.text import listed, rounded
 
@@ -13,15 +14,22 @@ log = logging.getLogger(__name__)
 
 _UNWATCHED = 0.5  # of the usual range; so large an error shows in the raw readings
 _LEAST_SHARE_OF_READING = 0.05  # that such a tolerance must be too, since a steady field has hardly any range
+_HEADER = ["Field", "Tolerance", "Usual range", "Error bound", "Records", "Units", "Learner"]
 
 
-def print_tolerances(models: Sequence[Model], settings: Settings) -> None:
-    """Of the typical unit. It warns of those that are so wide that the field is in effect unwatched."""
+def print_fit(models: Sequence[Model], settings: Settings) -> None:
+    """The tolerances are the typical unit's. It warns of those that leave a field in effect unwatched."""
     judging = [model for model in models if model.baseline]
-    if not judging:
-        return
-    rows = [*(_target_row(model, settings) for model in judging), *_feature_rows(judging, settings)]
-    terminal.stdout().print(terminal.table(["Field", "Tolerance", "Usual range"], rows, (2,)))
+    rows = [*(_target_row(model, settings) for model in models), *_feature_rows(judging, settings)]
+    terminal.stdout().print(terminal.table(_HEADER, rows, numeric=(2, 3, 4, 5)))
+    sentences = ["The error bound is on the mean absolute error, over many cycles in conditions like these."]
+    if settings.alerts.tolerance_factor != 1:
+        sentences.append(f"alerts.tolerance_factor multiplies each tolerance by {settings.alerts.tolerance_factor:g}.")
+    if unlike := sorted({model.target for model in models if model.encoding.unlike}):
+        how = "so each is judged on its own past alone"
+        sentences.append(f"Units differ far more than each varies in {listed(unlike)}, {how}.")
+    for sentence in (*sentences, *self_check_lines(models, settings)):
+        print(terminal.printable(sentence))
     too_wide = [text for model in judging if (text := _too_wide(model, settings.field(model.target)))]
     if too_wide:
         log.warning(
@@ -32,8 +40,12 @@ def print_tolerances(models: Sequence[Model], settings: Settings) -> None:
 
 
 def _target_row(model: Model, settings: Settings) -> list[object]:
-    default = rounded(wander_of(model).tolerance)
-    return [model.key, _described(settings.field(model.target), default), rounded(usual_range(model, -1))]
+    origin = model.provenance
+    tolerance = "no verdicts"
+    if model.baseline:
+        tolerance = _described(settings.field(model.target), rounded(wander_of(model).tolerance))
+    sizes = rounded(usual_range(model, -1)), f"{model.risk_bound:.4g}"
+    return [model.key, tolerance, *sizes, f"{origin.records:,}", f"{origin.units:,}", origin.learner]
 
 
 def _feature_rows(models: Sequence[Model], settings: Settings) -> list[list[object]]:
