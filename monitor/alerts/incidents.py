@@ -27,6 +27,7 @@ from monitor.ledger.blocks import BLOCK_RECORDS
 from monitor.model import Model
 from monitor.settings import Settings
 from monitor.state import Key
+from monitor.stats.spread import median
 from monitor.text import A_YEAR, DAY, stable_hash
 
 _LIMITS = {1: 3.0, 3: 1.3, 9: 1.0}  # for the median of so many ticks, in what the fleet ordinarily reaches
@@ -253,8 +254,10 @@ def _reason(
     }
     found = None
     for reason, ratio in ratios.items():
-        is_beyond = any(np.median(ratio[-count:]) > limit for count, limit in _LIMITS.items() if count <= len(ratio))
-        lasts = reason == so_far and max(np.median(ratio), ratio[-1]) > 0.5
+        if ratio.max() <= 0.5:  # as nearly always
+            continue
+        is_beyond = any(median(ratio[-count:]) > limit for count, limit in _LIMITS.items() if count <= len(ratio))
+        lasts = reason == so_far and max(median(ratio), ratio[-1]) > 0.5
         if found is None and (is_beyond or lasts):
             calm = np.flatnonzero(ratio[:-1] < min(ratio[-1] / 2, 1))
             found = reason, ticks[calm[-1] + 1 if len(calm) else 0].start

@@ -4,8 +4,9 @@ This runs in the engine. The looking is slower, so it is handed out as a ``Look`
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from monitor.ledger.frames import own_frame
 from monitor.settings import Settings, Target
 from monitor.state import Column, DocumentSchema, TableSchema, Units, row_type
 from monitor.stats.compiled import array, compiled, inlined, scalar
+
+T = TypeVar("T")
 
 # Records are kept in pairs of neighbours, whose steps show a noisy field. So these three are even.
 MOST_KEPT = 128  # more hardly changes a diagnosis: neighbouring records have much the same error
@@ -78,6 +81,13 @@ class Look:
     models: Sequence[Predictor | None]  # for each of the settings' targets; none if there is to be no search
     frames: Sequence[np.ndarray | None] = ()  # the unit's, likewise
     spans: Sequence[Span] = ()  # that have been measured up to this record
+    _results: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
+
+    def once(self, key: Hashable, work: Callable[[], T]) -> T:
+        """Its copies share the result, so trying several tolerances repeats no search."""
+        if key not in self._results:
+            self._results[key] = work()
+        return cast(T, self._results[key])
 
     def served(self) -> list[tuple[int, Target, Predictor]]:
         """The targets that have a model, with their places."""

@@ -51,6 +51,10 @@ def _faulty_stretch(verdicts: Sequence[Finding], look: Look) -> np.ndarray:
 
 def _checks(look: Look, recent: np.ndarray, basis: str) -> dict[str, Check]:
     """For each target that has any, its complete records among the ``recent`` ones."""
+    return dict(look.once((recent.tobytes(), basis), lambda: _new_checks(look, recent, basis)))
+
+
+def _new_checks(look: Look, recent: np.ndarray, basis: str) -> dict[str, Check]:
     kept = look.kept
     if kept is None:
         return {}

@@ -116,7 +116,8 @@ def _wrong_sensor(
     # A gain can make a residual swing both ways, which the detector calls noisy.
     moved = {verdict.target for verdict in verdicts if verdict.reason in ("high", "low", "noisy")}
     inside = _inside_range(checks)
-    corrections = _fitting_corrections(inside, moved & inside.keys(), blameless)
+    search = (tuple(map(id, checks.values())), frozenset(moved))  # the look keeps those checks
+    corrections = look.once(search, lambda: _fitting_corrections(inside, moved & inside.keys(), blameless))
     corrected = unexplained
     if corrections:
         shifts = {name: check.residual - corrections[0].residuals[name] for name, check in inside.items()}
