@@ -3,7 +3,7 @@ FROM python:3.12-slim AS build
 WORKDIR /src
 COPY pyproject.toml README.md ./
 COPY monitor monitor
-RUN python -m venv /opt/monitor && /opt/monitor/bin/pip install --no-cache-dir .
+RUN python -m venv /opt/monitor && /opt/monitor/bin/pip install --no-cache-dir '.[msk]'
 
 FROM python:3.12-slim
 COPY --from=build /opt/monitor /opt/monitor

@@ -7,9 +7,10 @@ import os
 import signal
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from monitor import __version__
 from monitor.errors import InputError
@@ -18,7 +19,17 @@ if TYPE_CHECKING:
     from monitor.commands.daemons import Daemon
     from monitor.settings import Settings
 
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except EOFError as error:  # Typer takes it for the end of a prompt, and says only "Aborted!"
+            raise RuntimeError(f"a file or a pipe has ended too soon: {error}") from error
+
+
 app = typer.Typer(
+    cls=_Commands,
     help="Finds the faulty sensor in a fleet. Results go to standard output, and logs to standard error.",
     no_args_is_help=True,
     add_completion=False,
@@ -189,7 +200,9 @@ def run(
     state: State = None,
 ) -> None:
     """Run the daemon, on Kafka or on files."""
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # until the daemon is up and has work to finish
+    # Until the daemon is up, it has no work to finish. An exception could be lost in the compiler's callbacks.
+    signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
     from monitor.commands import online
 
     if files != bool(paths) or ((exit_when_done or follow or state) and not files):
@@ -198,7 +211,8 @@ def run(
         raise InputError("--pin needs --model.")
     if follow and (exit_when_done or not state):
         raise InputError("--follow needs --state, and is never done.")
-    online.run(_settings(config), model, pin, online.OnFiles(paths, exit_when_done, follow, state) if paths else None)
+    on_files = online.OnFiles(paths, exit_when_done, follow, state) if paths else None
+    online.run(config, _settings(config), model, pin, on_files)
 
 
 @app.command()
@@ -407,7 +421,15 @@ def reopen(config: Config, alert: AlertId, note: Note = "", state: State = None)
     alerts.answer(_daemon(config, state), alert, "open", note)
 
 
+def _on_unraisable(lost: Any) -> None:
+    """Python drops an exception that is raised in a finaliser, and the compiler runs many. Ctrl-C must still work."""
+    if isinstance(lost.exc_value, KeyboardInterrupt):
+        os._exit(128 + signal.SIGINT)
+    sys.__unraisablehook__(lost)
+
+
 def main() -> None:
+    sys.unraisablehook = _on_unraisable
     # The matrices are small, so BLAS threads only spin. This must be said before NumPy loads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):

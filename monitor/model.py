@@ -49,6 +49,7 @@ class Provenance:
     holds_from: float | None = None  # after a drift: earlier records are of a fleet that it does not describe
     found: list[Found] | None = None  # None if it did not check itself
     digest: str = ""  # of all that a fit on files was made from; the same again would give the same model
+    screened_out: int = 0  # records of its sample
     recipe: str = ""  # ModelSettings.recipe
     refresh_until: float | None = None  # the history is then twice as long as that of the last fit from scratch
     refreshes: int = 0  # since that fit; see training/refresh.py

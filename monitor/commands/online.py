@@ -22,6 +22,7 @@ from monitor.report.terminal import print_fleet, printable
 from monitor.service.daemon import from_thread, run_daemon, until_stopped
 from monitor.service.following import follow_files, stamps_in
 from monitor.service.local import forgetful_replay, obey_for_ever, run_locally
+from monitor.service.reloading import Reloader
 from monitor.service.session import run_on_kafka
 from monitor.service.status import DaemonStatus
 from monitor.settings import Settings
@@ -56,7 +57,8 @@ class OnFiles:
     state: Path | None
 
 
-def run(settings: Settings, directory: Path | None, pin: bool, files: OnFiles | None) -> None:
+def run(config: Path, settings: Settings, directory: Path | None, pin: bool, files: OnFiles | None) -> None:
+    reloader = Reloader(config, settings)
     settings = settings.without_training() if pin else settings
     if settings.training.enabled:
         check_learner(settings.model.learner, settings.model.parameters)
@@ -68,7 +70,7 @@ def run(settings: Settings, directory: Path | None, pin: bool, files: OnFiles | 
             settings = as_in_files(settings, list(stamps_in(files.paths)), may_find_text=not seeds)
     elif files:
         settings = as_in_files(settings, files.paths, may_find_text=not seeds)
-    status = DaemonStatus(settings, directory, configured_log(settings))
+    status = DaemonStatus(settings, directory, configured_log(settings), reload=reloader.reload)
     if files is None:
         check_settings(settings.kafka)
         run_daemon(status, lambda stopping, address: run_on_kafka(status, seeds, stopping))

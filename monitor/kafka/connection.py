@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
+from importlib.util import find_spec
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -27,6 +28,7 @@ PATIENCE = 30.0
 HEADROOM = 100_000  # bytes beyond a message's value, for its key and headers
 BATCH_BYTES = 500_000  # half of what a topic accepts by default
 
+_IDLE_MS = 180_000  # Azure drops a connection that has been idle for 240 s, and tells nobody
 _STOP_SECONDS = 3
 _ATTEMPT_SECONDS = 8  # after this, another broker is more likely to answer
 _PAUSE_SECONDS = 0.2
@@ -92,6 +94,8 @@ def check_settings(kafka: Kafka) -> None:
             raise InputError("kafka.bootstrap_servers: expected host:port, or several with commas between them.")
     if "SSL" in kafka.security_protocol:
         tls_context(kafka)
+    if kafka.oauth_aws_region and not find_spec("aws_msk_iam_sasl_signer"):
+        raise InputError("kafka.oauth_aws_region needs the extra `msk`. In the clone, run: pip install '.[msk]'")
 
 
 def _servers(kafka: Kafka) -> list[str]:
@@ -112,6 +116,8 @@ def client_options(kafka: Kafka) -> dict[str, Any]:
         "client_id": kafka.group_id,
         "security_protocol": kafka.security_protocol,
         "request_timeout_ms": int(PATIENCE * 1000),
+        "connections_max_idle_ms": _IDLE_MS,
+        "metadata_max_age_ms": _IDLE_MS,
     }
     if "SSL" in kafka.security_protocol:
         options["ssl_context"] = tls_context(kafka)

@@ -2,11 +2,10 @@
 
 import asyncio
 
-import msgspec
-
 from monitor.diagnose.listing import View
 from monitor.errors import InputError
 from monitor.kafka.cluster import partition_counts
+from monitor.kafka.commands import command_message
 from monitor.kafka.connection import PATIENCE, admin_client, new_consumer, new_producer, started
 from monitor.kafka.message_check import DryRun, check_messages
 from monitor.kafka.reading_state import read_state, read_view
@@ -45,7 +44,8 @@ async def shared_now(settings: Settings) -> Shared:
 async def send_command(settings: Settings, command: Command) -> None:
     await _require_topics(settings)
     async with started(new_producer(settings.kafka, enable_idempotence=False, acks="all")) as producer:
-        sending = producer.send_and_wait(Topics(settings).commands, msgspec.json.encode(command), partition=0)
+        key, value = command_message(command)
+        sending = producer.send_and_wait(Topics(settings).commands, value, key, partition=0)
         await asyncio.wait_for(sending, PATIENCE)
 
 

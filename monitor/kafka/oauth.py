@@ -1,4 +1,4 @@
-"""Tokens for SASL OAUTHBEARER: from an OIDC endpoint with client credentials, or from a command."""
+"""Tokens for SASL OAUTHBEARER: from an OIDC endpoint with client credentials, from a command, or from AWS IAM."""
 
 import asyncio
 import base64
@@ -24,6 +24,7 @@ _LIFETIME_SHARE = 0.5  # a broker ends the connection when its token expires, so
 _UNSTATED_LIFETIME_SECONDS = 60  # enough for the connections of one start to share a token
 _TOKEN = re.compile(r"[A-Za-z0-9._~+/=-]+")  # what SASL can carry
 _LONGEST_REASON = 300
+_SOURCES = ("oauth_token_url", "oauth_aws_region", "oauth_token_command")
 
 
 class NoToken(KafkaError):
@@ -54,12 +55,14 @@ class Tokens(AbstractTokenProvider):
             return self._token
 
     async def _renew(self) -> None:
-        source = "kafka.oauth_token_url" if self.kafka.oauth_token_url else "kafka.oauth_token_command"
+        source = next(f"kafka.{key}" for key in _SOURCES if getattr(self.kafka, key))
         lifetime = None
         try:
             async with asyncio.timeout(_PATIENCE_SECONDS):
                 if self.kafka.oauth_token_url:
                     token, lifetime = await _ask_endpoint(self.kafka)
+                elif self.kafka.oauth_aws_region:
+                    token, lifetime = await asyncio.to_thread(_sign_for_msk, self.kafka.oauth_aws_region)
                 else:
                     token = await _run_command(self.kafka.oauth_token_command)
         except TimeoutError:
@@ -103,6 +106,19 @@ def _endpoint_context(kafka: Kafka) -> ssl.SSLContext:
     context = trusting(kafka.ca_file, "kafka.ca_file")
     context.load_default_certs()
     return context
+
+
+def _sign_for_msk(region: str) -> tuple[str, float]:
+    """The token and its lifetime, with whatever credentials AWS's own library finds."""
+    from aws_msk_iam_sasl_signer import MSKAuthTokenProvider
+
+    try:
+        token, expires_ms = MSKAuthTokenProvider.generate_auth_token(region)
+    except Exception as error:  # without credentials, it fails with an AttributeError
+        raise NoToken(
+            f"kafka.oauth_aws_region gave no token, most likely for lack of AWS credentials: {error}"
+        ) from None
+    return token, expires_ms / 1000 - time.time()
 
 
 async def _run_command(command: list[str]) -> str:

@@ -65,6 +65,7 @@ class Outbox:
     gone: list[tuple[str, str]] = field(default_factory=list)
     moved_away: int = 0  # of those
     has_answers: bool = False  # that the findings have yet to take in
+    has_new_rules: bool = False  # tolerances and limits, likewise
     arrived: Findings = field(default_factory=dict)  # of the units that have come from other partitions
     commands: list[Message] = field(default_factory=list)
     watches: dict[str, FleetWatch] = field(default_factory=dict)  # by group; only partition 0 has any

@@ -8,7 +8,6 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import msgspec
 import numpy as np
 from aiokafka import TopicPartition
 
@@ -27,6 +26,7 @@ from monitor.ingest.batch import Batch
 from monitor.ingest.cells import label
 from monitor.ingest.messages.decoder import MessageDecoder
 from monitor.ingest.messages.keys import key_name
+from monitor.kafka.commands import command_message
 from monitor.kafka.continuity import Gap, after_reading
 from monitor.kafka.moves import Arrival, Moves, UnitsPending
 from monitor.kafka.outbox import Outbox
@@ -230,7 +230,7 @@ class Partition:
             size = _COMMAND_BYTES // (6 * self._settings.limits.name_length)  # JSON may take six bytes for a letter
             for start in range(0, len(names), size):
                 command = Command("moved", partition=arrival.source, units=names[start : start + size])
-                self.outbox.commands.append((None, msgspec.json.encode(command)))
+                self.outbox.commands.append(command_message(command))
             log.info("Partition %d: %d units have come from partition %d", self.number, len(moved), arrival.source)
         self.position = replace(self.position, awaits_units=False)
 
@@ -288,6 +288,7 @@ class Partition:
     def has_news(self) -> bool:
         outbox = self.outbox
         has_output = outbox.records or outbox.changes or outbox.gone or outbox.commands or outbox.watches
+        has_output = has_output or outbox.has_new_rules
         return not (self._revived or self.held) and bool(self.position != self.committed or has_output)
 
     async def commit(
@@ -323,6 +324,8 @@ class Partition:
         if outbox.has_answers:
             findings, events = with_answers(findings, self._answers, incidents)
             outbox.add_events(events)
+        if outbox.has_new_rules:
+            outbox.changes[:0] = regrading(findings, self._settings)
         for start in range(0, len(outbox.changes), _LOOKS_IN_A_TURN):
             news = outbox.changes[start : start + _LOOKS_IN_A_TURN]
             async with turn:

@@ -20,6 +20,7 @@ from aiokafka.errors import (
 
 from monitor.errors import InputError
 from monitor.kafka.cluster import partition_counts, usual_replication
+from monitor.kafka.commands import copy_keyless_commands
 from monitor.kafka.connection import PATIENCE, describe
 from monitor.kafka.topic_check import check_topics, too_few_partitions
 from monitor.kafka.topics import Spec, Topics
@@ -51,6 +52,8 @@ async def ensure_topics(admin: Any, settings: Settings) -> dict[str, int]:
     if counts[topics.state] < width:
         await _grow_state(admin, settings, width)
         counts = await _wait_for(admin, topics, {topics.state: width})
+    if copied := await copy_keyless_commands(settings):
+        log.info("Copied %d commands of an earlier release, so that %s may be compacted", copied, topics.commands)
     findings = await check_topics(admin, settings)
     if findings.fatal:
         raise InputError("\n".join(findings.fatal))
@@ -92,10 +95,10 @@ async def _create(admin: Any, settings: Settings, specs: list[Spec]) -> None:
 
 
 async def _create_one(admin: Any, spec: Spec, replicas: int) -> KafkaError | None:
-    """Gives up tuning for as long as the broker refuses it. Returns the last refusal."""
+    """Asks for less for as long as the broker refuses. Returns the last refusal."""
     error = None
-    for tuning in (*spec.tunings, {}):
-        topic = NewTopic(spec.name, spec.partitions, replicas, topic_configs=spec.config | tuning)
+    for config in spec.choices():
+        topic = NewTopic(spec.name, spec.partitions, replicas, topic_configs=config)
         ((_, code, *reason),) = (await admin.create_topics([topic])).topic_errors
         if code in (0, TopicAlreadyExistsError.errno):
             return None

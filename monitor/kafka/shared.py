@@ -13,6 +13,7 @@ from aiokafka import TopicPartition
 from monitor.alerts.incidents import FleetWatch
 from monitor.fleet.outlook import Summary
 from monitor.fleet.records import records_name
+from monitor.kafka.commands import read_command
 from monitor.kafka.connection import PATIENCE
 from monitor.kafka.sightings import Sightings
 from monitor.kafka.ticks import CLOCK, Clock
@@ -83,6 +84,10 @@ class Shared:
         ]
         self._chunks: dict[int, dict[int, bytes]] = {}
         self._reading = asyncio.Lock()
+        # The copy of an early command may lie behind later ones, so none is obeyed until all have been read.
+        self._has_caught_up = False
+        self._commands: dict[int, Command] = {}
+        self._last_command = -1
         self.controls = Controls()
         self.progress: dict[Key, Progress] = {}
         self.watches: dict[str, FleetWatch] = {}  # by group
@@ -102,6 +107,8 @@ class Shared:
             while True:
                 async with self._reading:
                     if all([await self._consumer.position(place) >= end for place, end in ends.items()]):
+                        self._has_caught_up = True
+                        self._obey_commands()
                         return
                 await self.poll(50)
 
@@ -114,6 +121,8 @@ class Shared:
                         await self._read(place.topic, message)
                     except (ValueError, TypeError, msgspec.DecodeError) as error:
                         log.error("Skipped the message at offset %d of %s: %s", message.offset, place.topic, error)
+            if self._has_caught_up:
+                self._obey_commands()
 
     async def _read(self, topic: str, message: Any) -> None:
         if topic == self._topics.commands:
@@ -130,10 +139,15 @@ class Shared:
             self.controls.incidents = [incident for watch in self.watches.values() for incident in watch.incidents]
 
     def _read_command(self, message: Any) -> None:
-        command = msgspec.json.decode(message.value, type=Command)
-        if command.format > Command.format:
-            raise FormatError(f"it has format {command.format}: upgrade fleet-monitor")
-        self.controls.obey(message.offset, command)
+        number, command = read_command(message)
+        if number > self._last_command:
+            self._commands[number] = command
+
+    def _obey_commands(self) -> None:
+        for number, command in sorted(self._commands.items()):
+            self.controls.obey(number, command)
+            self._last_command = number
+        self._commands = {}
 
     def _read_announcement(self, message: Any) -> None:
         match msgspec.json.decode(message.key):

@@ -88,14 +88,21 @@ def _check_input(findings: TopicFindings, name: str, config: dict[str, str]) -> 
 
 
 def _check_retention(findings: TopicFindings, topics: Topics, spec: Spec, config: dict[str, str]) -> None:
-    vital = {topics.state: "cleanup.policy", topics.models: "cleanup.policy", topics.commands: "retention.ms"}
-    key = vital.get(spec.name)
-    if key and config.get(key, spec.config[key]) != spec.config[key]:
-        complaint = f"{spec.name} has {key}={config[key]}, which would lose data:"
-        findings.fatal.append(complaint + _alter(spec.name, key, spec.config[key]))
-    elif spec.config["cleanup.policy"] == "delete" and "compact" in config.get("cleanup.policy", ""):
+    needed = spec.cleanups[0]["cleanup.policy"]
+    policy = config.get("cleanup.policy", needed)
+    if spec.name == topics.commands:
+        if "delete" in policy and config.get("retention.ms", "-1") != "-1":
+            complaint = (
+                f"{spec.name} has retention.ms={config['retention.ms']}, which would lose data. If the broker caps "
+                "that, set cleanup.policy=compact once `monitor run` has told you this. Otherwise:"
+            )
+            findings.fatal.append(complaint + _alter(spec.name, "retention.ms", -1))
+    elif spec.name in (topics.state, topics.models) and policy != needed:
+        complaint = f"{spec.name} has cleanup.policy={policy}, which would lose data:"
+        findings.fatal.append(complaint + _alter(spec.name, "cleanup.policy", needed))
+    elif needed == "delete" and "compact" in policy:
         complaint = f"{spec.name} is compacted, which would lose data:"
-        findings.faults.append(complaint + _alter(spec.name, "cleanup.policy", "delete"))
+        findings.faults.append(complaint + _alter(spec.name, "cleanup.policy", needed))
 
 
 def _check_message_size(findings: TopicFindings, spec: Spec, config: dict[str, str]) -> None:

@@ -6,7 +6,7 @@ from monitor.kafka.connection import HEADROOM
 from monitor.settings import Settings
 
 _MEBIBYTE = 2**20
-_MONTH = {"cleanup.policy": "delete", "retention.ms": str(30 * 86_400_000)}
+_WEEK, _MONTH, _QUARTER = ({"cleanup.policy": "delete", "retention.ms": str(days * 86_400_000)} for days in (7, 30, 90))
 _FOR_EVER = {"cleanup.policy": "delete", "retention.ms": "-1"}
 _COMPACTED = {"cleanup.policy": "compact"}
 
@@ -22,12 +22,17 @@ _SMALL_SEGMENTS = (
 class Spec:
     name: str
     partitions: int
-    config: dict[str, str] = field(default_factory=dict)  # what the daemon relies on
+    cleanups: tuple[dict[str, str], ...] = ({},)  # those that will do, best first: Event Hubs caps the retention
+    config: dict[str, str] = field(default_factory=dict)  # what else the daemon relies on
     tunings: tuple[dict[str, str], ...] = ()  # what it would like too, best first
 
+    def choices(self) -> list[dict[str, str]]:
+        """The settings to try, best first."""
+        return [cleanup | self.config | tuning for cleanup in self.cleanups for tuning in (*self.tunings, {})]
+
     def command(self, settings: Settings) -> str:
-        """How an operator creates the topic, with settings that managed services accept too."""
-        config = self.config | (self.tunings[-1] if self.tunings else {})
+        """How an operator creates the topic, with a tuning that managed services accept too."""
+        config = self.cleanups[0] | self.config | (self.tunings[-1] if self.tunings else {})
         words = [f"kafka-topics.sh --bootstrap-server BROKER --create --topic {self.name}"]
         words.append(f"--partitions {self.partitions}")
         words += [f"--config {key}={value}" for key, value in config.items()]
@@ -69,13 +74,13 @@ class Topics:
         sample_limit = {"retention.bytes": str(samples_retention_bytes(settings))}
         return [
             *(Spec(topic, partitions) for topic, partitions in self.input_counts(counts).items()),
-            Spec(self.events, self.width(counts), _MONTH),
-            Spec(self.dead_letters, 1, _MONTH | {"max.message.bytes": str(letter_bytes)}),
-            Spec(self.state, self.width(counts), _COMPACTED, _SMALL_SEGMENTS),
-            Spec(self.samples, 1, _FOR_EVER | sample_limit, _SMALL_SEGMENTS[1:]),
-            Spec(self.models, 1, _COMPACTED, _SMALL_SEGMENTS),
-            Spec(self.commands, 1, _FOR_EVER),
-            Spec(self.fleet, 1, _COMPACTED, _SMALL_SEGMENTS),
+            Spec(self.events, self.width(counts), (_MONTH, _WEEK)),
+            Spec(self.dead_letters, 1, (_MONTH, _WEEK), {"max.message.bytes": str(letter_bytes)}),
+            Spec(self.state, self.width(counts), (_COMPACTED,), {}, _SMALL_SEGMENTS),
+            Spec(self.samples, 1, (_FOR_EVER, _QUARTER, _WEEK), sample_limit, _SMALL_SEGMENTS[1:]),
+            Spec(self.models, 1, (_COMPACTED,), {}, _SMALL_SEGMENTS),
+            Spec(self.commands, 1, (_FOR_EVER, _COMPACTED)),
+            Spec(self.fleet, 1, (_COMPACTED,), {}, _SMALL_SEGMENTS),
         ]
 
     def missing(self, counts: dict[str, int]) -> list[Spec]:

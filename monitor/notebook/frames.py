@@ -23,7 +23,7 @@ def pandas() -> Any:
     try:
         import pandas
     except ImportError:
-        raise InputError("Results are DataFrames, which need pandas: pip install 'fleet-monitor[pandas]'") from None
+        raise InputError("Results are DataFrames, which need pandas: pip install pandas") from None
     return pandas
 
 

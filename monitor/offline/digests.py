@@ -13,7 +13,6 @@ from monitor.maintenance import Log
 from monitor.settings import Settings
 
 _LIBRARIES = ("numpy", "scipy", "scikit-learn", "numba", "arch")
-_RULES = {"tolerance", "limit", "alert"}  # of a field. They decide what alerts, and no model or verdict rests on them.
 
 
 class Digest:
@@ -54,9 +53,8 @@ def what_a_fit_reads(settings: Settings, name: str) -> list[object]:
 
 def digest_of_run(settings: Settings, log: Log, batches: Iterable[Batch]) -> str:
     """Of all that decides any model or verdict from these records."""
-    fields = [settings.field(name).model_dump(exclude=_RULES) for name in settings.fields]
-    others = settings.model_dump(exclude={"field_sections", "alerts", "kafka", "http", "log"})
-    digest = Digest().add(fields, others, settings.assembles, log.entries)
+    sections = {name: keys for name, keys in settings.without_rules().items() if name not in ("kafka", "http", "log")}
+    digest = Digest().add(sections, settings.assembles, log.entries)
     for batch in batches:
         digest.add(batch.unit.tolist(), batch.group.tolist(), batch.time, batch.cycle, batch.values)
     return digest.text

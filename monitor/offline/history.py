@@ -19,6 +19,7 @@ from monitor.offline.digests import Digest, what_a_fit_reads
 from monitor.settings import Settings
 from monitor.state import Key
 from monitor.training.lives import as_machines, in_lives, near_entries
+from monitor.training.notes import warnings_at_debug_level
 from monitor.training.sample import Contribution
 from monitor.training.schedule import Scheduler
 from monitor.training.self_check import SelfCheck, is_found
@@ -121,6 +122,7 @@ def _tell_of_entries(settings: Settings, counts: Counter[tuple[str, str]]) -> No
     )
 
 
+@warnings_at_debug_level()
 def fit_sets(
     history: History,
     settings: Settings,

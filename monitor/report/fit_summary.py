@@ -14,14 +14,14 @@ log = logging.getLogger(__name__)
 
 _UNWATCHED = 0.5  # of the usual range; so large an error shows in the raw readings
 _LEAST_SHARE_OF_READING = 0.05  # that such a tolerance must be too, since a steady field has hardly any range
-_HEADER = ["Field", "Tolerance", "Usual range", "Error bound", "Records", "Units", "Learner"]
+_HEADER = ["Field", "Tolerance", "Usual range", "Error bound", "Records", "Left out", "Units", "Learner"]
 
 
 def print_fit(models: Sequence[Model], settings: Settings) -> None:
     """The tolerances are the typical unit's. It warns of those that leave a field in effect unwatched."""
     judging = [model for model in models if model.baseline]
     rows = [*(_target_row(model, settings) for model in models), *_feature_rows(judging, settings)]
-    terminal.stdout().print(terminal.table(_HEADER, rows, numeric=(2, 3, 4, 5)))
+    terminal.stdout().print(terminal.table(_HEADER, rows, numeric=(2, 3, 4, 5, 6)))
     sentences = ["The error bound is on the mean absolute error, over many cycles in conditions like these."]
     if settings.alerts.tolerance_factor != 1:
         sentences.append(f"alerts.tolerance_factor multiplies each tolerance by {settings.alerts.tolerance_factor:g}.")
@@ -45,7 +45,15 @@ def _target_row(model: Model, settings: Settings) -> list[object]:
     if model.baseline:
         tolerance = _described(settings.field(model.target), rounded(wander_of(model).tolerance))
     sizes = rounded(usual_range(model, -1)), f"{model.risk_bound:.4g}"
-    return [model.key, tolerance, *sizes, f"{origin.records:,}", f"{origin.units:,}", origin.learner]
+    return [
+        model.key,
+        tolerance,
+        *sizes,
+        f"{origin.records:,}",
+        f"{origin.screened_out:,}",
+        f"{origin.units:,}",
+        origin.learner,
+    ]
 
 
 def _feature_rows(models: Sequence[Model], settings: Settings) -> list[list[object]]:

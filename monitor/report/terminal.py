@@ -1,11 +1,11 @@
 """Tables for the terminal."""
 
 import sys
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
 from rich import box
-from rich.console import Console
+from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
@@ -17,6 +17,9 @@ from monitor.report.unwatched import Unwatched, sentences, unwatched
 from monitor.report.watch_list import watch_list
 from monitor.text import signed, when
 
+T = TypeVar("T")
+
+_MOST_LINES = 50  # of each list
 _STYLES = {"notice": "dim", "warning": "yellow", "critical": "bold red"}
 
 
@@ -61,10 +64,14 @@ def verdict_table(verdicts: Sequence[Verdict]) -> Table:
     return table(header, map(row, verdicts), numeric=(4,))
 
 
+def _open_first(diagnoses: Sequence[Diagnosis]) -> list[Diagnosis]:
+    return sorted(worst_first(diagnoses), key=lambda diagnosis: diagnosis.closed is not None)
+
+
 def diagnosis_lines(diagnoses: Sequence[Diagnosis]) -> Text:
     """A line for each diagnosis or incident: the open ones and then the closed ones, each the worst first."""
     lines = []
-    for diagnosis in sorted(worst_first(diagnoses), key=lambda diagnosis: diagnosis.closed is not None):
+    for diagnosis in _open_first(diagnoses):
         line = printable(f"{with_unit(diagnosis)}.")
         grade = Text(f"{diagnosis.severity:9}", _STYLES[diagnosis.severity])
         if diagnosis.status != "open":
@@ -76,25 +83,40 @@ def diagnosis_lines(diagnoses: Sequence[Diagnosis]) -> Text:
     return Text("\n").join(lines)
 
 
+def _print_worst(heading: str, entries: Sequence[T], render: Callable[[Sequence[T]], RenderableType]) -> None:
+    """The first few, if there are any."""
+    if not entries:
+        return
+    console = stdout()
+    if heading:
+        console.print(heading)
+    shown = render(entries[:_MOST_LINES])
+    console.print(shown, soft_wrap=not isinstance(shown, Table))
+    if len(entries) > _MOST_LINES:
+        console.print(f"And {len(entries) - _MOST_LINES:,} more, which --json lists.")
+
+
+def _as_lines(lines: Sequence[str]) -> str:
+    return "\n".join(map(printable, lines))
+
+
 def print_unwatched(entries: Sequence[Unwatched]) -> None:
-    if lines := [printable(f"{unit}: {sentence}.") for unit, sentence in sentences(entries)]:
-        stdout().print("", "Unwatched", *lines, sep="\n", soft_wrap=True)
+    _print_worst("\nUnwatched", [f"{unit}: {sentence}." for unit, sentence in sentences(entries)], _as_lines)
 
 
 def print_fleet(views: Sequence[View], incidents: Sequence[Diagnosis] = ()) -> None:
     """The ranking, the watch list, what is unwatched, any verdicts, and then the diagnoses and incidents."""
-    console = stdout()
-    console.print(ranking(standings(views)))
-    if watched := watch_list(views):
-        lines = [printable(f"{entry.unit}: {entry.summary}.") for entry in watched]
-        console.print("", "Watch list (no verdict yet)", *lines, sep="\n", soft_wrap=True)
+    _print_worst("", standings(views), ranking)
+    watched = [f"{entry.unit}: {entry.summary}." for entry in watch_list(views)]
+    _print_worst("\nWatch list (no verdict yet)", watched, _as_lines)
     print_unwatched(unwatched(views))
-    if verdicts := [verdict for view in views for verdict in list_verdicts(view.findings, view.snapshots)]:
-        console.print("", verdict_table(verdicts))
-    if diagnoses := [*incidents, *(diagnosis for view in views for diagnosis in view.diagnoses)]:
-        console.print("", diagnosis_lines(diagnoses), sep="\n", soft_wrap=True)
+    verdicts = [verdict for view in views for verdict in list_verdicts(view.findings, view.snapshots)]
+    _print_worst(" ", sorted(verdicts, key=lambda verdict: verdict.closed is not None), verdict_table)
+    diagnoses = [*incidents, *(diagnosis for view in views for diagnosis in view.diagnoses)]
+    _print_worst(" ", _open_first(diagnoses), diagnosis_lines)
 
 
 def print_new_alerts(alerts: Sequence[Mapping[str, Any]]) -> None:
+    """All of them, since each is told only once."""
     lines = [printable(f"{alert['id']}  {alert['severity']:9}{alert['summary']}.") for alert in alerts]
     stdout().print("", f"New alerts: {len(alerts):,}", *lines, sep="\n", soft_wrap=True)

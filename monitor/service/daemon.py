@@ -71,6 +71,9 @@ async def _serve(status: DaemonStatus, driver: Driver) -> None:
     stopping = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stopping.set)
+    if status.reload:
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, status.reload, status)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])  # one that came during the start is handled now
     async with serving(status) as address, asyncio.TaskGroup() as tasks:
         log.info("Serving the work list at %s/ and metrics at %s/metrics", address, address)
         driving = tasks.create_task(driver(stopping, address))

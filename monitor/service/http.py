@@ -4,10 +4,10 @@ Whatever grows with the fleet is rendered in a thread, from copies of the state.
 """
 
 import asyncio
-import base64
+import gzip
 import hmac
+import re
 import socket
-import ssl
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
@@ -22,17 +22,17 @@ from monitor.diagnose.listing import View
 from monitor.errors import InputError
 from monitor.report.standings import as_json, open_diagnoses, standings
 from monitor.report.unwatched import unwatched
+from monitor.service.credentials import expected_authorization, server_context
 from monitor.service.metrics import daemon_metrics
 from monitor.service.page_routes import PageRoutes
 from monitor.service.status import DaemonStatus
 from monitor.service.unit_metrics import alert_metrics, unit_metrics
 from monitor.settings.daemon import Http
-from monitor.text import read_secret
-from monitor.tls import with_certificate
 
 T = TypeVar("T")
 
-_METRICS_HEADERS = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
+_METRICS_HEADERS = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8", "Vary": "Accept-Encoding"}
+_GZIP_LEVEL = 1  # the lines are so alike that more work gains little
 
 
 class _Routes:
@@ -61,10 +61,14 @@ class _Routes:
         fresh = self._status.fresh_alerts()
         incidents = self._status.incidents
 
-        def render() -> bytes:
-            return b"".join([own, *alert_metrics(views, incidents, fresh), *unit_metrics(views, most_units, log)])
+        compresses = _takes_gzip(request)
 
-        return web.Response(body=await _in_thread(self._scrapes, render), headers=_METRICS_HEADERS)
+        def render() -> bytes:
+            text = b"".join([own, *alert_metrics(views, incidents, fresh), *unit_metrics(views, most_units, log)])
+            return gzip.compress(text, _GZIP_LEVEL) if compresses else text
+
+        headers = _METRICS_HEADERS | ({"Content-Encoding": "gzip"} if compresses else {})
+        return web.Response(body=await _in_thread(self._scrapes, render), headers=headers)
 
     async def _healthz(self, request: web.Request) -> web.Response:
         return web.Response(text="ok\n")
@@ -89,6 +93,11 @@ class _Routes:
             return msgspec.json.encode(lists | {"unwatched": [entry.as_json() for entry in unwatched(views)]})
 
         return web.Response(body=await _in_thread(self._pages, render), content_type="application/json")
+
+
+def _takes_gzip(request: web.Request) -> bool:
+    codings = request.headers.get("Accept-Encoding", "").lower().replace(" ", "").split(",")
+    return any(re.fullmatch(r"gzip(;q=0*\.?0*[1-9][\d.]*)?", coding) for coding in codings)
 
 
 async def _in_thread(executor: ThreadPoolExecutor, work: Callable[[], T]) -> T:
@@ -121,13 +130,12 @@ def _address(options: Http, host: str, port: int) -> str:
 
 def _password_check(options: Http) -> Middleware:
     """Basic authentication for all but the health checks."""
-    password = read_secret(options.password, options.password_file)
-    expected = base64.b64encode(f"{options.username}:{password}".encode())
+    expected = expected_authorization(options)
 
     @web.middleware
     async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
         scheme, _, given = request.headers.get("Authorization", "").partition(" ")
-        is_known = scheme.lower() == "basic" and hmac.compare_digest(given.encode(errors="replace"), expected)
+        is_known = scheme.lower() == "basic" and hmac.compare_digest(given.encode(errors="replace"), expected.current())
         if is_known or request.path in ("/healthz", "/readyz"):
             return await handler(request)
         raise web.HTTPUnauthorized(headers={"WWW-Authenticate": 'Basic realm="fleet-monitor", charset="UTF-8"'})
@@ -138,10 +146,7 @@ def _password_check(options: Http) -> Middleware:
 async def _listen(runner: web.AppRunner, options: Http) -> None:
     host = options.host
     port = options.port
-    context = None
-    if options.cert_file:
-        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-        with_certificate(context, options.cert_file, options.key_file, "http.cert_file or key_file")
+    context = server_context(options) if options.cert_file else None
     try:
         await web.TCPSite(runner, host, port, ssl_context=context).start()
     except OSError as error:

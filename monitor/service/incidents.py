@@ -38,8 +38,7 @@ class IncidentWatcher:
             self._partition = first
             self._answers = None
             self._watches = dict(self._shared.watches)
-            for watch in self._shared.watches.values():
-                self._keep(first, *regraded(watch, status.settings))
+            self.regrade()
         answers = self._shared.controls.answers
         if answers is not self._answers:
             self._answers = answers
@@ -54,6 +53,12 @@ class IncidentWatcher:
             watch = self._watches.get(group) or FleetWatch(group)
             if around.has_new_ticks(watch, self._passed):
                 self._keep(first, *await asyncio.to_thread(advanced, watch, self._passed, around))
+
+    def regrade(self) -> None:
+        """Holds the open incidents against the tolerances and limits as they are now."""
+        if self._partition:
+            for watch in list(self._watches.values()):
+                self._keep(self._partition, *regraded(watch, self._status.settings))
 
     def _keep(self, first: Partition, watch: FleetWatch, events: list[Event]) -> None:
         if watch is not self._watches.get(watch.group):

@@ -70,6 +70,7 @@ def _records(daemon: DaemonStatus) -> Iterator[Metric]:
 def _health(daemon: DaemonStatus) -> Iterator[Metric]:
     yield _metric("ready", "1 when /readyz succeeds.", daemon.not_ready is None)
     yield _metric("page_info", "Where people find the pages.", {daemon.page_url: 1}, ["url"])
+    yield _metric("config_last_reload_successful", "0 if the last SIGHUP found a bad file.", not daemon.reload_failed)
     yield _metric("reconnects_total", "Times that the daemon started over with the broker.", daemon.reconnects)
     yield _metric("internal_failures_total", "Searches, sentences and charts that failed.", failure_counts(), ["part"])
     yield _metric("partitions_passed_over", "Silent or late ones, which verdicts do not wait for.", daemon.passed_over)

@@ -87,6 +87,7 @@ class Session:
         self._stopping = stopping
         self._decoder = MessageDecoder(status.settings)
         self._pacer = Pacer()
+        self._reloads = status.reloads
         self._most_units = units_that_fit(status.settings, memory_limit(status.settings))
         self._tasks = asyncio.TaskGroup()
         self._trainer: asyncio.Task[None] | None = None
@@ -141,6 +142,11 @@ class Session:
         if share := self._membership.take_share():
             await self._holdings.change_to(share)
         self._place_trainer()
+        if self._reloads != self._status.reloads:
+            self._reloads = self._status.reloads
+            self._incidents.regrade()
+            for partition in self._holdings.open:
+                partition.outbox.has_new_rules = True
         if self._membership.rebalancing:
             await self._holdings.commit_all()
             self._membership.hand_over()

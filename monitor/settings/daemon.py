@@ -45,6 +45,7 @@ class Kafka(Section):
     oauth_ca_file: Path | None = None
     oauth_scope: str | None = None
     oauth_token_command: Annotated[list[str], NoDecode, BeforeValidator(list_of_text)] = []
+    oauth_aws_region: Annotated[str, StringConstraints(pattern=r"^[a-z0-9-]+$")] | None = None
     oauth_extensions: dict[str, str] = {}
 
     @property
@@ -54,12 +55,12 @@ class Kafka(Section):
 
     @model_validator(mode="after")
     def _one_source_of_tokens(self) -> Self:
-        sources = bool(self.oauth_token_url) + bool(self.oauth_token_command)
+        sources = bool(self.oauth_token_url) + bool(self.oauth_token_command) + bool(self.oauth_aws_region)
         if self.sasl_mechanism != "OAUTHBEARER" or "SASL" not in self.security_protocol:
             if sources:
                 raise ValueError('the oauth keys need security_protocol = "SASL_SSL", sasl_mechanism = "OAUTHBEARER"')
         elif sources != 1:
-            raise ValueError("OAUTHBEARER needs either oauth_token_url or oauth_token_command")
+            raise ValueError("OAUTHBEARER needs either oauth_token_url or oauth_token_command or oauth_aws_region")
         has_secret = self.oauth_client_secret or self.oauth_client_secret_file
         if self.oauth_token_url and not (self.oauth_client_id and has_secret):
             raise ValueError("oauth_token_url needs oauth_client_id, and oauth_client_secret or its file")

@@ -138,6 +138,10 @@ class Maintenance(Section):
         return self
 
 
+_HeaderName = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9_-]+$")]
+_HeaderValue = Annotated[str, StringConstraints(pattern=r"^[ -~]+$")]
+
+
 class Messages(Section):
     format: Literal["auto", "json", "avro", "protobuf", "influx"] = "auto"
     root: Name | None = None
@@ -149,6 +153,7 @@ class Messages(Section):
     registry_password_file: Path | None = None
     registry_token: SecretStr | None = None
     registry_token_file: Path | None = None
+    registry_headers: dict[_HeaderName, _HeaderValue] = {}
     registry_subject: Name | None = None
     registry_ca_file: Path | None = None
     registry_cert_file: Path | None = None

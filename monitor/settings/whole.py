@@ -17,6 +17,8 @@ from monitor.settings.patterns import FIELD
 from monitor.settings.values import Name
 from monitor.text import canonical
 
+_RULES = {"tolerance": None, "limit": None, "alert": True}  # of a field, with their defaults
+
 
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(
@@ -151,6 +153,21 @@ class Settings(BaseSettings):
     def measures(self, names: Iterable[str]) -> dict[str, str]:
         """The units of measure of those of these fields that have one."""
         return {name: measure for name in names if (measure := self.field(name).measure)}
+
+    def without_rules(self) -> dict[str, Any]:
+        """As a document, but for what decides which faults alert. No model and no verdict rests on that."""
+        names = dict.fromkeys([*self.fields, *self.label_fields, *self.records.keep_when])
+        fields = {name: self.field(name).model_dump(exclude=set(_RULES)) for name in names}
+        return self.model_dump(exclude={"field_sections", "alerts"}) | {"fields": fields}
+
+    def adopt_rules(self, other: "Settings") -> None:
+        """Takes just that from the ``other``. It changes this object, so that all who hold it follow."""
+        sections = {name: section.model_copy(update=_RULES) for name, section in self.field_sections.items()}
+        for name in self.fields:
+            rules = {key: getattr(other.field(name), key) for key in _RULES}
+            sections[name] = sections.get(name, FieldSettings()).model_copy(update=rules)
+        self.field_sections = sections
+        self.alerts = other.alerts
 
     def without_training(self) -> Self:
         return self.model_copy(update={"training": self.training.model_copy(update={"enabled": False})})

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
 log = logging.getLogger(__name__)
@@ -22,7 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _ALL: list["Compiled"] = []
 _PACKAGE = Path(__file__).parent.parent
-_IMPORT = re.compile(r"^from (monitor\.[\w.]+) import (.*)", re.MULTILINE)
+_IMPORT = re.compile(r"^from (monitor[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
 def array(dtype: Any, dimensions: int = 1) -> Any:
@@ -45,7 +46,11 @@ def _imports(path: Path) -> list[Path]:
     found = []
     for module, names in _IMPORT.findall(path.read_text(encoding="utf-8")):
         base = _PACKAGE.joinpath(*module.split(".")[1:])
-        found += [base.with_suffix(".py"), base / "__init__.py", *(base / f"{name}.py" for name in names.split(", "))]
+        found += [
+            base.with_suffix(".py"),
+            base / "__init__.py",
+            *(base / f"{name}.py" for name in re.findall(r"\w+", names)),
+        ]
     return [candidate for candidate in found if candidate.is_file()]
 
 
@@ -69,11 +74,18 @@ class Compiled:
     @cached_property
     def machine_code(self) -> Any:
         self._function.__qualname__ += f"_{_digest(Path(self._function.__code__.co_filename))}"
-        compile_with = {"nogil": True, "error_model": "numpy"}
         try:
-            return numba.njit([self._argument_types], cache=True, **compile_with)(self._function)
+            return self._compile(cache=True)
+        except Exception as error:  # the cache holds pickles, and a damaged one may raise anything
+            log.debug("The cache of %s is of no use: %r", self._function.__name__, error)
+        try:
+            FunctionCache(self._function).flush()
+            return self._compile(cache=True)
         except (RuntimeError, OSError):  # no directory for the cache is writable
-            return numba.njit([self._argument_types], **compile_with)(self._function)
+            return self._compile(cache=False)
+
+    def _compile(self, cache: bool) -> Any:
+        return numba.njit([self._argument_types], cache=cache, nogil=True, error_model="numpy")(self._function)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.machine_code(*arguments)

@@ -27,6 +27,7 @@ from monitor.stats.risk import held_out_bound
 from monitor.training.corrections import by_record, fit_slopes, unit_noise
 from monitor.training.draft import HeldOutFit, residuals_from, residuals_of, unit_means
 from monitor.training.encoding_fit import as_learned
+from monitor.training.notes import log_notes
 from monitor.training.offsets import new_unit_sd
 from monitor.training.screening import FEWEST_RECORDS, Screened, screen
 from monitor.training.self_check import SelfCheck, is_found
@@ -54,6 +55,7 @@ def fit_models(
     """A model for each set, in their order. They share ``n_jobs`` threads: nearly all the work frees the GIL."""
     side_by_side = min(n_jobs, len(sets))
     done = dict.fromkeys(sets, 0.0)
+    notes: dict[Key, list[str]] = {key: [] for key in sets}
 
     def reached(key: Key, share: float) -> None:
         done[key] = share
@@ -64,8 +66,7 @@ def fit_models(
         threads = n_jobs // side_by_side
         with parallel_config("threading"):
             healthy = screen(data, target, settings.model.seed, threads)
-            for note in healthy.notes:
-                log.warning("%s: %s", key, note)
+            notes[key] = healthy.notes
             reached(key, _SCREENING_SHARE)
             result = fit_model(data, healthy, target, key.group, settings.model, threads)
         reached(key, 1.0)
@@ -73,7 +74,10 @@ def fit_models(
 
     # More threads only slow products of such small matrices.
     with threadpool_limits(1, "blas"):
-        return Parallel(side_by_side, prefer="threads")(delayed(fit)(key, data) for key, data in sets.items())
+        try:
+            return Parallel(side_by_side, prefer="threads")(delayed(fit)(key, data) for key, data in sets.items())
+        finally:  # they matter most when too little is left
+            log_notes(notes)
 
 
 def fit_model(
@@ -131,6 +135,7 @@ def fit_model(
             left_out=healthy.left_out,
             notes=healthy.notes,
             last_time=last_time,
+            screened_out=len(given) - len(data),
             recipe=options.recipe,
             refresh_until=last_time + (last_time - float(np.quantile(data.rows["time"], 0.01))),
         ),

@@ -11,6 +11,7 @@ from monitor.settings import ModelSettings, Settings, Target
 from monitor.state import Key
 from monitor.stats.runs import Runs
 from monitor.training.gate import Decision, judge, most_recent
+from monitor.training.notes import warnings_at_debug_level
 from monitor.training.training_set import TrainingSet, UnitRows
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ def retrain(job: Job, n_jobs: int) -> Outcome:
     from joblib import parallel_config
     from threadpoolctl import threadpool_limits
 
-    with threadpool_limits(1, "blas"), parallel_config("threading"):
+    with threadpool_limits(1, "blas"), parallel_config("threading"), warnings_at_debug_level():
         outcome = _refresh(job)
         return outcome if outcome and outcome.model else _from_scratch(job, n_jobs)
 

@@ -26,6 +26,7 @@ class Gate(ThreadingHTTPServer):
         self.unknown_as = 404  # the status for a schema that the registry lacks
         self.aliases = {}  # paths that stand for others
         self.delay = 0
+        self.needed_headers = {}
         self.url = f"{'https' if directory else 'http'}://127.0.0.1:{self.server_port}"
         self.settings = {"registry_url": self.url, "registry_username": USERNAME, "registry_password": PASSWORD}
         if directory:
@@ -56,6 +57,8 @@ class _Handler(BaseHTTPRequestHandler):
             status, body = gate.failing_with, "<html>no backend</html>"
         elif self.headers["Authorization"] not in (expected, f"Bearer {TOKEN}"):
             status, body = 401, ""
+        elif any(self.headers[name] != value for name, value in gate.needed_headers.items()):
+            status, body = 400, ""
         else:
             status, body = http_get(gate.registry_url + gate.aliases.get(self.path, self.path))
             status = gate.unknown_as if status == 404 else status

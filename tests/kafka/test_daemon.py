@@ -8,6 +8,7 @@ from aiokafka.admin import NewPartitions, NewTopic
 from benchmarks.faults import AIRCRAFT, QUICK, drain, fly
 from monitor.kafka.shared import model_messages
 from monitor.store.codec import FORMAT
+from tests.commands.test_long_running import reloads_tolerances
 from tools.daemon import Deployment, as_messages
 from tools.kafka import free_port
 
@@ -187,6 +188,14 @@ def test_more_partitions_and_unkeyed_input_lose_no_count(deployment, model_direc
     assert "Units that move keep their state" in daemon.log and "not keyed by unit" in daemon.log
     check = deployment.command("check")
     assert (check.returncode, "Key the messages by unit" in check.stderr) == (2, True)
+
+
+def test_sighup_reloads_tolerances_and_limits(deployment, model_directory):
+    deployment.send(fly(30_000))
+    daemon = deployment.start("--model", model_directory, "--pin")
+    daemon.wait_total("monitor_records_total", 30_000)
+    reloads_tolerances(daemon, deployment.config, deployment.settings)
+    assert deployment.events("alert")[-1]["severity"] == "critical"
 
 
 def test_silent_units_expire_from_memory_and_from_the_state(deployment):

@@ -313,6 +313,8 @@ def test_schema_ids_in_headers_subjects_and_tokens(registry, avro_value):
     with Gate(registry) as gate:
         gate.aliases = {f"/schemas/guids/{guid}": plain, "/schemas/ids/999997?subject=%3A.site%3Atrucks-value": plain}
         access = {"registry_url": gate.url, "registry_token": TOKEN, "registry_subject": ":.site:trucks-value"}
+        gate.needed_headers = {"target-sr-cluster": "lsrc-123", "Confluent-Identity-Pool-Id": "pool-a1"}
+        access["registry_headers"] = gate.needed_headers
         decoded = decode(small(messages=access), [*messages, avro_value, framed(999_997, avro_value[5:])])
     assert (decoded.refusals, len(decoded.batch)) == ([], 4)
 

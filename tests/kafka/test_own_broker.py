@@ -1,16 +1,20 @@
 """What needs a broker of its own: a policy, an eager cleaner, and damage to its files."""
 
+import asyncio
 import subprocess
 import time
 from pathlib import Path
 
+import msgspec
 import pytest
-from aiokafka.admin.config_resource import ConfigResourceType
+from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 from aiokafka.errors import IllegalOperation, KafkaError
 
 from benchmarks.faults import QUICK
 from monitor.kafka.cluster import describe_configs
+from monitor.kafka.inspection import send_command, shared_now
 from monitor.kafka.provisioning import ensure_topics
+from monitor.training.controls import Command
 from tests.kafka.support import create, flights, settles_at, transact
 from tools.daemon import Deployment, wait_for
 from tools.kafka import Broker, libraries
@@ -44,6 +48,44 @@ def test_topics_get_the_best_settings_that_the_broker_accepts(deployment, group,
     state = deployment.topics.state
     config = deployment.admin(lambda admin: describe_configs(admin, ConfigResourceType.TOPIC, [state]))[state]
     assert (config["cleanup.policy"], int(config["segment.bytes"])) == ("compact", mebibytes * 2**20)
+
+
+def test_commands_are_kept_where_the_retention_is_capped(deployment):
+    deployment.reconfigure(kafka={"group_id": "capped"})
+    deployment.admin(lambda admin: ensure_topics(admin, deployment.settings))
+    commands = deployment.topics.commands
+    config = deployment.admin(lambda admin: describe_configs(admin, ConfigResourceType.TOPIC, [commands]))[commands]
+    assert config["cleanup.policy"] == "compact"
+    assert deployment.command("models", "pause").returncode == 0
+    assert deployment.start().ready().total("monitor_training_paused") == 1
+
+
+def test_an_earlier_releases_commands_outlive_compaction_with_their_order_and_numbers(deployment):
+    settings = deployment.settings
+    topic = deployment.topics.commands
+    earlier = [Command("pause"), Command("repaired", unit="A"), Command("pin", 3)]
+    deployment.produce([(None, msgspec.json.encode(command), 0) for command in earlier], topic)
+    for command in (Command("resume"), Command("repaired", unit="B")):
+        asyncio.run(send_command(settings, command))
+
+    def controls():
+        return asyncio.run(shared_now(settings)).controls
+
+    before = controls()
+    assert (before.paused, before.pins, [number for number, _ in before.requests]) == (False, [3], [1, 4])
+    for _ in range(2):
+        deployment.admin(lambda admin: ensure_topics(admin, settings))
+    assert len(deployment.read(topic)) == 8 and controls() == before
+
+    eager = {"cleanup.policy": "compact", "segment.ms": "100", "min.cleanable.dirty.ratio": "0"}
+    deployment.admin(lambda admin: admin.alter_configs([ConfigResource(ConfigResourceType.TOPIC, topic, eager)]))
+
+    def is_compacted():
+        asyncio.run(send_command(settings, Command("unpin", 9)))  # only a segment that is closed is compacted
+        return all(message.key for message in deployment.read(topic))
+
+    wait_for(is_compacted, "compaction")
+    assert controls() == before
 
 
 def has_empty_batch(directory):

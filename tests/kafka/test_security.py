@@ -5,12 +5,15 @@ import ssl
 import subprocess
 import sys
 import time
+from base64 import urlsafe_b64decode
 from contextlib import ExitStack, closing
 from http.client import HTTPSConnection
 
 import pytest
 
 from benchmarks.faults import QUICK, fly
+from monitor.errors import InputError
+from monitor.kafka import connection
 from monitor.kafka.oauth import NoToken, Tokens
 from monitor.kafka.tls import tls_context, why_refused
 from monitor.settings import Kafka
@@ -149,6 +152,18 @@ def test_a_token_endpoint_under_a_private_authority(keys):
             token_from(endpoint.url)
 
 
+def test_a_token_for_msk_is_signed_with_the_credentials_at_hand(monkeypatch):
+    variables = {"ACCESS_KEY_ID": "AKIDEXAMPLE", "SECRET_ACCESS_KEY": SECRET, "EC2_METADATA_DISABLED": "true"}
+    for name, value in variables.items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    kafka = Kafka(security_protocol="SASL_SSL", sasl_mechanism="OAUTHBEARER", oauth_aws_region="eu-west-1")
+    signed = urlsafe_b64decode(asyncio.run(Tokens(kafka).token()) + "==").decode()
+    assert "kafka-cluster%3AConnect" in signed and "AKIDEXAMPLE" in signed and "eu-west-1" in signed
+    monkeypatch.setattr(connection, "find_spec", lambda name: None)
+    with pytest.raises(InputError, match="needs the extra `msk`"):
+        connection.check_settings(kafka)
+
+
 def test_a_token_endpoint_behind_a_proxy(monkeypatch):
     """The endpoint answers at any path, so it can play the proxy for a port that nothing listens on."""
     with TokenEndpoint(SECRET, 60) as proxy:
@@ -182,9 +197,9 @@ def test_prometheus_scrapes_through_tls_and_a_password(keys, tmp_path):
 
         def status(path):
             context = ssl.create_default_context(cafile=keys / "ca.pem")
-            with closing(HTTPSConnection("127.0.0.1", daemon.port, context=context)) as connection:
-                connection.request("GET", path)
-                return connection.getresponse().status
+            with closing(HTTPSConnection("127.0.0.1", daemon.port, context=context)) as client:
+                client.request("GET", path)
+                return client.getresponse().status
 
         paths = ["/", "/api/units", "/api/diagnoses", "/metrics", "/healthz", "/readyz"]
         assert list(map(status, paths)) == [401, 401, 401, 401, 200, 503]

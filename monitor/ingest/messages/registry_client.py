@@ -107,6 +107,8 @@ class RegistryClient:
         """The status, and the body if it is JSON."""
         request = urllib.request.Request(f"{self._settings.registry_url}{path}")
         request.add_header("Accept", "application/vnd.schemaregistry.v1+json, application/json")
+        for name, value in self._settings.registry_headers.items():
+            request.add_unredirected_header(name, value)
         try:
             if authorization := self._authorization():
                 request.add_unredirected_header("Authorization", authorization)
