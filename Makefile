@@ -1,14 +1,17 @@
 PYTHON ?= python3
 BENCHMARKS := papers detection faults speed fitting tuning retraining replay small_files sizing pages
 
-.PHONY: demo test lint kafka dashboards scoreboard $(BENCHMARKS:%=benchmark-%)
+.PHONY: demo test compiled lint kafka dashboards scoreboard $(BENCHMARKS:%=benchmark-%)
 
 demo: .venv/.installed
 	.venv/bin/monitor demo
 
 # Many tests wait for a broker, so three workers keep two cores busy.
-test: .venv/.installed-dev
+test: compiled
 	.venv/bin/pytest -n 3 --dist loadfile
+
+compiled: .venv/.installed-dev
+	.venv/bin/python -m tools.preloaded
 
 lint: .venv/.installed-dev
 	.venv/bin/ruff check .

@@ -14,9 +14,11 @@ from monitor.store.models import read_models
 from tests.support import require
 from tools.daemon import Deployment
 from tools.kafka import Broker, Unavailable, libraries
+from tools.launching import fork_from_now_on
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+fork_from_now_on()
 
 
 @pytest.fixture(autouse=True)

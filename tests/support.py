@@ -1,6 +1,5 @@
 import os
 import shutil
-import subprocess
 from unittest.mock import patch
 
 import numpy as np
@@ -11,7 +10,7 @@ from monitor.engine.step import Engine
 from monitor.ingest.batch import Batch
 from monitor.ingest.messages.decoder import Message, MessageDecoder
 from monitor.settings import Settings
-from tools.daemon import MONITOR
+from tools import launching
 
 HOSTILE_NAMES = ["<script>document.title='run'</script>", "=1+1", 'a "quoted"\nline\\', "[bold]x\x1b[2J"]
 
@@ -28,7 +27,7 @@ def program(*names):
 
 
 def monitor(*arguments, code=0):
-    result = subprocess.run([*MONITOR, *map(str, arguments)], capture_output=True, text=True, timeout=400)
+    result = launching.run(arguments, timeout=400)
     assert result.returncode == code, result.stderr
     assert "Traceback" not in result.stderr
     return result

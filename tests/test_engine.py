@@ -170,7 +170,7 @@ def test_a_fault_that_comes_and_goes_stops_flapping(model):
         one_unit(60_000), "fuel_flow", lambda fuel: fuel * np.where(np.arange(len(fuel)) % 7000 < 2000, 1.2, 1)
     )
     kinds = Counter(event["type"] for event in score(QUICK, [model], [batch])[1].events)
-    assert 1 <= kinds["verdict_opened"] <= 2
+    assert 1 <= kinds["verdict_opened"] <= 3  # for nine spells; each relapse makes it wait longer
 
 
 def test_a_few_records_give_no_verdict(model):

@@ -2,10 +2,8 @@
 
 import asyncio
 import json
-import os
 import signal
 import subprocess
-import sys
 import time
 import urllib.error
 import urllib.request
@@ -26,9 +24,9 @@ from monitor.kafka.provisioning import ensure_input, ensure_topics
 from monitor.kafka.publish import as_records
 from monitor.kafka.topics import Topics
 from monitor.settings import Settings, load_settings
+from tools import launching
 from tools.kafka import free_port
-
-MONITOR = [sys.executable, "-m", "monitor"]
+from tools.launching import MONITOR as MONITOR
 
 
 def wait_for(condition: Callable, what: str, seconds: float = 120, pause: float = 0.2):
@@ -78,10 +76,8 @@ class Daemon:
         self.port = free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         self._log = directory / f"daemon-{self.port}.log"
-        command = [*MONITOR, *map(str, arguments)]
-        environment = os.environ | {"MONITOR_HTTP__PORT": str(self.port)} | (env or {})
-        with self._log.open("w") as log:
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, env=environment, cwd=source)
+        environment = {"MONITOR_HTTP__PORT": str(self.port)} | (env or {})
+        self.process = launching.launch(arguments, self._log, self._log, environment, source)
 
     @property
     def log(self) -> str:
@@ -177,9 +173,7 @@ class Deployment:
     def command(
         self, *arguments, env: dict[str, str] | None = None, source: Path | None = None
     ) -> subprocess.CompletedProcess:
-        command = [*MONITOR, *map(str, arguments), "-c", str(self.config)]
-        environment = os.environ | (env or {})
-        return subprocess.run(command, capture_output=True, text=True, timeout=180, env=environment, cwd=source)
+        return launching.run([*arguments, "-c", self.config], 180, env, source)
 
     def admin(self, work: Callable):
         async def run():

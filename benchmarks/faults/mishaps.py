@@ -153,10 +153,14 @@ def _judged(run: _Run, faults: dict[str, tuple[float, float]], kinds: Counter[st
     assert all(found[name] == 1 for name in faults), (faults, sorted(onsets))
     drifts = len(run.deployment.events("drift_started"))
     assert drifts == 1, drifts
+    alerts = run.deployment.events("alert")
+    of_fleet = [alert["summary"] for alert in alerts if alert["unit"] is None]
+    assert len(of_fleet) == 1, of_fleet
+    assert {alert["unit"] for alert in alerts} <= {None, *faults}, [alert["summary"] for alert in alerts]
     anomalous = {own["unit"] for own in listed()["units"] if own["verdict"] == "anomalous"}
     assert anomalous == faults.keys(), (sorted(anomalous), sorted(faults))
     others = found.total() - len(faults)  # the fleet's step comes an hour at a time, as in a backlog
     return (
         f"{dict(kinds)}: {sum(run.expected[name] for name in NAMES):,} records counted once, {len(faults)} faults "
-        f"diagnosed once and still open, one drift, and {others} other diagnoses that have closed"
+        f"diagnosed once and still open, one drift with one alert, and {others} other diagnoses that have closed"
     )

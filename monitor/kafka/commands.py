@@ -32,7 +32,7 @@ def read_command(message: Any) -> tuple[int, Command]:
     if command.format > _COPY_FORMAT:
         raise FormatError(f"it has format {command.format}: upgrade fleet-monitor")
     copied = _COPY_KEY.fullmatch(message.key or b"")
-    return int(copied[1]) if copied else message.offset, command
+    return int(copied[1]) if copied else message.offset, replace(command, format=Command.format)
 
 
 async def copy_keyless_commands(settings: Settings) -> int:

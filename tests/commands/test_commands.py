@@ -1,5 +1,6 @@
 import csv
 import json
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -141,11 +142,15 @@ def test_help_and_scoring_load_no_heavy_library(model_directory):
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path, monkeypatch):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path)
+    for cached in (ROOT / "monitor").rglob("__pycache__"):  # which spares a minute of compiling the same again
+        shutil.copytree(cached, tmp_path / cached.relative_to(ROOT), ignore=shutil.ignore_patterns("*.pyc"))
+    for path in (tmp_path / "monitor").rglob("*.py"):
+        shutil.copystat(ROOT / path.relative_to(tmp_path), path)
     monkeypatch.chdir(tmp_path)  # `python -m` then finds the wheel's copy first
     assert str(tmp_path) in subprocess.check_output(
         [sys.executable, "-c", "import monitor; print(monitor.__file__)"], text=True
     )
-    daemon = Daemon(["demo"], tmp_path)
+    daemon = Daemon(["demo"], tmp_path, source=tmp_path)
     try:
         lines = ["SIM013: longitudinal_accel reads about 0.01", "SIM026: exhaust_temperature reads about 2"]
         daemon.wait(lambda: all(line in daemon.log for line in lines), "the two faulty aircraft", 240)
@@ -155,7 +160,7 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path, monkeypatch):
             ("SIM026", "exhaust_temperature"),
         ]
         assert f"{daemon.url}/metrics" in daemon.log
-        assert "2 of 40 units are anomalous" in daemon.get("/")[1]
+        assert "40 units, 2 with an open verdict" in daemon.get("/")[1]
         assert daemon.stop() == 0
     finally:
         daemon.kill()

@@ -3,6 +3,7 @@
 import asyncio
 import subprocess
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import msgspec
@@ -69,7 +70,7 @@ def test_an_earlier_releases_commands_outlive_compaction_with_their_order_and_nu
         asyncio.run(send_command(settings, command))
 
     def controls():
-        return asyncio.run(shared_now(settings)).controls
+        return replace(asyncio.run(shared_now(settings)).controls, log=None)
 
     before = controls()
     assert (before.paused, before.pins, [number for number, _ in before.requests]) == (False, [3], [1, 4])

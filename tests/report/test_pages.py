@@ -235,8 +235,8 @@ def test_the_evaluations_timeline_and_its_missed_entry(page, tmp_path):
     traces = {trace["name"]: trace for trace in timeline.evaluate("chart => chart.data")}
     assert {name: set(trace["y"]) - {None} for name, trace in traces.items()} == {
         "time in which a warning counts": {2, 3, 4},
-        "diagnosis, ahead of an entry": {2, 3},
-        "diagnosis, unexplained": {5},
+        "alert, ahead of an entry": {2, 3},
+        "alert, unexplained": {5},
         "entry, found": {2, 3},
         "entry, missed": {4},
     }

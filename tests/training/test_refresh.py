@@ -11,8 +11,8 @@ from monitor.alerts.publishing import alerts_among
 from monitor.offline.history import fit_on_history, history_of
 from monitor.offline.replay import Replay
 from monitor.stats.intervals import interval_score
+from monitor.training import retrain as retraining
 from monitor.training.draft import scores_of
-from monitor.training.retrain import retrain
 from tests.offline.fleet import DAY, START, add, site
 from tests.offline.fleet import SETTINGS as PLAIN
 
@@ -78,5 +78,7 @@ def with_provenance(job, **keys):
     ],
     ids=["scheduled", "requested", "other settings", "doubled history", "earlier release", "new units"],
 )
-def test_when_it_fits_from_scratch(change, refreshes):
-    assert retrain(change(first_job()), 1).model.provenance.refreshes == refreshes
+def test_when_it_fits_from_scratch(change, refreshes, monkeypatch):
+    monkeypatch.setattr(retraining, "_from_scratch", lambda job, n_jobs: retraining.Outcome.failure("from scratch"))
+    outcome = retraining.retrain(change(first_job()), 1)
+    assert outcome.decision.detail == ("it passed the gate" if refreshes else "from scratch")

@@ -12,6 +12,7 @@ from monitor.model import yardsticks
 from monitor.offline.replay import Replay
 from monitor.state import Key
 from monitor.training.controls import Command, Controls
+from monitor.training.draft import scores_of
 from monitor.training.gate import judge, most_recent
 from monitor.training.retrain import Outcome
 from monitor.training.sample import Sample
@@ -83,10 +84,10 @@ def test_the_gate(model):
         return replace(widened(factor), network=model.network.rescaled(1.0, 3 * model.training_error))
 
     def miscalibration(candidate):
-        return abs((candidate.score(data.features, data.observed, 0.05).status == 1).mean() - 0.05)
+        return abs((scores_of(candidate, data, 0.05, candidate.offsets_of(data.units)).status == 1).mean() - 0.05)
 
     # It predicts worse, and is just so much wider that it flags the right share.
-    assert outcome(min(map(biased, np.arange(1.5, 2.6, 0.1)), key=miscalibration)) == "rejected_spa"
+    assert outcome(min(map(biased, np.arange(1.5, 4, 0.1)), key=miscalibration)) == "rejected_spa"
 
 
 def jobs_of(settings, model, batch, *commands):
