@@ -37,7 +37,7 @@ def _interval_scores(source: Path, config: Path, model: Path) -> pd.Series:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--release", metavar="COMMIT", default="7f12b49", help="by default that of 0.3")
-    parser.add_argument("--scores", action="store_true", help="also compare the interval scores")
+    parser.add_argument("--scores", action="store_true", help="also compare the interval scores of every third target")
     arguments = parser.parse_args()
     proposed = tomllib.loads(subprocess.check_output([*MONITOR, "init", _FOLDER / "history"], text=True))
     whole = proposed | {"maintenance": _LOG}
@@ -66,7 +66,7 @@ def main() -> None:
         ]
         print_table("`monitor evaluate`", ["Round", "CPU seconds", "Ratio"], rows)
         if arguments.scores:
-            config.write_text(tomli_w.dumps(whole))
+            config.write_text(tomli_w.dumps(whole | {"targets": whole["targets"][::3], "fields": {}}))
             old, new = (
                 _interval_scores(source, config, directory / f"model-{source.name}") for source in (release, ROOT)
             )

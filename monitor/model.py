@@ -51,7 +51,7 @@ class Provenance:
     digest: str = ""  # of all that a fit on files was made from; the same again would give the same model
     screened_out: int = 0  # records of its sample
     recipe: str = ""  # ModelSettings.recipe
-    refresh_until: float | None = None  # the history is then twice as long as that of the last fit from scratch
+    history: tuple[float, float] | None = None  # the first and the last time of the last fit from scratch
     refreshes: int = 0  # since that fit; see training/refresh.py
 
 

@@ -137,7 +137,7 @@ def fit_model(
             last_time=last_time,
             screened_out=len(given) - len(data),
             recipe=options.recipe,
-            refresh_until=last_time + (last_time - float(np.quantile(data.rows["time"], 0.01))),
+            history=(float(np.quantile(data.rows["time"], 0.01)), last_time),
         ),
     )
     if defect := model.defect():

@@ -22,6 +22,7 @@ from monitor.training.fit import input_range, own_terms
 from monitor.training.screening import Screened
 from monitor.training.training_set import TrainingSet
 
+_MOST_NEW_TIME = 1 / 3  # of the history: a young model, as after a drift, still has much to learn
 _MOST_OUTSIDE = 0.01  # of the sample, in conditions that the model does not score
 _MOST_OF_NEW_UNITS = 0.1
 _LEAST_LEARNED = 0.25  # of the sample, from the time that the serving model has learned from
@@ -33,7 +34,11 @@ def can_refresh(serving: Model, data: TrainingSet, options: ModelSettings) -> bo
     origin = serving.provenance
     if not (serving.network and serving.baseline) or serving.encoding.unlike or origin.recipe != options.recipe:
         return False
-    if origin.refresh_until is None or data.rows["time"].max() > origin.refresh_until:
+    if origin.history is None or origin.last_time is None:
+        return False
+    first, last = origin.history
+    now = data.rows["time"].max()
+    if now - last > last - first or now - origin.last_time > _MOST_NEW_TIME * (last - first):
         return False
     probe = data[:: len(data) // _PROBED + 1]
     is_new = serving.baseline.places_of(data.units)[probe.rows["unit"]] < 0

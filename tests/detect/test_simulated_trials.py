@@ -23,8 +23,8 @@ def test_a_slow_drift_is_not_learned_and_intervals_do_not_narrow():
     result = simulated_trials.slow_drift(SETTINGS, 40, 0, 3, step=0.02)
     assert (result["Drifting unit: diagnoses"], result["Its verdicts that closed"]) == (1, 0)
     assert result["Promoted"] >= 1
-    # Single fits to this fleet flag from about 0.55 to 1.35 of alpha, and the gate allows 1.5.
-    assert 0.5 <= result["Healthy flagged / alpha"] <= 1.5
+    # Single fits to this fleet flag from about 0.55 to 1.15 of alpha.
+    assert 0.5 <= result["Healthy flagged / alpha"] <= 1.25
 
 
 def test_a_fleet_wide_shift_is_one_drift_and_a_new_model():

@@ -72,11 +72,12 @@ def with_provenance(job, **keys):
         (lambda job: job, 1),
         (lambda job: replace(job, cause="request"), 0),
         (lambda job: replace(job, options=job.options.model_copy(update={"n_bootstrap": 8})), 0),
-        (lambda job: with_provenance(job, refresh_until=START + 81 * DAY), 0),
-        (lambda job: with_provenance(job, refresh_until=None, recipe=""), 0),
+        (lambda job: with_provenance(job, history=(START, START + 30 * DAY)), 0),
+        (lambda job: with_provenance(job, history=(START + 77 * DAY, START + 80 * DAY)), 0),
+        (lambda job: with_provenance(job, history=None, recipe=""), 0),
         (lambda job: replace(job, data=replace(job.data, units=["new", *job.data.units[1:]])), 0),
     ],
-    ids=["scheduled", "requested", "other settings", "doubled history", "earlier release", "new units"],
+    ids=["scheduled", "requested", "other settings", "doubled history", "young", "earlier release", "new units"],
 )
 def test_when_it_fits_from_scratch(change, refreshes, monkeypatch):
     monkeypatch.setattr(retraining, "_from_scratch", lambda job, n_jobs: retraining.Outcome.failure("from scratch"))
