@@ -136,7 +136,7 @@ _FLAT_FIELDS = ["time", *ONE_TARGET.fields]
 _WIDE = Shape(
     "31 fields, 11 networks, 5% of the units faulty",
     _flat,
-    0.4,
+    0.5,
     ["time", *ELEVEN_TARGETS.fields, *_OTHERS],
     model=ELEVEN_TARGETS,
     unused=_OTHERS,
@@ -144,7 +144,7 @@ _WIDE = Shape(
     faulty=0.05,
 )
 SHAPES = {
-    "flat": Shape("Flat JSON, epoch times, one target", _flat, 0.7, _FLAT_FIELDS),
+    "flat": Shape("Flat JSON, epoch times, one target", _flat, 1.0, _FLAT_FIELDS),
     "training": Shape("The same with training on", _flat, 0.6, _FLAT_FIELDS, training=True),
     "iso": Shape(
         "A different ISO time in each, and a third lacking a field",

@@ -1,5 +1,7 @@
 import json
 import logging
+import os
+from unittest.mock import patch
 
 import pytest
 from typer.testing import CliRunner
@@ -30,7 +32,8 @@ def init_fit_and_score(layout, folder):
     proposed = monitor("init", folder / "history")
     config.write_text(proposed.stdout)
     options = ["-c", config, "--model", folder / "model"]
-    fitted = monitor("fit", *options, folder / "history")
+    with patch.dict(os.environ, MONITOR_MODEL__N_BOOTSTRAP="6"):  # it is the reading that is tested
+        fitted = monitor("fit", *options, folder / "history")
     scored = monitor("score", *options, "--json", folder / "later")
     return proposed, json.loads(scored.stdout), fitted.stderr + scored.stderr
 

@@ -36,7 +36,7 @@ def test_quadratic_example_breaks_the_t_interval_and_not_ours():
     assert ours.mean() == pytest.approx(0.95, abs=0.03)
 
 
-@pytest.mark.parametrize(("learner", "samples"), [("MLP", 8), ("extra-trees", 8)])
+@pytest.mark.parametrize(("learner", "samples"), [("MLP", 8), ("extra-trees", 24)])
 def test_five_input_example_is_calibrated(learner, samples):
     rates = np.array([kumar.five_inputs(learner, "calibrated", seed)[0] for seed in range(samples)])
     tolerance = np.maximum(0.25 * np.array(kumar.ALPHAS), 3 * rates.std(axis=0, ddof=1) / np.sqrt(samples))
