@@ -85,8 +85,8 @@ async def obey_for_ever(status: DaemonStatus, replay: Replay) -> None:
 async def _show(replay: Replay, status: DaemonStatus) -> None:
     """Commits the results so far, and hands them to the log and to HTTP."""
     await asyncio.to_thread(replay.investigate)
-    if status.reloads > status.regraded:
-        status.regraded = status.reloads
+    if status.has_new_rules:
+        status.has_new_rules = False
         replay.desk.regrade(replay.controls.answers)
         replay.has_news = True
     has_news = replay.has_news

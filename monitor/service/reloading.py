@@ -18,7 +18,7 @@ class Reloader:
         self._started_with = settings.without_rules()
 
     def reload(self, status: DaemonStatus) -> None:
-        """The drivers see ``status.reloads`` rise, and grade what is open anew."""
+        """The driver then grades what is open anew."""
         try:
             new = load_settings(self._path)
         except InputError as error:
@@ -27,7 +27,7 @@ class Reloader:
             return
         status.settings.adopt_rules(new)
         status.reload_failed = False
-        status.reloads += 1
+        status.has_new_rules = True
         log.info("Reloaded the tolerances and limits of %s", self._path)
         if others := [f"[{name}]" for name, keys in new.without_rules().items() if keys != self._started_with[name]]:
             log.warning("Other changes in %s take a restart", listed(others, most=8))

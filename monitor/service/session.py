@@ -87,7 +87,6 @@ class Session:
         self._stopping = stopping
         self._decoder = MessageDecoder(status.settings)
         self._pacer = Pacer()
-        self._reloads = status.reloads
         self._most_units = units_that_fit(status.settings, memory_limit(status.settings))
         self._tasks = asyncio.TaskGroup()
         self._trainer: asyncio.Task[None] | None = None
@@ -142,8 +141,8 @@ class Session:
         if share := self._membership.take_share():
             await self._holdings.change_to(share)
         self._place_trainer()
-        if self._reloads != self._status.reloads:
-            self._reloads = self._status.reloads
+        if self._status.has_new_rules:
+            self._status.has_new_rules = False
             self._incidents.regrade()
             for partition in self._holdings.open:
                 partition.outbox.has_new_rules = True

@@ -66,9 +66,8 @@ class DaemonStatus:
     expired_units: int = 0
     reconnects: int = 0
     reload: Callable[["DaemonStatus"], None] | None = None  # what SIGHUP does
-    reloads: int = 0  # that have succeeded
-    regraded: int = 0  # of those, the last one that a daemon on files has graded by
-    reload_failed: bool = False  # the last one
+    has_new_rules: bool = False  # from a reload, until the driver has graded what is open by them
+    reload_failed: bool = False  # the last time
     longest_stall: float = 0.0
     batch_seconds: Histogram = field(default_factory=_batch_histogram)
     input_health: InputHealth = field(init=False)
