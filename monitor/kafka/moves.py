@@ -7,11 +7,14 @@ one that had it. The transaction that stores the copy also tells that one to dro
 import asyncio
 import time
 from collections.abc import Collection
+from contextlib import aclosing
 from dataclasses import dataclass
 
 from aiokafka import TopicPartition
 
-from monitor.kafka.connection import new_consumer, started
+from monitor.ingest.cells import label
+from monitor.ingest.messages.keys import key_name
+from monitor.kafka.connection import log_range, new_consumer, read_range, started
 from monitor.kafka.reading_state import read_state
 from monitor.kafka.topics import Topics
 from monitor.settings import Settings
@@ -20,6 +23,7 @@ from monitor.store.restore import Restored
 
 _LONGEST_WAIT_SECONDS = 300  # for the old partition to work off its backlog
 _PAUSE_SECONDS = 0.3
+_PRODUCERS_DELAY_SECONDS = 300  # Kafka's clients look for new partitions this often
 
 
 class UnitsPending(Exception):
@@ -54,14 +58,40 @@ class Moves:
     def knows_homes(self) -> bool:
         return self._homes is not None
 
-    async def find_homes(self) -> None:
-        """Of a unit that is in several partitions, it is the one that heard it last."""
+    async def find_homes(self, own: Position) -> None:
+        """``own`` is this partition's. Of a unit that is in several others, the home is the one that heard it last.
+
+        A unit may be so new that it is only in the other's backlog. Then it moves from where its first message is.
+        """
+        until = own.repartitioned_at + _PRODUCERS_DELAY_SECONDS
+        due_here = await self._first_messages(self._number, own, until)
         heard = []
+        due_elsewhere = []
         for number in set(range(self._topics.width(self._counts))) - {self._number}:
-            state, _ = await read_state(self._settings, number)
+            state, position = await read_state(self._settings, number)
             for units in state.engine.groups.values():
                 heard += [(at, name, number) for at, name in zip(units.roster["heard_at"], units.names, strict=False)]
-        self._homes = {name: number for _, name, number in sorted(heard)}
+            for name, at in (await self._first_messages(number, position, until)).items():
+                # The numbers break a tie, so two partitions never each take the other for the home.
+                if name not in due_here or (at, number) < (due_here[name], self._number):
+                    due_elsewhere.append((at, name, number))
+        self._homes = {name: number for _, name, number in sorted(due_elsewhere) + sorted(heard)}
+
+    async def _first_messages(self, number: int, position: Position, until: float) -> dict[str, float]:
+        """The timestamp of each key's first message after ``position``. It stops reading once past ``until``."""
+        first: dict[bytes | None, float] = {}
+        async with started(new_consumer(self._settings.kafka, fetch_max_wait_ms=50)) as consumer:
+            for place in self._places(number):
+                offsets = await log_range(consumer, place)
+                if bookmark := position.bookmarks.get(place.topic):
+                    offsets = range(max(bookmark.offset, offsets.start), offsets.stop)
+                async with aclosing(read_range(consumer, place, offsets)) as backlog:
+                    async for messages in backlog:
+                        for message in messages:
+                            first.setdefault(message.key, message.timestamp / 1000)
+                        if min(message.timestamp for message in messages) / 1000 > until:
+                            break
+        return {name: at for key, at in first.items() if (name := label(key_name(key)))}
 
     async def fetch(self, names: Collection[str]) -> list[Arrival]:
         """Afterwards none of the ``names`` may be elsewhere."""
@@ -73,7 +103,7 @@ class Moves:
 
     async def _final_state(self, number: int) -> Restored:
         """Once that partition has scored all that it holds now, or has itself come to units that have moved."""
-        places = [TopicPartition(topic, number) for topic in self._topics.inputs if number < self._counts[topic]]
+        places = self._places(number)
         async with started(new_consumer(self._settings.kafka)) as consumer:
             starts = await consumer.beginning_offsets(places)
             ends = await consumer.end_offsets(places)
@@ -84,6 +114,9 @@ class Moves:
             if position.awaits_units or _has_reached(position, filled) or time.monotonic() > deadline:
                 return state
             await asyncio.sleep(_PAUSE_SECONDS)
+
+    def _places(self, number: int) -> list[TopicPartition]:
+        return [TopicPartition(topic, number) for topic in self._topics.inputs if number < self._counts[topic]]
 
 
 def _has_reached(position: Position, ends: dict[str, int]) -> bool:

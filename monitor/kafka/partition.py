@@ -219,7 +219,7 @@ class Partition:
             self.position = replace(self.position, awaits_units=True)
             self._take_in(await self.moves.fetch(names))
         else:
-            await self.moves.find_homes()
+            await self.moves.find_homes(self.position)
         self.waiting = False
 
     def _take_in(self, arrivals: list[Arrival]) -> None:

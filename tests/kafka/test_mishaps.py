@@ -1,6 +1,7 @@
 """tests/test_mishaps.py has the variations. Here the same befalls a daemon on a real broker."""
 
 import json
+from dataclasses import replace
 from itertools import pairwise
 
 import pytest
@@ -124,15 +125,16 @@ def test_state_goes_with_the_units_to_new_partitions(site, model):
 
     assert [daemon.stop() for daemon in both] == [0, 0]
     # Names that are simply new, in a backlog from before the change, must not pass for the change itself.
+    # Some of those move too, before anything of them has been committed.
     for backlog in (strays(20), records(0.3, 0.4, **faults)):
         site.send(backlog)
         site.sent += len(backlog)
     site.admin(lambda admin: admin.create_partitions({site.topics.input: NewPartitions(3)}))
     wait_for(lambda: site.partitions() == 3, "the new partition")
     both = [site.start("--model", model, "--pin") for _ in range(2)]
-    site.feed(records(0.4, 0.8, **faults))
-    whole = [(name, 1152) for name in NAMES]
-    wait_for(lambda: scored(*both)[:-20] == whole, "each unit in one place, with all its counts", 30)
+    site.feed(replace(strays(20), time=strays(20).time + 60), records(0.4, 0.8, **faults))
+    whole = [(name, 1152) for name in NAMES] + [(name, 2) for name in sorted(strays(20).unit)]
+    wait_for(lambda: scored(*both) == whole, "each unit in one place, with all its counts", 30)
     assert site.story() == before and [unit for unit, *_ in diagnosed(*both)] == NAMES[2:8]
     assert "units have come from partition" in both[0].log + both[1].log
     assert sum(daemon.total("monitor_expired_units_total") for daemon in both) == 0
