@@ -49,7 +49,7 @@ def main() -> None:
     views = [committed_partition(number, rng) for number in range(PARTITIONS)]
 
     def fleet() -> Fleet:
-        return Fleet(SETTINGS, [View(list(view.snapshots), view.findings) for view in views], [], "the whole fleet")
+        return Fleet(SETTINGS, [View(list(view.snapshots), view.cases) for view in views], [], "the whole fleet")
 
     work = {
         "The work list": lambda: first_page(fleet()),

@@ -50,8 +50,8 @@ def run_with_restarts(model, pieces):
         state = restore(QUICK, latest)
         journal = Journal(state)
         step = state.engine.step(piece, lambda key: Context(model, sample_share=1000), 0)
-        findings, new = investigate(step.looks, state.findings)
-        for messages in journal.checkpoint([]).messages(findings, b""):
+        cases, new = investigate(step.looks, state.cases)
+        for messages in journal.checkpoint([]).messages(cases, b""):
             compact(latest, (SimpleNamespace(key=key, value=value) for key, value in messages))
         events += new
         sampled += [(own.data.units[row["unit"]], row["count"]) for own in step.contributions for row in own.data.rows]
@@ -64,7 +64,7 @@ def run_with_restarts(model, pieces):
         if place[1]
     }
     stored |= {(place, units.names[slot]): pack(own[slot]) for place, own in units.shelves.items() for slot in own}
-    ranking = as_json(standings([View(state.engine.snapshots(), state.findings)]))
+    ranking = as_json(standings([View(state.engine.snapshots(), state.cases)]))
     return ranking, sorted(events, key=lambda event: event["id"]), sorted(sampled), stored
 
 

@@ -9,9 +9,9 @@ from dataclasses import replace
 from monitor.alerts.answers import NO_ANSWERS, Answers, answered
 from monitor.alerts.publishing import Event, published, verdict_events
 from monitor.alerts.severity import graded, has_calmed
-from monitor.diagnose.case import Case, Findings, News
+from monitor.diagnose.case import Case, Cases, News
 from monitor.diagnose.diagnosis import FLEET_UNIT, SEVERITIES, Diagnosis
-from monitor.diagnose.findings import follow, released, searched, without_empty
+from monitor.diagnose.follow import follow, released, searched, without_empty
 from monitor.diagnose.kept import Look
 from monitor.settings import Settings
 
@@ -21,17 +21,17 @@ MOST_PAST_ALERTS = 32  # likewise, of the diagnoses that have alerted
 
 def investigate(
     news: Iterable[News],
-    findings: Findings,
+    cases: Cases,
     most_past: int | None = MOST_PAST,
     incidents: Sequence[Diagnosis] = (),
     answers: Answers = NO_ANSWERS,
-) -> tuple[Findings, list[Event]]:
-    """The findings after the news, and the events to publish. The ``findings`` given stay as they are."""
-    changed: Findings = {}
+) -> tuple[Cases, list[Event]]:
+    """The cases after the news, and the events to publish. The ``cases`` given stay as they are."""
+    changed: Cases = {}
     events: list[Event] = []
     for item in news:
         owner = item.group if isinstance(item, Look) else item.key.group, item.unit
-        before = changed.get(owner) or findings.get(owner) or Case()
+        before = changed.get(owner) or cases.get(owner) or Case()
         changes = item.changes if isinstance(item, Look) else [item]
         if not (changes or before.verdicts):
             continue
@@ -45,7 +45,7 @@ def investigate(
         case, new_events = published(before, case, item.time, incidents)
         events += new_events
         changed[owner] = case if most_past is None else _with_latest_past(case, most_past)
-    return (findings | changed if changed else findings), events
+    return (cases | changed if changed else cases), events
 
 
 def _with_latest_past(case: Case, most: int) -> Case:
@@ -85,26 +85,24 @@ def _all_answered(case: Case, answers: Answers) -> Case:
     )
 
 
-def with_answers(
-    findings: Findings, answers: Answers, incidents: Sequence[Diagnosis] = ()
-) -> tuple[Findings, list[Event]]:
+def with_answers(cases: Cases, answers: Answers, incidents: Sequence[Diagnosis] = ()) -> tuple[Cases, list[Event]]:
     """As ``investigate``, for answers that have come between two looks."""
-    changed: Findings = {}
+    changed: Cases = {}
     events: list[Event] = []
-    for owner in findings.keys() & {(answer.group, answer.unit) for answer in answers.values()}:
-        before = findings[owner]
+    for owner in cases.keys() & {(answer.group, answer.unit) for answer in answers.values()}:
+        before = cases[owner]
         after = _all_answered(before, answers)
         if after != before:
             changed[owner], new_events = published(before, after, _last_time(before), incidents)
             events += new_events
-    return (findings | changed if changed else findings), events
+    return (cases | changed if changed else cases), events
 
 
-def regrading(findings: Findings, settings: Settings) -> list[Look]:
+def regrading(cases: Cases, settings: Settings) -> list[Look]:
     """News that only holds the open diagnoses against today's tolerances and limits."""
     return [
         Look(group, unit, _last_time(case), [], None, settings, [])
-        for (group, unit), case in findings.items()
+        for (group, unit), case in cases.items()
         if case.diagnoses
     ]
 
@@ -114,7 +112,7 @@ def _last_time(case: Case) -> float:
     return max([*times, *(diagnosis.searched or diagnosis.opened for diagnosis in case.diagnoses)], default=0.0)
 
 
-def without_units(findings: Findings, gone: Iterable[tuple[str, str]]) -> Findings:
+def without_units(cases: Cases, gone: Iterable[tuple[str, str]]) -> Cases:
     """Forgets the units that have expired, each given as its group and name."""
-    owners = findings.keys() & gone
-    return {owner: case for owner, case in findings.items() if owner not in owners} if owners else findings
+    owners = cases.keys() & gone
+    return {owner: case for owner, case in cases.items() if owner not in owners} if owners else cases

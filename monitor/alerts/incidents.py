@@ -17,7 +17,7 @@ from monitor.alerts.publishing import Event
 from monitor.detect.series import LEVEL, NOISE
 from monitor.detect.spans import Span
 from monitor.detect.verdicts import Change
-from monitor.diagnose.case import Case, Finding
+from monitor.diagnose.case import Case, Verdict
 from monitor.diagnose.diagnosis import FLEET_UNIT, Diagnosis
 from monitor.diagnose.kept import MOST_KEPT, Kept, Look
 from monitor.fleet.records import records_name
@@ -95,14 +95,14 @@ class Surroundings:
 
 def regraded(watch: FleetWatch, settings: Settings) -> tuple[FleetWatch, list[Event]]:
     """Holds its open incidents against today's tolerances and limits."""
-    findings = {(watch.group, FLEET_UNIT): watch.case}
-    findings, events = investigate(regrading(findings, settings), findings)
-    return (replace(watch, case=findings[watch.group, FLEET_UNIT]) if events else watch), events
+    cases = {(watch.group, FLEET_UNIT): watch.case}
+    cases, events = investigate(regrading(cases, settings), cases)
+    return (replace(watch, case=cases[watch.group, FLEET_UNIT]) if events else watch), events
 
 
 def answered_watch(watch: FleetWatch, answers: Answers) -> tuple[FleetWatch, list[Event]]:
-    findings, events = with_answers({(watch.group, FLEET_UNIT): watch.case}, answers)
-    case = findings[watch.group, FLEET_UNIT]
+    cases, events = with_answers({(watch.group, FLEET_UNIT): watch.case}, answers)
+    case = cases[watch.group, FLEET_UNIT]
     return (watch if case is watch.case else replace(watch, case=case)), events
 
 
@@ -118,8 +118,8 @@ def advanced(watch: FleetWatch, clock: float, around: Surroundings) -> tuple[Fle
         watch, look = _seen(watch, end, dict(together), around)
         if look.changes or watch.case.verdicts:
             owner = (watch.group, FLEET_UNIT)
-            findings, new_events = investigate([look], {owner: watch.case}, around.most_past, answers=around.answers)
-            case = _with_units(findings[owner], watch, around)
+            cases, new_events = investigate([look], {owner: watch.case}, around.most_past, answers=around.answers)
+            case = _with_units(cases[owner], watch, around)
             watch = replace(watch, case=case)
             units = {incident.id: incident.units for incident in watch.incidents}
             events += [
@@ -206,7 +206,7 @@ def _with_records(stills: dict[str, Still], records: np.ndarray, fields: list[st
 
 def _change(watch: FleetWatch, model: Model, settings: Settings) -> Change | None:
     """What the latest tick does to the typical unit's verdict on one target."""
-    old = watch.case.finding(model.target, "own")
+    old = watch.case.verdict(model.target, "own")
     ticks = watch.ticks[model.target]
     reason, onset, frozen = _reason(watch, model, settings, old.reason if old else None)
     if reason == (old.reason if old else None):
@@ -222,7 +222,7 @@ def _change(watch: FleetWatch, model: Model, settings: Settings) -> Change | Non
     return Change(kind, model.key, FLEET_UNIT, reason, "own", since, opened, now, error, frozen=frozen, onset=onset)
 
 
-def _closing(verdict: Finding, group: str, time: float, cause: str) -> Change:
+def _closing(verdict: Verdict, group: str, time: float, cause: str) -> Change:
     return Change(
         kind="closed",
         key=Key(verdict.target, group),

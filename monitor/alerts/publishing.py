@@ -22,13 +22,13 @@ MOST_ALERTS = 50  # that a diagnosis which comes and goes remembers
 def verdict_events(before: Case, after: Case, changes: list[Change], item: News) -> list[Event]:
     events = []
     for change in changes:
-        finding = (before if change.kind == "closed" else after).finding(change.key.target, change.basis)
-        events.append(verdict_event(change, finding.suspects if finding else []))
+        verdict = (before if change.kind == "closed" else after).verdict(change.key.target, change.basis)
+        events.append(verdict_event(change, verdict.suspects if verdict else []))
     if not isinstance(item, Look):
         return events
     announced = {(change.key.target, change.basis) for change in changes}
     for old in before.verdicts:
-        new = after.finding(old.target, old.basis)
+        new = after.verdict(old.target, old.basis)
         if new and old.suspects and old.suspects[0] not in new.suspects and (old.target, old.basis) not in announced:
             cleared = Change(
                 kind="updated",

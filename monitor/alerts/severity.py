@@ -13,7 +13,7 @@ from math import isfinite
 
 import numpy as np
 
-from monitor.diagnose.case import Finding
+from monitor.diagnose.case import Verdict
 from monitor.diagnose.course import growth
 from monitor.diagnose.diagnosis import SEVERITIES, Crossing, Diagnosis, Severity, Suspect
 from monitor.diagnose.sizes import witness_of
@@ -29,7 +29,7 @@ _FARTHEST = 3650 * DAY  # a limit that is farther off gets no date
 
 
 @guarded("search", lambda diagnosis, verdicts, settings, now: diagnosis)
-def graded(diagnosis: Diagnosis, verdicts: Sequence[Finding], settings: Settings, now: float) -> Diagnosis:
+def graded(diagnosis: Diagnosis, verdicts: Sequence[Verdict], settings: Settings, now: float) -> Diagnosis:
     """With its severity, its excess and its crossing, from its open ``verdicts``."""
     if not any(verdict.wander or verdict.reason in ("stuck", "outside") for verdict in verdicts):
         return diagnosis  # nothing has been measured yet
@@ -59,7 +59,7 @@ def graded(diagnosis: Diagnosis, verdicts: Sequence[Finding], settings: Settings
     )
 
 
-def _default_tolerance(subject: Suspect | None, verdicts: Sequence[Finding]) -> float | None:
+def _default_tolerance(subject: Suspect | None, verdicts: Sequence[Verdict]) -> float | None:
     """That of a feature is the error with which it takes its witness to that one's tolerance, or else its own."""
     witness = subject and witness_of(subject, verdicts)
     if not (subject and witness and witness.wander):
@@ -70,14 +70,14 @@ def _default_tolerance(subject: Suspect | None, verdicts: Sequence[Finding]) -> 
     return min(filter(None, [through_witness, subject.tolerance]), default=None)
 
 
-def has_calmed(diagnosis: Diagnosis, verdicts: Sequence[Finding], settings: Settings, now: float) -> bool:
+def has_calmed(diagnosis: Diagnosis, verdicts: Sequence[Verdict], settings: Settings, now: float) -> bool:
     """Whether a fault that has alerted is over, although some small error keeps its ``verdicts`` open."""
     if diagnosis.severity == "notice" or not all(_is_calm(verdict, settings) for verdict in verdicts):
         return False
     return graded(replace(diagnosis, severity="notice"), verdicts, settings, now).severity == "notice"
 
 
-def _is_broken(diagnosis: Diagnosis, verdicts: Sequence[Finding], fields: dict[str, FieldSettings]) -> bool:
+def _is_broken(diagnosis: Diagnosis, verdicts: Sequence[Verdict], fields: dict[str, FieldSettings]) -> bool:
     """A sensor that is stuck, dead or far out of range is worth an alert, whatever the size of its error."""
     if any(verdict.frozen or (verdict.reason == "stuck" and not verdict.with_fleet) for verdict in verdicts):
         return True
@@ -105,7 +105,7 @@ def tolerance_of(field: FieldSettings, error: float, expected: float | None, def
 
 
 def _excesses(
-    diagnosis: Diagnosis, verdicts: Sequence[Finding], fields: dict[str, FieldSettings]
+    diagnosis: Diagnosis, verdicts: Sequence[Verdict], fields: dict[str, FieldSettings]
 ) -> tuple[float, float]:
     """Its size over its tolerance: what is certain of that, and the best estimate.
 
@@ -134,7 +134,7 @@ def _excesses(
     return max(certain), max(estimates)
 
 
-def _is_calm(verdict: Finding, settings: Settings) -> bool:
+def _is_calm(verdict: Verdict, settings: Settings) -> bool:
     if verdict.wander is None or not verdict.wander.period_blocks:
         return False
     age = np.cumsum(verdict.course["blocks"][::-1])[::-1] / verdict.wander.period_blocks  # of each point's start
@@ -148,7 +148,7 @@ def _is_calm(verdict: Finding, settings: Settings) -> bool:
 
 
 def _crossing(
-    diagnosis: Diagnosis, verdicts: Sequence[Finding], fields: dict[str, FieldSettings], now: float
+    diagnosis: Diagnosis, verdicts: Sequence[Verdict], fields: dict[str, FieldSettings], now: float
 ) -> Crossing | None:
     """That a field has passed its limit, or else when a clear trend will take the subject there."""
     known = diagnosis.crossing
@@ -173,7 +173,7 @@ def _crossing(
     return known if is_same else coming
 
 
-def _latest_reading(name: str, side: int, subject: Suspect | None, verdicts: Sequence[Finding]) -> float:
+def _latest_reading(name: str, side: int, subject: Suspect | None, verdicts: Sequence[Verdict]) -> float:
     """The farthest on that ``side``, or NaN."""
     for verdict in verdicts:
         if verdict.target == name and len(verdict.course):
@@ -187,7 +187,7 @@ def _latest_reading(name: str, side: int, subject: Suspect | None, verdicts: Seq
     return np.nan if subject.expected is None or subject.offset is None else subject.expected + subject.offset
 
 
-def _forecast(subject: Suspect, verdicts: Sequence[Finding], side: int, limit: float, now: float) -> Crossing | None:
+def _forecast(subject: Suspect, verdicts: Sequence[Verdict], side: int, limit: float, now: float) -> Crossing | None:
     """Readings rise and fall with the load, so the range allows for a hard day and for an ordinary one."""
     witness = witness_of(subject, verdicts)
     growing = witness and growth(witness.course, witness.side, now)

@@ -67,9 +67,9 @@ def find_stuck(
     alarms = np.zeros(len(blocks), ALARM)
     suspected = np.empty(len(blocks), bool)
     # The rows' size depends on the fields, so the compiled loop gets a view of their first columns, and the rest.
-    lives = np.ndarray(len(rows), row_type(ALARM_COLUMNS), rows, strides=rows.strides)
+    alarm_rows = np.ndarray(len(rows), row_type(ALARM_COLUMNS), rows, strides=rows.strides)
     by_field = (rows["value"], rows["still_blocks"], rows["changed_at"])
-    count = _follow(lives, *by_field, blocks, values, limits, calm_blocks, alarms, suspected)
+    count = _follow(alarm_rows, *by_field, blocks, values, limits, calm_blocks, alarms, suspected)
     return alarms[:count], suspected
 
 

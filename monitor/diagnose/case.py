@@ -16,7 +16,7 @@ _SIDES = {"high": 1, "low": -1, "noisy": 1}
 
 
 @dataclass(frozen=True)
-class Finding:
+class Verdict:
     """A verdict as of its last change, with its suspects and its course."""
 
     target: str
@@ -59,10 +59,10 @@ class Finding:
 
 @dataclass(frozen=True)
 class Case:
-    verdicts: list[Finding] = field(default_factory=list)  # the open ones, the oldest first
+    verdicts: list[Verdict] = field(default_factory=list)  # the open ones, the oldest first
     diagnoses: list[Diagnosis] = field(default_factory=list)  # likewise. Each has some of those verdicts.
     past: list[Diagnosis] = field(default_factory=list)  # the oldest first
-    past_verdicts: list[Finding] = field(default_factory=list)
+    past_verdicts: list[Verdict] = field(default_factory=list)
 
     @property
     def number(self) -> int:
@@ -71,21 +71,21 @@ class Case:
         meanwhile = [diagnosis for diagnosis in self.past if (diagnosis.closed or 0.0) > first]
         return max((diagnosis.number for diagnosis in (*self.diagnoses, *meanwhile)), default=0)
 
-    def finding(self, target: str, basis: str) -> Finding | None:
+    def verdict(self, target: str, basis: str) -> Verdict | None:
         return next((verdict for verdict in self.verdicts if (verdict.target, verdict.basis) == (target, basis)), None)
 
     def diagnosis(self, diagnosis_id: str) -> Diagnosis:
         """It must be open."""
         return next(diagnosis for diagnosis in self.diagnoses if diagnosis.id == diagnosis_id)
 
-    def has_alerted(self, verdict: Finding) -> bool:
+    def has_alerted(self, verdict: Verdict) -> bool:
         """Whether its diagnosis is open, and more than a notice."""
         return any(other.id == verdict.diagnosis and other.severity != "notice" for other in self.diagnoses)
 
-    def verdicts_of(self, diagnosis: Diagnosis) -> list[Finding]:
+    def verdicts_of(self, diagnosis: Diagnosis) -> list[Verdict]:
         return [verdict for verdict in self.verdicts if verdict.diagnosis == diagnosis.id]
 
-    def deviation_of(self, verdict: Finding, measured: float) -> float:
+    def deviation_of(self, verdict: Verdict, measured: float) -> float:
         """One fault shows one size. So where a diagnosis has sized the verdict's own target, that stands."""
         subject = next((other.subject for other in self.diagnoses if other.id == verdict.diagnosis), None)
         if subject and subject.offset and subject.field == subject.witness == verdict.target:
@@ -110,7 +110,7 @@ class Case:
         return replace(self, diagnoses=[diagnosis if other.id == diagnosis.id else other for other in self.diagnoses])
 
 
-Findings = dict[tuple[str, str], Case]  # by group and unit
+Cases = dict[tuple[str, str], Case]  # by group and unit
 News = Look | Change  # a bare Change closes a verdict between records, as a repair does
 
 CASE = DocumentSchema(name="case", type=Case, version=2)

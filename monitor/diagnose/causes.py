@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from monitor.diagnose.case import Case, Finding
+from monitor.diagnose.case import Case, Verdict
 from monitor.diagnose.check import Check
 from monitor.diagnose.diagnosis import Diagnosis, Suspect
 from monitor.diagnose.kept import Look
@@ -27,12 +27,12 @@ def spreading_seconds(look: Look) -> float:
     return min(_SPREADING_RECORDS * max([1.0, *cadences]), DAY)
 
 
-def _homeless(verdict: Finding, case: Case, look: Look) -> Diagnosis | None:
+def _homeless(verdict: Verdict, case: Case, look: Look) -> Diagnosis | None:
     return None
 
 
 @guarded("search", _homeless)
-def home_of(verdict: Finding, case: Case, look: Look) -> Diagnosis | None:
+def home_of(verdict: Verdict, case: Case, look: Look) -> Diagnosis | None:
     """The open diagnosis that has the ``verdict``'s cause, if any has."""
     spreading = spreading_seconds(look)
     worst_first = sorted(case.diagnoses, key=lambda diagnosis: diagnosis.urgency, reverse=True)
@@ -60,7 +60,7 @@ def home_of(verdict: Finding, case: Case, look: Look) -> Diagnosis | None:
     return None
 
 
-def _may_reach(diagnosis: Diagnosis, verdict: Finding, look: Look) -> bool:
+def _may_reach(diagnosis: Diagnosis, verdict: Verdict, look: Look) -> bool:
     """A change of the machine may show anywhere. One wrong sensor shows only in the checks that it has a part in."""
     targets = [target for target in look.settings.targets if target.name in diagnosis.targets]
     fields = {name for target in targets for name in target.fields}
@@ -68,7 +68,7 @@ def _may_reach(diagnosis: Diagnosis, verdict: Finding, look: Look) -> bool:
 
 
 def _follows_from(
-    verdict: Finding, alone: Explanation, diagnosis: Diagnosis, verdicts: list[Finding], look: Look
+    verdict: Verdict, alone: Explanation, diagnosis: Diagnosis, verdicts: list[Verdict], look: Look
 ) -> bool:
     """Whether the fault of the ``diagnosis``, whose ``verdicts`` these are, is behind a later ``verdict`` too."""
     subject = diagnosis.subject
@@ -95,7 +95,7 @@ def _errors(suspects: list[Suspect]) -> dict[str, float]:
     return {suspect.field: suspect.offset for suspect in suspects if suspect.offset}
 
 
-def removes(errors: Mapping[str, float], verdict: Finding, checks: Mapping[str, Check]) -> bool:
+def removes(errors: Mapping[str, float], verdict: Verdict, checks: Mapping[str, Check]) -> bool:
     """Whether most of a verdict's error goes when these ``errors`` are taken off their fields."""
     check = checks.get(verdict.target)
     if check is None or verdict.reason not in ("high", "low"):
@@ -109,7 +109,7 @@ def taken_over(case: Case, diagnosis: Diagnosis, explanation: Explanation) -> Ca
     notices = {other.id for other in case.diagnoses if other.severity == "notice" and other.since < diagnosis.since}
     errors = _errors(explanation.suspects[:1])
 
-    def is_outweighed(verdict: Finding) -> bool:
+    def is_outweighed(verdict: Verdict) -> bool:
         return verdict.diagnosis in notices and removes(errors, verdict, explanation.other_checks)
 
     verdicts = [

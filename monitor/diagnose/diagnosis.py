@@ -127,7 +127,7 @@ class Diagnosis:
     episode: int = 1  # it rises each time that the fault comes back
     measures: dict[str, str] = field(default_factory=dict)  # the units of measure of the fields that it names
     searched: float | None = None  # when its suspects were last searched for
-    tolerances: float = 0.0  # the largest that it has been at a search, as in Finding
+    tolerances: float = 0.0  # the largest that it has been at a search, as in Verdict
     with_fleet: bool = False  # the unit has only moved as the others have
     units: list[str] = field(default_factory=list)  # of an incident
     # The rest is set in alerts/.

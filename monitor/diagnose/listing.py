@@ -8,14 +8,14 @@ import numpy as np
 
 from monitor.detect.alarms import BASES
 from monitor.detect.verdicts import VERDICTS
-from monitor.diagnose.case import Findings
+from monitor.diagnose.case import Cases
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.ingest.times import iso
 from monitor.state import Key, Snapshot
 
 
 @dataclass(frozen=True)
-class Verdict:
+class ListedVerdict:
     """Times are seconds since 1970, on the records' clock."""
 
     unit: str
@@ -44,43 +44,43 @@ class View:
     """What one engine has committed. In the daemon, each pass over ``snapshots`` takes a fresh copy."""
 
     snapshots: Iterable[Snapshot]
-    findings: Findings
+    cases: Cases
 
     @property
     def diagnoses(self) -> list[Diagnosis]:
         """Closed ones too, in the order of their opening."""
-        return list_diagnoses(self.findings)
+        return list_diagnoses(self.cases)
 
 
-def list_diagnoses(findings: Findings) -> list[Diagnosis]:
-    diagnoses = [diagnosis for case in findings.values() for diagnosis in (*case.past, *case.diagnoses)]
+def list_diagnoses(cases: Cases) -> list[Diagnosis]:
+    diagnoses = [diagnosis for case in cases.values() for diagnosis in (*case.past, *case.diagnoses)]
     return sorted(diagnoses, key=lambda diagnosis: (diagnosis.opened, diagnosis.unit))
 
 
-def list_verdicts(findings: Findings, snapshots: Iterable[Snapshot]) -> list[Verdict]:
+def list_verdicts(cases: Cases, snapshots: Iterable[Snapshot]) -> list[ListedVerdict]:
     """An open verdict has its present deviation, which the ``snapshots`` hold."""
     deviations = _present_deviations(snapshots)
     verdicts = []
-    for (group, unit), case in findings.items():
-        for finding in case.past_verdicts + case.verdicts:
-            deviation = finding.deviation
-            if finding.closed is None:
+    for (group, unit), case in cases.items():
+        for verdict in case.past_verdicts + case.verdicts:
+            deviation = verdict.deviation
+            if verdict.closed is None:
                 # State that was stored under other settings may be missing from the snapshots.
-                deviation = deviations.get((Key(finding.target, group), unit, finding.basis), deviation)
-                deviation = case.deviation_of(finding, deviation)
-            verdict = Verdict(
+                deviation = deviations.get((Key(verdict.target, group), unit, verdict.basis), deviation)
+                deviation = case.deviation_of(verdict, deviation)
+            listed = ListedVerdict(
                 unit=unit,
-                target=finding.target,
+                target=verdict.target,
                 group=group,
-                opened=finding.opened,
-                since=finding.since,
-                closed=finding.closed,
-                reason=finding.reason,
-                basis=finding.basis,
+                opened=verdict.opened,
+                since=verdict.since,
+                closed=verdict.closed,
+                reason=verdict.reason,
+                basis=verdict.basis,
                 deviation=deviation,
-                suspects=finding.suspects,
+                suspects=verdict.suspects,
             )
-            verdicts.append(verdict)
+            verdicts.append(listed)
     return sorted(verdicts, key=lambda verdict: (verdict.opened, verdict.unit, verdict.target))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from monitor.diagnose.case import Finding
+from monitor.diagnose.case import Verdict
 from monitor.diagnose.check import BEYOND_CHANCE, Check
 from monitor.diagnose.diagnosis import FLEET_UNIT
 from monitor.diagnose.kept import Look
@@ -16,7 +16,7 @@ _FEWEST_OF_FAULT = 4
 _LEFT_OVER = 0.25  # of an error that has gone
 
 
-def checks_of_fault(verdicts: Sequence[Finding], look: Look, basis: str) -> dict[str, Check]:
+def checks_of_fault(verdicts: Sequence[Verdict], look: Look, basis: str) -> dict[str, Check]:
     """By target. The arguments are as in ``find_suspects``."""
     rows = _faulty_stretch(verdicts, look)
     checks = _checks(look, rows, basis)
@@ -34,7 +34,7 @@ def checks_of_fault(verdicts: Sequence[Finding], look: Look, basis: str) -> dict
     return checks if during[rows].all() else _checks(look, rows & during, basis)
 
 
-def _faulty_stretch(verdicts: Sequence[Finding], look: Look) -> np.ndarray:
+def _faulty_stretch(verdicts: Sequence[Verdict], look: Look) -> np.ndarray:
     """A mask of the kept records since the onset. It leaves out those that only another fault has had kept."""
     kept = look.kept
     if kept is None:

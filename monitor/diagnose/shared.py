@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from monitor.diagnose.case import Finding
+from monitor.diagnose.case import Verdict
 from monitor.diagnose.diagnosis import Suspect
 from monitor.diagnose.kept import Look
 from monitor.diagnose.wander import least_tolerance
@@ -14,7 +14,7 @@ _SUDDEN_SPANS = 3
 _LEAP = 1.5  # times the largest other step across as long a gap
 
 
-def shared_first(suspects: list[Suspect], verdicts: Sequence[Finding], look: Look) -> list[Suspect]:
+def shared_first(suspects: list[Suspect], verdicts: Sequence[Verdict], look: Look) -> list[Suspect]:
     """For an incident. A shared sensor comes first, and is marked as ``shared``, only if it has plainly failed.
 
     No model learns meanwhile, so a doubt goes the other way: to weather that the history lacked, or to the units.

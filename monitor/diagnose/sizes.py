@@ -6,7 +6,7 @@ from math import isclose
 
 import numpy as np
 
-from monitor.diagnose.case import Finding
+from monitor.diagnose.case import Verdict
 from monitor.diagnose.check import Check
 from monitor.diagnose.course import growth
 from monitor.diagnose.diagnosis import Suspect
@@ -133,7 +133,7 @@ def _reaches_zero(check: Check, place: int) -> bool:
     return bool(len(widths) and abs(low + (high - low) / 4) < _NEAR_ZERO * widths[place])
 
 
-def anchored(suspect: Suspect, checks: Mapping[str, Check], verdicts: Sequence[Finding]) -> Suspect:
+def anchored(suspect: Suspect, checks: Mapping[str, Check], verdicts: Sequence[Verdict]) -> Suspect:
     """With what it should read, and with the verdict that its size is to follow."""
     having = [check for check in checks.values() if suspect.field in check.target.fields]
     having = [check for check in having if suspect.field not in check.target.text_features]
@@ -171,13 +171,13 @@ def _as_target(suspect: Suspect, check: Check) -> Suspect:
     )
 
 
-def witness_of(suspect: Suspect, verdicts: Sequence[Finding]) -> Finding | None:
+def witness_of(suspect: Suspect, verdicts: Sequence[Verdict]) -> Verdict | None:
     """Of two verdicts on that target, the larger."""
     witnesses = [verdict for verdict in verdicts if verdict.target == suspect.witness]
     return max(witnesses, key=lambda verdict: verdict.tolerances, default=None)
 
 
-def resized(suspect: Suspect, verdicts: Sequence[Finding], now: float) -> Suspect:
+def resized(suspect: Suspect, verdicts: Sequence[Verdict], now: float) -> Suspect:
     """By the course of its witness's verdict, which knows more records than a search, and their order."""
     witness = witness_of(suspect, verdicts)
     if witness and witness.reason == suspect.fault == "noisy" and witness.size.error > (suspect.scatter or 0) * 1.5:

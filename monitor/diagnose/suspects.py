@@ -7,7 +7,7 @@ from itertools import takewhile
 
 import numpy as np
 
-from monitor.diagnose.case import Finding
+from monitor.diagnose.case import Verdict
 from monitor.diagnose.check import Check
 from monitor.diagnose.cross_check import usual_step
 from monitor.diagnose.diagnosis import FLEET_UNIT, Comparison, Movement, Suspect
@@ -31,7 +31,7 @@ _FEWEST_PAIRS = 4  # of neighbouring records; fewer steps say nothing about roug
 
 @dataclass(frozen=True)
 class Explanation:
-    verdicts: Sequence[Finding]  # those that it is about
+    verdicts: Sequence[Verdict]  # those that it is about
     suspects: list[Suspect]
     checks: dict[str, Check]  # by target: the records that it rests on
     shifts: dict[str, float] = field(default_factory=dict)  # how far the first suspect moves each target's residual
@@ -51,7 +51,7 @@ class Explanation:
         return Comparison(name, *(column[rows].tolist() for column in columns))
 
 
-def explain(verdicts: Sequence[Finding], look: Look, ignored: Collection[str] = ()) -> Explanation:
+def explain(verdicts: Sequence[Verdict], look: Look, ignored: Collection[str] = ()) -> Explanation:
     """One explanation for some open verdicts, of which there is at least one. ``ignored`` is as in ``find_suspects``.
 
     A unit may differ from the fleet and have changed too. Unless one fault accounts for both, it is about the change.
@@ -64,7 +64,7 @@ def explain(verdicts: Sequence[Finding], look: Look, ignored: Collection[str] = 
     return find_suspects(changes, look, "own", ignored)
 
 
-def find_suspects(verdicts: Sequence[Finding], look: Look, basis: str, ignored: Collection[str] = ()) -> Explanation:
+def find_suspects(verdicts: Sequence[Verdict], look: Look, basis: str, ignored: Collection[str] = ()) -> Explanation:
     """One sensor's fault, or else a change of the machine, which has no suspects.
 
     ``basis`` says whether the unit's normal is the fleet's or its own past. The ``ignored`` targets are off for
@@ -96,7 +96,7 @@ def find_suspects(verdicts: Sequence[Finding], look: Look, basis: str, ignored: 
 
 
 def _wrong_sensor(
-    verdicts: Sequence[Finding],
+    verdicts: Sequence[Verdict],
     look: Look,
     checks: dict[str, Check],
     other_checks: dict[str, Check],
@@ -153,7 +153,7 @@ def _wrong_sensor(
     return replace(unexplained, suspects=_by_verdicts_alone(verdicts, look))
 
 
-def accounts_for(explanation: Explanation, verdict: Finding, look: Look) -> bool:
+def accounts_for(explanation: Explanation, verdict: Verdict, look: Look) -> bool:
     """Whether the first suspect is one of the target's fields, and pushes it the way that it went."""
     covered = [(verdict.target, verdict.basis) for verdict in explanation.verdicts]
     if not explanation.suspects or (verdict.target, verdict.basis) not in covered:
@@ -269,7 +269,7 @@ def _is_noise(suspect: Suspect, rough: dict[str, float], has_level_verdict: bool
     return bool(rough) and not has_level_verdict
 
 
-def _by_verdicts_alone(verdicts: Sequence[Finding], look: Look) -> list[Suspect]:
+def _by_verdicts_alone(verdicts: Sequence[Verdict], look: Look) -> list[Suspect]:
     """When the records single out no field: a lone target, or a target that all the noisy ones depend on."""
     targets = list(dict.fromkeys(verdict.target for verdict in verdicts))
     if len(targets) == 1:

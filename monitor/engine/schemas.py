@@ -5,10 +5,10 @@ from monitor.detect.spans import OPEN_SPAN
 from monitor.diagnose.kept import KEEPING, KEPT
 from monitor.engine.clock_shifts import CLOCK_SHIFT
 from monitor.engine.counts import COUNTS
-from monitor.engine.lapses import LAPSE
 from monitor.engine.scoring import IN_MODEL
 from monitor.engine.servicing import SERVICED, UPCOMING
 from monitor.engine.traces import TRACE, TRACE_QUEUE
+from monitor.engine.unwatched import UNWATCHED
 from monitor.fleet.recent import RECENT
 from monitor.ingest.records.assembly import OPEN_HEAD, OPEN_READINGS
 from monitor.ingest.records.holding import HELD
@@ -27,7 +27,7 @@ UNIT_STATE: list[Schema] = [
     SPELL,
     FIELD_HISTORY,
     CLOCK_SHIFT,
-    LAPSE,
+    UNWATCHED,
     MEMORY_CLOCK,
     AVERAGES,
     SERVICED,

@@ -10,8 +10,8 @@ import numpy as np
 
 from monitor.detect.judge import fleet_values
 from monitor.engine.context import Context
-from monitor.engine.lapses import Lapse, follow_lapses
 from monitor.engine.threads import Threads
+from monitor.engine.unwatched import UnwatchedChange, follow_unwatched
 from monitor.fleet import recent
 from monitor.fleet.ticks import Readings
 from monitor.ingest.records.logger_faults import LoggerFault
@@ -57,7 +57,7 @@ class Scored:
     observed: np.ndarray
     scores: Scores
     frames: np.ndarray | None = None  # as in Framed
-    lapses: Sequence[Lapse] = ()
+    unwatched: Sequence[UnwatchedChange] = ()
     paces: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of its BLOCKs
 
 
@@ -151,9 +151,11 @@ def score_target(
         fill(all_scores, chosen, scores)
     inputs = view.values[:, :-1]
     cadence = model.baseline.cadence if model and model.baseline else 0.0
-    lapses = follow_lapses(units, key, target.fields, slot, time, all_scores.status, logger_fault, view.values, cadence)
+    unwatched = follow_unwatched(
+        units, key, target.fields, slot, time, all_scores.status, logger_fault, view.values, cadence
+    )
     rows = ordered.rows[view.rows]
-    scored = Scored(key, model, rows, cycle, inputs, view.values[:, -1], all_scores, frames, lapses, blocks["pace"])
+    scored = Scored(key, model, rows, cycle, inputs, view.values[:, -1], all_scores, frames, unwatched, blocks["pace"])
     return Scoring(scored, context, records, scores, blocks, readings)
 
 

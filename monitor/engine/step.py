@@ -20,7 +20,6 @@ from monitor.engine.clock_shifts import Withdrawal, find_clock_shifts
 from monitor.engine.context import Context
 from monitor.engine.counts import COUNTS
 from monitor.engine.judging import judge_target
-from monitor.engine.lapses import Lapse
 from monitor.engine.misled import with_misled_spans
 from monitor.engine.sampling import sampled_records
 from monitor.engine.schemas import UNIT_STATE
@@ -28,6 +27,7 @@ from monitor.engine.scoring import Ordered, Scored, Scoring, score_target
 from monitor.engine.servicing import Repair, Servicing
 from monitor.engine.threads import ONE_THREAD, Threads
 from monitor.engine.traces import ON_KAFKA, TraceSize, keep_traces
+from monitor.engine.unwatched import UnwatchedChange
 from monitor.fleet.outlook import Summary, summarise
 from monitor.fleet.records import FleetStills, records_name
 from monitor.fleet.ticks import Peers, Pool, Readings
@@ -72,8 +72,8 @@ class Step:
     unjudged: list[_Part | Repair | Withdrawal] = field(default_factory=list)  # in their order
 
     @property
-    def lapses(self) -> list[Lapse]:
-        return [lapse for scored in self.scored for lapse in scored.lapses]
+    def unwatched(self) -> list[UnwatchedChange]:
+        return [change for scored in self.scored for change in scored.unwatched]
 
     def count_statuses(self, counts: Counter[tuple[str, str]]) -> None:
         """Adds the records, by target and status."""

@@ -10,7 +10,7 @@ import numpy as np
 from aiokafka import TopicPartition
 
 from monitor.alerts.incidents import FleetWatch
-from monitor.diagnose.case import Findings, News
+from monitor.diagnose.case import Cases, News
 from monitor.engine.scoring import Scored
 from monitor.engine.step import Step
 from monitor.events import EVENT_FORMAT
@@ -64,9 +64,9 @@ class Outbox:
     contributions: list[Contribution] = field(default_factory=list)
     gone: list[tuple[str, str]] = field(default_factory=list)
     moved_away: int = 0  # of those
-    has_answers: bool = False  # that the findings have yet to take in
+    has_answers: bool = False  # that the cases have yet to take in
     has_new_rules: bool = False  # tolerances and limits, likewise
-    arrived: Findings = field(default_factory=dict)  # of the units that have come from other partitions
+    arrived: Cases = field(default_factory=dict)  # of the units that have come from other partitions
     commands: list[Message] = field(default_factory=list)
     watches: dict[str, FleetWatch] = field(default_factory=dict)  # by group; only partition 0 has any
     gaps: list[Gap] = field(default_factory=list)
@@ -80,7 +80,7 @@ class Outbox:
         self.gone += step.gone
         self.contributions += step.contributions
         step.count_statuses(self.counts)
-        self.add_events([lapse.as_event() for lapse in step.lapses])
+        self.add_events([change.as_event() for change in step.unwatched])
         for scored in step.scored:
             self._add_flagged(step.batch, scored, source)
 

@@ -14,7 +14,7 @@ from aiokafka import TopicPartition
 from monitor.alerts.answers import NO_ANSWERS
 from monitor.alerts.desk import MOST_PAST, investigate, regrading, with_answers, without_units
 from monitor.detect.verdicts import Change
-from monitor.diagnose.case import Findings
+from monitor.diagnose.case import Cases
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.listing import View
 from monitor.engine.admission import unknown_units
@@ -87,8 +87,8 @@ class Partition:
         self._journal = await asyncio.to_thread(Journal, restored)
         self.position = replace(self.committed, awaits_units=False)
         self.engine = restored.engine
-        self.view = View(self._journal.committed, restored.findings)
-        self.outbox.changes += regrading(restored.findings, self._settings)
+        self.view = View(self._journal.committed, restored.cases)
+        self.outbox.changes += regrading(restored.cases, self._settings)
         self.outbox.changes += restored.stale_verdicts
         self._revived = restored.revived_verdicts
         if restored.revived:
@@ -225,7 +225,7 @@ class Partition:
     def _take_in(self, arrivals: list[Arrival]) -> None:
         for arrival in arrivals:
             moved = self.engine.copy_units(arrival.state.engine, arrival.names)
-            self.outbox.arrived |= {own: arrival.state.findings[own] for own in arrival.state.findings.keys() & moved}
+            self.outbox.arrived |= {own: arrival.state.cases[own] for own in arrival.state.cases.keys() & moved}
             names = sorted(arrival.names)
             size = _COMMAND_BYTES // (6 * self._settings.limits.name_length)  # JSON may take six bytes for a letter
             for start in range(0, len(names), size):
@@ -306,36 +306,34 @@ class Partition:
         checkpoint = self._journal.checkpoint(outbox.gone)
         self.outbox = Outbox()
         await announce()
-        findings = await self._investigate(outbox, turn, incidents)
-        findings = without_units(findings, checkpoint.gone)
-        parcels = await asyncio.to_thread(self._parcels, outbox, checkpoint, findings, position)
+        cases = await self._investigate(outbox, turn, incidents)
+        cases = without_units(cases, checkpoint.gone)
+        parcels = await asyncio.to_thread(self._parcels, outbox, checkpoint, cases, position)
         # The broker refuses the offset of a topic that has been deleted, and then the whole transaction.
         moved = dict(self.offsets(position).items() - self.offsets(self.committed).items())
         await self._writer.write(parcels, moved)
         await asyncio.to_thread(checkpoint.confirm)
         self.committed = position
         self.committed_clock = clock
-        self.view = View(self._journal.committed, findings)
+        self.view = View(self._journal.committed, cases)
         return outbox
 
-    async def _investigate(self, outbox: Outbox, turn: asyncio.Lock, incidents: Sequence[Diagnosis]) -> Findings:
+    async def _investigate(self, outbox: Outbox, turn: asyncio.Lock, incidents: Sequence[Diagnosis]) -> Cases:
         """Adds the events of verdicts and diagnoses to the outbox."""
-        findings = self.view.findings | outbox.arrived if outbox.arrived else self.view.findings
+        cases = self.view.cases | outbox.arrived if outbox.arrived else self.view.cases
         if outbox.has_answers:
-            findings, events = with_answers(findings, self._answers, incidents)
+            cases, events = with_answers(cases, self._answers, incidents)
             outbox.add_events(events)
         if outbox.has_new_rules:
-            outbox.changes[:0] = regrading(findings, self._settings)
+            outbox.changes[:0] = regrading(cases, self._settings)
         for start in range(0, len(outbox.changes), _LOOKS_IN_A_TURN):
             news = outbox.changes[start : start + _LOOKS_IN_A_TURN]
             async with turn:
-                findings, events = await asyncio.to_thread(
-                    investigate, news, findings, MOST_PAST, incidents, self._answers
-                )
+                cases, events = await asyncio.to_thread(investigate, news, cases, MOST_PAST, incidents, self._answers)
             outbox.add_events(events)
-        return findings
+        return cases
 
-    def _parcels(self, outbox: Outbox, checkpoint: Checkpoint, findings: Findings, position: Position) -> list[Parcel]:
+    def _parcels(self, outbox: Outbox, checkpoint: Checkpoint, cases: Cases, position: Position) -> list[Parcel]:
         """The slow part of a commit, for another thread. The state vouches for what comes before it."""
         topics = self._topics
         parcel = self._writer.parcel
@@ -344,7 +342,7 @@ class Partition:
             parcel(topics.dead_letters, self.number % self._counts[topics.dead_letters], outbox.dead_letters),
             parcel(topics.samples, 0, outbox.sample_messages()),
             parcel(topics.models, 0, map(watch_message, outbox.watches.values())),
-            *(parcel(topics.state, self.number, own) for own in checkpoint.messages(findings, pack(position))),
+            *(parcel(topics.state, self.number, own) for own in checkpoint.messages(cases, pack(position))),
             parcel(topics.commands, 0, outbox.commands),  # a unit is dropped there only once it is stored here
         ]
 

@@ -41,4 +41,4 @@ async def read_state(
 async def read_view(settings: Settings, number: int) -> View:
     """What pages and commands show of it."""
     restored, _ = await read_state(settings, number)
-    return View(await asyncio.to_thread(restored.engine.snapshots, SHOWN), restored.findings)
+    return View(await asyncio.to_thread(restored.engine.snapshots, SHOWN), restored.cases)

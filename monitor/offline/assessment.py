@@ -96,7 +96,7 @@ def assess(desk: Desk, log: Log, exposure: Exposure, start: float = -np.inf) -> 
     The entries count that lie between then and maintenance.before after their unit's last record. Visits do not.
     """
     before = desk.settings.maintenance.before
-    diagnoses = list_diagnoses(desk.findings)
+    diagnoses = list_diagnoses(desk.cases)
     by_unit = defaultdict(list)
     for diagnosis in diagnoses:
         by_unit[diagnosis.unit].append(diagnosis)

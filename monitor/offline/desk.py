@@ -7,7 +7,7 @@ from monitor.alerts.answers import Answers
 from monitor.alerts.desk import investigate, regrading, with_answers
 from monitor.alerts.incidents import FleetWatch, Surroundings, advanced, answered_watch, regraded
 from monitor.alerts.publishing import Event
-from monitor.diagnose.case import Findings, News
+from monitor.diagnose.case import Cases, News
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.diagnose.kept import Look
 from monitor.settings import Settings
@@ -19,7 +19,7 @@ class Desk:
 
     settings: Settings
     most_past: int | None  # as in ``investigate``
-    findings: Findings = field(default_factory=dict)
+    cases: Cases = field(default_factory=dict)
     watches: dict[str, FleetWatch] = field(default_factory=dict)  # by group
     events: list[Event] = field(default_factory=list)
 
@@ -31,7 +31,7 @@ class Desk:
 
     def take_news(self, news: Iterable[News], answers: Answers) -> None:
         news = (replace(item, settings=self.settings) if isinstance(item, Look) else item for item in news)
-        self.findings, events = investigate(news, self.findings, self.most_past, self.incidents, answers)
+        self.cases, events = investigate(news, self.cases, self.most_past, self.incidents, answers)
         self.events += events
 
     def watch_fleets(self, groups: Iterable[str], clock: float, around: Surroundings) -> None:
@@ -41,7 +41,7 @@ class Desk:
             self.events += events
 
     def take_answers(self, answers: Answers) -> None:
-        self.findings, events = with_answers(self.findings, answers, self.incidents)
+        self.cases, events = with_answers(self.cases, answers, self.incidents)
         self.events += events
         for group, watch in self.watches.items():
             self.watches[group], events = answered_watch(watch, answers)
@@ -49,7 +49,7 @@ class Desk:
 
     def regrade(self, answers: Answers) -> None:
         """Holds what is open against the settings, which have changed since it was stored."""
-        self.take_news(regrading(self.findings, self.settings), answers)
+        self.take_news(regrading(self.cases, self.settings), answers)
         for group, watch in self.watches.items():
             self.watches[group], events = regraded(watch, self.settings)
             self.events += events

@@ -12,9 +12,9 @@ import numpy as np
 
 from monitor.alerts.desk import MOST_PAST, without_units
 from monitor.alerts.incidents import Surroundings
-from monitor.diagnose.case import Findings, News
+from monitor.diagnose.case import Cases, News
 from monitor.diagnose.diagnosis import Diagnosis
-from monitor.diagnose.listing import Verdict, View, list_verdicts
+from monitor.diagnose.listing import ListedVerdict, View, list_verdicts
 from monitor.engine.context import Context
 from monitor.engine.requests import carry_out
 from monitor.engine.step import Engine, Step
@@ -138,7 +138,7 @@ class Replay:
         self._news += step.looks
         self.skipped += step.skipped
         step.count_statuses(self.counts)
-        self.desk.events += [lapse.as_event() for lapse in step.lapses]
+        self.desk.events += [change.as_event() for change in step.unwatched]
         for refusal in step.refusals:
             if not self.refused[refusal.reason]:
                 log.warning("Records are being refused: %s", refusal.detail)
@@ -156,8 +156,8 @@ class Replay:
         self.controls.incidents = self.incidents
 
     @property
-    def findings(self) -> Findings:
-        return self.desk.findings
+    def cases(self) -> Cases:
+        return self.desk.cases
 
     @property
     def incidents(self) -> list[Diagnosis]:
@@ -218,7 +218,7 @@ class Replay:
         self.investigate()
 
     def investigate(self) -> None:
-        """Brings the findings up to date."""
+        """Brings the cases up to date."""
         news = self._news
         self._news = []
         for desk in (self.desk, *self.other_desks):
@@ -253,16 +253,16 @@ class Replay:
     def committed(self) -> Iterator[list[dict[str, Any]]]:
         """Gives the events since the last call, for the caller to pass on within the context."""
         self.investigate()
-        self.desk.findings = without_units(self.findings, self.engine.absent(self._gone))
+        self.desk.cases = without_units(self.cases, self.engine.absent(self._gone))
         events = self.events
         self.desk.events = []
         self._gone = []
         self.has_news = False
         yield events
 
-    def verdicts(self) -> list[Verdict]:
+    def verdicts(self) -> list[ListedVerdict]:
         """Closed ones too."""
-        return list_verdicts(self.findings, self.engine.snapshots())
+        return list_verdicts(self.cases, self.engine.snapshots())
 
     def view(self) -> View:
-        return View(self.engine.snapshots(), self.findings)
+        return View(self.engine.snapshots(), self.cases)

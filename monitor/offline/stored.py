@@ -89,7 +89,7 @@ def read_controls(database: Database, settings: Settings) -> Controls:
 def read_view(database: Database, settings: Settings) -> View:
     with database.reading():
         restored = restore(settings, database.entries(_UNITS), time.time())
-    return View(restored.engine.snapshots(), restored.findings)
+    return View(restored.engine.snapshots(), restored.cases)
 
 
 class StoredReplay(Replay):
@@ -123,7 +123,7 @@ class StoredReplay(Replay):
 
     def _restore_units(self) -> None:
         restored = restore(self.settings, self.database.entries(_UNITS), time.time(), self.engine)
-        self.desk.findings = restored.findings
+        self.desk.cases = restored.cases
         self._journal = Journal(restored)
         self._news += restored.stale_verdicts
         self._revived = restored.revived_verdicts
@@ -226,7 +226,7 @@ class StoredReplay(Replay):
             return
         checkpoint = self._journal.checkpoint(self._gone)
         with super().committed() as events, self.database.writing():
-            for messages in checkpoint.messages(self.findings, b""):
+            for messages in checkpoint.messages(self.cases, b""):
                 self.database.put(_UNITS, messages)
             self.database.put(_FLEET, [(b"", pack(self._fleet()))])
             self._save_models()

@@ -16,8 +16,8 @@ from monitor.fleet.outlook import Outlook
 from monitor.ledger.chart import CHART, ROW
 from monitor.maintenance import Entry, Log
 from monitor.model import Model
-from monitor.report import unwatched as lapses
 from monitor.report.standings import Standing, standings
+from monitor.report.unwatched import Unwatched, unwatched, unwatched_sentence
 from monitor.report.watch_list import Watched, watch_list
 from monitor.settings import Settings
 from monitor.state import ROSTER, Key, Snapshot
@@ -115,8 +115,8 @@ class Fleet:
         return watch_list(self.views)
 
     @cached_property
-    def unwatched(self) -> list[lapses.Unwatched]:
-        return lapses.unwatched(self.views)
+    def unwatched(self) -> list[Unwatched]:
+        return unwatched(self.views)
 
 
 def model_health(
@@ -157,7 +157,7 @@ def _serving_state(model: Model, outlook: Outlook, progress: Progress, pinned: b
 @guarded("sentence", lambda entry: f"{entry.target} is {entry.verdict}.")
 def sentence(entry: Standing) -> str:
     if entry.unwatched and not entry.reason:
-        return f"{lapses.sentence([entry.target], entry.unwatched.since, entry.unwatched.cause)}."
+        return f"{unwatched_sentence([entry.target], entry.unwatched.since, entry.unwatched.cause)}."
     if entry.verdict == "unknown":
         return f"{entry.target} has too few scored records to judge."
     if entry.reason is None or entry.since is None:

@@ -97,9 +97,9 @@ class InputHealth:
         counts = np.bincount(status, minlength=len(Status))
         tally.counts["active", target.name] += int(len(status) - counts[Status.IDLE] - counts[Status.MAINTENANCE])
         tally.counts["records", ""] += len(status)
-        for lapse in scored.lapses:
-            if lapse.kind == "logger" and not lapse.has_ended:
-                tally.note("logger", lapse.cause, 1, f"unit {lapse.unit!r} from {iso(lapse.since)} on")
+        for change in scored.unwatched:
+            if change.kind == "logger" and not change.has_ended:
+                tally.note("logger", change.cause, 1, f"unit {change.unit!r} from {iso(change.since)} on")
         if scored.model and scored.model.baseline and len(paces := scored.paces[scored.paces != 1]):
             usual = scored.model.baseline.cadence
             steps = f"every {_seconds(usual / float(np.median(paces)))}, and the history's every {_seconds(usual)}"

@@ -76,7 +76,7 @@ def score_report(fleet: Fleet, rates: FlagRates | None) -> str:
         list(dict.fromkeys(units))[:_UNIT_PAGES],
         work=work_list(fleet, _ROWS),
         overview=whole,
-        verdicts=[verdict for view in fleet.views for verdict in list_verdicts(view.findings, view.snapshots)],
+        verdicts=[verdict for view in fleet.views for verdict in list_verdicts(view.cases, view.snapshots)],
         rates=rates and fleet_charts.flag_rates(ALPHAS, rates.shares()),
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from monitor.detect.alarms import BASES, Reason
 from monitor.detect.verdicts import VERDICTS, is_anomalous, leading_basis
-from monitor.diagnose.case import Case, Findings
+from monitor.diagnose.case import Case, Cases
 from monitor.diagnose.diagnosis import Diagnosis, worst_first
 from monitor.diagnose.listing import View
 from monitor.engine.counts import COUNTS
@@ -88,20 +88,20 @@ def ranked_units(views: Iterable[View]) -> RankedUnits:
 def standings(views: Iterable[View], units: Collection[str] | None = None) -> list[Standing]:
     """For these ``units``, or for all. Open verdicts come first, as their diagnoses rank, and then flags count."""
     merged: dict[tuple[str, str], Standing] = {}
-    views = [View(list(view.snapshots), view.findings) for view in views]
+    views = [View(list(view.snapshots), view.cases) for view in views]
     for view in views:
         slots: dict[str, list[int]] = {}  # by group, whose snapshots all have the same units
         for snapshot in view.snapshots:
             group = snapshot.key.group
             if group not in slots:
                 slots[group] = [slot for slot, name in enumerate(snapshot.names) if units is None or name in units]
-            for entry in _entries(snapshot, slots[group], view.findings):
+            for entry in _entries(snapshot, slots[group], view.cases):
                 other = merged.get((entry.unit, entry.target))
                 merged[entry.unit, entry.target] = _merge(entry, other) if other else entry
 
-    for lapse in unwatched(views):
-        if unscored := merged.get((lapse.unit, lapse.target)):
-            unscored.unwatched = lapse
+    for reported in unwatched(views):
+        if unscored := merged.get((reported.unit, reported.target)):
+            unscored.unwatched = reported
             unscored.verdict = "anomalous" if unscored.reason else "unknown"
 
     def order(entry: Standing) -> tuple[object, ...]:
@@ -113,10 +113,10 @@ def standings(views: Iterable[View], units: Collection[str] | None = None) -> li
 
 def open_diagnoses(views: Iterable[View]) -> list[Diagnosis]:
     """The worst first."""
-    return worst_first(diagnosis for view in views for case in view.findings.values() for diagnosis in case.diagnoses)
+    return worst_first(diagnosis for view in views for case in view.cases.values() for diagnosis in case.diagnoses)
 
 
-def _entries(snapshot: Snapshot, slots: list[int], findings: Findings) -> list[Standing]:
+def _entries(snapshot: Snapshot, slots: list[int], cases: Cases) -> list[Standing]:
     key = snapshot.key
     roster = snapshot.rows(ROSTER).take(slots)
     counts = snapshot.rows(COUNTS).take(slots)
@@ -137,24 +137,24 @@ def _entries(snapshot: Snapshot, slots: list[int], findings: Findings) -> list[S
     rows = zip(slots, *(column.tolist() for column in columns), strict=True)
     entries = [Standing(snapshot.names[slot], key.target, key.group or None, *row) for slot, *row in rows]
     for at in np.flatnonzero(is_anomalous(verdicts)):
-        _add_verdict(entries[at], verdicts[at], findings.get((key.group, entries[at].unit), Case()))
+        _add_verdict(entries[at], verdicts[at], cases.get((key.group, entries[at].unit), Case()))
     return entries
 
 
 def _add_verdict(entry: Standing, row: np.ndarray, case: Case) -> None:
     basis = int(leading_basis(row))
-    finding = case.finding(entry.target, BASES[basis])
+    verdict = case.verdict(entry.target, BASES[basis])
     entry.verdict = "anomalous"
     entry.reason = str(Reason(row["reason"][basis]))
     entry.basis = BASES[basis]
     entry.since = float(row["since"][basis])
     entry.deviation = float(row["deviation"][basis])
-    if finding is None:
+    if verdict is None:
         return
-    entry.suspects = finding.suspects
-    entry.deviation = case.deviation_of(finding, entry.deviation)
+    entry.suspects = verdict.suspects
+    entry.deviation = case.deviation_of(verdict, entry.deviation)
     for diagnosis in case.diagnoses:
-        if diagnosis.id == finding.diagnosis:
+        if diagnosis.id == verdict.diagnosis:
             entry.severity = diagnosis.severity
             entry.urgency = diagnosis.urgency
 
@@ -183,5 +183,5 @@ def as_json(entries: list[Standing], **lists: object) -> bytes:
         return msgspec.Raw(msgspec.json.encode(fields))  # smaller than the dict, for a large fleet
 
     units = [public(rank, entry) for rank, entry in enumerate(entries, 1)]
-    lapses = sorted(filter(None, (entry.unwatched for entry in entries)), key=lambda lapse: lapse.since)
-    return msgspec.json.encode({"units": units, "unwatched": [lapse.as_json() for lapse in lapses], **lists})
+    targets = sorted(filter(None, (entry.unwatched for entry in entries)), key=lambda target: target.since)
+    return msgspec.json.encode({"units": units, "unwatched": [target.as_json() for target in targets], **lists})

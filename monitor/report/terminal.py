@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from monitor.diagnose.diagnosis import Diagnosis, worst_first
-from monitor.diagnose.listing import Verdict, View, list_verdicts
+from monitor.diagnose.listing import ListedVerdict, View, list_verdicts
 from monitor.diagnose.sentences import with_unit
 from monitor.report.standings import Standing, standings
 from monitor.report.unwatched import Unwatched, sentences, unwatched
@@ -53,8 +53,8 @@ def ranking(entries: Sequence[Standing]) -> Table:
     return table(header, (row(rank, entry) for rank, entry in enumerate(entries, 1)), numeric=(0, 3, 4, 5))
 
 
-def verdict_table(verdicts: Sequence[Verdict]) -> Table:
-    def row(verdict: Verdict) -> list[object]:
+def verdict_table(verdicts: Sequence[ListedVerdict]) -> Table:
+    def row(verdict: ListedVerdict) -> list[object]:
         deviation = signed(verdict.deviation) if verdict.reason in ("high", "low") else ""
         closed = "still open" if verdict.closed is None else when(verdict.closed)
         what = [verdict.reason, verdict.basis, deviation]
@@ -110,7 +110,7 @@ def print_fleet(views: Sequence[View], incidents: Sequence[Diagnosis] = ()) -> N
     watched = [f"{entry.unit}: {entry.summary}." for entry in watch_list(views)]
     _print_worst("\nWatch list (no verdict yet)", watched, _as_lines)
     print_unwatched(unwatched(views))
-    verdicts = [verdict for view in views for verdict in list_verdicts(view.findings, view.snapshots)]
+    verdicts = [verdict for view in views for verdict in list_verdicts(view.cases, view.snapshots)]
     _print_worst(" ", sorted(verdicts, key=lambda verdict: verdict.closed is not None), verdict_table)
     diagnoses = [*incidents, *(diagnosis for view in views for diagnosis in view.diagnoses)]
     _print_worst(" ", _open_first(diagnoses), diagnosis_lines)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from monitor.diagnose.case import Finding
+from monitor.diagnose.case import Verdict
 from monitor.diagnose.diagnosis import Diagnosis
 from monitor.maintenance import Entry
 from monitor.report.content import Fleet, Unit
@@ -16,7 +16,7 @@ class Story:
     unit: Unit
     diagnoses: list[Diagnosis]  # the open ones, the worst first
     past: list[Diagnosis]  # the newest first
-    past_verdicts: list[Finding]  # likewise
+    past_verdicts: list[Verdict]  # likewise
     sensors: list[Standing]  # the worst first
     watched: list[Watched]
     entries: list[Entry]
@@ -42,7 +42,7 @@ def story_of(fleet: Fleet, name: str) -> Story | None:
     sensors = standings(fleet.views, {name})
     if not sensors:
         return None
-    cases = [case for view in fleet.views for (_, unit), case in view.findings.items() if unit == name]
+    cases = [case for view in fleet.views for (_, unit), case in view.cases.items() if unit == name]
     past_verdicts = [verdict for case in cases for verdict in case.past_verdicts]
     past = [diagnosis for diagnosis in fleet.closed if diagnosis.unit == name]
     return Story(

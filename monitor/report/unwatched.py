@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from monitor.diagnose.listing import View
-from monitor.engine.lapses import LAPSE, described
+from monitor.engine.unwatched import UNWATCHED, described
 from monitor.ingest.times import iso
 from monitor.state import ROSTER
 from monitor.text import A_YEAR, DAY, listed, when
@@ -44,16 +44,16 @@ def unwatched(views: Iterable[View]) -> list[Unwatched]:
     found = []
     for snapshot in snapshots:
         roster = snapshot.rows(ROSTER)
-        lapses = snapshot.rows(LAPSE)
+        rows = snapshot.rows(UNWATCHED)
         is_regular = (roster["cycles"] >= _FEWEST_CYCLES) | (roster["operating_ms"] >= 1000 * DAY)
         is_overdue = now - roster["last_time"] > np.maximum(_TIMES_LONGEST * roster["longest_step"], DAY)
         is_silent = is_regular & is_overdue & (roster["last_time"] > A_YEAR)
-        for slot in np.flatnonzero(is_silent | (lapses["cause"] != 0)).tolist():
+        for slot in np.flatnonzero(is_silent | (rows["cause"] != 0)).tolist():
             unit = snapshot.names[slot]
             if roster["heard_at"][slot] < heard_at.get(unit, 0.0):
                 continue
-            if cause := int(lapses["cause"][slot]):
-                since = lapses["since"][slot]
+            if cause := int(rows["cause"][slot]):
+                since = rows["since"][slot]
                 why = described(cause, snapshot.fields)
             else:
                 since = roster["last_time"][slot]
@@ -68,11 +68,11 @@ def sentences(entries: Iterable[Unwatched]) -> list[tuple[str, str]]:
     for entry in entries:
         together[entry.unit, entry.cause].append(entry)
     return [
-        (unit, sentence([entry.target for entry in alike], alike[0].since, cause))
+        (unit, unwatched_sentence([entry.target for entry in alike], alike[0].since, cause))
         for (unit, cause), alike in together.items()
     ]
 
 
-def sentence(targets: list[str], since: float, cause: str) -> str:
+def unwatched_sentence(targets: list[str], since: float, cause: str) -> str:
     verb = "has" if len(targets) == 1 else "have"
     return f"{listed(targets, most=4)} {verb} been unwatched since {when(since)}: {cause}"

@@ -29,7 +29,7 @@ class Watched:
     since: float
     reason: Reason
     deviation: float
-    strain: float  # 1 would be a verdict
+    share_of_limit: float  # 1 would be a verdict
 
     @property
     @guarded("sentence", lambda watched: f"Something may be wrong with {watched.target}")
@@ -55,7 +55,7 @@ def watch_list(views: Iterable[View]) -> list[Watched]:
                 since=float(rows["watch_since"][slot]),
                 reason=Reason(rows["watch_reason"][slot]),
                 deviation=float(rows["watch_deviation"][slot]),
-                strain=float(rows["watch_strain"][slot]),
+                share_of_limit=float(rows["watch_strain"][slot]),
             )
             watched.append(entry)
-    return sorted(watched, key=lambda own: (-own.strain, own.unit, own.target))
+    return sorted(watched, key=lambda entry: (-entry.share_of_limit, entry.unit, entry.target))

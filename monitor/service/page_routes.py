@@ -69,7 +69,7 @@ class PageRoutes:
                 fleet = replace(fleet, scope="only this instance's units", warnings=[warning, *fleet.warnings])
 
         def on_copies() -> T:
-            return work(replace(fleet, views=[View(list(view.snapshots), view.findings) for view in fleet.views]))
+            return work(replace(fleet, views=[View(list(view.snapshots), view.cases) for view in fleet.views]))
 
         return await asyncio.get_running_loop().run_in_executor(self._thread, on_copies)
 

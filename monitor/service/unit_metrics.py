@@ -165,7 +165,7 @@ def _serviced_family(entries: list[Standing], log: Log) -> bytes:
 def _diagnosis_families(views: list[View]) -> Iterator[bytes]:
     # These families have one series for each unit, which shows its worst diagnosis.
     diagnoses = {diagnosis.unit: diagnosis for diagnosis in reversed(open_diagnoses(views))}.values()
-    numbers = {unit: case.number for view in views for (_, unit), case in view.findings.items() if case.diagnoses}
+    numbers = {unit: case.number for view in views for (_, unit), case in view.cases.items() if case.diagnoses}
     yield _family(
         "monitor_unit_diagnosis_info",
         "The likeliest suspect and the basis of its worst open diagnosis.",

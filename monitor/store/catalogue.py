@@ -7,13 +7,13 @@ from monitor.detect.watch_list import TREND
 from monitor.diagnose.case import CASE
 from monitor.engine import schemas
 from monitor.engine.counts import COUNTS
-from monitor.engine.lapses import LAPSE
 from monitor.engine.traces import TRACE_QUEUE
+from monitor.engine.unwatched import UNWATCHED
 from monitor.settings import Settings
 from monitor.state import ROSTER, DocumentSchema, TableSchema
 
 # The tables that pages and metrics read. Copying the others for them would take most of their time.
-SHOWN = {ROSTER.name, COUNTS.name, VERDICTS.name, TREND.name, LAPSE.name, TRACE_QUEUE.name}
+SHOWN = {ROSTER.name, COUNTS.name, VERDICTS.name, TREND.name, UNWATCHED.name, TRACE_QUEUE.name}
 
 
 def stored_tables(settings: Settings) -> list[tuple[TableSchema, str]]:
@@ -22,6 +22,6 @@ def stored_tables(settings: Settings) -> list[tuple[TableSchema, str]]:
 
 
 def stored_documents(settings: Settings) -> list[tuple[DocumentSchema[Any], str]]:
-    """Findings are made apart from the engine, and stored with its documents."""
+    """Cases are made apart from the engine, and stored with its documents."""
     kinds = [schema for schema in (*schemas.UNIT_STATE, CASE) if isinstance(schema, DocumentSchema) and schema.stored]
     return [(schema, target) for schema in kinds for target in schema.targets(settings)]

@@ -16,7 +16,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from monitor.diagnose.case import CASE, Findings
+from monitor.diagnose.case import CASE, Cases
 from monitor.state import Key, Snapshot, Units
 from monitor.store import cells
 from monitor.store.catalogue import SHOWN, stored_documents, stored_tables
@@ -113,7 +113,7 @@ class Journal:
         self._parts: deque[tuple[int, int]] = deque()  # the frame and the key's part of each piece, oldest first
         self._first_frame = 0
         self.committed = Committed(self.layout, {target.name: target.fields for target in settings.targets})
-        self.committed.documents = self._engine_documents() | self._finding_documents(restored.findings)
+        self.committed.documents = self._engine_documents() | self._case_documents(restored.cases)
         for group, units in self._engine.groups.items():
             mirror = self.committed.mirror(group)
             rows = mirror.place(units.names)
@@ -166,13 +166,13 @@ class Journal:
             for slot, document in units.shelves.get(place, {}).items()
         }
 
-    def _finding_documents(self, findings: Findings) -> _Documents:
+    def _case_documents(self, cases: Cases) -> _Documents:
         kind = self.committed.kinds[CASE.name, ""]
-        return {(kind, group, unit): case for (group, unit), case in findings.items()}
+        return {(kind, group, unit): case for (group, unit), case in cases.items()}
 
-    def write(self, checkpoint: "Checkpoint", findings: Findings, position: bytes) -> list[list[Pair]]:
+    def write(self, checkpoint: "Checkpoint", cases: Cases, position: bytes) -> list[list[Pair]]:
         """See Checkpoint.messages."""
-        checkpoint.documents |= self._finding_documents(findings)
+        checkpoint.documents |= self._case_documents(cases)
         number = self._next_frame
         self._next_frame += 1
         for rows in checkpoint.rows:
@@ -231,9 +231,9 @@ class Checkpoint:
     rows: list[_Rows]
     documents: _Documents
 
-    def messages(self, findings: Findings, position: bytes) -> list[list[Pair]]:
+    def messages(self, cases: Cases, position: bytes) -> list[list[Pair]]:
         """Rounds of messages. Without a transaction, each round must be acknowledged before the next is sent."""
-        return self.journal.write(self, findings, position)
+        return self.journal.write(self, cases, position)
 
     def confirm(self) -> None:
         """To be called once the messages are written."""

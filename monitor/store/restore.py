@@ -10,7 +10,7 @@ import numpy as np
 from monitor.detect.alarms import OWN
 from monitor.detect.series import LEVEL
 from monitor.detect.verdicts import VERDICTS, Change, describe, leading_basis
-from monitor.diagnose.case import CASE, Findings
+from monitor.diagnose.case import CASE, Cases
 from monitor.engine.counts import COUNTS
 from monitor.engine.step import Engine
 from monitor.ledger.chart import CHART
@@ -35,7 +35,7 @@ class IncompleteState(FormatError):
 class Restored:
     engine: Engine
     position: bytes | None = None
-    findings: Findings = field(default_factory=dict)
+    cases: Cases = field(default_factory=dict)
     restarted: set[str] = field(default_factory=set)  # targets whose state belonged to an earlier configuration
     stale_verdicts: list[Change] = field(default_factory=list)  # that were open in that state
     revived: set[str] = field(default_factory=set)  # targets whose superseded state has its meaning again
@@ -194,8 +194,8 @@ def _found_group(layout: Layout, mirror: Mirror) -> FoundGroup:
 def _adopt(restored: Restored, group: str, stored: FoundGroup) -> None:
     """Takes over whatever still has its meaning under today's settings and schemas."""
     settings = restored.engine.settings
-    # Findings outlast any change of the settings, so that a diagnosis closes with its stale verdicts.
-    restored.findings |= {(group, unit): case for unit, case in _documents(stored, CASE, "", settings).items()}
+    # Cases outlast any change of the settings, so that a diagnosis closes with its stale verdicts.
+    restored.cases |= {(group, unit): case for unit, case in _documents(stored, CASE, "", settings).items()}
     if bool(group) != bool(settings.records.group):
         for table in stored.tables:
             _drop(restored, group, stored, table)

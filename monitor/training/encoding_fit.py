@@ -66,10 +66,10 @@ def _by_unit(data: TrainingSet, readings: np.ndarray) -> dict[str, np.ndarray]:
 
 def _frame(readings: np.ndarray) -> np.ndarray:
     """From one unit's (record, field). Glitches are clipped first, unless they are all that varies."""
-    tamed = np.clip(readings, *np.quantile(readings, _USUAL, axis=0))
-    tamed = np.where(np.ptp(tamed, axis=0) > 0, tamed, readings)
-    from_first = tamed - tamed[0]  # so that a constant has a spread of exactly 0
-    return np.array([tamed[0] + from_first.mean(axis=0), from_first.std(axis=0)])
+    clipped = np.clip(readings, *np.quantile(readings, _USUAL, axis=0))
+    clipped = np.where(np.ptp(clipped, axis=0) > 0, clipped, readings)
+    from_first = clipped - clipped[0]  # so that a constant has a spread of exactly 0
+    return np.array([clipped[0] + from_first.mean(axis=0), from_first.std(axis=0)])
 
 
 def _angles(readings: np.ndarray, target: Target) -> dict[int, Angle]:

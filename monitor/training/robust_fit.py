@@ -96,9 +96,9 @@ def median_fit(x: np.ndarray, y: np.ndarray, trusted: np.ndarray, rng: np.random
     """The fitted medians. They survive any rising transformation, so one that tames huge readings costs nothing."""
     low, middle, high = np.quantile(y[trusted], [0.1, 0.5, 0.9])
     width = high - low or float(np.abs(y - middle).mean()) or 1.0
-    tamed = np.arcsinh((y[trusted] - middle) / width)
-    network = train_median_network(x[trusted], tamed, (32, 32), _STEPS, int(rng.integers(2**31)))
-    return middle + width * np.sinh(np.clip(network.predict(x), tamed.min(), tamed.max()))
+    compressed = np.arcsinh((y[trusted] - middle) / width)
+    network = train_median_network(x[trusted], compressed, (32, 32), _STEPS, int(rng.integers(2**31)))
+    return middle + width * np.sinh(np.clip(network.predict(x), compressed.min(), compressed.max()))
 
 
 def _first_offsets(x: np.ndarray, y: np.ndarray, predicted: np.ndarray, units: Runs) -> np.ndarray:

@@ -73,7 +73,7 @@ def result_lists(fleet: Fleet, replay: Replay, events: list[Event]) -> dict[str,
     """Those of --json, but for the units'."""
     return {
         "verdicts": [verdict.as_json() for verdict in replay.verdicts()],
-        "diagnoses": [diagnosis.as_json(replay.incidents) for diagnosis in list_diagnoses(replay.findings)],
+        "diagnoses": [diagnosis.as_json(replay.incidents) for diagnosis in list_diagnoses(replay.cases)],
         "watch": [entry.as_json() for entry in fleet.watched],
         "alerts": alerts_among(events),
         "incidents": [incident.as_json() for incident in replay.incidents],

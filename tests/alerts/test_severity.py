@@ -11,7 +11,7 @@ from monitor.alerts.desk import investigate, regrading
 from monitor.alerts.severity import graded
 from monitor.detect.spans import Span
 from monitor.detect.sudden import LENGTHS
-from monitor.diagnose.case import Finding
+from monitor.diagnose.case import Verdict
 from monitor.diagnose.course import POINT, with_span
 from monitor.diagnose.diagnosis import Diagnosis, Suspect
 from monitor.diagnose.wander import Wander, wander_of
@@ -151,16 +151,16 @@ def test_every_output_has_one_order(models):
 def test_other_settings_grade_an_open_diagnosis_anew_and_lose_nothing(models):
     loose, strict = (settings(fields={BEARING: {"tolerance": own}}) for own in (10, 4))
     assert residual_meaning(loose, BEARING) == residual_meaning(strict, BEARING)
-    findings = replayed(models, with_error(recent(), "P03", BEARING, 6), fields={BEARING: {"tolerance": 10}}).findings
-    (before,) = findings["", "P03"].diagnoses
+    cases = replayed(models, with_error(recent(), "P03", BEARING, 6), fields={BEARING: {"tolerance": 10}}).cases
+    (before,) = cases["", "P03"].diagnoses
     for own, severity, types in (
         (loose, "notice", []),
         (strict, "warning", ["diagnosis_updated", "alert"]),
         (strict, "warning", []),
         (loose, "notice", ["diagnosis_updated"]),
     ):
-        findings, events = investigate(regrading(findings, own), findings)
-        (diagnosis,) = findings["", "P03"].diagnoses
+        cases, events = investigate(regrading(cases, own), cases)
+        (diagnosis,) = cases["", "P03"].diagnoses
         assert (diagnosis.id, diagnosis.severity, [event["type"] for event in events]) == (before.id, severity, types)
 
 
@@ -200,7 +200,7 @@ def test_a_feature_is_graded_by_the_size_that_its_sentence_states():
     """The search saw little of the target's error, so the feature's error for each of the target's is far too large."""
     wander = Wander(period=0.5, tolerance=1.7, period_blocks=36, peaks=[1.0] * len(LENGTHS))
     course = np.array([(day * DAY, 36, day * DAY, 1.4, 0, 0, 30, 28, 32) for day in range(10)], POINT)
-    verdict = Finding(BEARING, "own", "high", 0, 0, 1.4, course=course, wander=wander)
+    verdict = Verdict(BEARING, "own", "high", 0, 0, 1.4, course=course, wander=wander)
 
     def severity(offset):
         suspect = Suspect("load", "offset", offset, tolerance=1.2, witness=BEARING, per_error=-17)

@@ -85,7 +85,7 @@ def test_when_the_later_fault_goes_the_earlier_one_stays(models):
     _, replay = score(SETTINGS, models, [two_faults(stop=10_000)])
     old, new = replay.view().diagnoses
     assert (new.first_suspect, new.cause) == (OIL, "recovered")
-    assert (old.first_suspect, old.closed, replay.findings["", "N12"].number) == ("longitudinal_accel", None, 2)
+    assert (old.first_suspect, old.closed, replay.cases["", "N12"].number) == ("longitudinal_accel", None, 2)
 
 
 @pytest.mark.parametrize(("days", "error", "continues"), [(2, 8, True), (2, -8, False), (20, 8, False)])

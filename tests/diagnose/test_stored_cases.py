@@ -39,9 +39,9 @@ def stored_after(models, pieces):
     for piece in pieces:
         state = restore(SETTINGS, latest)
         journal = Journal(state)
-        findings, new = investigate(state.engine.step(piece, context_of(models), 0).looks, state.findings)
+        cases, new = investigate(state.engine.step(piece, context_of(models), 0).looks, state.cases)
         events += new
-        for messages in journal.checkpoint([]).messages(findings, b""):
+        for messages in journal.checkpoint([]).messages(cases, b""):
             compact(latest, (SimpleNamespace(key=key, value=value) for key, value in messages))
     return latest, events
 
@@ -51,18 +51,18 @@ def test_restarts_change_no_diagnosis_of_several_targets(models):
     calm, calm_events = stored_after(models, [batch])
     cuts = [0, 1500, 2003, 2010, 2031, 2100, 2777, len(batch)]
     restarted, events = stored_after(models, [batch[start:stop] for start, stop in pairwise(cuts)])
-    (found,) = list_diagnoses(restore(SETTINGS, calm).findings)
+    (found,) = list_diagnoses(restore(SETTINGS, calm).cases)
     assert found.first_suspect == "fan_speed" and len(found.targets) > 1
     assert events == calm_events
-    assert restore(SETTINGS, restarted).findings == restore(SETTINGS, calm).findings
+    assert restore(SETTINGS, restarted).cases == restore(SETTINGS, calm).cases
 
 
 def test_a_diagnosis_closes_when_its_targets_are_removed(models):
     latest, _ = stored_after(models, [faulty_records()])
     state = restore(Settings(**SETTINGS.model_dump() | {"targets": [SETTINGS.targets[0].model_dump()]}), latest)
-    findings, events = investigate(state.stale_verdicts, state.findings)
+    cases, events = investigate(state.stale_verdicts, state.cases)
     assert (events[-1]["type"], events[-1]["cause"]) == ("diagnosis_closed", "reconfigured")
-    assert [found.cause for found in list_diagnoses(findings)] == ["reconfigured"]
+    assert [found.cause for found in list_diagnoses(cases)] == ["reconfigured"]
 
 
 @pytest.mark.parametrize("change", ["targets", "group"])
@@ -74,7 +74,7 @@ def test_verdicts_are_listed_under_settings_that_the_daemon_has_not_seen(models,
     listed = []
     for settings in (SETTINGS, Settings(**document | edits[change])):
         state = restore(settings, latest)
-        verdicts = list_verdicts(state.findings, state.engine.snapshots())
+        verdicts = list_verdicts(state.cases, state.engine.snapshots())
         listed.append([(own.target, own.closed, own.deviation > 0) for own in verdicts])
     assert len(listed[0]) > 1 and listed[1] == listed[0]
 
@@ -82,24 +82,24 @@ def test_verdicts_are_listed_under_settings_that_the_daemon_has_not_seen(models,
 def test_repairs_close_diagnoses_and_only_the_latest_are_kept(models):
     engine = Engine(SETTINGS)
     batch = altered(one_aircraft(1), "exhaust_temperature", lambda x: x + 60, start=0)
-    findings = {}
+    cases = {}
     closed = []
     for start in range(0, 2400, 200):
         batch.time[start:] += 20 * 86_400  # or it would be the same diagnosis again
         looks = engine.step(batch[start : start + 200], context_of(models), 0).looks
-        findings, events = investigate([*looks, *engine.restart_evidence("repaired", "N12")], findings)
+        cases, events = investigate([*looks, *engine.restart_evidence("repaired", "N12")], cases)
         closed += [event["cause"] for event in events if event["type"] == "diagnosis_closed"]
     assert len(closed) > MOST_PAST and set(closed) == {"repaired"}
-    alerted = next(diagnosis for diagnosis in list_diagnoses(findings) if diagnosis.alerts)
+    alerted = next(diagnosis for diagnosis in list_diagnoses(cases) if diagnosis.alerts)
 
     notices = [replace(alerted, id=f"notice {number}", alerts=[]) for number in range(50)]
     alerts = [replace(alerted, id=f"alert {number}") for number in range(50)]
     batch.time[:] += 20 * 86_400
     looks = engine.step(batch[2400:2600], context_of(models), 0).looks
-    findings, _ = investigate(looks, {("", "N12"): Case(past=[*alerts, *notices])})
-    assert findings["", "N12"].past == [*alerts[-MOST_PAST_ALERTS:], *notices[-MOST_PAST:]]
+    cases, _ = investigate(looks, {("", "N12"): Case(past=[*alerts, *notices])})
+    assert cases["", "N12"].past == [*alerts[-MOST_PAST_ALERTS:], *notices[-MOST_PAST:]]
     _, gone = engine.expire(heard_before=1)
-    assert without_units(findings, gone) == {}
+    assert without_units(cases, gone) == {}
 
 
 def test_a_chain_of_superseded_diagnoses_opens_as_one_for_each_fault():
@@ -137,7 +137,7 @@ def test_a_chain_of_superseded_diagnoses_opens_as_one_for_each_fault():
 
 def test_released_verdicts_become_diagnoses():
     states = [restore(FORMAT_1.settings, latest) for latest in FORMAT_1.state_partitions()]
-    found = {own.unit: own for state in states for own in list_diagnoses(state.findings)}
+    found = {own.unit: own for state in states for own in list_diagnoses(state.cases)}
     assert found.keys() == FORMAT_1.faulty
     for entry in FORMAT_1.listed["units"]["units"]:
         if entry["unit"] in FORMAT_1.faulty:

@@ -79,7 +79,7 @@ def replayed(fitted, frame, entries=(), rows=100_000):
 
 
 def blamed(replay):
-    found = [diagnosis for diagnosis in list_diagnoses(replay.findings) if diagnosis.cause != "logger"]
+    found = [diagnosis for diagnosis in list_diagnoses(replay.cases) if diagnosis.cause != "logger"]
     return [(diagnosis.unit, diagnosis.field_name) for diagnosis in [*found, *replay.incidents]]
 
 
@@ -202,7 +202,7 @@ def test_ten_times_the_power_is_called_that(seed):
     frame.loc[during(frame, "T1", 33), "power"] *= 10
     replay, _ = replayed(models(seed), frame)
     assert blamed(replay) == [("T1", "power"), *THE_FAULT]
-    assert list_diagnoses(replay.findings)[0].suspects[0].gain == pytest.approx(9, rel=0.05)
+    assert list_diagnoses(replay.cases)[0].suspects[0].gain == pytest.approx(9, rel=0.05)
 
 
 def entry(unit, day, **keys):
@@ -224,7 +224,7 @@ def test_only_a_failure_of_its_own_part_closes_a_diagnosis_and_no_visit_counts(s
     frame = farm(seed)
     frame.loc[during(frame, "T3", 38), "oil"] -= 5
     replay, _ = replayed(models(seed), frame, [*entries, entry("T1", 33, is_visit=True)])
-    (diagnosis,) = list_diagnoses(replay.findings)
+    (diagnosis,) = list_diagnoses(replay.cases)
     assert (diagnosis.cause, diagnosis.closed, diagnosis.episode) == ("repaired", START + 38 * DAY, 1)
     exposure = Exposure(dict.fromkeys(("T1", "T3"), (START, replay.last_time())), 0, {}, {})
     assert [outcome.entry for outcome in assess(replay.desk, replay.engine.log, exposure).outcomes] == entries[1:]

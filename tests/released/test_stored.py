@@ -74,7 +74,7 @@ def test_the_training_records_of_a_released_model_open(writer):
 
 def listed(settings, partitions):
     states = [restore(settings, latest) for latest in partitions]
-    return json.loads(as_json(standings(View(own.engine.snapshots(), own.findings) for own in states)))["units"]
+    return json.loads(as_json(standings(View(own.engine.snapshots(), own.cases) for own in states)))["units"]
 
 
 def assert_same_units(units, released, keys):
@@ -99,7 +99,7 @@ def test_released_state_opens_whole_and_survives_being_rewritten(release, change
     for latest in partitions:
         restored = restore(settings, latest)
         assert not restored.restarted
-        for own in Journal(restored).checkpoint([]).messages(restored.findings, restored.position):
+        for own in Journal(restored).checkpoint([]).messages(restored.cases, restored.position):
             latest.update(own)
         assert all(latest.pop(key) is None for key in restored.keys)
     assert_same_units(
@@ -122,7 +122,7 @@ def test_released_verdicts_are_closed_when_their_target_has_changed(change):
 def test_released_diagnoses_stay_as_they_were(writer, superseded):
     """One that a later fault had superseded is open again, and that one's sentence no longer tells of it."""
     states = [restore(writer.settings, latest) for latest in writer.state_partitions()]
-    diagnoses = [own for state in states for own in View([], state.findings).diagnoses]
+    diagnoses = [own for state in states for own in View([], state.cases).diagnoses]
     assert {own.unit: own.cause for own in diagnoses if own.closed} == {"SIM005": "repaired", "SIM006": "accepted"}
     assert sorted(own.unit for own in diagnoses if not own.closed) == sorted([*writer.faulty, *superseded])
     assert len({own.id for own in diagnoses}) == len(diagnoses)

@@ -74,12 +74,8 @@ def test_a_diagnosis_without_a_trace_still_has_its_records_and_its_periods():
     units.shelves["trace", ""].clear()
     units.tables["trace_queue", ""].reset(np.arange(len(units)))
     checkpoint = Journal(Restored(replay.engine)).checkpoint([])
-    restored = restore(
-        fleet.settings, dict(pair for pairs in checkpoint.messages(replay.findings, b"") for pair in pairs)
-    )
-    fleet = replace(
-        fleet, views=[replace(replay.view(), snapshots=restored.engine.snapshots(), findings=restored.findings)]
-    )
+    restored = restore(fleet.settings, dict(pair for pairs in checkpoint.messages(replay.cases, b"") for pair in pairs))
+    fleet = replace(fleet, views=[replace(replay.view(), snapshots=restored.engine.snapshots(), cases=restored.cases)])
     (figure,) = charts_of(fleet, evidence.of_diagnosis(fleet, fleet.diagnoses[0]))
     assert np.median(lines(figure, "error")[0]) == pytest.approx(8, abs=1) and len(lines(figure, "period")[0]) > 50
 

@@ -164,7 +164,7 @@ def test_a_large_faulty_minority_is_no_drift(model):
     batch, replay = fly(70_000, faulty=()), Replay(QUICK.without_training(), [model])
     batch.values[batch.unit < "SIM016", -1] *= 1.25
     assert not any(own.drifting for _ in replay.run([batch]) for own in replay.outlooks.values())
-    assert len(replay.findings) == 16
+    assert len(replay.cases) == 16
 
 
 @pytest.mark.parametrize(("moved", "lingers"), [(15, False), (24, True)])

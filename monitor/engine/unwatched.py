@@ -34,7 +34,7 @@ _CAUSES: dict[int, tuple[str, str]] = {  # a word for labels, and a clause for s
     Cause.UNUSABLE: ("incomplete", "a field of records.active_when is missing, or a sensor has never moved"),
 }
 
-_FEWEST_RECORDS = 8  # that begin a lapse, and that end it
+_FEWEST_RECORDS = 8  # that make a target unwatched, and that end it
 _USUAL_STEPS = 6  # a target may be read far less often than the other fields
 _SECONDS = 1800
 _MANY_RECORDS = 256  # which will do in place of those
@@ -45,7 +45,7 @@ _COLUMNS = [
     Column("unscored", "i4"),  # active records in a row
     Column("since", "f8"),
 ]
-LAPSE = TableSchema(name="lapse", per_target=True, columns=_COLUMNS, meaning=residual_meaning)
+UNWATCHED = TableSchema(name="lapse", per_target=True, columns=_COLUMNS, meaning=residual_meaning)
 _TURN = np.dtype([("record", "i8"), ("cause", "i8"), ("since", "f8"), ("has_ended", "?")], align=True)
 
 
@@ -55,8 +55,8 @@ def described(cause: int, fields: list[str]) -> tuple[str, str]:
 
 
 @dataclass(frozen=True)
-class Lapse:
-    """The beginning or the end of one."""
+class UnwatchedChange:
+    """A target becomes unwatched, or is scored again."""
 
     key: Key
     unit: str
@@ -72,7 +72,7 @@ class Lapse:
         return event(kind, (self.unit, self.since, self.time), self.key, unit=self.unit, **times, cause=self.cause)
 
 
-def follow_lapses(
+def follow_unwatched(
     units: Units,
     key: Key,
     fields: list[str],
@@ -82,16 +82,18 @@ def follow_lapses(
     logger_fault: np.ndarray,
     values: np.ndarray,
     cadence: float,
-) -> list[Lapse]:
+) -> list[UnwatchedChange]:
     """Takes in records, whose ``values`` are (record, column): ``Target.inputs``, and then the target.
 
-    The lapses for want of a model are not returned, since every unit has one at first.
+    Changes for want of a model are not returned, since every unit has one at first.
     """
     turns = np.empty(len(slot), _TURN)
-    rows = units.table(LAPSE, key.target).rows
+    rows = units.table(UNWATCHED, key.target).rows
     count = _follow(rows, slot, time, status, logger_fault, values, len(fields), cadence, turns)
     return [
-        Lapse(key, units.names[slot[record]], float(time[record]), since, *described(cause, fields), has_ended)
+        UnwatchedChange(
+            key, units.names[slot[record]], float(time[record]), since, *described(cause, fields), has_ended
+        )
         for record, cause, since, has_ended in turns[:count].tolist()
         if cause != Cause.NO_MODEL
     ]

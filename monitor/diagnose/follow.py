@@ -9,7 +9,7 @@ from math import isclose
 
 from monitor.detect.series import LEVEL
 from monitor.detect.verdicts import Change
-from monitor.diagnose.case import Case, Finding, News
+from monitor.diagnose.case import Case, News, Verdict
 from monitor.diagnose.causes import home_of, is_like, same_fault, spreading_seconds, taken_over
 from monitor.diagnose.course import leap, with_span
 from monitor.diagnose.diagnosis import FLEET_UNIT, Diagnosis, Suspect, new_id
@@ -36,7 +36,7 @@ def follow(case: Case, news: News) -> Case:
 
 
 def _with_change(case: Case, change: Change) -> Case:
-    finding = Finding(
+    changed = Verdict(
         target=change.key.target,
         basis=change.basis,
         reason=change.reason,
@@ -47,27 +47,27 @@ def _with_change(case: Case, change: Change) -> Case:
         unfamiliar=change.unfamiliar,
     )
     # An update may turn a difference from the fleet into a change, so the basis alone does not find its verdict.
-    same_target = [verdict for verdict in case.verdicts if verdict.target == finding.target]
-    old = min(same_target, key=lambda verdict: verdict.basis != finding.basis, default=None)
+    same_target = [verdict for verdict in case.verdicts if verdict.target == changed.target]
+    old = min(same_target, key=lambda verdict: verdict.basis != changed.basis, default=None)
     if change.kind == "closed":
-        closed = replace(finding, closed=change.time)
+        closed = replace(changed, closed=change.time)
         if old:
             closed = replace(closed, suspects=old.suspects, diagnosis=old.diagnosis)
         if old and case.has_alerted(old):
             closed = replace(closed, course=old.course)  # in case the fault comes back
         return _without_verdict(replace(case, past_verdicts=[*case.past_verdicts, closed]), old)
     if change.kind == "opened" or old is None:
-        return replace(case, verdicts=[*case.verdicts, finding])
+        return replace(case, verdicts=[*case.verdicts, changed])
     if change.onset is not None and _may_be_another_fault(change, old, case):
-        finding = replace(finding, later_onset=max(change.onset, change.since), suspects=old.suspects)
+        changed = replace(changed, later_onset=max(change.onset, change.since), suspects=old.suspects)
     else:
-        finding = replace(finding, suspects=old.suspects, diagnosis=old.diagnosis, later_onset=old.later_onset)
-    if "noisy" not in (old.reason, finding.reason) and finding.diagnosis:
-        finding = replace(finding, course=old.course, wander=old.wander)
-    return replace(case, verdicts=[finding if verdict is old else verdict for verdict in case.verdicts])
+        changed = replace(changed, suspects=old.suspects, diagnosis=old.diagnosis, later_onset=old.later_onset)
+    if "noisy" not in (old.reason, changed.reason) and changed.diagnosis:
+        changed = replace(changed, course=old.course, wander=old.wander)
+    return replace(case, verdicts=[changed if verdict is old else verdict for verdict in case.verdicts])
 
 
-def _may_be_another_fault(change: Change, old: Finding, case: Case) -> bool:
+def _may_be_another_fault(change: Change, old: Verdict, case: Case) -> bool:
     """Of an update. A verdict that was about a small error, or about another field, may now be about a broken one."""
     if change.reason not in ("stuck", "outside"):
         return False
@@ -75,7 +75,7 @@ def _may_be_another_fault(change: Change, old: Finding, case: Case) -> bool:
     return not (subject and subject.is_useless and subject.field in (change.frozen or [subject.field]))
 
 
-def _without_verdict(case: Case, closed: Finding | None) -> Case:
+def _without_verdict(case: Case, closed: Verdict | None) -> Case:
     """If its fault is over with that, the diagnosis's other verdicts are measured anew: one that stays has another."""
     after = replace(case, verdicts=[verdict for verdict in case.verdicts if verdict is not closed])
     ended = {diagnosis.id for diagnosis in case.diagnoses if after.is_over(diagnosis) and not case.is_over(diagnosis)}
@@ -104,7 +104,7 @@ def _with_spans(case: Case, look: Look) -> Case:
     return replace(case, verdicts=verdicts)
 
 
-def _renewed(verdict: Finding, diagnosis: Diagnosis, case: Case, look: Look) -> Finding:
+def _renewed(verdict: Verdict, diagnosis: Diagnosis, case: Case, look: Look) -> Verdict:
     """A verdict leaves its diagnosis, with a new onset, when another fault takes it beyond tolerance.
 
     That is so if its error was small and has leapt, or if it has outlasted the diagnosis's fault.
@@ -208,7 +208,7 @@ def searched(case: Case, diagnosis: Diagnosis, look: Look) -> Case:
     if has_lost_sensor or (diagnosis.suspects and _alike(diagnosis.suspects, found.suspects)):
         found = replace(found, suspects=diagnosis.suspects)
 
-    def with_suspects(verdict: Finding) -> Finding:
+    def with_suspects(verdict: Verdict) -> Verdict:
         fields = look.settings.target(verdict.target).fields
         return replace(
             verdict,
@@ -231,7 +231,7 @@ def _has_come_alive(diagnosis: Diagnosis, found: Diagnosis) -> bool:
 def released(case: Case, diagnosis: Diagnosis) -> Case:
     """For one whose fault is over. It closes, and the verdicts that have outlasted it get another at the next look."""
 
-    def anew(verdict: Finding) -> Finding:
+    def anew(verdict: Verdict) -> Verdict:
         latest = verdict.course[-_POINTS_KEPT:]
         onset = float(latest["time"][0]) if len(latest) else verdict.later_onset
         return replace(verdict, diagnosis="", later_onset=onset, course=latest)
@@ -273,7 +273,7 @@ def _worst(explanation: Explanation) -> Suspect:
 
 
 @guarded("search", lambda diagnosis, verdicts, now: diagnosis)
-def _resized(diagnosis: Diagnosis, verdicts: list[Finding], now: float) -> Diagnosis:
+def _resized(diagnosis: Diagnosis, verdicts: list[Verdict], now: float) -> Diagnosis:
     if diagnosis.suspects:
         return replace(diagnosis, suspects=[resized(diagnosis.suspects[0], verdicts, now), *diagnosis.suspects[1:]])
     return replace(diagnosis, worst=resized(diagnosis.worst, verdicts, now)) if diagnosis.worst else diagnosis
@@ -307,7 +307,7 @@ def _without_repeats(case: Case, now: float) -> Case:
     return case
 
 
-def _continued(verdict: Finding, known: Diagnosis, case: Case) -> Finding:
+def _continued(verdict: Verdict, known: Diagnosis, case: Case) -> Verdict:
     """In the ``known`` diagnosis, after the course that its like had there."""
     course = verdict.course
     for earlier in case.past_verdicts:
