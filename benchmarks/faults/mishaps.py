@@ -125,6 +125,8 @@ def mishaps(broker: Broker, directory: Path, count: int, seed: int = 0) -> str:
     faults = {str(name): (random.uniform(0.05, 0.6) * days, np.inf) for name in random.choice(NAMES, 8, replace=False)}
     kinds = random.choice(list(_WEIGHTS), count, p=np.array(list(_WEIGHTS.values())) / 100)
     sections = {"records": {"hold": 1}, "limits": {"units": 2000}, "kafka": {"commit_interval": 0.1}}
+    # The step is within the default tolerance, which is 5% of the range of y, and would rightly stay a notice.
+    sections["fields"] = {"y": {"tolerance": 2}}
     with Deployment(broker.address, directory, SITE, **sections) as deployment:
         run = _Run(broker, deployment, model, seed)
         for number, kind in enumerate(kinds):
@@ -154,9 +156,9 @@ def _judged(run: _Run, faults: dict[str, tuple[float, float]], kinds: Counter[st
     drifts = len(run.deployment.events("drift_started"))
     assert drifts == 1, drifts
     alerts = run.deployment.events("alert")
-    of_fleet = [alert["summary"] for alert in alerts if alert["unit"] is None]
-    assert len(of_fleet) == 1, of_fleet
-    assert {alert["unit"] for alert in alerts} <= {None, *faults}, [alert["summary"] for alert in alerts]
+    of_fleet = [alert for alert in alerts if alert["unit"] is None]
+    assert len(of_fleet) == 1, (of_fleet, run.deployment.events("incident_opened"))
+    assert {alert["unit"] for alert in alerts} == {None, *faults}, [alert["summary"] for alert in alerts]
     anomalous = {own["unit"] for own in listed()["units"] if own["verdict"] == "anomalous"}
     assert anomalous == faults.keys(), (sorted(anomalous), sorted(faults))
     others = found.total() - len(faults)  # the fleet's step comes an hour at a time, as in a backlog

@@ -1,6 +1,9 @@
+import asyncio
+
 import pytest
 
 from benchmarks.faults import fly
+from monitor.kafka import connection
 from monitor.kafka.topic_check import check_topics
 from monitor.offline.history import history_of
 from monitor.store.models import save_models
@@ -76,3 +79,20 @@ def test_a_variable_gives_several_topics(monkeypatch, value):
 def test_settings_that_cannot_work_are_refused(kafka, complaint):
     with pytest.raises(ValueError, match=complaint):
         small(kafka=kafka)
+
+
+def test_an_idle_connection_is_closed_before_azure_drops_it(deployment, monkeypatch):
+    kafka = deployment.settings.kafka
+    assert connection.client_options(kafka)["connections_max_idle_ms"] < 240_000
+    monkeypatch.setattr(connection, "_IDLE_MS", 300)
+    create(deployment, deployment.topics.input)
+
+    async def send_after_a_pause():
+        async with connection.started(connection.new_producer(kafka, metadata_max_age_ms=60_000)) as producer:
+            await producer.send_and_wait(deployment.topics.input, b"first", partition=0)
+            used = list(producer.client._conns.values())
+            await asyncio.sleep(1.5)
+            assert used and not any(link.connected() for link in used)
+            return await producer.send_and_wait(deployment.topics.input, b"second", partition=0)
+
+    assert asyncio.run(send_after_a_pause()).offset == 1
