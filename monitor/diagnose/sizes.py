@@ -182,12 +182,14 @@ def resized(suspect: Suspect, verdicts: Sequence[Verdict], now: float) -> Suspec
     witness = witness_of(suspect, verdicts)
     if witness and witness.reason == suspect.fault == "noisy" and witness.size.error > (suspect.scatter or 0) * 1.5:
         return replace(suspect, scatter=witness.size.error)
-    if not (witness and suspect.offset) or len(witness.course) < _FEWEST_POINTS:
+    if not (witness and suspect.offset) or witness.reason not in ("high", "low"):
         return suspect
-    if witness.reason not in ("high", "low"):
+    is_plain_offset = suspect.field == witness.target and suspect.gain is None
+    # The course decides the severity, so an alert must not tell of less than that is certain of.
+    is_understated = is_plain_offset and abs(witness.size.certain) > abs(suspect.offset)
+    if len(witness.course) < _FEWEST_POINTS and not is_understated:
         return suspect
     growing = growth(witness.course, witness.side, now)
-    is_plain_offset = suspect.field == witness.target and suspect.gain is None
     if not (is_plain_offset or ((growing or witness.size.in_spikes or suspect.rate) and not suspect.is_useless)):
         return suspect  # a gain, or a feature's size, is better left to the next search
     offset = suspect.per_error * (growing.present if growing else witness.size.error)

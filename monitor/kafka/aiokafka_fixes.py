@@ -3,7 +3,10 @@
 from typing import Any
 
 from aiokafka import conn
+from aiokafka.client import AIOKafkaClient
 from aiokafka.consumer import consumer, fetcher, group_coordinator
+from aiokafka.errors import KafkaConnectionError, NodeNotReadyError
+from aiokafka.producer import producer
 from aiokafka.protocol.group import JoinGroupRequest
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 from aiokafka.record.default_records import _DefaultRecordBatchPy
@@ -101,8 +104,18 @@ class _Coordinator(group_coordinator.GroupCoordinator):
         return await super()._send_req(request)
 
 
+class _ProducersClient(AIOKafkaClient):
+    async def coordinator_lookup(self, coordinator_type: Any, coordinator_key: str) -> int:
+        """A producer gives up for good if the broker that it asks dies meanwhile. After this error, it asks another."""
+        try:
+            return await super().coordinator_lookup(coordinator_type, coordinator_key)
+        except KafkaConnectionError as error:
+            raise NodeNotReadyError(str(error)) from error
+
+
 def install_fixes() -> None:
-    """For every consumer of this process."""
+    """For every consumer and producer of this process."""
+    producer.AIOKafkaClient = _ProducersClient
     conn.READER_LIMIT = 2**24  # with its own 64 kB, a fetch stops and restarts the socket at every read
     consumer.GroupCoordinator = _Coordinator
     group_coordinator.CoordinatorGroupRebalance = _Rebalance

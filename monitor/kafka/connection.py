@@ -172,6 +172,7 @@ async def admin_client(kafka: Kafka) -> AsyncIterator[AIOKafkaAdminClient]:
 
 
 def new_producer(kafka: Kafka, **options: Any) -> AIOKafkaProducer:
+    install_fixes()
     defaults = {
         "enable_idempotence": True,
         "compression_type": None if kafka.compression == "none" else kafka.compression,

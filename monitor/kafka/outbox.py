@@ -58,7 +58,7 @@ class Outbox:
     refused: Counter[str] = field(default_factory=Counter)
     skipped: Counter[str] = field(default_factory=Counter)
     events: list[Message] = field(default_factory=list)
-    alerts: list[str] = field(default_factory=list)  # the ids of what has alerted among those
+    alerts: list[dict[str, Any]] = field(default_factory=list)  # those of that type
     dead_letters: list[Message] = field(default_factory=list)
     changes: list[News] = field(default_factory=list)
     contributions: list[Contribution] = field(default_factory=list)
@@ -86,7 +86,7 @@ class Outbox:
 
     def add_events(self, events: list[dict[str, Any]]) -> None:
         self.events += map(event_message, events)
-        self.alerts += [event["id"] for event in events if event["type"] == "alert"]
+        self.alerts += [event for event in events if event["type"] == "alert"]
 
     def _add_flagged(self, batch: Batch, scored: Scored, source: str) -> None:
         scores = scored.scores

@@ -69,7 +69,7 @@ class Proposal:
             "time": '# time = "timestamp"  # not found, so a row is a second',
             "cycle": '# cycle = "flight"  # not found, so a gap starts a cycle',
             "group": '# group = "type"  # one model for each value',
-            "active_when": "# active_when = { speed = { above = 0 } }  # leaves idle records unscored",
+            "active_when": "# active_when = { FIELD = { above = 0 } }  # set it if units stop, or stops may alert",
         }
         time = layout.time[0] if len(layout.time) == 1 else layout.time
         found = {

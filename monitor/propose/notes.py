@@ -72,7 +72,7 @@ class Notes:
             )
         pairs = {frozenset((name, copy)): (name, copy) for name in chosen for copy in sorted(targets.copies[name])}
         for name, copy in pairs.values():
-            both = " With only one of them as a target, a fault of the machine gets a sentence with its size."
+            both = " Both are targets: remove one, unless you need to know when they disagree."
             self.remarks.append(
                 f"{copy} is just a copy of {name}. As its feature it would hide every fault.{both * (copy in chosen)}"
             )

@@ -96,7 +96,7 @@ def diagnoses_sentence(assessment: Assessment, settings: Settings) -> str:
     rate, least, most = map(rounded, rates)
     return (
         f"{count}, or {rate} in 1,000 unit-hours ({CONFIDENCE:.0%} interval {least} to {most}). "
-        f"The setting is {settings.verdicts.false_per_1000_hours:g}. Notices count here too."
+        f"verdicts.false_per_1000_hours is {settings.verdicts.false_per_1000_hours:g}. Notices count here too."
     )
 
 

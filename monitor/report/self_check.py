@@ -42,7 +42,7 @@ def self_check_lines(models: Sequence[Model], settings: Settings) -> list[str]:
         asked = settings.verdicts.false_per_1000_hours
         if 1000 / hours > asked:
             text += f" They can't show a rate below {rounded(1000 / hours)} in 1,000 unit-hours,"
-            text += f" and the setting is {asked:g}."
+            text += f" and verdicts.false_per_1000_hours is {asked:g}."
         lines += [text, *_listing(faults)]
         if raised := [target for target, baseline in baselines.items() if baseline.was_raised]:
             lines.append(

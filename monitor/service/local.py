@@ -92,10 +92,10 @@ async def _show(replay: Replay, status: DaemonStatus) -> None:
     has_news = replay.has_news
     with replay.committed() as events:
         for event in events:
-            _log(event, status.page_url)
+            _log(event)
     if has_news:
         status.views = {0: replay.view()}
-    status.note_alerts([event["id"] for event in events if event["type"] == "alert"])
+    status.note_alerts([event for event in events if event["type"] == "alert"])
     status.input_health.review(time.monotonic())
     status.skipped.update(replay.skipped)
     replay.skipped.clear()
@@ -111,12 +111,10 @@ async def _show(replay: Replay, status: DaemonStatus) -> None:
     status.records = replay.counts.copy()
 
 
-def _log(event: dict[str, Any], page_url: str) -> None:
+def _log(event: dict[str, Any]) -> None:
     if event["type"].startswith("verdict"):
         log.info("%(type)s: %(unit)r, %(target)s, reason %(reason)s, suspects %(suspects)s", event)
     elif event["type"].startswith("diagnosis"):
         log.info("%(type)s: %(unit)r, %(summary)s", event)
     elif event["type"].startswith("incident"):
         log.info("%(type)s: %(summary)s", event)
-    elif event["type"] == "alert":
-        log.warning("alert, %s: %s. See %s?id=%s", event["severity"], event["summary"], page_url, event["id"])

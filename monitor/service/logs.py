@@ -38,6 +38,8 @@ class _CurrentStderr(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if not record.name.startswith("monitor"):
+            if "GroupCoordinatorNotAvailableError" in record.getMessage():
+                return  # a new cluster's answer until it has made its topic of offsets; the client asks again
             # aiokafka repeats itself ten times a second while a broker is away.
             place = record.pathname, record.lineno
             if time.monotonic() < self._last_seen.get(place, -_REPEAT_SECONDS) + _REPEAT_SECONDS:

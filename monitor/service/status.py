@@ -1,10 +1,12 @@
 """What the driver knows and HTTP shows. Only the event loop writes to it."""
 
+import logging
 import time
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from prometheus_client import Histogram
 
@@ -21,6 +23,8 @@ from monitor.settings import Settings
 from monitor.state import Key
 from monitor.training.controls import Command
 from monitor.training.schedule import Progress
+
+log = logging.getLogger(__name__)
 
 _FRESH_SECONDS = 150  # longer than Prometheus advises between two scrapes
 
@@ -88,8 +92,11 @@ class DaemonStatus:
             self.lost_messages += gap.lost
             self.last_gap_at[gap.cause] = time.time()
 
-    def note_alerts(self, ids: list[str]) -> None:
-        self._alerted_at |= dict.fromkeys(ids, time.monotonic())
+    def note_alerts(self, alerts: list[dict[str, Any]]) -> None:
+        """Logs these events, and keeps them fresh."""
+        for alert in alerts:
+            log.warning("alert, %s: %s. See %s?id=%s", alert["severity"], alert["summary"], self.page_url, alert["id"])
+            self._alerted_at[alert["id"]] = time.monotonic()
         self._alerted_at = {name: self._alerted_at[name] for name in self.fresh_alerts()}
 
     def fresh_alerts(self) -> set[str]:

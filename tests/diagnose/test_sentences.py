@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 
 from benchmarks.common import diagnoses, score
+from monitor.diagnose.case import Verdict
 from monitor.diagnose.check import Check
+from monitor.diagnose.course import POINT
 from monitor.diagnose.diagnosis import Diagnosis, Movement, Suspect
-from monitor.diagnose.sizes import described
+from monitor.diagnose.sizes import described, resized
+from monitor.diagnose.wander import Wander
 from tests.diagnose.fleet import ONSET, SETTINGS, altered, one_aircraft
 
 OIL = "oil_temperature"
@@ -109,3 +112,12 @@ def test_an_outside_feature_is_sized_by_a_model_that_has_it_as_a_feature(models)
             values = batch.values[rows, [SETTINGS.fields.index(name) for name in (*target.input_fields, target.name)]]
             checks[target.name] = Check(target, model, batch.time[rows], values, 0.0, model.encoding.typical)
     assert described(Suspect("fan_speed", "outside"), checks).beyond == pytest.approx(500, rel=0.1)
+
+
+@pytest.mark.parametrize(("searched", "told"), [(-0.4, -1.5), (-1.3, -1.3)])
+def test_a_young_fault_is_never_told_as_smaller_than_its_severity_assumes(searched, told):
+    course = np.zeros(2, POINT)
+    course["blocks"], course["error"], course["expected"] = 32, -1.5, 60
+    wander = Wander(period=0.4, tolerance=1, period_blocks=32, peaks=[0.4] * 4)
+    verdict = Verdict("y", "own", "low", since=0, opened=0, deviation=-1.5, course=course, wander=wander)
+    assert resized(Suspect("y", "offset", searched, witness="y"), [verdict], now=0).offset == told

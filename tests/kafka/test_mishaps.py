@@ -122,6 +122,7 @@ def test_state_goes_with_the_units_to_new_partitions(site, model):
     site.say("units", "accept", "M01")
     wait_for(lambda: len(diagnosed(*both)) == 6, "the acceptances")
     before = site.story()
+    assert "alert, warning: M02: y reads about" in both[0].log + both[1].log
 
     assert [daemon.stop() for daemon in both] == [0, 0]
     # Names that are simply new, in a backlog from before the change, must not pass for the change itself.

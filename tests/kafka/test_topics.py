@@ -1,10 +1,14 @@
 import asyncio
 
 import pytest
+from aiokafka.client import AIOKafkaClient
+from aiokafka.errors import KafkaConnectionError
+from aiokafka.protocol.coordination import FindCoordinatorRequest
 
 from benchmarks.faults import fly
 from monitor.kafka import connection
 from monitor.kafka.topic_check import check_topics
+from monitor.kafka.writer import Writer
 from monitor.offline.history import history_of
 from monitor.store.models import save_models
 from tests.kafka.support import create, expire, flights
@@ -96,3 +100,26 @@ def test_an_idle_connection_is_closed_before_azure_drops_it(deployment, monkeypa
             return await producer.send_and_wait(deployment.topics.input, b"second", partition=0)
 
     assert asyncio.run(send_after_a_pause()).offset == 1
+
+
+def test_a_writer_goes_on_if_its_connection_breaks_while_it_looks_for_a_coordinator(deployment, monkeypatch):
+    create(deployment, deployment.topics.input)
+    breaks = [KafkaConnectionError("closed")]
+    send = AIOKafkaClient.send
+
+    async def breaking_send(client, node, request, **options):
+        if isinstance(request, FindCoordinatorRequest) and breaks:
+            raise breaks.pop()
+        return await send(client, node, request, **options)
+
+    async def write():
+        writer = Writer(deployment.settings, "test")
+        await writer.start()
+        await writer.write([writer.parcel(deployment.topics.input, 0, [(b"key", b"value")])])
+        await writer.stop()
+        messages = connection.read_all(deployment.settings.kafka, deployment.topics.input, 0)
+        return [message.value async for some in messages for message in some]
+
+    monkeypatch.setattr(AIOKafkaClient, "send", breaking_send)
+    assert asyncio.run(write()) == [b"value"]
+    assert not breaks

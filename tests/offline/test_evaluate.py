@@ -53,7 +53,8 @@ def test_it_finds_growing_faults_misses_lightning_and_takes_no_repair_for_a_faul
 def test_the_terminal_gives_the_answer_and_keeps_notes_as_text(logged):
     text = monitor("evaluate", *logged).stdout
     assert "Log entries: 2 found, 1 missed." in text and "(Lightning): missed." in text and "days ahead" in text
-    assert "Unexplained diagnoses: 0, or 0 in 1,000 unit-hours (95% interval 0 to 0.32). The setting is 0.001." in text
+    rate = "0 in 1,000 unit-hours (95% interval 0 to 0.32)"
+    assert f"Unexplained diagnoses: 0, or {rate}. verdicts.false_per_1000_hours is 0.001." in text
     assert "\x1b" not in text and "<script>" in text
 
 
