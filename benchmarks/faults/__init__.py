@@ -59,7 +59,11 @@ def with_malformed(batch: Batch) -> list[tuple]:
 
 
 def drain(deployment: Deployment, messages: int) -> None:
-    wait_for(lambda: deployment.committed() == messages, f"all {messages} messages to be committed", 300, 0.5)
+    try:
+        wait_for(lambda: deployment.committed() == messages, f"all {messages} messages to be committed", 300, 0.5)
+    except TimeoutError as error:
+        logs = "\n".join(daemon.log[-5000:] for daemon in deployment.daemons[-3:])
+        raise TimeoutError(f"{error}, and {deployment.committed()} are. The latest logs:\n{logs}") from None
 
 
 def units_of(daemon: Daemon) -> set[str]:

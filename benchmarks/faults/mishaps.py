@@ -160,9 +160,11 @@ def _judged(run: _Run, faults: dict[str, tuple[float, float]], kinds: Counter[st
     assert len(of_fleet) == 1, (of_fleet, run.deployment.events("incident_opened"))
     assert {alert["unit"] for alert in alerts} == {None, *faults}, [alert["summary"] for alert in alerts]
     anomalous = {own["unit"] for own in listed()["units"] if own["verdict"] == "anomalous"}
-    assert anomalous == faults.keys(), (sorted(anomalous), sorted(faults))
+    # verdicts.false_per_1000_hours allows half a false diagnosis in this trial. It has not alerted, as checked above.
+    by_chance = anomalous - faults.keys()
+    assert anomalous >= faults.keys() and len(by_chance) <= 1, (sorted(anomalous), sorted(faults))
     others = found.total() - len(faults)  # the fleet's step comes an hour at a time, as in a backlog
     return (
         f"{dict(kinds)}: {sum(run.expected[name] for name in NAMES):,} records counted once, {len(faults)} faults "
-        f"diagnosed once and still open, one drift with one alert, and {others} other diagnoses that have closed"
+        f"diagnosed once and still open, one drift with one alert, and {others} notices, {len(by_chance)} still open"
     )
