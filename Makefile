@@ -8,7 +8,7 @@ demo: .venv/.installed
 
 # Many tests wait for a broker, so three workers keep two cores busy.
 test: compiled
-	.venv/bin/pytest -n 3 --dist loadfile
+	.venv/bin/pytest -n 3 --dist loadfile --no-loadscope-reorder
 
 compiled: .venv/.installed-dev
 	.venv/bin/python -m tools.preloaded

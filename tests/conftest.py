@@ -20,6 +20,36 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 fork_from_now_on()
 
+# Each takes well over a minute, and would keep one worker busy after the others have finished.
+_SLOW_FILES = [
+    "stats/test_papers",
+    "kafka/test_mishaps",
+    "offline/test_layouts",
+    "kafka/test_daemon",
+    "product/test_reference_tasks",
+    "kafka/test_security",
+    "released/test_stored",
+    "kafka/test_faults",
+    "offline/test_state",
+    "commands/test_commands",
+    "report/test_pages",
+    "kafka/test_formats",
+    "detect/test_real_faults",
+    "product/test_paging",
+    "offline/test_evaluate",
+    "propose/test_propose",
+    "offline/test_rounds",
+    "detect/test_simulated_trials",
+    "product/test_alerts",
+    "kafka/test_parity",
+    "training/test_real_history",
+]
+
+
+def pytest_collection_modifyitems(items):
+    places = {ROOT / "tests" / f"{name}.py": place for place, name in enumerate(_SLOW_FILES)}
+    items.sort(key=lambda item: places.get(item.path, len(places)))
+
 
 @pytest.fixture(autouse=True)
 def no_guarded_failures():
