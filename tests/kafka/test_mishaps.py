@@ -115,6 +115,7 @@ def test_a_step_of_every_unit_while_the_daemon_is_down(site, model):
 
 
 def test_state_goes_with_the_units_to_new_partitions(site, model):
+    site.reconfigure(fields={"y": {"tolerance": 3}})  # so that these young faults alert
     faults = dict.fromkeys(NAMES[:8], (0.1, 9))
     both = [site.start("--model", model, "--pin").ready() for _ in range(2)]
     site.feed(records(0, 0.3, **faults))
