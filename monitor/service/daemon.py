@@ -88,7 +88,8 @@ async def _limit_shutdown(stopping: asyncio.Event, driving: asyncio.Task[None]) 
     await stopping.wait()
     await asyncio.sleep(_SHUTDOWN_SECONDS)
     log.warning("Stopping without a last commit. The next owner will repeat that work.")
-    driving.cancel()
+    while driving.cancel():  # the Kafka client can swallow a cancellation, and waits again as each connection closes
+        await asyncio.sleep(_TICK_SECONDS)
 
 
 async def _watch_stalls(status: DaemonStatus) -> None:

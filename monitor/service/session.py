@@ -59,7 +59,8 @@ async def run_on_kafka(status: DaemonStatus, seeds: dict[Key, Model], stopping: 
     while not stopping.is_set():
         began = time.monotonic()
         try:
-            await guarded(Session(status, seeds, configured_log, stopping).run())
+            # In a task of its own, a cancellation that a failing session leaves behind is not taken for a stop.
+            await guarded(asyncio.create_task(Session(status, seeds, configured_log, stopping).run()))
         except* BROKER_ERRORS as group:
             lasted = time.monotonic() - began > PATIENCE
             wait = _SHORTEST_WAIT_SECONDS if lasted else min(2 * wait, _LONGEST_WAIT_SECONDS)
