@@ -10,8 +10,6 @@ from collections.abc import Collection
 from contextlib import aclosing
 from dataclasses import dataclass
 
-from aiokafka import TopicPartition
-
 from monitor.ingest.cells import label
 from monitor.ingest.messages.keys import key_name
 from monitor.kafka.connection import log_range, new_consumer, read_range, started
@@ -81,7 +79,7 @@ class Moves:
         """The timestamp of each key's first message after ``position``. It stops reading once past ``until``."""
         first: dict[bytes | None, float] = {}
         async with started(new_consumer(self._settings.kafka, fetch_max_wait_ms=50)) as consumer:
-            for place in self._places(number):
+            for place in self._topics.places(number, self._counts):
                 offsets = await log_range(consumer, place)
                 if bookmark := position.bookmarks.get(place.topic):
                     offsets = range(max(bookmark.offset, offsets.start), offsets.stop)
@@ -103,7 +101,7 @@ class Moves:
 
     async def _final_state(self, number: int) -> Restored:
         """Once that partition has scored all that it holds now, or has itself come to units that have moved."""
-        places = self._places(number)
+        places = self._topics.places(number, self._counts)
         async with started(new_consumer(self._settings.kafka)) as consumer:
             starts = await consumer.beginning_offsets(places)
             ends = await consumer.end_offsets(places)
@@ -114,9 +112,6 @@ class Moves:
             if position.awaits_units or _has_reached(position, filled) or time.monotonic() > deadline:
                 return state
             await asyncio.sleep(_PAUSE_SECONDS)
-
-    def _places(self, number: int) -> list[TopicPartition]:
-        return [TopicPartition(topic, number) for topic in self._topics.inputs if number < self._counts[topic]]
 
 
 def _has_reached(position: Position, ends: dict[str, int]) -> bool:

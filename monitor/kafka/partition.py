@@ -69,7 +69,7 @@ class Partition:
         self.moves = Moves(settings, number, partition_counts)
         self.caught_up_at = 0.0  # all input that was in Kafka at this time has been processed
         self.number = number
-        self.places = [TopicPartition(topic, number) for topic in self._topics.inputs if number < self._counts[topic]]
+        self.places = self._topics.places(number, partition_counts)
         self.engine = Engine(settings)
         self.outbox = Outbox()
         self.view = View([], {})

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from aiokafka import TopicPartition
+
 from monitor.kafka.connection import HEADROOM
 from monitor.settings import Settings
 
@@ -63,6 +65,10 @@ class Topics:
     def input_counts(self, counts: dict[str, int]) -> dict[str, int]:
         """The partitions that each input topic has, or would be created with. ``counts`` is of existing topics."""
         return {topic: counts.get(topic, self._settings.kafka.partitions) for topic in self.inputs}
+
+    def places(self, number: int, counts: dict[str, int]) -> list[TopicPartition]:
+        """That partition of each input topic that has it."""
+        return [TopicPartition(topic, number) for topic in self.inputs if number < counts[topic]]
 
     def width(self, counts: dict[str, int]) -> int:
         """The partitions of the widest input topic. Those with the same number share a partition of the state."""
