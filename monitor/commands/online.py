@@ -14,8 +14,9 @@ from monitor.ingest.files.peeking import as_in_files
 from monitor.ingest.messages.decoder import MessageDecoder
 from monitor.intervals.learners import check_learner
 from monitor.kafka import inspection
-from monitor.kafka.connection import BROKER_ERRORS, check_settings, describe, guarded
+from monitor.kafka.connection import BROKER_ERRORS, check_settings, describe
 from monitor.kafka.publish import publish
+from monitor.kafka.tasks import within
 from monitor.offline.replay import Replay
 from monitor.offline.stored import StoredReplay
 from monitor.report.terminal import print_fleet, printable
@@ -39,7 +40,7 @@ T = TypeVar("T")
 
 def with_broker(settings: Settings, work: Coroutine[Any, Any, T]) -> T:
     try:
-        return asyncio.run(guarded(work))
+        return asyncio.run(within(None, work))
     except BROKER_ERRORS as error:
         raise InputError(
             f"No success with the broker at {settings.kafka.bootstrap_servers} ({describe(error)}). "

@@ -4,7 +4,6 @@ Releases up to 0.3 wrote none, and compaction drops such messages. So the daemon
 that holds its number.
 """
 
-import asyncio
 import re
 import uuid
 from dataclasses import replace
@@ -13,6 +12,7 @@ from typing import Any
 import msgspec
 
 from monitor.kafka.connection import PATIENCE, new_producer, read_all, started
+from monitor.kafka.tasks import within
 from monitor.kafka.topics import Topics
 from monitor.settings import Settings
 from monitor.store.codec import FormatError
@@ -53,5 +53,5 @@ async def copy_keyless_commands(settings: Settings) -> int:
         async with started(new_producer(settings.kafka, enable_idempotence=False, acks="all")) as producer:
             for number, command in keyless.items():
                 value = msgspec.json.encode(replace(command, format=_COPY_FORMAT))
-                await asyncio.wait_for(producer.send_and_wait(topic, value, b"copy/%d" % number, partition=0), PATIENCE)
+                await within(PATIENCE, producer.send_and_wait(topic, value, b"copy/%d" % number, partition=0))
     return len(keyless)

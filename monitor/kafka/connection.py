@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Coroutine
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from importlib.util import find_spec
 from typing import Any, TypeVar
@@ -15,6 +15,7 @@ from aiokafka.errors import KafkaConnectionError, KafkaError
 from monitor.errors import InputError
 from monitor.kafka.aiokafka_fixes import abandon, install_fixes
 from monitor.kafka.oauth import Tokens
+from monitor.kafka.tasks import within
 from monitor.kafka.tls import tls_context, why_refused
 from monitor.settings import Kafka
 from monitor.text import read_secret
@@ -43,41 +44,12 @@ def describe(error: BaseException) -> str:
     return str(error) or type(error).__name__
 
 
-def quietly(receipt: asyncio.Future[Any]) -> asyncio.Future[Any]:
-    """Keeps asyncio from logging a failure of the receipt that nobody got to await."""
-    receipt.add_done_callback(lambda done: done.cancelled() or done.exception())
-    return receipt
-
-
-def _being_cancelled() -> bool:
-    task = asyncio.current_task()
-    return task is not None and task.cancelling() > 0
-
-
-async def guarded(work: Awaitable[T]) -> T:
-    """Turns a CancelledError that leaks from aiokafka's own tasks into an error. A TaskGroup would ignore it."""
-    try:
-        return await work
-    except asyncio.CancelledError as error:
-        if _being_cancelled():
-            raise
-        raise KafkaError("a request to the broker was cut off") from error
-
-
-def spawn(tasks: asyncio.TaskGroup, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
-    """Before Python 3.12, ``wait_for`` may swallow the cancellation of a group that is ending. This makes up for it."""
-    if _being_cancelled():
-        work.close()
-        raise asyncio.CancelledError
-    return tasks.create_task(guarded(work))
-
-
 async def patiently(request: Callable[[], Awaitable[T]]) -> T:
     """Repeats a request that aiokafka sends to just one broker, which may be the one that has died."""
     deadline = time.monotonic() + PATIENCE
     while True:
         try:
-            return await asyncio.wait_for(request(), _ATTEMPT_SECONDS)
+            return await within(_ATTEMPT_SECONDS, request())
         except BROKER_ERRORS as error:
             final = isinstance(error, KafkaError) and not error.retriable
             if final or time.monotonic() > deadline:
@@ -134,18 +106,18 @@ def client_options(kafka: Kafka) -> dict[str, Any]:
 async def stop(client: Any) -> None:
     """Closes a producer or a consumer. Left alone, either would wait for an absent broker for ever."""
     try:
-        await asyncio.wait_for(client.stop(), _STOP_SECONDS)
-    except (*BROKER_ERRORS, asyncio.CancelledError):
-        with suppress(*BROKER_ERRORS, asyncio.CancelledError):
-            await asyncio.wait_for(abandon(client), _STOP_SECONDS)
-        if _being_cancelled():
+        await within(_STOP_SECONDS, client.stop())
+    except (*BROKER_ERRORS, asyncio.CancelledError) as error:
+        with suppress(*BROKER_ERRORS):
+            await within(_STOP_SECONDS, abandon(client))
+        if isinstance(error, asyncio.CancelledError):
             raise
 
 
 @asynccontextmanager
 async def started(client: Any) -> AsyncIterator[Any]:
     try:
-        await asyncio.wait_for(client.start(), PATIENCE)
+        await within(PATIENCE, client.start())
         yield client
     finally:
         await stop(client)
@@ -161,7 +133,7 @@ async def admin_client(kafka: Kafka) -> AsyncIterator[AIOKafkaAdminClient]:
     admin = AIOKafkaAdminClient(**options)
     try:
         try:
-            await asyncio.wait_for(admin.start(), PATIENCE)
+            await within(PATIENCE, admin.start())
         except KafkaConnectionError:
             if "ssl_context" in options and (reason := await why_refused(kafka, options["ssl_context"])):
                 raise ConnectionError(reason) from None
@@ -200,7 +172,7 @@ async def read_range(consumer: Any, place: TopicPartition, offsets: range) -> As
     consumer.seek(place, offsets.start)
     reached = -1
     deadline = 0.0
-    while (position := await asyncio.wait_for(consumer.position(place), PATIENCE)) < offsets.stop:
+    while (position := await within(PATIENCE, consumer.position(place))) < offsets.stop:
         if position > reached:
             reached = position
             deadline = time.monotonic() + PATIENCE

@@ -5,7 +5,6 @@ import time
 from collections.abc import Collection
 
 from monitor.diagnose.listing import View
-from monitor.kafka.connection import guarded
 from monitor.kafka.reading_state import read_view
 from monitor.settings import Settings
 
@@ -32,6 +31,6 @@ class Elsewhere:
                 began = time.monotonic()
                 self.read_at = time.time()
                 self._views = {}  # the memory is needed for the new ones
-                self._views = {number: await guarded(read_view(self._settings, number)) for number in numbers}
+                self._views = {number: await read_view(self._settings, number) for number in numbers}
                 self._stale_at = time.monotonic() + max(_TIMES_COST * (time.monotonic() - began), _FRESH_SECONDS)
             return list(self._views.values())

@@ -17,6 +17,7 @@ from aiokafka.coordinator.protocol import ConsumerProtocolMemberAssignment, Cons
 from aiokafka.errors import InconsistentGroupProtocolError
 
 from monitor.kafka.connection import BROKER_ERRORS, new_consumer, started
+from monitor.kafka.tasks import within
 from monitor.settings import Kafka
 
 # Each must be longer than the one before. A member has finished its commits before the group gives up on it, and
@@ -109,7 +110,7 @@ class Membership(ConsumerRebalanceListener):
         self.rebalancing = True
         self._handed_over.clear()
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._handed_over.wait(), _HANDOVER_SECONDS)
+            await within(_HANDOVER_SECONDS, self._handed_over.wait())
 
     async def on_partitions_assigned(self, assigned: Collection[TopicPartition]) -> None:
         self.consumer.pause(*assigned)
@@ -148,7 +149,7 @@ class Membership(ConsumerRebalanceListener):
     async def show_offsets(self, offsets: dict[TopicPartition, int]) -> None:
         """Commits offsets without a transaction. They are only for other tools: the state has those that count."""
         with suppress(*BROKER_ERRORS):
-            await asyncio.wait_for(self.consumer.commit(offsets), 1)
+            await within(1, self.consumer.commit(offsets))
 
 
 @asynccontextmanager

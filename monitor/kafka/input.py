@@ -16,6 +16,7 @@ from monitor.kafka.continuity import locate
 from monitor.kafka.group import Membership
 from monitor.kafka.metadata import LogIdentity, Metadata, metadata_client
 from monitor.kafka.partition import Partition
+from monitor.kafka.tasks import within
 from monitor.settings import Kafka
 from monitor.store.position import Bookmark
 
@@ -126,7 +127,7 @@ class Input:
 
     async def _first_bookmark(self, scout: Any, place: TopicPartition, partition: Partition) -> Bookmark:
         """For a place that the state says nothing about. One that was added to the input has nothing old in it."""
-        offset = await asyncio.wait_for(self._membership.consumer.committed(place), PATIENCE)
+        offset = await within(PATIENCE, self._membership.consumer.committed(place))
         if offset is None:
             log = await log_range(scout, place)
             is_added = partition.position.repartitioned_at and not partition.committed.bookmarks

@@ -12,6 +12,7 @@ from monitor.kafka.reading_state import read_state, read_view
 from monitor.kafka.sampling import blocked_messages, latest_messages
 from monitor.kafka.shared import Shared
 from monitor.kafka.sightings import CURE, split_units
+from monitor.kafka.tasks import within
 from monitor.kafka.topic_check import check_topics
 from monitor.kafka.topics import Topics
 from monitor.settings import Settings
@@ -46,7 +47,7 @@ async def send_command(settings: Settings, command: Command) -> None:
     async with started(new_producer(settings.kafka, enable_idempotence=False, acks="all")) as producer:
         key, value = command_message(command)
         sending = producer.send_and_wait(Topics(settings).commands, value, key, partition=0)
-        await asyncio.wait_for(sending, PATIENCE)
+        await within(PATIENCE, sending)
 
 
 async def whole_fleet(settings: Settings) -> list[View]:

@@ -3,7 +3,6 @@
 aiokafka speaks the Metadata request only up to version 5. Version 10, from Kafka 2.8, has both.
 """
 
-import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from aiokafka.protocol.metadata import MetadataRequest_v4
 from aiokafka.protocol.types import Boolean, CompactArray, CompactString, Int16, Int32, Int64, Schema, TaggedFields
 
 from monitor.kafka.connection import PATIENCE, client_options, patiently
+from monitor.kafka.tasks import within
 from monitor.settings import Kafka
 
 _TEXT = CompactString("utf-8")
@@ -130,7 +130,7 @@ class Metadata:
 async def metadata_client(kafka: Kafka) -> AsyncIterator[Metadata]:
     client = AIOKafkaClient(**client_options(kafka))
     try:
-        await asyncio.wait_for(client.bootstrap(), PATIENCE)
+        await within(PATIENCE, client.bootstrap())
         yield Metadata(client)
     finally:
         await client.close()

@@ -16,6 +16,7 @@ from monitor.fleet.records import records_name
 from monitor.kafka.commands import read_command
 from monitor.kafka.connection import PATIENCE
 from monitor.kafka.sightings import Sightings
+from monitor.kafka.tasks import within
 from monitor.kafka.ticks import CLOCK, Clock
 from monitor.kafka.topics import Topics
 from monitor.kafka.writer import Message
@@ -102,7 +103,7 @@ class Shared:
 
     async def catch_up(self) -> None:
         """Reads what is committed now."""
-        ends = await asyncio.wait_for(self._consumer.end_offsets(self._places), PATIENCE)
+        ends = await within(PATIENCE, self._consumer.end_offsets(self._places))
         async with asyncio.timeout(10 * PATIENCE):
             while True:
                 async with self._reading:

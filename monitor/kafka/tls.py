@@ -5,6 +5,7 @@ import ssl
 
 from aiokafka.conn import collect_hosts
 
+from monitor.kafka.tasks import within
 from monitor.settings import Kafka
 from monitor.text import read_secret
 from monitor.tls import trusting, with_certificate
@@ -41,7 +42,7 @@ async def why_refused(kafka: Kafka, context: ssl.SSLContext) -> str | None:
 async def _handshake(host: str, port: int, context: ssl.SSLContext) -> str | None:
     """OpenSSL's reason for refusing the certificate. None if it is accepted, or was never seen."""
     try:
-        _, writer = await asyncio.wait_for(asyncio.open_connection(host, port, ssl=context), _HANDSHAKE_SECONDS)
+        _, writer = await within(_HANDSHAKE_SECONDS, asyncio.open_connection(host, port, ssl=context))
     except ssl.SSLCertVerificationError as error:
         return error.verify_message
     except OSError:

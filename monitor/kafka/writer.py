@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from aiokafka import TopicPartition
 from aiokafka.errors import IllegalOperation, KafkaError
 
-from monitor.kafka.connection import HEADROOM, PATIENCE, new_producer, quietly, stop
+from monitor.kafka.connection import HEADROOM, PATIENCE, new_producer, stop
+from monitor.kafka.tasks import quietly, within
 from monitor.settings import Settings
 
 Message = tuple[bytes | None, bytes | None] | tuple[bytes | None, bytes | None, Sequence[tuple[str, bytes]]]
@@ -37,7 +38,7 @@ class Writer:
         )
 
     async def start(self) -> None:
-        await asyncio.wait_for(self._producer.start(), PATIENCE)
+        await within(PATIENCE, self._producer.start())
 
     async def stop(self) -> None:
         await stop(self._producer)

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from monitor.errors import InputError
+from monitor.kafka.tasks import end, ended
 from monitor.service.http import serving
 from monitor.service.status import DaemonStatus
 from monitor.stats.compiled import compile_all
@@ -88,8 +89,7 @@ async def _limit_shutdown(stopping: asyncio.Event, driving: asyncio.Task[None]) 
     await stopping.wait()
     await asyncio.sleep(_SHUTDOWN_SECONDS)
     log.warning("Stopping without a last commit. The next owner will repeat that work.")
-    while driving.cancel():  # the Kafka client can swallow a cancellation, and waits again as each connection closes
-        await asyncio.sleep(_TICK_SECONDS)
+    end(driving)
 
 
 async def _watch_stalls(status: DaemonStatus) -> None:
@@ -109,9 +109,8 @@ async def until_stopped(stopping: asyncio.Event, work: Coroutine[Any, Any, None]
         await asyncio.wait([working, stopped], return_when=asyncio.FIRST_COMPLETED)
     finally:
         stopped.cancel()
-        interrupted = working.cancel()
-        if interrupted:
-            await asyncio.wait([working])
+        interrupted = not working.done()
+        await ended(working)
     if not interrupted:
         working.result()
     return not interrupted

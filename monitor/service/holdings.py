@@ -6,9 +6,9 @@ import math
 import time
 from functools import partial
 
-from monitor.kafka.connection import spawn
 from monitor.kafka.group import Membership, Share
 from monitor.kafka.partition import Partition
+from monitor.kafka.tasks import Crew, end
 from monitor.kafka.topics import Topics
 from monitor.service.status import DaemonStatus
 from monitor.service.watermark import Watermark
@@ -26,7 +26,7 @@ _BACKLOG_STRETCH = 4
 
 
 class Holdings:
-    """Restores and commits run as ``tasks``, so each partition is scored whatever the others are doing."""
+    """Restores and commits are tasks of the ``crew``, so each partition is scored whatever the others are doing."""
 
     def __init__(
         self,
@@ -34,7 +34,7 @@ class Holdings:
         counts: dict[str, int],
         membership: Membership,
         watermark: Watermark,
-        tasks: asyncio.TaskGroup,
+        crew: Crew,
     ) -> None:
         self.width = Topics(status.settings).width(counts)
         self.numbers: list[int] | None = None  # until the first rebalance
@@ -45,7 +45,7 @@ class Holdings:
         self._counts = counts
         self._membership = membership
         self._watermark = watermark
-        self._tasks = tasks
+        self._crew = crew
         self._partitions: dict[int, Partition] = {}
         self._restores: dict[int, asyncio.Task[None]] = {}
         self._restore_turns = asyncio.Semaphore(_RESTORES_AT_ONCE)
@@ -67,7 +67,7 @@ class Holdings:
             if number not in self._partitions:
                 self._partitions[number] = Partition(self._status.settings, number, self._counts)
                 self._status.restoring[number] = 0.0
-                self._restores[number] = spawn(self._tasks, self._restore(self._partitions[number]))
+                self._restores[number] = self._crew.start(self._restore(self._partitions[number]))
 
     async def close(self) -> None:
         await asyncio.gather(*map(self._give_up, list(self._partitions)))
@@ -81,7 +81,7 @@ class Holdings:
             self._commits.pop(number, None),
         ):
             if task:
-                task.cancel()
+                end(task)
         self._status.forget_partition(number)
         await partition.close()
 
@@ -117,7 +117,7 @@ class Holdings:
     def fetch_units(self, partition: Partition, names: set[str]) -> None:
         """The partition's input waits until their state is here."""
         partition.waiting = True
-        self._fetches[partition.number] = spawn(self._tasks, partition.fetch_units(names))
+        self._fetches[partition.number] = self._crew.start(partition.fetch_units(names))
 
     def describe_restores(self) -> str | None:
         shares = [f"partition {number} at {share:.0%}" for number, share in self._status.restoring.items()]
@@ -161,7 +161,7 @@ class Holdings:
         # A commit that failed stays in _commits, so none follows it.
         if partition.has_news and partition.number not in self._commits:
             self._committed_at[partition.number] = time.monotonic()
-            self._commits[partition.number] = spawn(self._tasks, self._commit(partition))
+            self._commits[partition.number] = self._crew.start(self._commit(partition))
 
     async def _commit(self, partition: Partition) -> None:
         announce = partial(self._watermark.announce, partition, durably=True)

@@ -15,7 +15,8 @@ from monitor.alerts.answers import Answer
 from monitor.diagnose.diagnosis import STATUSES
 from monitor.diagnose.listing import View
 from monitor.errors import InputError
-from monitor.kafka.connection import BROKER_ERRORS, PATIENCE, describe, guarded
+from monitor.kafka.connection import BROKER_ERRORS, PATIENCE, describe
+from monitor.kafka.tasks import within
 from monitor.report import charts, pages
 from monitor.report.content import Fleet, model_health
 from monitor.service.guard import is_from_another_site, may_answer
@@ -61,7 +62,7 @@ class PageRoutes:
         )
         if elsewhere := status.elsewhere:
             try:
-                if others := await asyncio.wait_for(elsewhere.views(held), 2 * PATIENCE):
+                if others := await within(2 * PATIENCE, elsewhere.views(held)):
                     scope = f"the whole fleet, with other instances' units as of {when(elsewhere.read_at)}"
                     fleet = replace(fleet, views=[*fleet.views, *others], scope=scope)
             except (InputError, *BROKER_ERRORS) as error:
@@ -131,7 +132,7 @@ class PageRoutes:
         try:
             if status.send is None:
                 raise InputError(f"the daemon is not ready ({status.not_ready})")
-            await guarded(status.send(Command("answer", answer=answer)))
+            await within(None, status.send(Command("answer", answer=answer)))
         except (InputError, *BROKER_ERRORS) as error:
             raise web.HTTPServiceUnavailable(text=f"The answer was not stored: {describe(error)}\n") from None
         with suppress(TimeoutError):

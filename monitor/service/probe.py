@@ -8,8 +8,9 @@ from weakref import WeakKeyDictionary
 
 from aiokafka import TopicPartition
 
-from monitor.kafka.connection import BROKER_ERRORS, guarded
+from monitor.kafka.connection import BROKER_ERRORS
 from monitor.kafka.partition import Partition
+from monitor.kafka.tasks import within
 from monitor.service.holdings import Holdings
 from monitor.service.status import DaemonStatus
 
@@ -45,7 +46,7 @@ class Probe:
         """Until cancelled. It never ends the session, since the clients find a new leader by themselves."""
         while True:
             try:
-                await asyncio.wait_for(guarded(self._measure(holdings)), _ANSWER_SECONDS)
+                await within(_ANSWER_SECONDS, self._measure(holdings))
                 self._answered_at = time.monotonic()
             except BROKER_ERRORS:
                 self._status.lag = {}

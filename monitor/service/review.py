@@ -8,10 +8,10 @@ import numpy as np
 
 from monitor.engine.context import Context
 from monitor.fleet.outlook import Outlook, Summary, update_outlooks
-from monitor.kafka.connection import quietly
 from monitor.kafka.partition import Partition
 from monitor.kafka.shared import Shared, sightings_message, summary_key, summary_message
 from monitor.kafka.sightings import CURE, SIGHTING_SECONDS, name_among, sightings_of, split_units
+from monitor.kafka.tasks import quietly
 from monitor.kafka.topics import Topics
 from monitor.kafka.writer import Message
 from monitor.model import yardsticks

@@ -15,10 +15,8 @@ from monitor.kafka.connection import (
     PATIENCE,
     admin_client,
     describe,
-    guarded,
     new_consumer,
     new_producer,
-    spawn,
     started,
 )
 from monitor.kafka.elsewhere import Elsewhere
@@ -29,6 +27,7 @@ from monitor.kafka.moves import UnitsPending
 from monitor.kafka.partition import Partition
 from monitor.kafka.provisioning import ensure_topics
 from monitor.kafka.shared import Shared
+from monitor.kafka.tasks import Crew, end, within
 from monitor.kafka.topics import Topics
 from monitor.maintenance import Log
 from monitor.model import Model
@@ -59,8 +58,7 @@ async def run_on_kafka(status: DaemonStatus, seeds: dict[Key, Model], stopping: 
     while not stopping.is_set():
         began = time.monotonic()
         try:
-            # In a task of its own, a cancellation that a failing session leaves behind is not taken for a stop.
-            await guarded(asyncio.create_task(Session(status, seeds, configured_log, stopping).run()))
+            await within(None, Session(status, seeds, configured_log, stopping).run())
         except* BROKER_ERRORS as group:
             lasted = time.monotonic() - began > PATIENCE
             wait = _SHORTEST_WAIT_SECONDS if lasted else min(2 * wait, _LONGEST_WAIT_SECONDS)
@@ -69,7 +67,7 @@ async def run_on_kafka(status: DaemonStatus, seeds: dict[Key, Model], stopping: 
             status.reconnects += 1
             log.warning("%s. Retrying in %g s.", status.not_ready, wait)
         with suppress(TimeoutError):
-            await asyncio.wait_for(stopping.wait(), wait)
+            await within(wait, stopping.wait())
 
 
 class Session:
@@ -89,28 +87,24 @@ class Session:
         self._decoder = MessageDecoder(status.settings)
         self._pacer = Pacer()
         self._most_units = units_that_fit(status.settings, memory_limit(status.settings))
-        self._tasks = asyncio.TaskGroup()
+        self._crew = Crew()
         self._trainer: asyncio.Task[None] | None = None
 
     async def run(self) -> None:
         async with AsyncExitStack() as stack:
             stack.callback(self._status.disconnect)
-            if not await until_stopped(self._stopping, self._connect(stack)):
-                return
-            async with self._tasks:
-                chores = (
-                    self._membership.stay(),
-                    self._probe.run(self._holdings),
-                    follow_shared(self._status, self._shared, self._seeds),
-                    self._show_readiness(),
-                )
-                helpers = [spawn(self._tasks, chore) for chore in chores]
-                while not self._stopping.is_set():
-                    await self._go_round()
-                await self._holdings.commit_all()
-                await self._holdings.close()
-                for task in filter(None, [*helpers, self._trainer]):
-                    task.cancel()
+            if await until_stopped(self._stopping, self._connect(stack)):
+                await self._crew.run(self._work())
+
+    async def _work(self) -> None:
+        self._crew.start(self._membership.stay())
+        self._crew.start(self._probe.run(self._holdings))
+        self._crew.start(follow_shared(self._status, self._shared, self._seeds))
+        self._crew.start(self._show_readiness())
+        while not self._stopping.is_set():
+            await self._go_round()
+        await self._holdings.commit_all()
+        await self._holdings.close()
 
     async def _connect(self, stack: AsyncExitStack) -> None:
         status = self._status
@@ -131,7 +125,7 @@ class Session:
         self._probe = Probe(status, sees_all, self._input.consumer)
         sees_committed = await enter(started(new_consumer(kafka)))
         self._watermark = Watermark(status, self._shared, input_counts, announcer, sees_committed)
-        self._holdings = Holdings(status, counts, self._membership, self._watermark, self._tasks)
+        self._holdings = Holdings(status, counts, self._membership, self._watermark, self._crew)
         stack.push_async_callback(self._holdings.close)
         status.send = partial(send_command, self._settings)
         status.elsewhere = Elsewhere(self._settings, self._holdings.width)
@@ -171,9 +165,9 @@ class Session:
         wanted = self._settings.training.enabled and any(partition.number == 0 for partition in self._holdings.open)
         if wanted and not self._trainer:
             trainer = Trainer(self._status, self._shared, self._seeds)
-            self._trainer = spawn(self._tasks, trainer.run())
+            self._trainer = self._crew.start(trainer.run())
         elif self._trainer and not wanted:
-            self._trainer.cancel()
+            end(self._trainer)
             self._trainer = None
 
     def _input_must_wait(self) -> bool:

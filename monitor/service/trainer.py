@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Sequence
+from contextlib import AsyncExitStack
 from copy import deepcopy
 from dataclasses import replace
 
@@ -39,7 +40,9 @@ class Trainer:
 
     async def run(self) -> None:
         """Until cancelled. It raises when a newer trainer has fenced it off."""
-        try:
+        async with AsyncExitStack() as stack:
+            stack.push_async_callback(self._writer.stop)
+            stack.push_async_callback(self._fit_process.aclose)
             await self._writer.start()
             await self._shared.catch_up()
             self._published = deepcopy(self._shared.progress)
@@ -48,12 +51,9 @@ class Trainer:
             self._loop.decisions = self._status.decisions
             await self._publish_seeds()
             self._status.is_trainer = True
+            stack.callback(setattr, self._status, "is_trainer", False)
             async with started(new_consumer(self._settings.kafka)) as consumer, asyncio.TaskGroup() as tasks:
                 await self._train(SampleFeed(self._settings, scheduler, consumer), tasks)
-        finally:
-            self._status.is_trainer = False
-            await self._fit_process.aclose()
-            await self._writer.stop()
 
     async def _train(self, feed: SampleFeed, tasks: asyncio.TaskGroup) -> None:
         await feed.restore()

@@ -19,9 +19,10 @@ from aiokafka import TopicPartition
 
 from monitor.engine.step import Step
 from monitor.fleet.ticks import Pool, Readings, joined, needed_until
-from monitor.kafka.connection import PATIENCE, quietly
+from monitor.kafka.connection import PATIENCE
 from monitor.kafka.partition import Partition
 from monitor.kafka.shared import Shared
+from monitor.kafka.tasks import quietly, within
 from monitor.kafka.ticks import ALL_DAYS, Clock, clock_message, readings_message, readings_messages
 from monitor.kafka.topics import Topics
 from monitor.service.status import DaemonStatus
@@ -120,7 +121,7 @@ class Watermark:
                 receipt = await self._producer.send(self._topic, key=name, value=value, partition=0)
                 quietly(receipt)
         if durably:
-            await asyncio.wait_for(asyncio.shield(receipt), 2 * PATIENCE)
+            await within(2 * PATIENCE, asyncio.shield(receipt))
 
     async def ready(self, partitions: list[Partition]) -> AsyncIterator[Partition]:
         """Each of the open ``partitions`` as often as it holds a first step that need wait no longer. Judge that."""
@@ -167,7 +168,7 @@ class Watermark:
         is_overdue = time.monotonic() > wait.since + self._status.settings.kafka.peer_wait
         if not (is_overdue or self._passed_over.keys() >= set(behind)):
             return False
-        wait.ends = wait.ends or await asyncio.wait_for(self._consumer.end_offsets(self._places), PATIENCE)
+        wait.ends = wait.ends or await within(PATIENCE, self._consumer.end_offsets(self._places))
         if [number for number in behind if self._is_working(number, clocks[number], wait.ends)]:
             return False
         for number in set(behind) - self._passed_over.keys():

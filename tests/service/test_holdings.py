@@ -7,6 +7,7 @@ import pytest
 from benchmarks.faults.site import SITE
 from monitor.kafka.group import Share
 from monitor.kafka.partition import Partition
+from monitor.kafka.tasks import Crew
 from monitor.service.holdings import Holdings
 from monitor.service.status import DaemonStatus
 
@@ -21,15 +22,16 @@ def test_a_restore_that_outlives_its_cancellation_changes_nothing(monkeypatch, c
 
     monkeypatch.setattr(Partition, "open", open_despite_cancellation)
 
-    async def rebalance():
+    async def rebalance(crew, seen):
         status = DaemonStatus(SITE)
-        async with asyncio.TaskGroup() as tasks:
-            holdings = Holdings(status, defaultdict(lambda: 1), None, None, tasks)
-            for numbers in ({0}, {0} if comes_back else set()):
-                await holdings.change_to(Share(numbers, set()))
-                await asyncio.sleep(0.05)
-            seen = holdings.open, dict(status.views), dict(status.restoring)
-            await holdings.close()
-        return seen
+        holdings = Holdings(status, defaultdict(lambda: 1), None, None, crew)
+        for numbers in ({0}, {0} if comes_back else set()):
+            await holdings.change_to(Share(numbers, set()))
+            await asyncio.sleep(0.05)
+        seen += holdings.open, dict(status.views), dict(status.restoring)
+        await holdings.close()
 
-    assert asyncio.run(rebalance()) == ([], {}, {0: 0.0} if comes_back else {})
+    crew = Crew()
+    seen = []
+    asyncio.run(crew.run(rebalance(crew, seen)))
+    assert seen == [[], {}, {0: 0.0} if comes_back else {}]
