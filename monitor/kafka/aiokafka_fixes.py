@@ -1,11 +1,12 @@
 """The only module that reaches into aiokafka's internals. pyproject.toml pins the version that it was written for."""
 
+import logging
 from typing import Any
 
 from aiokafka import conn
 from aiokafka.client import AIOKafkaClient
 from aiokafka.consumer import consumer, fetcher, group_coordinator
-from aiokafka.errors import KafkaConnectionError, NodeNotReadyError
+from aiokafka.errors import KafkaConnectionError, NodeNotReadyError, ProducerFenced
 from aiokafka.producer import producer
 from aiokafka.protocol.group import JoinGroupRequest
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
@@ -113,9 +114,15 @@ class _ProducersClient(AIOKafkaClient):
             raise NodeNotReadyError(str(error)) from error
 
 
+def _is_not_a_takeover(record: logging.LogRecord) -> bool:
+    """A fenced producer fails several futures. The writer raises one, and asyncio would log the rest as tracebacks."""
+    return not (record.exc_info and isinstance(record.exc_info[1], ProducerFenced))
+
+
 def install_fixes() -> None:
     """For every consumer and producer of this process."""
     producer.AIOKafkaClient = _ProducersClient
+    logging.getLogger("asyncio").addFilter(_is_not_a_takeover)
     conn.READER_LIMIT = 2**24  # with its own 64 kB, a fetch stops and restarts the socket at every read
     consumer.GroupCoordinator = _Coordinator
     group_coordinator.CoordinatorGroupRebalance = _Rebalance
