@@ -107,7 +107,8 @@ class Scheduler:
                 continue
             judged = outlook.model == model.version
             if progress.drift_epoch is None:
-                if judged and outlook.drifting:
+                # A fit that is running was given records from before the drift, so its model must not end it.
+                if judged and outlook.drifting and not progress.fitting:
                     events.append(self._begin_drift(key, outlook, model))
             elif model.version != progress.drift_model or (judged and not outlook.drifting):
                 progress.drift_epoch = None
@@ -131,6 +132,7 @@ class Scheduler:
         progress.drift_model = model.version
         progress.eligible = outlook.eligible
         progress.failures = 0
+        progress.retry_at = None  # the next fit waits for enough records of the drift
         log.warning(
             "%s: the fleet is drifting (%s), live error %.4g against a bound of %.4g",
             key,

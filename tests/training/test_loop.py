@@ -1,4 +1,4 @@
-"""The waits after a crash. No fit is run: each one is booked as having crashed."""
+"""The waits after a crash, and a drift that comes during a fit. No fit is run: its end is only booked."""
 
 from copy import deepcopy
 
@@ -9,7 +9,9 @@ from benchmarks.common import changed
 from benchmarks.faults import QUICK, fly
 from monitor.engine.context import Context
 from monitor.engine.step import Engine
+from monitor.fleet.outlook import Outlook
 from monitor.training.controls import Command, Controls
+from monitor.training.gate import Decision
 from monitor.training.loop import Crash, TrainingLoop
 from monitor.training.retrain import Outcome
 from monitor.training.schedule import Scheduler
@@ -73,3 +75,34 @@ def test_an_operator_need_not_wait_and_only_one_fit_runs_at_a_time(trainer):
     trainer.loop.finish(Outcome.failure("too few records"), 1)
     (progress,) = trainer.loop.scheduler.progress.values()
     assert (progress.crashes, progress.retry_at) == (0, None)
+
+
+def drifting_from(model):
+    """The arguments of a turn in which the fleet has moved away from the serving ``model``."""
+    controls = Controls()
+    controls.models[model.version] = model
+    return {model.key: Outlook(units=8, eligible=4000, model=model.version, live_error=9.0, moving="high")}, controls
+
+
+def test_a_fit_from_before_a_drift_does_not_end_it(trainer, model):
+    trainer.wait_for_fit()
+    trainer.loop.turn(*drifting_from(model))
+    newer = trainer.loop.finish(Outcome(Decision("promoted", "", {}), model), model.version + 1)
+    for _ in range(2):
+        trainer.loop.turn(*drifting_from(newer))
+    drifts = [(own["type"], own["model"]) for own in trainer.loop.take_events() if own["type"].startswith("drift")]
+    assert drifts == [("drift_started", newer.version)]
+
+
+def test_a_crashed_fit_is_not_repeated_on_the_first_few_records_of_a_drift(trainer, model):
+    trainer.wait_for_fit()
+    trainer.loop.finish(Crash("killed"), 1)
+    trainer.loop.turn(*drifting_from(model))
+    (progress,) = trainer.loop.scheduler.progress.values()
+    batch = fly(200, faulty=(), aircraft=8)
+    step = Engine(SETTINGS).step(batch, lambda key: Context(sample_share=np.inf, epoch=progress.epoch), 0)
+    for contribution in step.contributions:
+        trainer.loop.scheduler.add(contribution)
+    assert trainer.loop.scheduler.samples[model.key].data(progress.drift_epoch)
+    trainer.now += 3600
+    assert trainer.loop.turn(*drifting_from(model)) is None
