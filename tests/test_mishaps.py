@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from benchmarks.common import changed
-from benchmarks.faults.site import DAY, SITE, START, fit_site, records, strays
+from benchmarks.faults.site import DAY, NAMES, SITE, START, fit_site, records, strays
 from monitor.engine.context import Context
 from monitor.engine.step import Engine
 from monitor.ingest.batch import Batch
@@ -109,6 +109,15 @@ def test_a_step_of_every_unit_is_one_drift_and_gives_a_new_model(models, step):
     kinds = Counter(own["type"] for own in replay.events)
     assert kinds["drift_started"] == 1 and kinds["diagnosis_opened"] <= 3
     assert replay.serving[Key("y", "")].version > 1 and not replay.outlooks[Key("y", "")].drifting
+
+
+@pytest.mark.parametrize("faulty", [0, 8])
+def test_the_faults_of_some_units_do_not_add_to_the_size_of_a_step_of_all(models, faulty):
+    batch = records(0, 2, **dict.fromkeys(NAMES[:faulty], (0.3, 9)))
+    batch.values[batch.time > START + 1.4 * DAY, -1] += 3
+    replay = replayed(models, batch, settings=changed(PINNED, fields={"y": {"tolerance": 2}}))
+    (alert,) = [own for own in replay.events if own["type"] == "alert" and own["unit"] is None]
+    assert float(alert["summary"].split("about ")[1].split()[0]) == pytest.approx(3, rel=0.15)
 
 
 def test_stray_names_do_not_speak_for_the_fleet(models):

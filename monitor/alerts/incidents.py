@@ -22,7 +22,7 @@ from monitor.diagnose.diagnosis import FLEET_UNIT, Diagnosis
 from monitor.diagnose.kept import MOST_KEPT, Kept, Look
 from monitor.fleet.records import records_name
 from monitor.fleet.ticks import SAMPLE_UNITS, Pool
-from monitor.fleet.typical import Typical, typical_of
+from monitor.fleet.typical import Typical, out_of_step, typical_of
 from monitor.ledger.blocks import BLOCK_RECORDS
 from monitor.model import Model
 from monitor.settings import Settings
@@ -42,6 +42,9 @@ class Tick:
     start: float
     end: float
     typical: Typical
+
+    def readings(self, pool: Pool) -> np.ndarray:
+        return pool.at(self.start, daily=self.end - self.start >= DAY)
 
 
 @dataclass(frozen=True)
@@ -153,7 +156,11 @@ def _seen(watch: FleetWatch, end: float, new: dict[str, Tick], around: Surroundi
     settings = around.settings
     models = around.models(watch.group)
     pool = around.pools.get(Key(records_name(settings), watch.group))
-    stills, kept = _from_records(watch, end, pool.records if pool else None, settings.fields)
+    records = pool.records if pool else None
+    stills = watch.stills
+    if records is not None:
+        first, last = np.searchsorted(records["time"], [watch.until, end])
+        stills = _with_records(stills, records[first:last], settings.fields)
     ticks = watch.ticks | {name: [*watch.ticks.get(name, []), tick][-_CALM_TICKS:] for name, tick in new.items()}
     watch = replace(watch, until=end, ticks=ticks, stills=stills)
 
@@ -170,21 +177,25 @@ def _seen(watch: FleetWatch, end: float, new: dict[str, Tick], around: Surroundi
         for tick in ticks[name]
         if tick.end > onsets.get(name, end - 1) and not tick.typical.outside > 0.5
     ]
+    troubled = {change.key.target for change in changes} | {verdict.target for verdict in watch.case.verdicts}
+    leading = max(sorted(troubled & new.keys()), key=lambda name: abs(new[name].typical.level), default=None)
+    kept = _to_search(records, end, new[leading].readings(around.pools[models[leading].key]) if leading else None)
     served = [models.get(target.name) for target in settings.targets]
     frames = [model.encoding.typical if model else None for model in served]
     return watch, Look(watch.group, FLEET_UNIT, end, changes, kept, settings, served, frames, spans)
 
 
-def _from_records(
-    watch: FleetWatch, end: float, records: np.ndarray | None, fields: list[str]
-) -> tuple[dict[str, Still], Kept | None]:
-    """What the fleet's sampled ``records`` show by ``end``: the fields that stand still, and the records to search."""
+def _to_search(records: np.ndarray | None, end: float, readings: np.ndarray | None) -> Kept | None:
+    """The latest sampled ``records`` before ``end``, of the units that move together in a tick's ``readings``.
+
+    The others would add their own faults to the incident's size.
+    """
     if records is None:
-        return watch.stills, None
-    first, last = np.searchsorted(records["time"], [watch.until, end])
-    latest = records[max(last - 2 * MOST_KEPT, 0) : last]
-    kept = Kept(latest["time"], latest["values"], latest["normals"], latest["normals"]) if last else None
-    return _with_records(watch.stills, records[first:last], fields), kept
+        return None
+    latest = records[: np.searchsorted(records["time"], end)][-2 * MOST_KEPT :]
+    if readings is not None:
+        latest = latest[~np.isin(latest["hash"], out_of_step(readings))]
+    return Kept(latest["time"], latest["values"], latest["normals"], latest["normals"]) if len(latest) else None
 
 
 def _with_records(stills: dict[str, Still], records: np.ndarray, fields: list[str]) -> dict[str, Still]:
@@ -290,7 +301,7 @@ def _with_units(case: Case, watch: FleetWatch, around: Surroundings) -> Case:
         if incident.units or not (model and model.baseline and watch.ticks.get(model.target)):
             continue
         tick = watch.ticks[model.target][-1]
-        readings = around.pools[model.key].at(tick.start, daily=tick.end - tick.start >= DAY)
+        readings = tick.readings(around.pools[model.key])
         names = {*model.baseline.units, *around.units(watch.group)}
         if len(readings) < SAMPLE_UNITS:
             has_moved = ~(np.abs(readings["values"][:, 0]) < abs(tick.typical.level) / 2)

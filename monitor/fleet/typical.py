@@ -58,6 +58,16 @@ def typical_of(readings: np.ndarray, fleet_size: int) -> Typical | None:
     )
 
 
+def out_of_step(readings: np.ndarray) -> np.ndarray:
+    """The hashes of the units that are far from the middle of one tick's READINGs. They are fewer than half."""
+    scored = readings[~np.isnan(readings["values"][:, LEVEL])]
+    if not len(scored):
+        return scored["hash"]
+    levels = scored["values"][:, LEVEL]
+    distances = np.abs(levels - np.median(levels))
+    return scored["hash"][distances > _APART * np.median(distances)]
+
+
 def _of_most(values: np.ndarray) -> float:
     """The median, but of two middle values the one nearer to zero."""
     ordered = np.sort(values)
