@@ -49,7 +49,7 @@ def faults(run: Run) -> dict:
 
 def healthy(run: Run) -> dict:
     scored = run.score("the healthy run", _fitted(run), run.cache.files(_runs, [_HEALTHY]))
-    return {"diagnoses": len(scored.diagnoses)}
+    return {"diagnoses": len(scored.diagnoses), "alerts": len(scored.alerts)}
 
 
 TRIALS = [
@@ -63,5 +63,5 @@ TRIALS = [
         },
         quoted={"found": "30 of 34", "delay": "110", "early": "2 of 34"},
     ),
-    Trial(healthy, {"diagnoses": "Diagnoses in the three-hour healthy run"}),
+    Trial(healthy, {"diagnoses": "Diagnoses in the three-hour healthy run", "alerts": "Those that alert"}),
 ]

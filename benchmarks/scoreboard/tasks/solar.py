@@ -89,11 +89,13 @@ def as_proposed(run: Run) -> dict:
     for plant in PLANTS:
         may = [_month(plant, "may")]
         model = run.fit(run.init(may), may)
-        diagnoses = run.score(f"plant {plant}, as `init` proposes", model, [_month(plant, "june")]).diagnoses
+        scored = run.score(f"plant {plant}, as `init` proposes", model, [_month(plant, "june")])
         targets = [target["name"] for target in model.config["targets"]]
-        counts.update(_inverters(_june(plant), diagnoses))
-        counts["diagnoses"] += len(diagnoses)
-        counts["weather"] += int((~diagnoses["suspect"].dropna().isin(targets)).sum())
+        counts.update(_inverters(_june(plant), scored.diagnoses))
+        counts["diagnoses"] += len(scored.diagnoses)
+        counts["alerts"] += len(scored.alerts)
+        counts["weather"] += int((~scored.diagnoses["suspect"].dropna().isin(targets)).sum())
+        counts["incidents"] += int(scored.alerts["unit"].isna().sum())
     return dict(counts)
 
 
@@ -115,6 +117,8 @@ TRIALS = [
             "sound blamed": "Sound inverters with a diagnosis, of 15",
             "diagnoses": "Diagnoses",
             "weather": "Those that blame the weather's sensors",
+            "alerts": "Alerts, each cause once",
+            "incidents": "Those for a whole plant",
         },
     ),
 ]
