@@ -1,6 +1,6 @@
 """Wrong clocks, late uploads, a change of the whole fleet and stray names, on a simulated site of 24 machines."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -10,7 +10,9 @@ import pytest
 from benchmarks.common import changed
 from benchmarks.faults.site import DAY, NAMES, SITE, START, fit_site, records, strays
 from monitor.engine.context import Context
+from monitor.engine.counts import COUNTS
 from monitor.engine.step import Engine
+from monitor.fleet.ticks import Pool
 from monitor.ingest.batch import Batch
 from monitor.offline.replay import Replay
 from monitor.service.unit_metrics import unit_metrics
@@ -109,6 +111,30 @@ def test_a_step_of_every_unit_is_one_drift_and_gives_a_new_model(models, step):
     kinds = Counter(own["type"] for own in replay.events)
     assert kinds["drift_started"] == 1 and kinds["diagnosis_opened"] <= 3
     assert replay.serving[Key("y", "")].version > 1 and not replay.outlooks[Key("y", "")].drifting
+
+
+@pytest.mark.parametrize(("fault", "blamed"), [({}, set()), ({"M00": (1.8, 9)}, {"M00"})])
+def test_units_that_wait_for_their_peers_across_a_drifts_new_model_are_not_blamed_for_the_drift(models, fault, blamed):
+    """One partition scores ten hours with the old model while the other is away. That one then has the new model."""
+    batch = records(0, 2.2, **fault)
+    batch.values[batch.time > START + DAY / 2, -1] += 3
+    (old,) = models
+    new = replayed(models, batch[batch.time < START + 1.2 * DAY], settings=SITE).serving[old.key]
+    hour = (batch.time - START) // 3600
+    is_ahead = np.isin(batch.unit, NAMES[:3])
+    ahead, away = Engine(SITE), Engine(SITE)
+    pools = defaultdict(Pool)
+    opened = set()
+    for start, end, before, after in [(0, 30, old, old), (30, 40, old, new), (40, 60, new, new)]:
+        due = (hour >= start) & (hour < end)
+        waiting = ahead.score(batch[due & is_ahead], lambda key, model=before: Context(model), 0)
+        peers = away.score(batch[due & ~is_ahead], lambda key, model=after: Context(model), 0)
+        for key, readings in waiting.for_fleet + peers.for_fleet:
+            pools[key].add(readings)
+        ahead.judge(waiting, pools.__getitem__, lambda key, model=after: Context(model))
+        opened |= {change.unit for look in waiting.looks for change in look.changes if change.kind == "opened"}
+    assert opened == blamed
+    assert ahead.units("").table(COUNTS, "y").rows["scored"].sum() == is_ahead.sum()
 
 
 @pytest.mark.parametrize("faulty", [0, 8])

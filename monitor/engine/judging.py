@@ -122,6 +122,9 @@ def _without_outdated(units: Units, scoring: Scoring, settings: Settings) -> tup
     model = scoring.context.model
     if model and model.provenance.holds_from is not None:
         is_late |= is_outdated(np.array(model.provenance.holds_from), records.time, settings.records.cycle_gap)
+    if model and scoring.successor and _holds_from(scoring.successor) > _holds_from(model):
+        # The peers may have been scored by the new model. Beside them, the drift would look like these units' fault.
+        is_late |= records.time >= _holds_from(scoring.successor)
     if not is_late.any():
         return records, scores, scoring.blocks
     late = np.flatnonzero(is_late & (scores.status <= Status.FLAGGED))
@@ -135,6 +138,10 @@ def _without_outdated(units: Units, scoring: Scoring, settings: Settings) -> tup
     blocks = scoring.blocks[~is_late[scoring.blocks["record"]]]
     blocks["record"] -= np.cumsum(is_late)[blocks["record"]]
     return records[~is_late], Scores(*(column[~is_late] for column in scores)), blocks
+
+
+def _holds_from(model: Model) -> float:
+    return -np.inf if model.provenance.holds_from is None else model.provenance.holds_from
 
 
 def _judge(

@@ -98,6 +98,7 @@ class Scoring:
     scores: Scores  # of those records
     blocks: np.ndarray  # the BLOCKs that they fill; none unless the model has a baseline
     readings: Readings
+    successor: Model | None = None  # the model that serves by the time of the second half, if that has waited
 
 
 def rows_where(mask: np.ndarray) -> np.ndarray | slice:

@@ -52,6 +52,9 @@ class _Part:
     ordered: Ordered
     scorings: list[Scoring]
 
+    def as_of(self, context: Callable[[Key], Context]) -> "_Part":
+        return replace(self, scorings=[replace(own, successor=context(own.scored.key).model) for own in self.scorings])
+
 
 @dataclass
 class Step:
@@ -139,11 +142,11 @@ class Engine:
         last = self.last_times[-1]
         return before if LONGEST_DELAY < abs(last - before) < np.inf else last
 
-    def judge(self, step: Step, peers: Callable[[Key], Peers]) -> Step:
-        """Completes a step that ``score`` or ``close_records`` gave."""
+    def judge(self, step: Step, peers: Callable[[Key], Peers], context: Callable[[Key], Context] | None = None) -> Step:
+        """Completes a step that ``score`` or ``close_records`` gave. If it has waited, ``context`` is that of now."""
         for pending in step.unjudged:
             if isinstance(pending, _Part):
-                self._judge_part(step, pending, peers)
+                self._judge_part(step, pending.as_of(context) if context else pending, peers)
             elif changes := pending.apply(self.groups[pending.group]):
                 step.looks.append(
                     Look(pending.group, changes[0].unit, changes[0].time, changes, None, self.settings, [])

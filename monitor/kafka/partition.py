@@ -174,7 +174,7 @@ class Partition:
         decoded = decoder.decode(messages, offsets)
         self._look_for_movers(decoded.batch, messages, offsets)
         while self.held and self.engine.may_drop_units(decoded.batch):
-            self.judge(health, peers)
+            self.judge(health, context, peers)
         step = self.engine.score(decoded.batch, context, time.time())
         self._hold(step, topic)
         self.outbox.skipped += decoded.skipped
@@ -196,9 +196,9 @@ class Partition:
         self._sources.append(topic)
         self.for_fleet += step.for_fleet
 
-    def judge(self, health: InputHealth, peers: Callable[[Key], Peers]) -> None:
+    def judge(self, health: InputHealth, context: Callable[[Key], Context], peers: Callable[[Key], Peers]) -> None:
         """The first step that is held."""
-        step = self.engine.judge(self.held.popleft(), peers)
+        step = self.engine.judge(self.held.popleft(), peers, context)
         self.outbox.add_step(step, f"{self._sources.popleft()}:{self.number}")
         health.add_step(step)
 

@@ -153,7 +153,7 @@ class Session:
         async for partition in self._watermark.ready(self._holdings.open):
             await give_way()
             async with self._holdings.turn:
-                partition.judge(self._status.input_health, self._watermark.pools.__getitem__)
+                partition.judge(self._status.input_health, self._review.context, self._watermark.pools.__getitem__)
         await self._incidents.update(self._holdings.open)
         self._watermark.forget_old_ticks()
         self._status.input_health.review(time.monotonic())
