@@ -48,6 +48,10 @@ _COMMAND_BYTES = 300_000
 _LOOKS_IN_A_TURN = 32  # at most about a fifth of a second, with a dozen targets
 
 
+class RoomPending(Exception):
+    """Some units must make room for new ones, which they can't while steps are held. Nothing has changed."""
+
+
 class Partition:
     """``process`` and ``judge`` only change memory. ``commit`` makes all durable at once, and only then is it shown.
 
@@ -66,6 +70,7 @@ class Partition:
         self._answers = NO_ANSWERS
         self._revived: list[Change] = []  # verdicts that are yet to be announced
         self.waiting = False  # for units that may have moved here
+        self.lacks_room = False  # for the new units in its next messages, until the held steps are judged
         self.moves = Moves(settings, number, partition_counts)
         self.caught_up_at = 0.0  # all input that was in Kafka at this time has been processed
         self.number = number
@@ -164,17 +169,17 @@ class Partition:
         decoder: MessageDecoder,
         health: InputHealth,
         context: Callable[[Key], Context],
-        peers: Callable[[Key], Peers],
     ) -> int:
         """Scores the next messages of one topic, and returns the number of records.
 
-        If it raises SchemaPending or UnitsPending, nothing has changed.
+        If it raises SchemaPending, UnitsPending or RoomPending, nothing has changed.
         """
         offsets = _offsets(messages)
         decoded = decoder.decode(messages, offsets)
         self._look_for_movers(decoded.batch, messages, offsets)
-        while self.held and self.engine.may_drop_units(decoded.batch):
-            self.judge(health, context, peers)
+        self.lacks_room = bool(self.held) and self.engine.may_drop_units(decoded.batch)
+        if self.lacks_room:
+            raise RoomPending
         step = self.engine.score(decoded.batch, context, time.time())
         self._hold(step, topic)
         self.outbox.skipped += decoded.skipped

@@ -124,11 +124,11 @@ class Holdings:
         return f"restoring unit state: {', '.join(shares)}" if shares else None
 
     def wants_input(self, partition: Partition) -> bool:
-        """One that holds steps pauses when it is far ahead, or when a commit is due, which needs them judged."""
+        """One that holds steps pauses when it is far ahead, or needs them judged: for a commit, or to make room."""
         if not partition.held:
             return True
         is_far_ahead = sum(len(step.readings) for step in partition.held) > _MOST_HELD_READINGS
-        return not is_far_ahead and not self._is_due(partition)
+        return not (is_far_ahead or partition.lacks_room or self._is_due(partition))
 
     def _is_due(self, partition: Partition) -> bool:
         stretch = _BACKLOG_STRETCH if partition.behind > _BACKLOG_MESSAGES else 1

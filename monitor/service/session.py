@@ -24,7 +24,7 @@ from monitor.kafka.group import joined
 from monitor.kafka.input import Fetched, reading_input
 from monitor.kafka.inspection import send_command
 from monitor.kafka.moves import UnitsPending
-from monitor.kafka.partition import Partition
+from monitor.kafka.partition import Partition, RoomPending
 from monitor.kafka.provisioning import ensure_topics
 from monitor.kafka.shared import Shared
 from monitor.kafka.tasks import Crew, end, within
@@ -189,11 +189,11 @@ class Session:
             try:
                 async with self._holdings.turn:
                     self._process(partition, fetched.topic, batch)
-            except SchemaPending:
+            except (SchemaPending, RoomPending):
                 return
             except UnitsPending as pending:
                 if pending.first:  # they may be the last of a unit that another partition is waiting for
-                    with suppress(SchemaPending, UnitsPending):
+                    with suppress(SchemaPending, UnitsPending, RoomPending):
                         self._process(partition, fetched.topic, batch[: pending.first])
                 self._holdings.fetch_units(partition, pending.names)
                 return
@@ -203,14 +203,7 @@ class Session:
         elsewhere = sum(other.units for other in self._holdings.open) - partition.units
         partition.engine.most_units = min(self._settings.limits.units, self._most_units - elsewhere)
         with self._status.batch_seconds.time():
-            records = partition.process(
-                topic,
-                messages,
-                self._decoder,
-                self._status.input_health,
-                self._review.context,
-                self._watermark.pools.__getitem__,
-            )
+            records = partition.process(topic, messages, self._decoder, self._status.input_health, self._review.context)
         self._review.unreviewed_records += records
 
     def _why_not_ready(self) -> str | None:

@@ -1,6 +1,7 @@
 """tests/test_mishaps.py has the variations. Here the same befalls a daemon on a real broker."""
 
 import json
+import signal
 from dataclasses import replace
 from itertools import pairwise
 
@@ -76,9 +77,25 @@ def test_wild_times_late_uploads_and_stray_names(site, model):
     assert site.story()[0] == ("M01", "diagnosis_closed", "forgotten")
 
 
+def test_making_room_for_stray_names_hurries_no_verdict_past_the_other_partitions(site, model):
+    site.reconfigure(limits={"units": 100}, kafka={"partitions": 4})
+    daemon = site.start("--model", model, "--pin").ready()
+    daemon.process.send_signal(signal.SIGSTOP)  # so that each partition gets many hours at once
+    for hour in range(24):
+        batch = records(hour / 24, (hour + 1) / 24)
+        batch.values[:, -1] += 3 * (hour >= 8)
+        for own in (batch, replace(batch[-50:], unit=strays(50, 50 * hour).unit)):
+            site.send(own)
+            site.sent += len(own)
+    daemon.process.send_signal(signal.SIGCONT)
+    site.feed()
+    assert site.story() == []
+    assert {dict(scored(daemon))[name] for name in NAMES} == {24 * 60}
+
+
 @pytest.mark.parametrize("in_a_backlog", [False, True])
 def test_a_step_of_every_unit(site, model, in_a_backlog):
-    """A backlog gives verdicts before the other partitions have been seen. They must close, and hold up no model."""
+    """Even in a backlog, where one partition is read long before another, no unit is blamed."""
     daemon = site.start("--model", model).ready()
     site.feed(records(0, 0.25))
     daemon.wait(lambda: daemon.samples("monitor_model_live_error"), "a look at the fleet")
