@@ -73,7 +73,8 @@ def test_a_sensor_that_read_high_and_then_froze_is_stuck_since_it_froze(models):
 
 
 def test_a_change_of_the_machine_blames_no_sensor(models):
-    thirsty = altered(one_aircraft(), "fuel_flow", lambda x: 1.1 * x)
+    # These quick models notice a jump at once from 6 to 12% on, depending on the seed and the processor's rounding.
+    thirsty = altered(one_aircraft(), "fuel_flow", lambda x: 1.15 * x)
     (found,) = diagnoses(SETTINGS, models, altered(thirsty, "oil_temperature", lambda x: x + 5))
     assert (found.suspects, found.targets) == ([], ["fuel_flow", "oil_temperature"])
     sentence = r"(\w+) reads about .* too high \(.*\), since .*; (\w+) is off too, so no single sensor explains it"
