@@ -178,22 +178,26 @@ def _seen(watch: FleetWatch, end: float, new: dict[str, Tick], around: Surroundi
         if tick.end > onsets.get(name, end - 1) and not tick.typical.outside > 0.5
     ]
     troubled = {change.key.target for change in changes} | {verdict.target for verdict in watch.case.verdicts}
-    leading = max(sorted(troubled & new.keys()), key=lambda name: abs(new[name].typical.level), default=None)
-    kept = _to_search(records, end, new[leading].readings(around.pools[models[leading].key]) if leading else None)
+    troubled_ticks = {models[name].key: new[name] for name in sorted(troubled & new.keys())}
+    kept = _to_search(records, end, troubled_ticks, around.pools)
     served = [models.get(target.name) for target in settings.targets]
     frames = [model.encoding.typical if model else None for model in served]
     return watch, Look(watch.group, FLEET_UNIT, end, changes, kept, settings, served, frames, spans)
 
 
-def _to_search(records: np.ndarray | None, end: float, readings: np.ndarray | None) -> Kept | None:
-    """The latest sampled ``records`` before ``end``, of the units that move together in a tick's ``readings``.
+def _to_search(
+    records: np.ndarray | None, end: float, ticks: dict[Key, Tick], pools: Mapping[Key, Pool]
+) -> Kept | None:
+    """The latest sampled ``records`` before ``end``, of the units that move together in the farthest of the ``ticks``.
 
     The others would add their own faults to the incident's size.
     """
     if records is None:
         return None
     latest = records[: np.searchsorted(records["time"], end)][-2 * MOST_KEPT :]
-    if readings is not None:
+    if ticks:
+        farthest = max(ticks, key=lambda key: abs(ticks[key].typical.level))
+        readings = ticks[farthest].readings(pools[farthest])
         latest = latest[~np.isin(latest["hash"], out_of_step(readings))]
     return Kept(latest["time"], latest["values"], latest["normals"], latest["normals"]) if len(latest) else None
 
