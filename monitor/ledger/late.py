@@ -2,7 +2,8 @@
 
 Late records are judged like any others, since some recorders' flights all come days late and in any order. The
 exception is a record from before the unit's last *turn*: the onset of a verdict, or its end. That tells of a machine
-which is no longer there, as does one from before a drift that the model has followed.
+which is no longer there, as does one from before a drift that the model has followed. Likewise outdated is a record
+of a drift that the old model has scored, and that is judged only after the new one has come.
 It is scored, counted and entered in the chart, but it is no evidence.
 """
 
